@@ -1,0 +1,150 @@
+//! Algorithm 1 of the paper, for one validator.
+//!
+//! The paper's `payloads` is the archive, and VerifyVoteExtension is [`Verifier::ballot`].
+//! `docs/protocol.md` lists where this differs from the paper, and why.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use crate::{
+    crypto::PayloadId,
+    effect::{Archive, Ordered, Refusal},
+    fifo::Fifo,
+    types::{Certificate, Content, Decision, Height, NodeSet, ValidatorSet, Value},
+    verifier::Verifier,
+};
+
+pub struct Algorithm<P> {
+    verifier: Verifier,
+    /// Decided heights that wait to be finalized; the front is the paper's `next`. A height that
+    /// orders nothing is here too, so it finalizes.
+    ordered: VecDeque<Ordered>,
+    /// The commit certificate of the last decided height.
+    attestations: Option<Certificate>,
+    /// Payloads that are held and not yet ordered, each with what the pool knows about it.
+    pending: BTreeMap<PayloadId, P>,
+    fifo: Option<Fifo>,
+}
+
+/// Who attests each id. A set, so that no validator counts twice.
+pub fn attesters(certificate: &Certificate) -> BTreeMap<PayloadId, NodeSet> {
+    let mut attesters: BTreeMap<PayloadId, NodeSet> = BTreeMap::new();
+    for vote in &certificate.votes {
+        for id in vote.extension.ids.iter() {
+            attesters.entry(*id).or_default().insert(vote.validator.0);
+        }
+    }
+    attesters
+}
+
+/// The paper's soundIDs: those that some correct validator attests, ascending.
+pub fn sound_ids(certificate: &Certificate, validators: &ValidatorSet) -> Vec<PayloadId> {
+    let attested = attesters(certificate).into_iter();
+    attested.filter(|(_, set)| validators.has_correct(*set)).map(|(id, _)| id).collect()
+}
+
+impl<P> Algorithm<P> {
+    pub fn new(verifier: Verifier) -> Self {
+        let fifo = verifier.genesis().fifo.then(Fifo::default);
+        let (ordered, pending) = (VecDeque::new(), BTreeMap::new());
+        Self { verifier, ordered, attestations: None, pending, fifo }
+    }
+
+    /// Upon deliver: a valid, stored payload becomes pending, unless it is ordered already.
+    pub fn deliver(&mut self, id: PayloadId, details: P, archive: &dyn Archive) -> bool {
+        let is_passed = self.fifo.as_ref().is_some_and(|fifo| fifo.is_passed(&id));
+        let is_new = !is_passed && !archive.is_ordered(&id) && !self.pending.contains_key(&id);
+        if is_new {
+            self.pending.insert(id, details);
+        }
+        is_new
+    }
+
+    /// GetValue: the assembler proposes the commit of the height before.
+    pub fn get_value(&self) -> Value {
+        self.attestations.clone().map_or_else(|| Value::new(Content::Genesis), Value::from)
+    }
+
+    /// ReceivedProposal, which is the paper's validCommit.
+    pub fn received_proposal(&self, value: &Value) -> Result<(), Refusal> {
+        self.follows_last(value)?;
+        value.certificate().map_or(Ok(()), |certificate| self.verifier.certificate(certificate))
+    }
+
+    /// Whether `value` certifies the last decision. Its round may differ from ours: correct
+    /// validators can decide one value in different rounds.
+    pub fn follows_last(&self, value: &Value) -> Result<(), Refusal> {
+        match (value.content(), &self.attestations) {
+            (Content::Genesis, None) => Ok(()),
+            (Content::Certificate(it), Some(last)) if it.height == last.height => {
+                if it.value == last.value { Ok(()) } else { Err(Refusal::WrongValue) }
+            }
+            _ => Err(Refusal::WrongHeight),
+        }
+    }
+
+    /// ExtendVote: the ids to attest in a precommit for `value`, ascending.
+    pub fn extend_vote(&self, value: &Value) -> Vec<PayloadId> {
+        // An id that `value` orders would be finalized twice if it were attested again.
+        let mut fifo = self.fifo.clone();
+        let ordered = self.orders(value, fifo.as_mut());
+        let rest = self.pending.keys().filter(|id| ordered.binary_search(id).is_err()).copied();
+        match &mut fifo {
+            Some(fifo) => fifo.take_in_turn(rest.collect()),
+            None => rest.collect(),
+        }
+    }
+
+    /// Decided: returns the payloads that the decision orders.
+    pub fn decided(&mut self, Decision { value, commit }: &Decision) -> Vec<PayloadId> {
+        let mut fifo = self.fifo.take();
+        let payloads = self.orders(value, fifo.as_mut());
+        self.pending.retain(|id, _| {
+            payloads.binary_search(id).is_err() && !fifo.as_ref().is_some_and(|it| it.is_passed(id))
+        });
+        self.fifo = fifo;
+        self.attestations = Some(commit.clone());
+        let (height, value) = (commit.height, value.id());
+        self.ordered.push_back(Ordered { height, value, payloads: payloads.clone() });
+        payloads
+    }
+
+    /// The next height to finalize, once every payload that it orders is held.
+    pub fn finalize_next(&mut self, holds: impl Fn(&PayloadId) -> bool) -> Option<Ordered> {
+        self.ordered.pop_front_if(|next| next.payloads.iter().all(holds))
+    }
+
+    fn orders(&self, value: &Value, fifo: Option<&mut Fifo>) -> Vec<PayloadId> {
+        let Some(certificate) = value.certificate() else { return Vec::new() };
+        let sound =
+            sound_ids(certificate, self.verifier.genesis().validators_at(certificate.height));
+        match fifo {
+            Some(fifo) => fifo.take_in_turn(sound),
+            None => sound,
+        }
+    }
+
+    /// Replaces the last commit with one that holds precommits which came late.
+    pub fn enlarge_commit(&mut self, commit: Certificate) {
+        self.attestations = Some(commit);
+    }
+
+    /// Ageing: stops attesting the payloads for which `is_old` holds, and returns them.
+    pub fn age(&mut self, is_old: impl Fn(&PayloadId, &P) -> bool) -> Vec<PayloadId> {
+        self.pending.extract_if(.., |id, details| is_old(id, details)).map(|(id, _)| id).collect()
+    }
+
+    pub fn decided_height(&self) -> Height {
+        self.attestations.as_ref().map_or(0, |commit| commit.height)
+    }
+
+    pub fn pending(&self) -> &BTreeMap<PayloadId, P> {
+        &self.pending
+    }
+
+    pub fn fifo(&self) -> Option<&Fifo> {
+        self.fifo.as_ref()
+    }
+}
+
+#[cfg(test)]
+mod tests;

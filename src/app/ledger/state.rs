@@ -1,0 +1,117 @@
+//! The ledger's balances and pool. No transaction creates coins or tokens, so no sum overflows.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use borsh::BorshSerialize;
+use serde_json::json;
+
+use super::{Action, Asset, Order};
+use crate::{
+    app::{Hash, Json, Rejection, State, Transaction},
+    crypto::PublicKey,
+};
+
+/// What each development account, and the pool, starts with of each asset.
+const FUNDS: u64 = 1_000_000_000_000;
+const POOL_FUNDS: u64 = 1_000_000_000;
+/// The pool keeps 3 of every 1,000 that it is sold.
+const POOL_FEE_PER_MILLE: u128 = 3;
+/// A transfer to a new key fails once there are this many accounts.
+const ACCOUNTS: usize = 100_000;
+
+#[derive(Clone, Copy, Default, BorshSerialize)]
+struct Holding {
+    coins: u64,
+    tokens: u64,
+}
+
+impl Holding {
+    /// The amounts of the asset that is sold and of the other one.
+    fn sides(&mut self, sell: Asset) -> (&mut u64, &mut u64) {
+        match sell {
+            Asset::Coin => (&mut self.coins, &mut self.tokens),
+            Asset::Token => (&mut self.tokens, &mut self.coins),
+        }
+    }
+}
+
+pub struct Balances {
+    accounts: BTreeMap<PublicKey, Holding>,
+    pool: Holding,
+    /// Accounts that changed since the last hash. Chaining changes commits to the whole state.
+    touched: BTreeSet<PublicKey>,
+    hash: Hash,
+}
+
+fn debit(balance: &mut u64, amount: u64, purpose: &str) -> Result<(), Rejection> {
+    let short = || Rejection::new(format!("{purpose} is {amount}, and the balance is {balance}"));
+    *balance = balance.checked_sub(amount).ok_or_else(short)?;
+    Ok(())
+}
+
+impl Balances {
+    pub fn funding(keys: impl Iterator<Item = PublicKey>) -> Self {
+        let accounts: BTreeMap<PublicKey, Holding> =
+            keys.map(|key| (key, Holding { coins: FUNDS, tokens: FUNDS })).collect();
+        let pool = Holding { coins: POOL_FUNDS, tokens: POOL_FUNDS };
+        Self { touched: accounts.keys().copied().collect(), accounts, pool, hash: Hash::ZERO }
+    }
+}
+
+impl State for Balances {
+    fn execute(&mut self, transaction: &Transaction) -> Result<String, Rejection> {
+        let (Order { from, action, .. }, _) = Order::decode(transaction)?;
+        let has_room =
+            |to: &PublicKey| self.accounts.len() < ACCOUNTS || self.accounts.contains_key(to);
+        let is_full = matches!(&action, Action::Transfer { to, .. } if !has_room(to));
+        let sender = self.accounts.get_mut(&from);
+        let sender = sender.ok_or_else(|| Rejection::new("the sender has no account"))?;
+        // The fee bought the transaction's place, so it is burnt even if the action fails.
+        debit(&mut sender.coins, transaction.priority_fee, "the fee")?;
+        self.touched.insert(from);
+        match action {
+            Action::Transfer { .. } if is_full => Err(Rejection::new("no room for a new account")),
+            Action::Transfer { to, amount } => {
+                debit(&mut sender.coins, amount, "the amount")?;
+                self.accounts.entry(to).or_default().coins += amount;
+                self.touched.insert(to);
+                Ok(String::new())
+            }
+            Action::Swap { sell, amount, min_out } => {
+                let (reserve_in, reserve_out) = self.pool.sides(sell);
+                // No real amount comes near the cap, which keeps the product within 128 bits.
+                let net = u128::from(amount.min(u64::MAX >> 12)) * (1000 - POOL_FEE_PER_MILLE);
+                let out = net * u128::from(*reserve_out) / (u128::from(*reserve_in) * 1000 + net);
+                let out = out as u64;
+                if out < min_out {
+                    return Err(Rejection::new(format!("slippage: {out} is below {min_out}")));
+                }
+                let (sold, bought) = sender.sides(sell);
+                debit(sold, amount, "the amount")?;
+                *bought += out;
+                *reserve_in += amount;
+                *reserve_out -= out;
+                Ok(format!("received {out}"))
+            }
+        }
+    }
+
+    fn state_hash(&mut self) -> Hash {
+        if !self.touched.is_empty() {
+            let touched = std::mem::take(&mut self.touched).into_iter();
+            let changes: Vec<(PublicKey, Option<&Holding>)> =
+                touched.map(|key| (key, self.accounts.get(&key))).collect();
+            self.hash = Hash::of("amp/ledger/state", &(self.hash, self.pool, changes));
+        }
+        self.hash
+    }
+
+    fn account(&self, name: &str) -> Option<Json> {
+        if name == "pool" {
+            return Some(json!({"balance": self.pool.coins, "tokens": self.pool.tokens}));
+        }
+        let key = super::resolve(name)?;
+        let holding = self.accounts.get(&key).copied().unwrap_or_default();
+        Some(json!({"key": key, "balance": holding.coins, "tokens": holding.tokens}))
+    }
+}

@@ -1,0 +1,132 @@
+//! What a chain runs. Implement [`Application`] and [`State`] to run your own.
+//!
+//! Every method must be deterministic: validators that get different answers have forked.
+
+pub(crate) mod ledger;
+mod opaque;
+
+use std::{cmp::Ordering, sync::Arc};
+
+pub use bytes::Bytes;
+pub use serde_json::Value as Json;
+
+pub use crate::{crypto::Hash, types::Transaction};
+
+/// The part of an application that needs no state. Proposers use it as well as validators.
+pub trait Application: Send + Sync + 'static {
+    /// The value of `app` in a testnet file.
+    fn name(&self) -> &str;
+
+    /// Whether a payload may hold `transactions`: the paper's validPayload.
+    ///
+    /// A list must be valid exactly when each of its members is valid alone. Otherwise one client
+    /// could spoil an honest proposer's payload, and validators would block that proposer.
+    fn validate(&self, chain: &Hash, transactions: &[Transaction]) -> Result<(), Rejection>;
+
+    /// A total order in which `Less` runs first. Ties fall to payload id, then transaction hash.
+    ///
+    /// The default is the paper's: the higher fee per unit of gas first.
+    fn order(&self, a: &Transaction, b: &Transaction) -> Ordering {
+        let cross = |fee: u64, gas: u64| u128::from(fee) * u128::from(gas);
+        cross(b.priority_fee, a.gas).cmp(&cross(a.priority_fee, b.gas))
+    }
+
+    /// The state before the first block.
+    fn genesis(&self) -> Box<dyn State>;
+
+    /// Builds a transaction from the JSON that a client posted to a proposer.
+    fn compose(&self, request: &Json, draft: &Draft) -> Result<Transaction, Rejection>;
+
+    /// A valid transaction for generated load. It must differ for each nonce.
+    fn sample(&self, draft: &Draft) -> Transaction;
+}
+
+/// An application's state at one validator.
+pub trait State: Send + 'static {
+    /// Runs a valid transaction. Either text goes into its receipt, cut to 128 bytes.
+    fn execute(&mut self, transaction: &Transaction) -> Result<String, Rejection>;
+
+    /// Commits to the whole state. It is called once after each block.
+    fn state_hash(&mut self) -> Hash;
+
+    /// Answers `GET /accounts/{name}`.
+    fn account(&self, _name: &str) -> Option<Json> {
+        None
+    }
+}
+
+/// Why a transaction is invalid, or why it failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+#[non_exhaustive]
+pub struct Rejection(String);
+
+impl Rejection {
+    /// A rejection that gives `cause` to the client.
+    pub fn new(cause: impl ToString) -> Self {
+        Self(cause.to_string())
+    }
+}
+
+/// What a new transaction takes from its surroundings.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Draft {
+    /// The chain that it is for. Sign this too, so that it cannot be replayed on another.
+    pub chain: Hash,
+    /// A suitable expiry height.
+    pub expiry: u64,
+    /// A number that tells it from otherwise equal transactions.
+    pub nonce: u64,
+    /// The body size that generated load asks for, in bytes. An application may ignore it.
+    pub size: usize,
+}
+
+impl Draft {
+    /// A draft that asks for a small body.
+    pub fn new(chain: Hash, expiry: u64, nonce: u64) -> Self {
+        Self { chain, expiry, nonce, size: 64 }
+    }
+
+    /// A fee from 0 to 99 that varies with the nonce.
+    fn varied_fee(&self) -> u64 {
+        (self.nonce.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) % 100
+    }
+}
+
+/// The applications that come with the testnet: `ledger` and `bytes`.
+pub fn bundled() -> Vec<Arc<dyn Application>> {
+    vec![Arc::new(ledger::Ledger::new()), Arc::new(opaque::Opaque)]
+}
+
+/// Whether `transactions` meet the protocol's own rules and then the application's.
+#[doc(hidden)]
+pub fn validate(
+    app: &dyn Application,
+    chain: &Hash,
+    transactions: &[Transaction],
+) -> Result<(), Rejection> {
+    for transaction in transactions {
+        if transaction.gas == 0 {
+            return Err(Rejection::new("gas must be at least 1"));
+        }
+        let (size, most) = (transaction.body.len(), crate::limits::TRANSACTION_BYTES);
+        if size > most {
+            return Err(Rejection::new(format!("the body has {size} bytes; the limit is {most}")));
+        }
+    }
+    app.validate(chain, transactions)
+}
+
+/// The paper's validPayload.
+#[doc(hidden)]
+pub fn valid_payload(
+    app: &dyn Application,
+    chain: &Hash,
+    payload: &crate::types::Payload,
+) -> Result<(), Rejection> {
+    match payload.transactions() {
+        Some(transactions) if !transactions.is_empty() => validate(app, chain, &transactions),
+        _ => Err(Rejection::new("the payload is not a list of one or more transactions")),
+    }
+}

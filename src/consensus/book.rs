@@ -1,0 +1,152 @@
+//! Every authentic message of one height, whole, with its extension.
+//!
+//! The core prunes old rounds and strips extensions from round certificates, so repair, evidence
+//! and the commit certificate all come from here.
+
+use std::collections::BTreeMap;
+
+use crate::{
+    crypto::ValueId,
+    effect::Time,
+    gossip::{RoundSummary, Summary},
+    limits,
+    types::{
+        Ballot, Certificate, ConsensusMessage, Endorsement, Evidence, Height, NodeSet, Polka,
+        Proposed, Round, ValidatorId, Value, VoteKind,
+    },
+};
+
+#[derive(Default)]
+pub struct Book {
+    rounds: BTreeMap<Round, Page>,
+}
+
+/// One round's messages, each with the time at which it came.
+#[derive(Default)]
+struct Page {
+    /// An assembler that equivocates may get either of two values decided, so both are kept.
+    proposals: Vec<(Proposed, Time)>,
+    /// Each validator's first vote of each kind.
+    votes: BTreeMap<(VoteKind, ValidatorId), (Ballot, Time)>,
+    polka: Option<Polka>,
+}
+
+impl Book {
+    /// Whether this very message is here, so that it need not be verified again.
+    pub fn holds(&self, message: &ConsensusMessage) -> bool {
+        let Some(page) = self.rounds.get(&message.round()) else { return false };
+        match message {
+            ConsensusMessage::Proposal(new) => page.proposals.iter().any(|(old, _)| old == new),
+            ConsensusMessage::Vote(new) => page.vote_like(new) == Some(new),
+            ConsensusMessage::Polka(_) => page.polka.is_some(),
+        }
+    }
+
+    /// Proof of equivocation, if an authentic `message` contradicts one that is here.
+    pub fn conflict(&self, message: &ConsensusMessage) -> Option<Evidence> {
+        let page = self.rounds.get(&message.round())?;
+        match message {
+            ConsensusMessage::Proposal(Proposed { proposal: new, .. }) => {
+                let old = &page.proposals.first()?.0.proposal;
+                (**old != **new).then(|| Evidence::Proposals([old.clone(), new.clone()]))
+            }
+            ConsensusMessage::Vote(new) => {
+                let old = page.vote_like(new)?;
+                if old.vote.value != new.vote.value {
+                    return Some(Evidence::Votes([old.vote.clone(), new.vote.clone()]));
+                }
+                let both = [old.attestation()?, new.attestation()?];
+                (both[0].ids != both[1].ids).then_some(Evidence::Extensions(both))
+            }
+            ConsensusMessage::Polka(_) => None,
+        }
+    }
+
+    /// Returns whether there was a free place for `message`.
+    pub fn insert(&mut self, message: &ConsensusMessage, now: Time) -> bool {
+        let page = self.rounds.entry(message.round()).or_default();
+        match message {
+            ConsensusMessage::Proposal(new)
+                if page.proposals.len() < 2
+                    && page.proposals.iter().all(|(old, _)| *old.proposal != *new.proposal) =>
+            {
+                page.proposals.push((new.clone(), now));
+            }
+            ConsensusMessage::Vote(new) if page.vote_like(new).is_none() => {
+                page.votes.insert((new.vote.kind, new.vote.validator), (new.clone(), now));
+            }
+            ConsensusMessage::Polka(new) if page.polka.is_none() => page.polka = Some(new.clone()),
+            _ => return false,
+        }
+        true
+    }
+
+    /// The value of some proposal that is here.
+    pub fn value(&self, id: ValueId) -> Option<&Value> {
+        let proposals = self.rounds.values().flat_map(|page| &page.proposals);
+        proposals.map(|(proposed, _)| &proposed.value).find(|value| value.id() == id)
+    }
+
+    /// All precommits for `value` in `round`.
+    pub fn commit(&self, height: Height, round: Round, value: ValueId) -> Certificate {
+        let votes = self.rounds.get(&round).into_iter().flat_map(|page| page.votes.values());
+        let votes = votes.filter(|(ballot, _)| ballot.vote.value == Some(value));
+        let votes = votes.filter_map(|(ballot, _)| Endorsement::of(ballot)).collect();
+        Certificate { height, round, value, votes }
+    }
+
+    /// The rounds that matter to a validator in `round`.
+    fn window(&self, round: Round) -> impl Iterator<Item = (&Round, &Page)> {
+        let first = round.saturating_sub(limits::REPAIR_ROUNDS);
+        self.rounds.range(first..=round.saturating_add(limits::FUTURE_ROUNDS))
+    }
+
+    pub fn summarize(&self, round: Round) -> Vec<RoundSummary> {
+        let summarize = |(round, page): (&Round, &Page)| RoundSummary {
+            round: *round,
+            proposals: page.proposals.iter().map(|(it, _)| it.value.id()).collect(),
+            prevotes: page.voters(VoteKind::Prevote),
+            precommits: page.voters(VoteKind::Precommit),
+        };
+        self.window(round).map(summarize).collect()
+    }
+
+    /// What `peer` lacks, of all that was here by `settled`. Anything newer may be on its way.
+    pub fn lacking(&self, peer: &Summary, settled: Time) -> Vec<ConsensusMessage> {
+        let Some(peer_round) = peer.round else { return Vec::new() };
+        let nothing = RoundSummary::default();
+        let mut lacking: Vec<ConsensusMessage> = Vec::new();
+        for (round, page) in self.window(peer_round) {
+            let theirs = peer.rounds.iter().find(|it| it.round == *round).unwrap_or(&nothing);
+            for (proposed, _) in page.proposals.iter().filter(|(_, came)| *came <= settled) {
+                // Its own prevotes may not add up to the polka, if a voter equivocated.
+                let polka = proposed.proposal.valid_round.filter(|_| *round >= peer_round);
+                let polka = polka.and_then(|round| self.rounds.get(&round)?.polka.clone());
+                lacking.extend(polka.map(ConsensusMessage::Polka));
+                if theirs.proposals.len() < 2 && !theirs.proposals.contains(&proposed.value.id()) {
+                    lacking.push(ConsensusMessage::Proposal(proposed.clone()));
+                }
+            }
+            for ((kind, validator), (ballot, came)) in &page.votes {
+                let held = match kind {
+                    VoteKind::Prevote => theirs.prevotes,
+                    VoteKind::Precommit => theirs.precommits,
+                };
+                if *came <= settled && !held.contains(validator.0) {
+                    lacking.push(ConsensusMessage::Vote(ballot.clone()));
+                }
+            }
+        }
+        lacking
+    }
+}
+
+impl Page {
+    fn vote_like(&self, ballot: &Ballot) -> Option<&Ballot> {
+        self.votes.get(&(ballot.vote.kind, ballot.vote.validator)).map(|(ballot, _)| ballot)
+    }
+
+    fn voters(&self, kind: VoteKind) -> NodeSet {
+        self.votes.keys().filter(|(it, _)| *it == kind).map(|(_, validator)| *validator).collect()
+    }
+}

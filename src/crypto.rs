@@ -1,0 +1,233 @@
+//! Hashes, keys and signatures.
+//!
+//! What is signed is always a digest of a domain tag, the chain id and the statement, so a
+//! signature means one thing, on one chain.
+
+use std::{fmt, str::FromStr};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
+use rand_chacha::{ChaCha20Rng, rand_core::SeedableRng};
+
+use crate::codec;
+
+/// Text that is not the hex of a value of the expected size.
+#[derive(Debug, thiserror::Error)]
+#[error("expected {digits} hex digits")]
+#[non_exhaustive]
+pub struct HexError {
+    digits: usize,
+}
+
+macro_rules! hex_bytes {
+    ($(#[$doc:meta])* $name:ident, $size:literal) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
+        pub struct $name([u8; $size]);
+
+        impl $name {
+            /// Wraps raw bytes.
+            pub const fn from_bytes(bytes: [u8; $size]) -> Self {
+                Self(bytes)
+            }
+
+            /// The raw bytes.
+            pub const fn as_bytes(&self) -> &[u8; $size] {
+                &self.0
+            }
+
+            /// Enough of the hex for a person to tell two values apart.
+            pub fn short(&self) -> String {
+                format!("{}…", hex::encode(&self.0[..6]))
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(&hex::encode(self.0))
+            }
+        }
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(&self.short())
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = HexError;
+
+            fn from_str(text: &str) -> Result<Self, HexError> {
+                let mut bytes = [0; $size];
+                hex::decode_to_slice(text, &mut bytes).map_err(|_| HexError { digits: 2 * $size })?;
+                Ok(Self(bytes))
+            }
+        }
+
+        crate::types::serde_as_text!($name);
+    };
+}
+
+hex_bytes!(
+    /// A BLAKE3 digest.
+    Hash, 32
+);
+hex_bytes!(
+    /// Names a payload, and is bound to its content.
+    PayloadId, 32
+);
+hex_bytes!(
+    /// Names a value that consensus may decide.
+    ValueId, 32
+);
+hex_bytes!(
+    /// An Ed25519 public key.
+    PublicKey, 32
+);
+hex_bytes!(
+    /// An Ed25519 signature.
+    Signature, 64
+);
+
+impl Hash {
+    /// The parent of the first block.
+    pub const ZERO: Self = Self([0; 32]);
+
+    /// Hashes `bytes` under a tag that keeps this use of the hash apart from all others.
+    pub fn digest(domain: &str, bytes: &[u8]) -> Self {
+        Self::of(domain, bytes)
+    }
+
+    #[doc(hidden)]
+    pub fn of<T: BorshSerialize + ?Sized>(domain: &str, value: &T) -> Self {
+        let mut hasher = blake3::Hasher::new();
+        codec::encode_into(&(domain, value), &mut hasher);
+        Self(hasher.finalize().into())
+    }
+}
+
+/// Something that can be signed.
+pub trait Statement: BorshSerialize {
+    /// Keeps signatures on this kind of statement from standing for any other kind.
+    const DOMAIN: &'static str;
+
+    fn digest(&self, chain: &Hash) -> Hash {
+        Hash::of(Self::DOMAIN, &(chain, self))
+    }
+}
+
+/// A statement and a signature that nobody has necessarily checked.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, serde::Serialize)]
+pub struct Signed<T> {
+    #[serde(flatten)]
+    pub statement: T,
+    pub signature: Signature,
+}
+
+impl<T> std::ops::Deref for Signed<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.statement
+    }
+}
+
+impl<T: Statement> Signed<T> {
+    /// Checks the signature by the strict rule that nodes' signatures are held to.
+    pub fn is_by(&self, key: &PublicKey, chain: &Hash) -> bool {
+        ExpandedKey::new(key).is_some_and(|key| key.verifies(&self.digest(chain), &self.signature))
+    }
+}
+
+/// A public key decompressed once, for many checks.
+#[derive(Clone, Debug)]
+pub struct ExpandedKey(VerifyingKey);
+
+impl ExpandedKey {
+    pub fn new(key: &PublicKey) -> Option<Self> {
+        VerifyingKey::from_bytes(&key.0).ok().filter(|key| !key.is_weak()).map(Self)
+    }
+
+    pub fn verifies(&self, digest: &Hash, signature: &Signature) -> bool {
+        self.0.verify_strict(&digest.0, &ed25519_dalek::Signature::from_bytes(&signature.0)).is_ok()
+    }
+}
+
+/// An Ed25519 private key.
+#[derive(Clone)]
+pub struct SecretKey(SigningKey);
+
+impl SecretKey {
+    pub fn from_seed(seed: [u8; 32]) -> Self {
+        Self(SigningKey::from_bytes(&seed))
+    }
+
+    pub fn seed(&self) -> [u8; 32] {
+        self.0.to_bytes()
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey(self.0.verifying_key().to_bytes())
+    }
+
+    pub fn sign<T: Statement>(&self, chain: &Hash, statement: T) -> Signed<T> {
+        Signed { signature: self.sign_digest(&statement.digest(chain)), statement }
+    }
+
+    pub fn sign_digest(&self, digest: &Hash) -> Signature {
+        Signature(self.0.sign(&digest.0).to_bytes())
+    }
+}
+
+/// Checks clients' signatures together, by the rule of ZIP 215.
+///
+/// Under that rule a batch passes exactly when each member would pass alone. Under the others, a
+/// crafted signature can pass the proposer's check and then spoil its payload at some validators.
+pub fn verify_batch(items: &[(PublicKey, Hash, Signature)]) -> bool {
+    let mut batch = ed25519_zebra::batch::Verifier::new();
+    for (key, digest, signature) in items {
+        let key = ed25519_zebra::VerificationKeyBytes::from(key.0);
+        batch.queue((key, ed25519_zebra::Signature::from_bytes(&signature.0), &digest.0));
+    }
+    // The coefficients must be unknown to whoever made the signatures. Deriving them from the
+    // whole batch achieves that with no source of randomness.
+    batch.verify(ChaCha20Rng::from_seed(Hash::of("amp/batch", items).0)).is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A small-order key and commitment with a zero scalar: valid under ZIP 215 only.
+    fn crafted() -> (PublicKey, Hash, Signature) {
+        let mut order_two = [0xff; 32];
+        (order_two[0], order_two[31]) = (0xec, 0x7f);
+        let mut signature = [0; 64];
+        signature[..32].copy_from_slice(&order_two);
+        (PublicKey([0; 32]), Hash::ZERO, Signature(signature))
+    }
+
+    fn honest(seed: u8) -> (PublicKey, Hash, Signature) {
+        let (key, digest) = (SecretKey::from_seed([seed; 32]), Hash([seed; 32]));
+        (key.public(), digest, key.sign_digest(&digest))
+    }
+
+    #[test]
+    fn a_crafted_signature_that_passes_alone_passes_in_every_batch() {
+        assert!(verify_batch(&[crafted()]));
+        for seed in 0..32 {
+            assert!(verify_batch(&[honest(seed), crafted(), honest(seed + 1)]));
+        }
+    }
+
+    #[test]
+    fn one_wrong_signature_fails_the_batch() {
+        let (key, _, signature) = honest(2);
+        assert!(!verify_batch(&[honest(1), (key, Hash::ZERO, signature)]));
+    }
+
+    #[test]
+    fn a_weak_key_cannot_be_a_nodes_key() {
+        assert!(ExpandedKey::new(&crafted().0).is_none());
+    }
+}

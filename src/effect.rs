@@ -1,0 +1,157 @@
+//! What a state machine asks of its host, and what it may read from it.
+//!
+//! The host performs effects in order, and finishes each before the next. That is what keeps a
+//! signed message from leaving before the log that holds it is durable.
+
+use std::time::Duration;
+
+use crate::{
+    crypto::{PayloadId, ValueId},
+    gossip::Message,
+    types::{
+        Decision, Evidence, Height, NodeName, Payload, PayloadRecord, ProposerRecord, WalEntry,
+    },
+};
+
+/// Time since any fixed moment.
+pub type Time = Duration;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Effect {
+    Send {
+        to: Vec<NodeName>,
+        message: Message,
+    },
+    Append(Record),
+    /// Make all that was appended to the log durable.
+    Sync(Log),
+    /// Run the application's check, away from consensus, and report back.
+    Check(Payload),
+    /// Sort and execute a height, away from consensus, and report back.
+    Finalize(Ordered),
+    Note(Note),
+    /// A message from this peer was turned down.
+    Refused(NodeName, Refusal),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Record {
+    Wal(WalEntry),
+    Payload(PayloadRecord),
+    /// A decision, with the payloads that it orders.
+    Decision(Decision, Vec<PayloadId>),
+    Evidence(Evidence),
+    Proposer(ProposerRecord),
+}
+
+/// The logs whose durability the protocol depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Log {
+    Wal,
+    Payloads,
+    Decisions,
+    Proposer,
+}
+
+/// A decided height, and the payloads that make its block.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ordered {
+    pub height: Height,
+    pub value: ValueId,
+    pub payloads: Vec<PayloadId>,
+}
+
+/// Something worth counting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantNames)]
+#[strum(serialize_all = "snake_case")]
+pub enum Note {
+    /// A round above 0 began.
+    LaterRound,
+    /// A value was proposed again, on the strength of an earlier polka.
+    Reproposed,
+    /// A value that this validator assembled was decided.
+    Assembled,
+    /// A height was resumed from the WAL.
+    Replayed,
+    /// Replay did not lead back to what was signed, so the validator sits out the height.
+    Passive,
+    /// A height was learned from a peer's decision.
+    Synced,
+    /// A consensus message was sent again because a peer lacked it.
+    Repaired,
+    /// A payload of a decided height was fetched.
+    Retrieved,
+    /// A payload became pending.
+    Delivered,
+    /// A payload that lacks attestations was offered to the other validators.
+    Rebroadcast,
+    /// A pending payload aged out.
+    Aged,
+    /// A proposer was blocked for a payload that the application turned down.
+    Blocked,
+    /// A proposer cut a payload.
+    Cut,
+    /// A proposer offered a payload again.
+    Resent,
+}
+
+/// Why a message was turned down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantNames)]
+#[strum(serialize_all = "snake_case")]
+pub enum Refusal {
+    Malformed,
+    TooLarge,
+    UnknownSigner,
+    BadSignature,
+    WrongAssembler,
+    InvalidExtension,
+    RepeatedSigner,
+    ShortQuorum,
+    WrongHeight,
+    WrongValue,
+    /// An authentic proposal whose value is no valid certificate.
+    InvalidProposal,
+    /// An answer to a catch-up request that does not prove what it claims.
+    InvalidDecision,
+    InvalidPayload,
+    FalseEvidence,
+    /// Too many heights or rounds ahead, or more than there is room to keep.
+    TooFarAhead,
+    OverQuota,
+    BlockedProposer,
+    /// The peer has asked for more than its share of the archive.
+    OverBudget,
+}
+
+/// What a validator has stored. It reflects every effect returned by earlier calls.
+pub trait Archive {
+    fn decision(&self, height: Height) -> Option<Decision>;
+    fn payload(&self, id: &PayloadId) -> Option<Payload>;
+    fn holds(&self, id: &PayloadId) -> bool;
+    /// Whether any decided height orders `id`.
+    fn is_ordered(&self, id: &PayloadId) -> bool;
+}
+
+/// The effects of one input, in order.
+#[derive(Default)]
+pub(crate) struct Effects(pub Vec<Effect>);
+
+impl Effects {
+    pub fn push(&mut self, effect: Effect) {
+        self.0.push(effect);
+    }
+
+    pub fn send(&mut self, to: Vec<NodeName>, message: Message) {
+        if !to.is_empty() {
+            self.push(Effect::Send { to, message });
+        }
+    }
+
+    pub fn append(&mut self, record: Record) {
+        self.push(Effect::Append(record));
+    }
+
+    pub fn note(&mut self, note: Note) {
+        self.push(Effect::Note(note));
+    }
+}

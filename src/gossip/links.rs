@@ -1,0 +1,159 @@
+//! A node's view of its peers, and of their links in turn.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use super::Summary;
+use crate::{
+    effect::Time,
+    types::{Height, NodeName, NodeSet, Role},
+};
+
+pub struct Links {
+    me: NodeName,
+    /// A connected peer that has said nothing for this long counts as cut off.
+    silence: Duration,
+    peers: BTreeMap<NodeName, Peer>,
+}
+
+struct Peer {
+    heard: Time,
+    /// The validators and the proposers that it hears, once it has told us.
+    hears: Option<(NodeSet, NodeSet)>,
+    /// The highest height that it claims to have decided.
+    claim: Height,
+}
+
+impl Peer {
+    fn hears(&self, origin: NodeName) -> bool {
+        self.hears.is_none_or(|(validators, proposers)| match origin.role {
+            Role::Validator => validators.contains(origin.index),
+            Role::Proposer => proposers.contains(origin.index),
+        })
+    }
+}
+
+impl Links {
+    pub fn new(me: NodeName, silence: Duration) -> Self {
+        Self { me, silence, peers: BTreeMap::new() }
+    }
+
+    pub fn connect(&mut self, name: NodeName, now: Time) {
+        self.peers.insert(name, Peer { heard: now, hears: None, claim: 0 });
+    }
+
+    pub fn disconnect(&mut self, name: NodeName) {
+        self.peers.remove(&name);
+    }
+
+    /// Returns whether the peer is connected.
+    pub fn hear(&mut self, name: NodeName, now: Time) -> bool {
+        self.peers.get_mut(&name).map(|peer| peer.heard = now).is_some()
+    }
+
+    pub fn learn(&mut self, name: NodeName, summary: &Summary) {
+        if let Some(peer) = self.peers.get_mut(&name) {
+            peer.hears = Some((summary.validators, summary.proposers));
+        }
+        self.claim(name, summary.decided);
+    }
+
+    pub fn claim(&mut self, name: NodeName, decided: Height) {
+        if let Some(peer) = self.peers.get_mut(&name) {
+            peer.claim = peer.claim.max(decided);
+        }
+    }
+
+    pub fn all(&self) -> Vec<NodeName> {
+        self.peers.keys().copied().collect()
+    }
+
+    pub fn validators(&self) -> Vec<NodeName> {
+        self.peers.keys().copied().filter(|name| name.is_validator()).collect()
+    }
+
+    fn live(&self, now: Time) -> impl Iterator<Item = (NodeName, &Peer)> {
+        let is_live = move |peer: &Peer| now.saturating_sub(peer.heard) <= self.silence;
+        self.peers.iter().filter(move |(_, peer)| is_live(peer)).map(|(name, peer)| (*name, peer))
+    }
+
+    /// The validators lately heard from, each with the height that it claims to have decided.
+    pub fn claims(&self, now: Time) -> impl Iterator<Item = (NodeName, Height)> {
+        self.live(now).filter(|(name, _)| name.is_validator()).map(|(name, it)| (name, it.claim))
+    }
+
+    /// A summary that says what `decided` and the links are, and nothing of rounds.
+    pub fn summary(&self, decided: Height, now: Time) -> Summary {
+        let heard = |role: Role| -> NodeSet {
+            self.live(now).filter(|(it, _)| it.role == role).map(|(it, _)| it.index).collect()
+        };
+        let (validators, proposers) = (heard(Role::Validator), heard(Role::Proposer));
+        Summary { decided, validators, proposers, ..Summary::default() }
+    }
+
+    /// The validators that do not hear `origin` themselves.
+    pub fn deaf_to(&self, origin: NodeName, now: Time) -> Vec<NodeName> {
+        let is_deaf = |name: NodeName, peer: &Peer| {
+            name.is_validator() && name.original() != origin && !peer.hears(origin)
+        };
+        self.live(now).filter(|(name, peer)| is_deaf(*name, peer)).map(|(name, _)| name).collect()
+    }
+
+    /// The validators to which this node should pass on `origin`'s message, which `from` brought.
+    pub fn relay_targets(&self, origin: NodeName, from: NodeName, now: Time) -> Vec<NodeName> {
+        let near_origin =
+            self.peers.get(&origin).filter(|_| from == origin).and_then(|it| it.hears);
+        let mut targets = self.deaf_to(origin, now);
+        targets.retain(|target| {
+            // Of the neighbours that origin and target share, one relays. Should it fail to, the
+            // message is repaired.
+            let near_target = self.peers.get(target).and_then(|peer| peer.hears);
+            let shared = near_origin.zip(near_target).map(|(a, b)| a.0.intersection(b.0));
+            let is_mine = shared.filter(|it| it.contains(self.me.index)).is_none_or(|shared| {
+                let turn = usize::from(origin.index + target.index) % shared.len();
+                shared.iter().nth(turn) == Some(self.me.index)
+            });
+            *target != from && is_mine
+        });
+        targets
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn v(index: u16) -> NodeName {
+        NodeName::validator(index)
+    }
+
+    fn view(me: u16, graph: &[&[u16]]) -> Links {
+        let mut links = Links::new(v(me), Duration::from_secs(1));
+        for &peer in graph[usize::from(me)] {
+            let validators = graph[usize::from(peer)].iter().copied().collect();
+            links.connect(v(peer), Time::ZERO);
+            links.learn(v(peer), &Summary { validators, ..Summary::default() });
+        }
+        links
+    }
+
+    #[test]
+    fn nothing_is_relayed_in_a_full_mesh() {
+        let mesh: [&[u16]; 3] = [&[1, 2], &[0, 2], &[0, 1]];
+        assert_eq!(view(1, &mesh).relay_targets(v(0), v(0), Time::ZERO), []);
+    }
+
+    #[test]
+    fn exactly_one_shared_neighbour_relays_across_a_missing_link() {
+        let square: [&[u16]; 4] = [&[1, 3], &[0, 2], &[1, 3], &[0, 2]];
+        let relays = [1, 3].map(|me| view(me, &square).relay_targets(v(0), v(0), Time::ZERO));
+        assert_eq!(relays.concat(), [v(2)]);
+    }
+
+    #[test]
+    fn a_silent_peer_drops_out_of_the_summary() {
+        let mut links = view(0, &[&[1, 2], &[0], &[0]]);
+        let later = Duration::from_secs(2);
+        links.hear(v(2), later);
+        assert_eq!(links.summary(0, later).validators.iter().collect::<Vec<_>>(), [2]);
+    }
+}

@@ -1,0 +1,59 @@
+//! Every bound on what a peer, a client or a file can make a node hold.
+//!
+//! `docs/limits.md` repeats these for users, and a test keeps the two in step.
+
+const KIB: usize = 1024;
+const MIB: usize = 1024 * KIB;
+
+/// Validators in a testnet. A set of them is one `u128`.
+pub const VALIDATORS: usize = 128;
+/// Proposers that the genesis lists.
+pub const LISTED_PROPOSERS: usize = 120;
+/// Proposers outside the genesis that may have payloads pending at one time.
+pub const GUEST_PROPOSERS: usize = 8;
+/// One validator's voting power. Sums and thresholds then stay far below `u64::MAX`.
+pub const POWER: u64 = 1_000_000_000;
+
+/// One frame on a link, or one record in a log. The largest legal proposal fits.
+pub const FRAME_BYTES: usize = 16 * MIB;
+/// The encoded transactions of one payload.
+pub const PAYLOAD_BYTES: usize = MIB;
+/// The body of one transaction.
+pub const TRANSACTION_BYTES: usize = 64 * KIB;
+/// What an application says about one transaction.
+pub const RECEIPT_NOTE_BYTES: usize = 128;
+/// Payload ids in one vote extension, offer or request.
+pub const EXTENSION_IDS: usize = 2048;
+/// How far past the current height a transaction's expiry may lie.
+pub const TRANSACTION_LIFETIME_HEIGHTS: u64 = 10_000;
+
+/// Heights ahead of its own for which a validator keeps messages.
+pub const FUTURE_HEIGHTS: u64 = 16;
+/// Rounds ahead of its own for which a validator keeps messages.
+pub const FUTURE_ROUNDS: u32 = 10;
+/// Messages for later heights that are kept for one signer.
+pub const FUTURE_BYTES_PER_SIGNER: usize = 2 * MIB;
+/// Past rounds of the current height that gossip repairs.
+pub const REPAIR_ROUNDS: u32 = 16;
+/// Heights that may be decided and not yet finalized. Consensus waits beyond this.
+pub const BACKLOG_HEIGHTS: u64 = 1024;
+/// Heights handed to the finalizer and not yet back.
+pub const FINALIZING_HEIGHTS: u64 = 8;
+/// Payloads of decided heights that are being fetched at one time.
+pub const RETRIEVAL_IDS: usize = 64;
+/// Decisions in one answer to a peer that is catching up.
+pub const SYNC_DECISIONS: usize = 64;
+/// An answer to a peer that is catching up ends with the decision that crosses this size.
+pub const SYNC_BYTES: usize = MIB;
+/// What one peer may have read from the archive in one repair interval.
+pub const SERVED_BYTES_PER_INTERVAL: usize = 16 * MIB;
+/// Proofs kept for each accused node and kind of misbehaviour.
+pub const EVIDENCE_PER_KIND: usize = 4;
+/// Payload headers remembered in order to catch a proposer that equivocates.
+pub const RECENT_HEADERS: usize = 1024;
+/// Proposers that one validator blocks at one time.
+pub const BLOCKED_PROPOSERS: usize = 1024;
+/// Signatures in each of the two generations of the cache.
+pub const CACHED_SIGNATURES: usize = 2048;
+/// Transactions that a proposer has accepted and not yet cut into a payload.
+pub const PROPOSER_QUEUE_BYTES: usize = 16 * MIB;

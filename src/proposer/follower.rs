@@ -1,0 +1,103 @@
+//! How a proposer learns that its payloads are ordered: as a light client.
+//!
+//! It takes no validator's word. Each request goes to the next validator in turn, and only a
+//! quorum's signatures move it on.
+
+use crate::{
+    algorithm,
+    crypto::PayloadId,
+    effect::{Effects, Refusal, Time},
+    gossip::{Links, Message},
+    types::{Decision, Height, NodeName, Tuning},
+    verifier::Verifier,
+};
+
+pub struct Follower {
+    verifier: Verifier,
+    /// No open payload was ordered at or below this height.
+    decided: Option<Height>,
+    /// The validator asked last, and when to stop waiting for it.
+    guide: Option<NodeName>,
+    waiting_until: Option<Time>,
+}
+
+impl Follower {
+    pub fn new(verifier: Verifier) -> Self {
+        Self { verifier, decided: None, guide: None, waiting_until: None }
+    }
+
+    pub fn resume(&mut self, height: Height) {
+        self.decided = self.decided.max(Some(height));
+    }
+
+    pub fn decided(&self) -> Option<Height> {
+        self.decided
+    }
+
+    /// Asks for more decisions if none are awaited. With nothing open, the latest will do.
+    pub fn poll(
+        &mut self,
+        is_idle: bool,
+        links: &Links,
+        now: Time,
+        tuning: &Tuning,
+        out: &mut Effects,
+    ) {
+        if self.waiting_until.is_some_and(|until| now < until) {
+            return;
+        }
+        let after_guide = |(peer, _): &(NodeName, Height)| (Some(*peer) <= self.guide, *peer);
+        // One that is behind would keep us waiting, so those that claim to be ahead come first.
+        let is_ahead = |(_, claim): &(NodeName, Height)| *claim > self.decided.unwrap_or(0);
+        let has_leader = links.claims(now).any(|peer| is_ahead(&peer));
+        let level = links.claims(now).filter(|peer| !has_leader || is_ahead(peer));
+        let Some((guide, claim)) = level.min_by_key(after_guide) else { return };
+        let next = self.decided.map(|decided| decided + 1);
+        let from = next.filter(|next| !is_idle || claim <= *next);
+        out.send(vec![guide], Message::CatchUp(from));
+        self.guide = Some(guide);
+        self.waiting_until = Some(now + tuning.block_time + tuning.repair_interval);
+    }
+
+    /// Follows `decisions`. Returns the last height and the `open` ids that they order, if any.
+    pub fn follow(
+        &mut self,
+        from: NodeName,
+        decisions: &[Decision],
+        open: &[PayloadId],
+    ) -> Result<Option<(Height, Vec<PayloadId>)>, Refusal> {
+        let known = self.decided.unwrap_or(0);
+        let fresh = &decisions[decisions.iter().take_while(|it| it.height() <= known).count()..];
+        let (Some(first), Some(last)) = (fresh.first(), fresh.last()) else { return Ok(None) };
+        if !open.is_empty() && first.height() != known + 1 {
+            // We asked for the latest, and have cut a payload since.
+            self.waiting_until.take_if(|_| self.guide == Some(from));
+            return Ok(None);
+        }
+        // Each value names the one before, so the last commit vouches for them all.
+        let is_chain = fresh.windows(2).all(|pair| {
+            let link = pair[1].value.certificate().map(|it| (it.height, it.value));
+            link == Some((pair[0].height(), pair[0].value.id()))
+                && pair[0].height().checked_add(1) == Some(pair[1].height())
+        });
+        if !is_chain || last.commit.value != last.value.id() {
+            return Err(Refusal::InvalidDecision);
+        }
+        self.verifier.precommits(&last.commit).or(Err(Refusal::InvalidDecision))?;
+        (self.decided, self.waiting_until) = (Some(last.height()), None);
+
+        let mut ordered: Vec<PayloadId> = Vec::new();
+        for certificate in fresh.iter().filter_map(|decision| decision.value.certificate()) {
+            let validators = self.verifier.genesis().validators_at(certificate.height);
+            let sound = algorithm::sound_ids(certificate, validators);
+            let is_sound = |id: &&PayloadId| sound.binary_search(id).is_ok();
+            if self.verifier.genesis().fifo {
+                // A sound payload still waits for the ones before it.
+                ordered.extend(open[ordered.len()..].iter().take_while(is_sound));
+            } else {
+                ordered.extend(open.iter().filter(is_sound));
+            }
+        }
+        Ok((!ordered.is_empty()).then_some((last.height(), ordered)))
+    }
+}

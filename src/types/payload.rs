@@ -1,0 +1,134 @@
+//! Transactions, and the signed batches of them that proposers broadcast.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::{Buf, Bytes};
+
+use super::{Height, ProposerId};
+use crate::{
+    codec,
+    crypto::{Hash, PayloadId, PublicKey, Signed, Statement},
+};
+
+/// One transaction. The protocol reads the fee, the gas and the expiry; the body is the
+/// application's.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[non_exhaustive]
+pub struct Transaction {
+    /// The whole fee offered for an early place in the block.
+    pub priority_fee: u64,
+    /// The computation that the transaction needs. Zero is invalid.
+    pub gas: u64,
+    /// The last height at which it may run.
+    pub expiry: Height,
+    /// What it asks the application to do.
+    pub body: Bytes,
+}
+
+impl Transaction {
+    const FIXED_BYTES: usize = 3 * size_of::<u64>() + size_of::<u32>();
+
+    /// A transaction with the given fields.
+    pub fn new(priority_fee: u64, gas: u64, expiry: Height, body: impl Into<Bytes>) -> Self {
+        Self { priority_fee, gas, expiry, body: body.into() }
+    }
+
+    /// Names the transaction. Two with one hash are the same, and only the first runs.
+    pub fn hash(&self) -> Hash {
+        Hash::of("amp/transaction", self)
+    }
+
+    /// The bytes that it takes in a payload.
+    pub fn size(&self) -> usize {
+        Self::FIXED_BYTES + self.body.len()
+    }
+
+    /// Reads the Borsh encoding off the front of `bytes`, without copying the body.
+    fn split_from(bytes: &mut Bytes) -> Option<Self> {
+        let priority_fee = bytes.try_get_u64_le().ok()?;
+        let gas = bytes.try_get_u64_le().ok()?;
+        let expiry = bytes.try_get_u64_le().ok()?;
+        let length = bytes.try_get_u32_le().ok()? as usize;
+        (length <= bytes.len())
+            .then(|| Self::new(priority_fee, gas, expiry, bytes.split_to(length)))
+    }
+
+    /// Splits transactions laid end to end, or gives `None` if the bytes are anything else.
+    #[doc(hidden)]
+    pub fn split_all(mut bytes: Bytes) -> Option<Vec<Self>> {
+        let mut transactions: Vec<Self> = Vec::new();
+        while !bytes.is_empty() {
+            transactions.push(Self::split_from(&mut bytes)?);
+        }
+        Some(transactions)
+    }
+
+    /// Lays transactions end to end.
+    #[doc(hidden)]
+    pub fn join_all(transactions: &[Self]) -> Bytes {
+        let mut bytes: Vec<u8> = Vec::with_capacity(transactions.iter().map(Self::size).sum());
+        for transaction in transactions {
+            codec::encode_into(transaction, &mut bytes);
+        }
+        bytes.into()
+    }
+}
+
+/// What a proposer signs about a payload.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, serde::Serialize)]
+pub struct Header {
+    pub proposer: ProposerId,
+    pub key: PublicKey,
+    /// Counts the proposer's payloads from 0. A correct proposer uses each number once.
+    pub sequence: u32,
+    /// Whether the id spells out the proposer and the sequence number.
+    pub fifo: bool,
+    pub body_hash: Hash,
+}
+
+impl Statement for Header {
+    const DOMAIN: &'static str = "amp/payload";
+}
+
+/// Where a FIFO id's digest ends, and its proposer and sequence number begin.
+const FIFO_DIGEST_BYTES: usize = 26;
+
+impl Header {
+    pub fn id(&self) -> PayloadId {
+        let mut id = *Hash::of("amp/payload-id", self).as_bytes();
+        if self.fifo {
+            let (proposer, sequence) = id[FIFO_DIGEST_BYTES..].split_at_mut(2);
+            proposer.copy_from_slice(&self.proposer.0.to_be_bytes());
+            sequence.copy_from_slice(&self.sequence.to_be_bytes());
+        }
+        PayloadId::from_bytes(id)
+    }
+}
+
+impl PayloadId {
+    /// The proposer and sequence number in a FIFO id.
+    pub fn fifo_place(&self) -> (ProposerId, u32) {
+        let [.., a, b, c, d, e, f] = *self.as_bytes();
+        (ProposerId(u16::from_be_bytes([a, b])), u32::from_be_bytes([c, d, e, f]))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Payload {
+    pub header: Signed<Header>,
+    /// Transactions laid end to end.
+    pub body: Bytes,
+}
+
+impl Payload {
+    pub fn hash_body(body: &[u8]) -> Hash {
+        Hash::from_bytes(blake3::hash(body).into())
+    }
+
+    pub fn id(&self) -> PayloadId {
+        self.header.id()
+    }
+
+    pub fn transactions(&self) -> Option<Vec<Transaction>> {
+        Transaction::split_all(self.body.clone())
+    }
+}

@@ -1,0 +1,127 @@
+//! The values that consensus decides, and the messages that carry them.
+
+use std::{
+    cmp::Ordering,
+    io::{self, Read, Write},
+    sync::Arc,
+};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{Certificate, Height, Round, ValidatorId};
+use crate::crypto::{Hash, Signed, Statement, ValueId};
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum Content {
+    /// Height 1 has no earlier commit to decide.
+    Genesis,
+    /// A commit certificate of the height before.
+    Certificate(Certificate),
+}
+
+/// A value with its id, cheap to clone and compare.
+#[derive(Clone, Debug)]
+pub struct Value {
+    id: ValueId,
+    content: Arc<Content>,
+}
+
+impl Value {
+    pub fn new(content: Content) -> Self {
+        let id = ValueId::from_bytes(*Hash::of("amp/value", &content).as_bytes());
+        Self { id, content: Arc::new(content) }
+    }
+
+    pub fn id(&self) -> ValueId {
+        self.id
+    }
+
+    pub fn content(&self) -> &Content {
+        &self.content
+    }
+
+    pub fn certificate(&self) -> Option<&Certificate> {
+        match &*self.content {
+            Content::Certificate(certificate) => Some(certificate),
+            Content::Genesis => None,
+        }
+    }
+}
+
+impl From<Certificate> for Value {
+    fn from(certificate: Certificate) -> Self {
+        Self::new(Content::Certificate(certificate))
+    }
+}
+
+impl PartialEq for Value {
+    fn eq(&self, other: &Self) -> bool {
+        self.id == other.id
+    }
+}
+
+impl Eq for Value {}
+
+impl PartialOrd for Value {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Value {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.id.cmp(&other.id)
+    }
+}
+
+impl BorshSerialize for Value {
+    fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
+        self.content.serialize(out)
+    }
+}
+
+impl BorshDeserialize for Value {
+    fn deserialize_reader<R: Read>(input: &mut R) -> io::Result<Self> {
+        Content::deserialize_reader(input).map(Self::new)
+    }
+}
+
+/// What an assembler signs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, serde::Serialize)]
+pub struct Proposal {
+    pub height: Height,
+    pub round: Round,
+    pub assembler: ValidatorId,
+    pub value: ValueId,
+    /// The earlier round in which the value had a polka, if it is being proposed again.
+    pub valid_round: Option<Round>,
+}
+
+impl Statement for Proposal {
+    const DOMAIN: &'static str = "amp/proposal";
+}
+
+/// A signed proposal with its value.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Proposed {
+    pub proposal: Signed<Proposal>,
+    pub value: Value,
+}
+
+/// A decided value with the proof that it was decided.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Decision {
+    pub value: Value,
+    pub commit: Certificate,
+}
+
+impl Decision {
+    pub fn height(&self) -> Height {
+        self.commit.height
+    }
+
+    /// About how much memory it takes.
+    pub fn weight(&self) -> usize {
+        self.commit.weight() + self.value.certificate().map_or(0, Certificate::weight)
+    }
+}

@@ -1,0 +1,153 @@
+//! Votes, the extensions that precommits carry, and the messages of one height.
+
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use serde::Serialize;
+
+use super::{Height, Proposed, Round, Step, ValidatorId};
+use crate::crypto::{PayloadId, Signature, Signed, Statement, ValueId};
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize, Serialize,
+)]
+#[serde(rename_all = "lowercase")]
+pub enum VoteKind {
+    Prevote,
+    Precommit,
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize, Serialize,
+)]
+pub struct Vote {
+    pub height: Height,
+    pub round: Round,
+    pub kind: VoteKind,
+    pub validator: ValidatorId,
+    /// `None` is a vote for nil.
+    pub value: Option<ValueId>,
+}
+
+impl Statement for Vote {
+    const DOMAIN: &'static str = "amp/vote";
+}
+
+impl Vote {
+    /// Precommits for a value carry an extension, and no other vote does.
+    pub fn is_extended(&self) -> bool {
+        self.kind == VoteKind::Precommit && self.value.is_some()
+    }
+
+    pub fn step(&self) -> Step {
+        match self.kind {
+            VoteKind::Prevote => Step::Prevote,
+            VoteKind::Precommit => Step::Precommit,
+        }
+    }
+}
+
+/// What an extension's signature covers: the ids, and the one vote that they belong to.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, Serialize)]
+pub struct Attestation {
+    #[serde(flatten)]
+    pub vote: Vote,
+    pub ids: Arc<[PayloadId]>,
+}
+
+impl Statement for Attestation {
+    const DOMAIN: &'static str = "amp/extension";
+}
+
+/// The payload ids that a validator attests, in strictly ascending order.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub struct Extension {
+    pub ids: Arc<[PayloadId]>,
+    pub signature: Signature,
+}
+
+impl Extension {
+    pub fn holds(&self, id: &PayloadId) -> bool {
+        self.ids.binary_search(id).is_ok()
+    }
+}
+
+/// A signed vote with its extension, if it has one.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Ballot {
+    pub vote: Signed<Vote>,
+    pub extension: Option<Extension>,
+}
+
+impl Ballot {
+    pub fn attestation(&self) -> Option<Signed<Attestation>> {
+        self.extension.as_ref().map(|extension| Signed {
+            statement: Attestation { vote: *self.vote, ids: extension.ids.clone() },
+            signature: extension.signature,
+        })
+    }
+}
+
+/// A quorum of prevotes for one value. It justifies proposing that value again.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Polka {
+    pub height: Height,
+    pub round: Round,
+    pub value: ValueId,
+    pub signatures: Vec<(ValidatorId, Signature)>,
+}
+
+impl Polka {
+    pub fn votes(&self) -> impl Iterator<Item = Signed<Vote>> {
+        let (height, round, value) = (self.height, self.round, Some(self.value));
+        self.signatures.iter().map(move |&(validator, signature)| Signed {
+            statement: Vote { height, round, kind: VoteKind::Prevote, validator, value },
+            signature,
+        })
+    }
+}
+
+/// What Tendermint exchanges within a height.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum ConsensusMessage {
+    Proposal(Proposed),
+    Vote(Ballot),
+    Polka(Polka),
+}
+
+impl ConsensusMessage {
+    pub fn height(&self) -> Height {
+        self.place().0
+    }
+
+    pub fn round(&self) -> Round {
+        self.place().1
+    }
+
+    fn place(&self) -> (Height, Round) {
+        match self {
+            Self::Proposal(it) => (it.proposal.height, it.proposal.round),
+            Self::Vote(it) => (it.vote.height, it.vote.round),
+            Self::Polka(it) => (it.height, it.round),
+        }
+    }
+
+    /// Who signed it, and for which step. A polka has no one signer.
+    pub fn author(&self) -> Option<(ValidatorId, Step)> {
+        match self {
+            Self::Proposal(it) => Some((it.proposal.assembler, Step::Propose)),
+            Self::Vote(it) => Some((it.vote.validator, it.vote.step())),
+            Self::Polka(_) => None,
+        }
+    }
+
+    /// About how much memory it takes.
+    pub fn weight(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Proposal(it) => it.value.certificate().map_or(0, |it| it.weight()),
+                Self::Vote(it) => it.extension.as_ref().map_or(0, |it| size_of_val(&*it.ids)),
+                Self::Polka(it) => size_of_val(&*it.signatures),
+            }
+    }
+}

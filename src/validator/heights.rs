@@ -1,0 +1,253 @@
+//! How a validator goes from one height to the next, by consensus or by catching up.
+
+use super::{Call, Validator, pool::Details};
+use crate::{
+    algorithm::Algorithm,
+    consensus::{Consensus, Future, Rules, Turn},
+    crypto::PayloadId,
+    effect::{Effect, Log, Note, Record, Refusal, Time},
+    gossip::{Message, Summary},
+    limits,
+    types::{ConsensusMessage, Decision, NodeName, Proposed, Step, Value},
+};
+
+impl Rules for Algorithm<Details> {
+    fn get_value(&self) -> Value {
+        Algorithm::get_value(self)
+    }
+
+    fn is_valid(&self, value: &Value) -> bool {
+        self.received_proposal(value).is_ok()
+    }
+
+    fn extend_vote(&self, value: &Value) -> Vec<PayloadId> {
+        Algorithm::extend_vote(self, value)
+    }
+}
+
+impl Validator {
+    /// The height in progress, unless it is decided.
+    pub(super) fn running(&self) -> Option<&Consensus> {
+        self.consensus.as_ref().filter(|it| it.height() > self.algorithm.decided_height())
+    }
+
+    pub(super) fn has_room_to_decide(&self) -> bool {
+        self.algorithm.decided_height() - self.finalized < limits::BACKLOG_HEIGHTS
+    }
+
+    /// Lets the current height act, and follows up if that decides it.
+    pub(super) fn drive<T: Default>(
+        &mut self,
+        call: &mut Call,
+        act: impl FnOnce(&mut Consensus, &mut Turn) -> T,
+    ) -> T {
+        let Some(consensus) = &mut self.consensus else { return T::default() };
+        let peers = self.links.validators();
+        let mut turn = Turn { rules: &self.algorithm, now: call.now, peers, out: &mut call.out };
+        let result = act(consensus, &mut turn);
+        if let Some(decision) = self.running().and_then(Consensus::decision) {
+            let (height, round) = (decision.height(), decision.commit.round);
+            if self.signer.genesis().validators_at(height).assembler(height, round)
+                == self.signer.id
+            {
+                call.out.note(Note::Assembled);
+            }
+            self.decide(decision, call);
+        }
+        result
+    }
+
+    fn decide(&mut self, decision: Decision, call: &mut Call) {
+        let ids = self.algorithm.decided(&decision);
+        // A payload that was just ordered may be on its way from the proposer; an old one is not.
+        let grace = if self.consensus.is_some() { self.tuning.repair_interval } else { Time::ZERO };
+        self.retrieval.require(&decision, &ids, call.now + grace, call.archive);
+        self.settle_payloads(&ids, call);
+        self.serving.announce(&decision, call);
+        call.out.append(Record::Decision(decision, ids));
+    }
+
+    /// Begins the next height, if it is time to.
+    pub(super) fn advance(&mut self, call: &mut Call) {
+        // The archive does not hold a decision until the host has performed this call's effects.
+        let has_just_decided =
+            || call.out.0.iter().any(|it| matches!(it, Effect::Append(Record::Decision(..))));
+        if self.running().is_some() || !self.has_room_to_decide() {
+            return;
+        }
+        let height = self.algorithm.decided_height() + 1;
+        if self.signer.genesis().validators_at(height).has_correct(self.future.signers()) {
+            self.next_start = self.next_start.min(call.now);
+        }
+        if call.now < self.next_start || has_just_decided() {
+            return;
+        }
+        self.previous = self.consensus.take();
+        if let Some(decision) = self.previous.as_ref().and_then(Consensus::decision) {
+            self.algorithm.enlarge_commit(decision.commit);
+        }
+        // The WAL may forget a height only once its decision is durable.
+        call.out.push(Effect::Sync(Log::Decisions));
+        self.next_start = call.now + self.tuning.block_time;
+        self.recovered = self.recovered.split_off(&height);
+        let events = self.recovered.remove(&height).unwrap_or_default();
+        let peers = self.links.validators();
+        let mut turn = Turn { rules: &self.algorithm, now: call.now, peers, out: &mut call.out };
+        let (signer, tuning) = (self.signer.clone(), self.tuning.clone());
+        self.consensus = Some(Consensus::start(signer, tuning, height, events, &mut turn));
+        self.drive(call, |_, _| {});
+        for (from, message) in self.future.take(height) {
+            self.admit(from, &message, call);
+        }
+    }
+
+    pub(super) fn receive_consensus(
+        &mut self,
+        from: NodeName,
+        message: ConsensusMessage,
+        call: &mut Call,
+    ) -> Result<(), Refusal> {
+        let decided = self.algorithm.decided_height();
+        match message.author() {
+            // Our own vote is in the book already, and a twin's must not pass for ours.
+            Some((by, Step::Prevote | Step::Precommit)) if by == self.signer.id => return Ok(()),
+            Some((by, _)) if from.as_validator() == Some(by) => {
+                self.links.claim(from, message.height().saturating_sub(1));
+            }
+            _ => {}
+        }
+        match &self.consensus {
+            Some(consensus) if consensus.height() == message.height() => {
+                if message.round() > consensus.round().saturating_add(limits::FUTURE_ROUNDS) {
+                    return Err(Refusal::TooFarAhead);
+                }
+                if !consensus.book().holds(&message) {
+                    self.signer.verifier.consensus(&message)?;
+                    self.admit(from, &message, call);
+                }
+                Ok(())
+            }
+            _ if message.height() <= decided => Ok(()),
+            _ if Future::is_near(&message, decided) => {
+                self.signer.verifier.consensus(&message)?;
+                self.future.keep(from, message)
+            }
+            _ => Err(Refusal::TooFarAhead),
+        }
+    }
+
+    /// Takes an authentic message of the current height.
+    fn admit(&mut self, from: NodeName, message: &ConsensusMessage, call: &mut Call) {
+        if let Some(evidence) = self.consensus.as_ref().and_then(|it| it.book().conflict(message)) {
+            self.accuse(evidence, call);
+        }
+        if let ConsensusMessage::Proposal(proposed) = message
+            && self.running().is_some()
+        {
+            self.examine(proposed, call);
+        }
+        let is_new = self.drive(call, |consensus, turn| consensus.hear(message, turn));
+        if let Some((origin, _)) =
+            message.author().filter(|(by, _)| is_new && *by != self.signer.id)
+        {
+            let targets = self.links.relay_targets(origin.into(), from, call.now);
+            call.out.send(targets, message.clone().into());
+        }
+    }
+
+    /// Reports an invalid proposal. A valid one shows what others were told at the height before,
+    /// which may not be what we were told.
+    fn examine(&mut self, Proposed { proposal, value }: &Proposed, call: &mut Call) {
+        if let Err(cause) = self.algorithm.received_proposal(value) {
+            let assembler: NodeName = proposal.assembler.into();
+            call.out.push(Effect::Refused(assembler, Refusal::InvalidProposal));
+            return call.out.push(Effect::Refused(assembler, cause));
+        }
+        for ballot in value.certificate().into_iter().flat_map(|it| it.ballots()) {
+            let message = ConsensusMessage::Vote(ballot);
+            if let Some(evidence) =
+                self.previous.as_ref().and_then(|it| it.book().conflict(&message))
+            {
+                self.accuse(evidence, call);
+            }
+        }
+    }
+
+    pub(super) fn summary(&self, now: Time) -> Summary {
+        let mut summary = self.links.summary(self.algorithm.decided_height(), now);
+        if let Some(consensus) = self.running() {
+            summary.round = Some(consensus.round());
+            summary.rounds = consensus.book().summarize(consensus.round());
+        }
+        summary
+    }
+
+    pub(super) fn receive_summary(
+        &mut self,
+        from: NodeName,
+        summary: &Summary,
+        call: &mut Call,
+    ) -> Result<(), Refusal> {
+        self.links.learn(from, summary);
+        let is_level = from.is_validator() && summary.decided == self.algorithm.decided_height();
+        let Some(consensus) = self.running().filter(|_| is_level) else { return Ok(()) };
+        let settled = call.now.saturating_sub(self.tuning.repair_interval / 2);
+        for message in consensus.book().lacking(summary, settled) {
+            self.serving.spend(from, message.weight())?;
+            call.out.note(Note::Repaired);
+            call.out.send(vec![from], message.into());
+        }
+        Ok(())
+    }
+
+    pub(super) fn receive_decisions(
+        &mut self,
+        from: NodeName,
+        decisions: Vec<Decision>,
+        call: &mut Call,
+    ) -> Result<(), Refusal> {
+        let Some(asked) = self.catch_up.asked_of(from) else { return Ok(()) };
+        let mut outcome = match decisions.first() {
+            Some(first) if first.height() == asked => Ok(()),
+            _ => Err(Refusal::InvalidDecision),
+        };
+        for decision in decisions {
+            if outcome.is_ok() && decision.height() > self.algorithm.decided_height() {
+                outcome = self.adopt(decision, call).or(Err(Refusal::InvalidDecision));
+            }
+        }
+        self.catch_up.answered(outcome.is_ok(), call.now, &self.tuning);
+        outcome
+    }
+
+    /// Decides the next height on a peer's proof. The extensions are verified too, because this
+    /// validator may assemble the height after.
+    fn adopt(&mut self, decision: Decision, call: &mut Call) -> Result<(), Refusal> {
+        if decision.height() != self.algorithm.decided_height() + 1 {
+            return Err(Refusal::WrongHeight);
+        }
+        if decision.commit.value != decision.value.id() {
+            return Err(Refusal::WrongValue);
+        }
+        self.algorithm.follows_last(&decision.value)?;
+        self.signer.verifier.certificate(&decision.commit)?;
+        (self.consensus, self.previous, self.next_start) = (None, None, call.now);
+        self.future.take(decision.height());
+        call.out.note(Note::Synced);
+        self.decide(decision, call);
+        Ok(())
+    }
+
+    /// Asks peers for the decisions and the payloads that are missing here.
+    pub(super) fn fetch(&mut self, call: &mut Call) {
+        let (decided, has_room) = (self.algorithm.decided_height(), self.has_room_to_decide());
+        if let Some(peer) =
+            self.catch_up.poll(decided, has_room, &self.links, call.now, &self.tuning)
+        {
+            call.out.send(vec![peer], Message::CatchUp(Some(decided + 1)));
+        }
+        for (peer, ids) in self.retrieval.poll(&self.links, call.now, &self.tuning) {
+            call.out.send(vec![peer], Message::Want(ids));
+        }
+    }
+}

@@ -1,0 +1,274 @@
+//! A validator, as a state machine.
+//!
+//! This file routes inputs. [`heights`] moves from one height to the next, and [`payloads`] takes
+//! a payload from the wire to the finalizer.
+
+mod accusations;
+mod catch_up;
+mod heights;
+mod payloads;
+mod pool;
+mod reliable;
+mod retrieval;
+mod serving;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use self::{
+    accusations::Accusations,
+    catch_up::CatchUp,
+    pool::{Details, Pool},
+    reliable::Reliable,
+    retrieval::Retrieval,
+    serving::Serving,
+};
+use crate::{
+    algorithm::Algorithm,
+    consensus::{Consensus, Future},
+    crypto::{PayloadId, PublicKey},
+    effect::{Archive, Effect, Effects, Ordered, Record, Refusal, Time},
+    gossip::{Links, Message},
+    types::{
+        Decision, Evidence, Height, NodeName, Payload, PayloadRecord, Round, Tuning, WalEntry,
+        WalEvent,
+    },
+    verifier::Signer,
+};
+
+#[derive(Clone, Debug)]
+pub enum Input {
+    Connected(NodeName),
+    Disconnected(NodeName),
+    Message(NodeName, Message),
+    /// The answer to [`Effect::Check`].
+    Checked {
+        payload: Payload,
+        is_valid: bool,
+    },
+    /// The answer to [`Effect::Finalize`].
+    Finalized(Height),
+    /// The operator blocks a proposer, or lets it back in.
+    Block {
+        key: PublicKey,
+        is_blocked: bool,
+    },
+    /// The deadline has come.
+    Tick,
+}
+
+/// Where a validator stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Progress {
+    /// The height that consensus is on, or has just decided.
+    pub height: Height,
+    pub round: Round,
+    pub step: &'static str,
+    pub decided: Height,
+    pub pending: usize,
+    pub syncing: bool,
+}
+
+pub struct Validator {
+    signer: Signer,
+    tuning: Arc<Tuning>,
+    algorithm: Algorithm<Details>,
+    /// The height in progress, or the last one while it waits for late precommits.
+    consensus: Option<Consensus>,
+    /// The height before that, against which the next certificate is checked for equivocation.
+    previous: Option<Consensus>,
+    /// When the next height may begin.
+    next_start: Time,
+    /// WAL entries from before a restart, for heights that have not begun again.
+    recovered: BTreeMap<Height, Vec<WalEvent>>,
+    future: Future,
+    links: Links,
+    next_summary: Time,
+    pool: Pool,
+    reliable: Reliable,
+    retrieval: Retrieval,
+    catch_up: CatchUp,
+    serving: Serving,
+    accusations: Accusations,
+    /// The last height handed to the finalizer, and the last that came back.
+    finalizing: Height,
+    finalized: Height,
+}
+
+/// The surroundings of one input.
+struct Call<'a> {
+    now: Time,
+    archive: &'a dyn Archive,
+    out: Effects,
+}
+
+impl Validator {
+    /// A validator before its first height. To resume one, restore its decisions in order, then
+    /// its other logs, before the first input.
+    pub fn new(name: NodeName, signer: Signer, tuning: Arc<Tuning>) -> Self {
+        Self {
+            algorithm: Algorithm::new(signer.verifier.clone()),
+            consensus: None,
+            previous: None,
+            next_start: Time::ZERO,
+            recovered: BTreeMap::new(),
+            future: Future::default(),
+            links: Links::new(name, tuning.patience()),
+            next_summary: Time::ZERO,
+            pool: Pool::new(signer.genesis().clone(), &tuning),
+            reliable: Reliable::new(signer.clone()),
+            retrieval: Retrieval::default(),
+            catch_up: CatchUp::default(),
+            serving: Serving::default(),
+            accusations: Accusations::default(),
+            finalizing: 0,
+            finalized: 0,
+            signer,
+            tuning,
+        }
+    }
+
+    /// Returns what the decision orders. If that and every earlier height can be finalized from
+    /// `archive`, the caller does so at once, and is given the height to do it with.
+    pub fn restore_decision(
+        &mut self,
+        decision: &Decision,
+        archive: &dyn Archive,
+    ) -> (Vec<PayloadId>, Option<Ordered>) {
+        let ids = self.algorithm.decided(decision);
+        self.retrieval.require(decision, &ids, Time::ZERO, archive);
+        let ready = self.algorithm.finalize_next(|id| !self.retrieval.lacks(id));
+        if let Some(ordered) = &ready {
+            (self.finalizing, self.finalized) = (ordered.height, ordered.height);
+        }
+        (ids, ready)
+    }
+
+    pub fn restore_payload(&mut self, record: &PayloadRecord, archive: &dyn Archive) {
+        match record {
+            PayloadRecord::Held(_) => {}
+            PayloadRecord::Pending { header, height } => {
+                let details = Details::new(header, *height, Time::ZERO);
+                self.algorithm.deliver(header.id(), details, archive);
+            }
+            PayloadRecord::Aged { ids, .. } => {
+                self.algorithm.age(|id, _| ids.contains(id));
+            }
+        }
+    }
+
+    pub fn restore_wal(&mut self, WalEntry { height, event }: WalEntry) {
+        if height > self.algorithm.decided_height() {
+            self.recovered.entry(height).or_default().push(event);
+        }
+    }
+
+    pub fn restore_evidence(&mut self, evidence: &Evidence) {
+        self.accusations.admit(evidence);
+    }
+
+    pub fn handle(&mut self, input: Input, now: Time, archive: &dyn Archive) -> Vec<Effect> {
+        let call = &mut Call { now, archive, out: Effects::default() };
+        match input {
+            Input::Connected(peer) => {
+                self.links.connect(peer, now);
+                call.out.send(vec![peer], Message::Summary(self.summary(now)));
+            }
+            Input::Disconnected(peer) => self.links.disconnect(peer),
+            Input::Message(from, message) => {
+                if self.links.hear(from, now)
+                    && let Err(refusal) = self.receive(from, message, call)
+                {
+                    call.out.push(Effect::Refused(from, refusal));
+                }
+            }
+            Input::Checked { payload, is_valid } => self.checked(payload, is_valid, call),
+            Input::Finalized(height) => self.finalized = height,
+            Input::Block { key, is_blocked } => self.pool.block(key, is_blocked),
+            Input::Tick => self.tick(call),
+        }
+        self.advance(call);
+        self.finalize(call);
+        self.fetch(call);
+        std::mem::take(&mut call.out.0)
+    }
+
+    fn receive(
+        &mut self,
+        from: NodeName,
+        message: Message,
+        call: &mut Call,
+    ) -> Result<(), Refusal> {
+        if !message.is_within_limits() {
+            return Err(Refusal::TooLarge);
+        }
+        match message {
+            Message::Summary(summary) => self.receive_summary(from, &summary, call),
+            Message::Payload(payload) => self.receive_payload(from, payload, call),
+            Message::Offer(ids) => self.receive_offer(from, ids, call),
+            Message::CatchUp(height) => {
+                self.serving.decisions(from, height, self.algorithm.decided_height(), call)
+            }
+            _ if !from.is_validator() => Err(Refusal::Malformed),
+            Message::Consensus(message) => self.receive_consensus(from, message, call),
+            Message::Want(ids) => self.serving.payloads(from, &ids, call),
+            Message::Decisions(decisions) => self.receive_decisions(from, decisions, call),
+            Message::Support(support) => self.receive_support(from, support, call),
+            Message::Evidence(evidence) => {
+                if self.accusations.has_room_for(&evidence) {
+                    self.signer.verifier.evidence(&evidence)?;
+                    self.accuse(*evidence, call);
+                }
+                Ok(())
+            }
+        }
+    }
+
+    /// Keeps verified evidence, and tells the other validators once.
+    fn accuse(&mut self, evidence: Evidence, call: &mut Call) {
+        if self.accusations.admit(&evidence) {
+            call.out.append(Record::Evidence(evidence.clone()));
+            call.out.send(self.links.validators(), Message::Evidence(Box::new(evidence)));
+        }
+    }
+
+    fn tick(&mut self, call: &mut Call) {
+        self.drive(call, |consensus, turn| consensus.tick(turn));
+        if self.next_summary <= call.now {
+            self.next_summary = call.now + self.tuning.repair_interval;
+            call.out.send(self.links.all(), Message::Summary(self.summary(call.now)));
+            self.serving.renew();
+            self.repair_payloads(call);
+        }
+    }
+
+    /// When the host must give [`Input::Tick`], unless another input comes first.
+    pub fn deadline(&self) -> Time {
+        let consensus = match self.running() {
+            Some(consensus) => consensus.deadline(),
+            None => self.has_room_to_decide().then_some(self.next_start),
+        };
+        let others = [consensus, self.retrieval.deadline(), self.catch_up.deadline()];
+        others.into_iter().flatten().fold(self.next_summary, Time::min)
+    }
+
+    pub fn progress(&self) -> Progress {
+        let decided = self.algorithm.decided_height();
+        let (height, round, step) = match &self.consensus {
+            Some(consensus) => (consensus.height(), consensus.round(), consensus.step()),
+            None => (decided, 0, "commit"),
+        };
+        let (pending, syncing) = (self.algorithm.pending().len(), self.catch_up.is_far_behind());
+        Progress { height, round, step, decided, pending, syncing }
+    }
+
+    pub fn is_pending(&self, id: &PayloadId) -> bool {
+        self.algorithm.pending().contains_key(id)
+    }
+
+    pub fn blocked(&self) -> Vec<PublicKey> {
+        self.pool.blocked()
+    }
+}
+
+#[cfg(test)]
+mod tests;

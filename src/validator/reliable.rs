@@ -1,0 +1,137 @@
+//! Bracha's reliable broadcast, over payload ids.
+//!
+//! A validator echoes the first valid payload that it holds for a proposer and sequence number. It
+//! is ready on a quorum of echoes or on readies from more than f, and delivers on a quorum of
+//! readies. So correct validators deliver the same payload for each number, or none.
+
+use std::collections::BTreeMap;
+
+use crate::{
+    crypto::{PayloadId, PublicKey, Signed},
+    effect::{Refusal, Time},
+    gossip::{Phase, Support},
+    limits,
+    types::{Header, NodeSet, Tuning, ValidatorId},
+    verifier::Signer,
+};
+
+/// Repair intervals for which supports are kept while their payload is not.
+const ORPHAN_INTERVALS: u32 = 64;
+
+pub struct Reliable {
+    signer: Signer,
+    instances: BTreeMap<(PublicKey, u32), Instance>,
+    /// How many supports each validator has here.
+    counts: BTreeMap<ValidatorId, usize>,
+}
+
+struct Instance {
+    began: Time,
+    /// Each validator's first support in each phase.
+    supports: BTreeMap<(Phase, ValidatorId), Signed<Support>>,
+}
+
+impl Instance {
+    fn supporters(&self, phase: Phase, id: PayloadId) -> NodeSet {
+        let matching = self.supports.values().filter(|it| it.phase == phase && it.id == id);
+        matching.map(|support| support.validator).collect()
+    }
+}
+
+impl Reliable {
+    pub fn new(signer: Signer) -> Self {
+        Self { signer, instances: BTreeMap::new(), counts: BTreeMap::new() }
+    }
+
+    pub fn holds(&self, support: &Support) -> bool {
+        let instance = self.instances.get(&(support.key, support.sequence));
+        instance.is_some_and(|it| it.supports.contains_key(&(support.phase, support.validator)))
+    }
+
+    /// Returns the supports to send, now that the payload is held.
+    pub fn echo(&mut self, header: &Header, now: Time) -> Vec<Signed<Support>> {
+        let Header { proposer, key, sequence, .. } = *header;
+        let (phase, validator, id) = (Phase::Echo, self.signer.id, header.id());
+        self.give(Support { phase, validator, proposer, key, sequence, id }, now)
+    }
+
+    /// Takes an authentic support that is not held, and returns the supports to send in turn.
+    pub fn hear(
+        &mut self,
+        support: Signed<Support>,
+        now: Time,
+    ) -> Result<Vec<Signed<Support>>, Refusal> {
+        if self.counts.get(&support.validator).is_some_and(|it| *it >= 2 * limits::EXTENSION_IDS) {
+            return Err(Refusal::OverQuota);
+        }
+        Ok(self.record(support, now))
+    }
+
+    fn give(&mut self, support: Support, now: Time) -> Vec<Signed<Support>> {
+        if self.holds(&support) {
+            return Vec::new();
+        }
+        let signed = self.signer.sign(support);
+        [vec![signed.clone()], self.record(signed, now)].concat()
+    }
+
+    fn record(&mut self, signed: Signed<Support>, now: Time) -> Vec<Signed<Support>> {
+        let support = *signed;
+        let fresh = Instance { began: now, supports: BTreeMap::new() };
+        let instance = self.instances.entry((support.key, support.sequence)).or_insert(fresh);
+        instance.supports.insert((support.phase, support.validator), signed);
+        *self.counts.entry(support.validator).or_default() += 1;
+        let validators = &self.signer.genesis().validators;
+        if validators.is_quorum(instance.supporters(Phase::Echo, support.id))
+            || validators.has_correct(instance.supporters(Phase::Ready, support.id))
+        {
+            return self
+                .give(Support { phase: Phase::Ready, validator: self.signer.id, ..support }, now);
+        }
+        Vec::new()
+    }
+
+    pub fn is_complete(&self, header: &Header) -> bool {
+        self.instances.get(&(header.key, header.sequence)).is_some_and(|instance| {
+            self.signer
+                .genesis()
+                .validators
+                .is_quorum(instance.supporters(Phase::Ready, header.id()))
+        })
+    }
+
+    /// Ends the broadcasts of payloads that are ordered. Only our own word names an instance: a
+    /// Byzantine validator could put an ordered id into any.
+    pub fn forget(&mut self, ordered: &[PayloadId]) {
+        let me = self.signer.id;
+        self.remove(|it| {
+            it.supports.values().any(|it| it.validator == me && ordered.contains(&it.id))
+        });
+    }
+
+    /// Ends the broadcasts that lead nowhere, and returns the supports of the slow ones.
+    pub fn repair(
+        &mut self,
+        now: Time,
+        tuning: &Tuning,
+        is_held: impl Fn(&PayloadId) -> bool,
+    ) -> Vec<Signed<Support>> {
+        let me = self.signer.id;
+        let is_live =
+            |it: &Instance| it.supports.values().any(|it| it.validator == me && is_held(&it.id));
+        self.remove(|it| {
+            now >= it.began + tuning.repair_interval * ORPHAN_INTERVALS && !is_live(it)
+        });
+        let slow =
+            self.instances.values().filter(|it| now >= it.began + tuning.patience() && is_live(it));
+        slow.flat_map(|instance| instance.supports.values().cloned()).collect()
+    }
+
+    fn remove(&mut self, is_over: impl Fn(&Instance) -> bool) {
+        for (_, instance) in self.instances.extract_if(.., |_, instance| is_over(instance)) {
+            for (_, validator) in instance.supports.into_keys() {
+                self.counts.entry(validator).and_modify(|count| *count -= 1);
+            }
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Answers peers' requests from the archive, within an allowance for each peer.
+
+use std::collections::BTreeMap;
+
+use super::Call;
+use crate::{
+    crypto::PayloadId,
+    effect::Refusal,
+    gossip::Message,
+    limits,
+    types::{Decision, Height, NodeName},
+};
+
+/// What a lookup counts for, so that asking for small or absent things is not free.
+const LOOKUP_BYTES: usize = 4096;
+
+#[derive(Default)]
+pub struct Serving {
+    spent: BTreeMap<NodeName, usize>,
+    /// Proposers that have asked for a height which is not decided yet.
+    waiting: BTreeMap<NodeName, Height>,
+}
+
+impl Serving {
+    /// Starts a new interval.
+    pub fn renew(&mut self) {
+        self.spent.clear();
+    }
+
+    /// Counts `bytes` against `peer`, unless it has used up its allowance.
+    pub fn spend(&mut self, peer: NodeName, bytes: usize) -> Result<(), Refusal> {
+        let spent = self.spent.entry(peer).or_default();
+        if *spent >= limits::SERVED_BYTES_PER_INTERVAL {
+            return Err(Refusal::OverBudget);
+        }
+        *spent += bytes.max(LOOKUP_BYTES);
+        Ok(())
+    }
+
+    pub fn payloads(
+        &mut self,
+        peer: NodeName,
+        ids: &[PayloadId],
+        call: &mut Call,
+    ) -> Result<(), Refusal> {
+        for id in ids {
+            self.spend(peer, 0)?;
+            if let Some(payload) = call.archive.payload(id) {
+                self.spent.entry(peer).and_modify(|spent| *spent += payload.body.len());
+                call.out.send(vec![peer], Message::Payload(payload));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn decisions(
+        &mut self,
+        peer: NodeName,
+        from: Option<Height>,
+        decided: Height,
+        call: &mut Call,
+    ) -> Result<(), Refusal> {
+        self.spend(peer, 0)?;
+        let from = from.unwrap_or(decided).max(1);
+        if from > decided && !peer.is_validator() {
+            self.waiting.insert(peer, from);
+            return Ok(());
+        }
+        let (mut decisions, mut weight): (Vec<Decision>, usize) = (Vec::new(), 0);
+        for height in (from..=decided).take(limits::SYNC_DECISIONS) {
+            let Some(decision) = call.archive.decision(height) else { break };
+            weight += decision.weight();
+            decisions.push(decision);
+            if weight >= limits::SYNC_BYTES {
+                break;
+            }
+        }
+        self.spent.entry(peer).and_modify(|spent| *spent += weight);
+        call.out.send(vec![peer], Message::Decisions(decisions));
+        Ok(())
+    }
+
+    /// Answers the proposers that wait for this decision.
+    pub fn announce(&mut self, decision: &Decision, call: &mut Call) {
+        let waiting = self.waiting.extract_if(.., |_, height| *height <= decision.height());
+        let waiting: Vec<NodeName> = waiting.map(|(peer, _)| peer).collect();
+        if !waiting.is_empty() {
+            call.out.send(waiting, Message::Decisions(vec![decision.clone()]));
+        }
+    }
+}
