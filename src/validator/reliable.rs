@@ -2,9 +2,10 @@
 //!
 //! A validator echoes the first valid payload that it holds for a proposer and sequence number. It
 //! is ready on a quorum of echoes or on readies from more than f, and delivers on a quorum of
-//! readies. So correct validators deliver the same payload for each number, or none.
+//! readies. So correct validators deliver the same payload for each number, or none. Supports are
+//! not logged, so that holds among validators that still remember the number.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::{
     crypto::{PayloadId, PublicKey, Signed},
@@ -23,6 +24,9 @@ pub struct Reliable {
     instances: BTreeMap<(PublicKey, u32), Instance>,
     /// How many supports each validator has here.
     counts: BTreeMap<ValidatorId, usize>,
+    /// The latest numbers whose payload is ordered. A second payload for one gets no support.
+    settled: BTreeSet<(PublicKey, u32)>,
+    settled_order: VecDeque<(PublicKey, u32)>,
 }
 
 struct Instance {
@@ -40,12 +44,23 @@ impl Instance {
 
 impl Reliable {
     pub fn new(signer: Signer) -> Self {
-        Self { signer, instances: BTreeMap::new(), counts: BTreeMap::new() }
+        Self {
+            signer,
+            instances: BTreeMap::new(),
+            counts: BTreeMap::new(),
+            settled: BTreeSet::new(),
+            settled_order: VecDeque::new(),
+        }
     }
 
+    /// Whether `support` can add nothing: its signer has spoken, or its broadcast is over.
     pub fn holds(&self, support: &Support) -> bool {
-        let instance = self.instances.get(&(support.key, support.sequence));
-        instance.is_some_and(|it| it.supports.contains_key(&(support.phase, support.validator)))
+        let place: (PublicKey, u32) = (support.key, support.sequence);
+        self.settled.contains(&place)
+            || self
+                .instances
+                .get(&place)
+                .is_some_and(|it| it.supports.contains_key(&(support.phase, support.validator)))
     }
 
     /// Returns the supports to send, now that the payload is held.
@@ -104,9 +119,15 @@ impl Reliable {
     /// Byzantine validator could put an ordered id into any.
     pub fn forget(&mut self, ordered: &[PayloadId]) {
         let me = self.signer.id;
-        self.remove(|it| {
+        let ended: Vec<(PublicKey, u32)> = self.remove(|it| {
             it.supports.values().any(|it| it.validator == me && ordered.contains(&it.id))
         });
+        self.settled.extend(&ended);
+        self.settled_order.extend(ended);
+        let excess: usize = self.settled_order.len().saturating_sub(limits::RECENT_HEADERS);
+        for oldest in self.settled_order.drain(..excess) {
+            self.settled.remove(&oldest);
+        }
     }
 
     /// Ends the broadcasts that lead nowhere, and returns the supports of the slow ones.
@@ -127,11 +148,14 @@ impl Reliable {
         slow.flat_map(|instance| instance.supports.values().cloned()).collect()
     }
 
-    fn remove(&mut self, is_over: impl Fn(&Instance) -> bool) {
-        for (_, instance) in self.instances.extract_if(.., |_, instance| is_over(instance)) {
+    fn remove(&mut self, is_over: impl Fn(&Instance) -> bool) -> Vec<(PublicKey, u32)> {
+        let mut removed: Vec<(PublicKey, u32)> = Vec::new();
+        for (place, instance) in self.instances.extract_if(.., |_, instance| is_over(instance)) {
             for (_, validator) in instance.supports.into_keys() {
                 self.counts.entry(validator).and_modify(|count| *count -= 1);
             }
+            removed.push(place);
         }
+        removed
     }
 }
