@@ -6,10 +6,13 @@
 
 mod links;
 
+use std::io::{self, Read};
+
 use borsh::{BorshDeserialize, BorshSerialize};
 pub(crate) use links::Links;
 
 use crate::{
+    codec::malformed,
     crypto::{PayloadId, PublicKey, Signed, Statement, ValueId},
     limits,
     types::{
@@ -29,9 +32,22 @@ pub enum Message {
     Want(Vec<PayloadId>),
     /// The sender asks for the decisions from this height on, or for the latest one.
     CatchUp(Option<Height>),
-    Decisions(Vec<Decision>),
+    Decisions(#[borsh(deserialize_with = "read_decisions")] Vec<Decision>),
     Evidence(Box<Evidence>),
     Support(Signed<Support>),
+}
+
+/// Stops where a correct node would have. Each bit of a certificate's bitmaps unpacks to a whole
+/// id, so one frame of decisions could otherwise take gigabytes before any limit is checked.
+fn read_decisions<R: Read>(input: &mut R) -> io::Result<Vec<Decision>> {
+    let (mut decisions, mut weight): (Vec<Decision>, usize) = (Vec::new(), 0);
+    for _ in 0..u32::deserialize_reader(input)? {
+        if weight >= limits::SYNC_BYTES {
+            return Err(malformed("an answer goes on past the decision that fills it"));
+        }
+        weight += decisions.push_mut(Decision::deserialize_reader(input)?).weight();
+    }
+    Ok(decisions)
 }
 
 /// What a node holds. It is not signed, so it only ever steers whom to ask and what to resend.
