@@ -74,13 +74,15 @@ impl Pool {
             }
         }
         let is_new_guest = !self.genesis.is_listed(header.proposer) && own == 0;
-        // Under FIFO, later payloads must leave room for the one whose turn it is.
-        let is_early = algorithm.fifo().is_some_and(|fifo| {
-            u64::from(header.sequence) >= fifo.next(header.proposer) + self.quota as u64
+        // Under FIFO, later payloads must leave room for the one whose turn it is. One whose turn
+        // has passed would be stored and never pending, so no quota would bound its kind.
+        let is_out_of_turn = algorithm.fifo().is_some_and(|fifo| {
+            let next: u64 = fifo.next(header.proposer);
+            !(next..next + self.quota as u64).contains(&header.sequence.into())
         });
         // The total can run over only if the quota was changed across a restart.
         let is_full = own >= self.quota || total >= limits::EXTENSION_IDS;
-        if is_full || is_early || (is_new_guest && guests.len() >= limits::GUEST_PROPOSERS) {
+        if is_full || is_out_of_turn || (is_new_guest && guests.len() >= limits::GUEST_PROPOSERS) {
             return Err(Refusal::OverQuota);
         }
         Ok(())
