@@ -9,6 +9,7 @@ use crate::{
     crypto::PayloadId,
     effect::{Archive, Ordered, Refusal},
     fifo::Fifo,
+    limits,
     types::{Certificate, Content, Decision, Height, NodeSet, ValidatorSet, Value},
     verifier::Verifier,
 };
@@ -88,10 +89,13 @@ impl<P> Algorithm<P> {
         let mut fifo = self.fifo.clone();
         let ordered = self.orders(value, fifo.as_mut());
         let rest = self.pending.keys().filter(|id| ordered.binary_search(id).is_err()).copied();
-        match &mut fifo {
+        let mut ids: Vec<PayloadId> = match &mut fifo {
             Some(fifo) => fifo.take_in_turn(rest.collect()),
             None => rest.collect(),
-        }
+        };
+        // Admission keeps within this, but a power loss can undo decisions that had made room.
+        ids.truncate(limits::EXTENSION_IDS);
+        ids
     }
 
     /// Decided: returns the payloads that the decision orders.
