@@ -29,3 +29,6 @@ pub fn decode<T: BorshDeserialize>(bytes: &[u8]) -> Result<T, DecodeError> {
 pub(crate) fn malformed(cause: &'static str) -> std::io::Error {
     std::io::Error::new(std::io::ErrorKind::InvalidData, cause)
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,1 +1,217 @@
+//! What the tests share: a chain whose keys are all known, and hosts that keep everything in memory.
 
+pub mod hostile;
+mod network;
+mod node;
+mod store;
+
+use std::{sync::Arc, time::Duration};
+
+pub use network::{Network, ProposerNode};
+pub use node::Node;
+use proptest::test_runner::{Config, RngSeed};
+pub use store::Store;
+
+use crate::{
+    app::{self, Application},
+    crypto::{Hash, PayloadId, SecretKey, ValueId},
+    effect::{Effect, Note, Refusal},
+    gossip::Message,
+    types::{
+        Ballot, Certificate, ConsensusMessage, Content, Decision, Endorsement, GENESIS_FORMAT,
+        Genesis, Header, Height, Member, NodeName, Payload, Proposal, Proposed, ProposerId, Round,
+        Transaction, Tuning, ValidatorId, ValidatorSet, Value, Vote, VoteKind,
+    },
+    verifier::{Signer, Verifier},
+};
+
+pub fn v(index: u16) -> NodeName {
+    NodeName::validator(index)
+}
+
+pub fn p(index: u16) -> NodeName {
+    NodeName::proposer(index)
+}
+
+pub fn ms(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+pub fn key(name: NodeName) -> SecretKey {
+    SecretKey::from_seed(*Hash::of("test/key", &name).as_bytes())
+}
+
+/// The id of no payload. Ids ascend with `number`.
+pub fn id(number: u32) -> PayloadId {
+    let mut bytes = [0; 32];
+    bytes[..4].copy_from_slice(&number.to_be_bytes());
+    PayloadId::from_bytes(bytes)
+}
+
+pub fn sorted(payloads: &[Payload]) -> Vec<PayloadId> {
+    let mut ids: Vec<PayloadId> = payloads.iter().map(Payload::id).collect();
+    ids.sort();
+    ids
+}
+
+pub fn transaction(tag: u32) -> Transaction {
+    Transaction::new(0, 1, 5000, tag.to_le_bytes().to_vec())
+}
+
+pub fn application(name: &str) -> Arc<dyn Application> {
+    app::bundled().into_iter().find(|app| app.name() == name).unwrap()
+}
+
+/// The value of height 1.
+pub fn first_value() -> Value {
+    Value::new(Content::Genesis)
+}
+
+/// The same cases on every run, and no files left behind.
+pub fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() }
+}
+
+/// Four validators of equal power and two listed proposers, unless a test says otherwise.
+#[derive(Clone)]
+pub struct Chain {
+    pub verifier: Verifier,
+    pub tuning: Arc<Tuning>,
+}
+
+impl Chain {
+    pub fn new() -> Self {
+        Self::with(|_, _| {})
+    }
+
+    pub fn with(adjust: impl FnOnce(&mut Genesis, &mut Tuning)) -> Self {
+        let mut genesis = Genesis {
+            format: GENESIS_FORMAT,
+            chain_id: Hash::of("test/chain", &0_u8),
+            app: "bytes".into(),
+            validators: Self::validators(&[1; 4], 1),
+            proposers: (0..2).map(|index| key(p(index)).public()).collect(),
+            permissioned: false,
+            fifo: false,
+        };
+        let mut tuning = Tuning::for_size(4);
+        adjust(&mut genesis, &mut tuning);
+        assert_eq!((genesis.validate(), tuning.check()), (Ok(()), Ok(())));
+        Self { verifier: Verifier::new(Arc::new(genesis)), tuning: Arc::new(tuning) }
+    }
+
+    pub fn fifo() -> Self {
+        Self::with(|genesis, _| (genesis.fifo, genesis.permissioned) = (true, true))
+    }
+
+    pub fn validators(powers: &[u64], faulty_power: u64) -> ValidatorSet {
+        let member = |(index, &power)| Member { key: key(v(index)).public(), power };
+        ValidatorSet { faulty_power, members: (0..).zip(powers).map(member).collect() }
+    }
+
+    pub fn genesis(&self) -> &Genesis {
+        self.verifier.genesis()
+    }
+
+    pub fn signer(&self, index: u16) -> Signer {
+        Signer::new(ValidatorId(index), key(v(index)), self.verifier.clone())
+    }
+
+    pub fn payload(&self, proposer: u16, sequence: u32) -> Payload {
+        self.payload_of(proposer, sequence, &[transaction(u32::from(proposer) << 16 | sequence)])
+    }
+
+    /// Another payload for the place of [`Self::payload`].
+    pub fn rival(&self, proposer: u16, sequence: u32) -> Payload {
+        self.payload_of(proposer, sequence, &[transaction(u32::MAX - sequence)])
+    }
+
+    pub fn payload_of(&self, proposer: u16, sequence: u32, members: &[Transaction]) -> Payload {
+        let (key, body) = (key(p(proposer)), Transaction::join_all(members));
+        let header = Header {
+            proposer: ProposerId(proposer),
+            key: key.public(),
+            sequence,
+            fifo: self.genesis().fifo,
+            body_hash: Payload::hash_body(&body),
+        };
+        Payload { header: key.sign(&self.genesis().chain_id, header), body }
+    }
+
+    pub fn prevote(&self, by: u16, (height, round): (Height, Round), value: &Value) -> Ballot {
+        let (kind, validator, value) = (VoteKind::Prevote, ValidatorId(by), Some(value.id()));
+        self.signer(by).ballot(Vote { height, round, kind, validator, value }, Arc::default())
+    }
+
+    pub fn precommit(
+        &self,
+        by: u16,
+        (height, round): (Height, Round),
+        value: ValueId,
+        ids: &[PayloadId],
+    ) -> Ballot {
+        let (kind, validator, value) = (VoteKind::Precommit, ValidatorId(by), Some(value));
+        self.signer(by).ballot(Vote { height, round, kind, validator, value }, ids.into())
+    }
+
+    /// Signed by the round's assembler.
+    pub fn proposal(&self, (height, round): (Height, Round), value: &Value) -> Message {
+        let assembler = self.genesis().validators.assembler(height, round);
+        let proposal = Proposal { height, round, assembler, value: value.id(), valid_round: None };
+        let proposal = self.signer(assembler.0).sign(proposal);
+        ConsensusMessage::Proposal(Proposed { proposal, value: value.clone() }).into()
+    }
+
+    /// One vote for each signer, with the ids that it attests.
+    pub fn certificate(
+        &self,
+        place @ (height, round): (Height, Round),
+        value: ValueId,
+        votes: &[(u16, &[PayloadId])],
+    ) -> Certificate {
+        let ballots = votes.iter().map(|(by, ids)| self.precommit(*by, place, value, ids));
+        let votes = ballots.map(|ballot| Endorsement::of(&ballot).unwrap()).collect();
+        Certificate { height, round, value, votes }
+    }
+
+    /// Decisions from height 1, by v1 to v3, who all attest `attested[h - 1]` at height `h`.
+    pub fn history(&self, attested: &[&[PayloadId]]) -> Vec<Decision> {
+        let mut value = first_value();
+        let decide = |(height, ids): (Height, &&[PayloadId])| {
+            let commit = self.certificate((height, 0), value.id(), &[(1, ids), (2, ids), (3, ids)]);
+            Decision { value: std::mem::replace(&mut value, commit.clone().into()), commit }
+        };
+        (1..).zip(attested).map(decide).collect()
+    }
+}
+
+impl From<Ballot> for Message {
+    fn from(ballot: Ballot) -> Self {
+        ConsensusMessage::Vote(ballot).into()
+    }
+}
+
+impl From<Payload> for Message {
+    fn from(payload: Payload) -> Self {
+        Self::Payload(payload)
+    }
+}
+
+pub fn sent(effects: &[Effect]) -> impl Iterator<Item = &Message> {
+    effects.iter().filter_map(|effect| match effect {
+        Effect::Send { message, .. } => Some(message),
+        _ => None,
+    })
+}
+
+pub fn refusals(effects: &[Effect]) -> Vec<Refusal> {
+    let refusal = |effect: &Effect| match effect {
+        Effect::Refused(_, refusal) => Some(*refusal),
+        _ => None,
+    };
+    effects.iter().filter_map(refusal).collect()
+}
+
+pub fn noted(effects: &[Effect], note: Note) -> usize {
+    effects.iter().filter(|effect| **effect == Effect::Note(note)).count()
+}

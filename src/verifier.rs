@@ -212,3 +212,6 @@ impl Signer {
         Ballot { vote: self.sign(vote), extension }
     }
 }
+
+#[cfg(test)]
+mod tests;

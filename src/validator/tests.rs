@@ -1,1 +1,29 @@
+//! The validator as its host and its peers see it.
 
+mod admission;
+mod catching_up;
+mod certificates;
+mod fifo;
+mod properties;
+mod restarts;
+mod rounds;
+mod spreading;
+
+use super::Input;
+use crate::{
+    effect::{Archive, Effect, Log, Note, Record, Refusal},
+    fixtures::*,
+    gossip::{Kind, Message, Summary},
+    limits,
+    types::*,
+};
+
+const ALL: &[u16] = &[0, 1, 2, 3];
+
+fn attested(node: &Node, height: Height) -> Vec<crate::crypto::PayloadId> {
+    node.first_vote(height, Step::Precommit).extension.unwrap().ids.to_vec()
+}
+
+fn claim(decided: Height) -> Message {
+    Message::Summary(Summary { decided, ..Summary::default() })
+}
