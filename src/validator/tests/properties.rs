@@ -38,7 +38,7 @@ fn hostile_messages_neither_crash_nor_stop_the_correct_nodes() {
             }
             net.frozen.insert(v(3));
             net.run_until(|net| net.proposer.machine.progress().ordered == 1);
-            net.reach(net.nodes[0].decided() + 1);
+            net.reach(net.live().map(Node::decided).max().unwrap() + 1);
             assert_sound(&chain, &net);
             Ok(())
         });
@@ -60,7 +60,7 @@ fn losses_and_restarts_neither_fork_nor_stop_the_chain() {
             }
             net.heal();
             net.run_until(|net| net.proposer.machine.progress().ordered == 8);
-            net.reach(net.nodes[0].decided() + 1);
+            net.reach(net.live().map(Node::decided).max().unwrap() + 1);
             assert_sound(&chain, &net);
             let receipts = net.nodes[0].blocks.iter().flat_map(|block| &block.receipts);
             prop_assert_eq!(receipts.count(), 8);
@@ -68,6 +68,63 @@ fn losses_and_restarts_neither_fork_nor_stop_the_chain() {
         });
         outcome.unwrap();
     }
+}
+
+/// Another message for the same step, as valid as the first.
+fn contradict(chain: &Chain, message: &ConsensusMessage, other: Option<&Value>) -> Message {
+    match message {
+        ConsensusMessage::Proposal(Proposed { proposal, value }) => {
+            let reversed = value.certificate().cloned().map(|mut certificate| {
+                certificate.votes.reverse();
+                Value::from(certificate)
+            });
+            chain.proposal((proposal.height, proposal.round), reversed.as_ref().unwrap_or(value))
+        }
+        ConsensusMessage::Vote(Ballot { vote, .. }) => {
+            let vote = Vote { value: other.map(Value::id), ..**vote };
+            chain.signer(3).ballot(vote, [id(1)].into()).into()
+        }
+        ConsensusMessage::Polka(_) => message.clone().into(),
+    }
+}
+
+#[test]
+fn an_equivocating_validator_on_lossy_links_forks_nothing_and_is_convicted() {
+    let chain = Chain::new();
+    let convictions = std::cell::Cell::new(0);
+    let plan = (vec(0..10_u8, 101), vec((0..3_u16, 0..600), 5));
+    let outcome = TestRunner::new(seeded(24)).run(&plan, |(dice, restarts)| {
+        let (mut net, mut dice) = (Network::new(&chain), dice.into_iter().cycle());
+        let (forger, mut seen): (Chain, Vec<Value>) = (chain.clone(), Vec::new());
+        net.filter(move |from, _, message| {
+            let throw = dice.next().unwrap();
+            if let Message::Consensus(it) = message.clone() {
+                if from == v(3) && it.author().is_some_and(|(by, _)| by.0 == 3) && throw > 5 {
+                    let other = seen.iter().rev().nth(usize::from(throw % 7));
+                    *message = contradict(&forger, &it, other.filter(|_| throw > 6));
+                }
+                if let Message::Consensus(ConsensusMessage::Proposal(proposed)) = message {
+                    seen.push(proposed.value.clone());
+                }
+            }
+            throw > 2
+        });
+        for (tag, (index, steps)) in (0..).zip(restarts) {
+            net.submit(vec![transaction(tag)]);
+            (0..steps + 200).for_each(|_| net.step());
+            net.restart(v(index));
+        }
+        net.heal();
+        net.frozen.insert(v(3));
+        net.run_until(|net| net.proposer.machine.progress().ordered == 5);
+        net.reach(net.live().map(Node::decided).max().unwrap() + 1);
+        assert_sound(&chain, &net);
+        convictions.set(convictions.get() + net.nodes[0].store.evidence.len());
+        prop_assert!(!net.nodes[0].store.is_ordered(&id(1)));
+        Ok(())
+    });
+    outcome.unwrap();
+    assert!(convictions.get() > 0);
 }
 
 proptest! {
