@@ -14,7 +14,7 @@ pub const GUEST_PROPOSERS: usize = 8;
 /// One validator's voting power. Sums and thresholds then stay far below `u64::MAX`.
 pub const POWER: u64 = 1_000_000_000;
 
-/// One frame on a link, or one record in a log. The largest legal proposal fits.
+/// One frame on a link. The largest legal proposal fits.
 pub const FRAME_BYTES: usize = 16 * MIB;
 /// The encoded transactions of one payload.
 pub const PAYLOAD_BYTES: usize = MIB;

@@ -1,0 +1,272 @@
+//! Owns the connections: accepts, dials and redials, and holds back frames that a fault delays.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    rc::Rc,
+    sync::Arc,
+    time::Duration,
+};
+
+use actix::prelude::*;
+use amp::{codec, crypto::PublicKey, effect::Time, types::NodeName};
+use futures_util::StreamExt;
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::{Semaphore, oneshot},
+};
+
+use super::{Alarm, Clock, Driver};
+use crate::{
+    home::Peer,
+    limits,
+    net::{
+        frame,
+        handshake::{HandshakeError, Link, handshake},
+        lanes::Lanes,
+    },
+    node::{Event, Frame, Identity},
+};
+
+pub struct Network {
+    driver: Addr<Driver>,
+    clock: Clock,
+    connections: HashMap<NodeName, Connection>,
+    /// Frames by the time at which they may go, and then in the order in which they came.
+    delayed: BTreeMap<(Time, u64), (NodeName, Frame)>,
+    delayed_bytes: usize,
+    serial: u64,
+    alarm: Alarm,
+    totals: Totals,
+}
+
+struct Connection {
+    key: PublicKey,
+    lanes: Rc<Lanes>,
+    task: SpawnHandle,
+}
+
+/// What went wrong on the wire, since the process started.
+#[derive(Clone, Copy, Default)]
+pub struct Totals {
+    /// Frames for which a lane had no room.
+    pub dropped_frames: u64,
+    pub malformed_frames: u64,
+    pub failed_handshakes: u64,
+}
+
+impl Actor for Network {
+    type Context = Context<Self>;
+}
+
+impl Network {
+    pub fn launch(
+        context: Context<Self>,
+        identity: &Identity,
+        listener: TcpListener,
+        dial: &[Peer],
+        driver: Addr<Driver>,
+        clock: Clock,
+    ) {
+        let network = context.run(Self {
+            driver,
+            clock,
+            connections: HashMap::new(),
+            delayed: BTreeMap::new(),
+            delayed_bytes: 0,
+            serial: 0,
+            alarm: Alarm::default(),
+            totals: Totals::default(),
+        });
+        actix::spawn(accept(listener, identity.clone(), network.clone()));
+        for peer in dial {
+            actix::spawn(keep_dialling(*peer, identity.clone(), network.clone()));
+        }
+    }
+
+    fn push(&mut self, to: NodeName, frame: Frame) {
+        if self.connections.get(&to).is_some_and(|connection| !connection.lanes.push(frame)) {
+            self.totals.dropped_frames += 1;
+        }
+    }
+
+    fn release(&mut self, context: &mut Context<Self>) {
+        let now = self.clock.now();
+        while let Some(due) = self.delayed.first_entry().filter(|entry| entry.key().0 <= now) {
+            let (to, frame) = due.remove();
+            self.delayed_bytes -= frame.bytes.len();
+            self.push(to, frame);
+        }
+        if let Some(((next, _), _)) = self.delayed.first_key_value() {
+            self.alarm.set(*next, &self.clock, context, |this, context| {
+                this.alarm.clear();
+                this.release(context);
+            });
+        }
+    }
+}
+
+async fn accept(listener: TcpListener, identity: Identity, network: Addr<Network>) {
+    let room = Arc::new(Semaphore::new(limits::HANDSHAKES));
+    while let Ok(permit) = room.clone().acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Out of file descriptors, most likely. Some will come free.
+            tokio::time::sleep(limits::REDIAL_TIME).await;
+            continue;
+        };
+        let (identity, network) = (identity.clone(), network.clone());
+        actix::spawn(async move {
+            network.do_send(Greeted(handshake(stream, &identity).await, None));
+            drop(permit);
+        });
+    }
+}
+
+async fn keep_dialling(peer: Peer, identity: Identity, network: Addr<Network>) {
+    let mut wait = Duration::ZERO;
+    loop {
+        tokio::time::sleep(wait).await;
+        wait = (wait * 3 / 2).clamp(Duration::from_millis(5), limits::REDIAL_TIME);
+        let connecting =
+            tokio::time::timeout(limits::HANDSHAKE_TIME, TcpStream::connect(peer.address));
+        let Ok(Ok(stream)) = connecting.await else { continue };
+        let link = handshake(stream, &identity).await.and_then(|link| {
+            if link.peer == peer.name { Ok(link) } else { Err(HandshakeError::Impostor(peer.name)) }
+        });
+        let (alive, ended) = oneshot::channel::<()>();
+        let began = std::time::Instant::now();
+        network.do_send(Greeted(link, Some(alive)));
+        let _ = ended.await;
+        if began.elapsed() > limits::REDIAL_TIME {
+            wait = Duration::ZERO;
+        }
+    }
+}
+
+/// The outcome of a handshake, and something to drop when the connection ends.
+struct Greeted(Result<Link, HandshakeError>, Option<oneshot::Sender<()>>);
+
+impl Message for Greeted {
+    type Result = ();
+}
+
+impl Handler<Greeted> for Network {
+    type Result = ();
+
+    fn handle(&mut self, Greeted(link, alive): Greeted, context: &mut Context<Self>) {
+        // A guest's name is its own for as long as it stays connected.
+        let link = link.and_then(|link| match self.connections.get(&link.peer) {
+            Some(other) if other.key != link.key => Err(HandshakeError::Stranger(link.peer)),
+            _ => Ok(link),
+        });
+        let Link { peer, key, mut reader, writer } = match link {
+            Ok(link) => link,
+            Err(cause) => {
+                self.totals.failed_handshakes += 1;
+                let is_routine = matches!(cause, HandshakeError::Closed | HandshakeError::Io(_));
+                if self.totals.failed_handshakes.is_power_of_two() && !is_routine {
+                    tracing::warn!(%cause, count = self.totals.failed_handshakes, "handshake failed");
+                }
+                return;
+            }
+        };
+        let (lanes, driver) = (Rc::new(Lanes::default()), self.driver.clone());
+        let writing = lanes.clone();
+        // Ends with the reason, if the peer sent something that is no message.
+        let reading = async move {
+            loop {
+                let bytes = match reader.next().await? {
+                    Ok(bytes) => bytes,
+                    Err(cause) => {
+                        return (cause.kind() == std::io::ErrorKind::InvalidData)
+                            .then(|| cause.to_string());
+                    }
+                };
+                match codec::decode(&bytes) {
+                    Ok(message) => {
+                        let event =
+                            Event::Received(peer, message, frame::LENGTH_BYTES + bytes.len());
+                        driver.send(event).await.ok()?;
+                    }
+                    Err(cause) => return Some(cause.to_string()),
+                }
+            }
+        };
+        let both = actix::spawn(async move {
+            let _alive = alive;
+            tokio::select! {
+                biased;
+                _ = writing.drain_into(writer) => None,
+                malformed = reading => malformed,
+            }
+        });
+        let abort = AbortOnDrop(both.abort_handle());
+        let task = context.spawn(both.into_actor(self).map(move |outcome, this, _| {
+            drop(abort);
+            if let Ok(Some(cause)) = outcome {
+                this.totals.malformed_frames += 1;
+                if this.totals.malformed_frames.is_power_of_two() {
+                    tracing::warn!(%peer, cause, "closed a connection on a malformed frame");
+                }
+            }
+            tracing::debug!(%peer, "disconnected");
+            this.connections.remove(&peer);
+            this.driver.do_send(Event::Disconnected(peer));
+        }));
+        // A peer that has restarted may be back before its old connection is seen to be dead.
+        if let Some(old) = self.connections.insert(peer, Connection { key, lanes, task }) {
+            context.cancel_future(old.task);
+        }
+        tracing::debug!(%peer, "connected");
+        self.driver.do_send(Event::Connected(peer));
+    }
+}
+
+struct AbortOnDrop(tokio::task::AbortHandle);
+
+impl Drop for AbortOnDrop {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+/// Frames, each with its receiver and the time before which it must not go.
+#[derive(Default)]
+pub struct Transmit(pub Vec<(NodeName, Frame, Time)>);
+
+impl Message for Transmit {
+    type Result = ();
+}
+
+impl Handler<Transmit> for Network {
+    type Result = ();
+
+    fn handle(&mut self, Transmit(frames): Transmit, context: &mut Context<Self>) {
+        let now = self.clock.now();
+        for (to, frame, at) in frames {
+            if at <= now && self.delayed.is_empty() {
+                self.push(to, frame);
+            } else if at <= now || self.delayed_bytes < limits::DELAYED_BYTES {
+                self.serial += 1;
+                self.delayed_bytes += frame.bytes.len();
+                self.delayed.insert((at, self.serial), (to, frame));
+            } else {
+                self.totals.dropped_frames += 1;
+            }
+        }
+        self.release(context);
+    }
+}
+
+pub struct GetTotals;
+
+impl Message for GetTotals {
+    type Result = Totals;
+}
+
+impl Handler<GetTotals> for Network {
+    type Result = MessageResult<GetTotals>;
+
+    fn handle(&mut self, _: GetTotals, _: &mut Context<Self>) -> Self::Result {
+        MessageResult(self.totals)
+    }
+}

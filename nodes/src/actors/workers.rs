@@ -1,0 +1,86 @@
+//! The two jobs that a validator does away from consensus.
+
+use actix::prelude::*;
+use amp::{app::Json, effect::Ordered, types::Payload};
+use tokio::sync::mpsc;
+
+use super::{Clock, Driver};
+use crate::{
+    node::{Event, Executor, Identity},
+    process::Ending,
+};
+
+/// Runs the application's validPayload.
+pub struct Checker {
+    pub identity: Identity,
+    pub driver: Addr<Driver>,
+}
+
+impl Actor for Checker {
+    type Context = Context<Self>;
+}
+
+pub struct Check(pub Payload);
+
+impl Message for Check {
+    type Result = ();
+}
+
+impl Handler<Check> for Checker {
+    type Result = ();
+
+    fn handle(&mut self, Check(payload): Check, _: &mut Context<Self>) {
+        self.driver.do_send(self.identity.check(payload));
+    }
+}
+
+/// Sorts and executes decided heights, and owns the application's state.
+pub struct Finalizer {
+    pub executor: Executor,
+    pub clock: Clock,
+    pub driver: Addr<Driver>,
+    pub end: mpsc::Sender<Ending>,
+}
+
+impl Actor for Finalizer {
+    type Context = Context<Self>;
+}
+
+pub struct Finalize(pub Ordered);
+
+impl Message for Finalize {
+    type Result = ();
+}
+
+impl Handler<Finalize> for Finalizer {
+    type Result = ();
+
+    fn handle(&mut self, Finalize(ordered): Finalize, context: &mut Context<Self>) {
+        match self.executor.finalize(ordered, self.clock.now()) {
+            Ok(finalized) => {
+                tracing::debug!(height = finalized.height, hash = %finalized.hash, "finalized");
+                self.driver.do_send(Event::Finalized(finalized));
+            }
+            Err(error) => {
+                Ending::Failed(error).announce(&self.end);
+                // A later height must not be written after this one is lost.
+                context.terminate();
+            }
+        }
+    }
+}
+
+/// Asks for an account. The answer comes with the height as of which it holds.
+pub struct Account(pub String);
+
+impl Message for Account {
+    type Result = Option<(u64, Json)>;
+}
+
+impl Handler<Account> for Finalizer {
+    type Result = Option<(u64, Json)>;
+
+    fn handle(&mut self, Account(name): Account, _: &mut Context<Self>) -> Self::Result {
+        Some((self.executor.latest().height, self.executor.account(&name)?))
+    }
+}

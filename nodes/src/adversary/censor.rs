@@ -1,0 +1,62 @@
+//! Works against one proposer. It never attests that proposer's payloads, and as assembler it
+//! proposes the legal certificate in which they have the fewest attestations.
+
+use amp::{
+    crypto::PayloadId,
+    types::{Endorsement, NodeName, Role},
+};
+
+use super::{Adversary, Kit, Outgoing, Spec};
+
+pub const SPEC: Spec = Spec {
+    needs: &["proposer"],
+    ..Spec::new("censor", Role::Validator, |options| Box::new(Censor { victim: options.proposer }))
+};
+
+struct Censor {
+    victim: Option<NodeName>,
+}
+
+impl Censor {
+    fn is_victims(&self, id: &PayloadId, kit: &Kit) -> bool {
+        let payload = kit.archive.and_then(|archive| archive.payload(id));
+        payload.is_some_and(|payload| Some(payload.header.proposer.into()) == self.victim)
+    }
+
+    fn without_victims(&self, ids: &[PayloadId], kit: &Kit) -> Vec<PayloadId> {
+        ids.iter().filter(|id| !self.is_victims(id, kit)).copied().collect()
+    }
+}
+
+impl Adversary for Censor {
+    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
+        if let Some((vote, ids)) = kit.own_attestation(&outgoing.message) {
+            let kept = self.without_victims(&ids, kit);
+            if kept.len() < ids.len() {
+                return kit.lie(outgoing.to, kit.vote(vote, kept));
+            }
+        } else if let Some(proposed) = kit.own_proposal(&outgoing.message)
+            && let Some(honest) =
+                proposed.value.certificate().filter(|_| proposed.proposal.valid_round.is_none())
+        {
+            let victims: Vec<PayloadId> =
+                honest.attested_ids().into_iter().filter(|id| self.is_victims(id, kit)).collect();
+            let censored = honest.ballots().map(|ballot| match &ballot.extension {
+                Some(own) if ballot.vote.validator == kit.me() => {
+                    kit.ballot(*ballot.vote, self.without_victims(&own.ids, kit))
+                }
+                _ => ballot,
+            });
+            let mut worst = honest.clone();
+            worst.votes = censored.filter_map(|ballot| Endorsement::of(&ballot)).collect();
+            worst
+                .votes
+                .sort_by_key(|vote| victims.iter().filter(|id| vote.extension.holds(id)).count());
+            kit.keep_bare_quorum(&mut worst);
+            if !victims.is_empty() && worst != *honest {
+                return kit.substitute(outgoing.to, &proposed, worst);
+            }
+        }
+        kit.pass(outgoing);
+    }
+}

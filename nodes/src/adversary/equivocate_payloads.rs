@@ -1,0 +1,20 @@
+//! A proposer that signs two payloads for each sequence number, each for half of the validators.
+
+use amp::{gossip::Message, types::Role};
+
+use super::{Adversary, Kit, Outgoing, Spec};
+
+pub const SPEC: Spec = Spec::new("equivocate", Role::Proposer, |_| Box::new(Equivocate));
+
+struct Equivocate;
+
+impl Adversary for Equivocate {
+    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
+        let Message::Payload(payload) = &outgoing.message else { return kit.pass(outgoing) };
+        let sequence = payload.header.sequence;
+        let expiry = payload.transactions().and_then(|all| all.first().map(|it| it.expiry));
+        let other =
+            kit.payload(sequence, &[kit.transaction(!u64::from(sequence), expiry.unwrap_or(0))]);
+        kit.split(outgoing.to, outgoing.message, Message::Payload(other));
+    }
+}

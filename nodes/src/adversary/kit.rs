@@ -1,0 +1,193 @@
+//! What an adversary has to work with, and the moves that several of them share.
+
+use amp::{
+    crypto::{Hash, PayloadId, ValueId},
+    effect::{Archive, Time},
+    gossip::Message,
+    types::{
+        Ballot, Certificate, ConsensusMessage, Header, Height, NodeName, NodeSet, Payload,
+        Proposal, Proposed, Round, Transaction, ValidatorId, ValidatorSet, Value, Vote,
+    },
+    verifier::Signer,
+};
+
+use crate::node::Identity;
+
+pub struct Outgoing {
+    pub to: Vec<NodeName>,
+    pub message: Message,
+}
+
+pub struct Kit<'a> {
+    pub identity: &'a Identity,
+    /// A proposer has none.
+    pub archive: Option<&'a dyn Archive>,
+    pub now: Time,
+    /// The height and round that the honest machine is in.
+    pub place: (Height, Round),
+    /// The validators that are connected.
+    pub peers: &'a [NodeName],
+    pub allies: &'a [NodeName],
+    pub sent: Vec<Outgoing>,
+    /// Messages for the honest machine to hear, so that it can follow where its rewritten
+    /// proposals lead.
+    pub told: Vec<Message>,
+    pub hits: u64,
+}
+
+impl Kit<'_> {
+    pub fn hit(&mut self) {
+        self.hits += 1;
+    }
+
+    pub fn pass(&mut self, outgoing: Outgoing) {
+        self.sent.push(outgoing);
+    }
+
+    pub fn send(&mut self, to: Vec<NodeName>, message: impl Into<Message>) {
+        self.pass(Outgoing { to, message: message.into() });
+    }
+
+    /// Sends `message` as a departure from the protocol.
+    pub fn lie(&mut self, to: Vec<NodeName>, message: impl Into<Message>) {
+        self.hits += u64::from(!to.is_empty());
+        self.send(to, message);
+    }
+
+    /// Tells peers of even index one thing and those of odd index another. Allies split alike.
+    pub fn split(&mut self, to: Vec<NodeName>, even: impl Into<Message>, odd: impl Into<Message>) {
+        let (evens, odds) = to.into_iter().partition(|peer| peer.index % 2 == 0);
+        self.send(evens, even);
+        self.lie(odds, odd);
+    }
+
+    pub fn me(&self) -> ValidatorId {
+        ValidatorId(self.identity.name.index)
+    }
+
+    pub fn validators(&self) -> &ValidatorSet {
+        self.identity.verifier.genesis().validators_at(self.place.0)
+    }
+
+    fn signer(&self) -> Signer {
+        self.identity.signer()
+    }
+
+    pub fn own_proposal(&self, message: &Message) -> Option<Proposed> {
+        match message {
+            Message::Consensus(ConsensusMessage::Proposal(it))
+                if it.proposal.assembler == self.me() =>
+            {
+                Some(it.clone())
+            }
+            _ => None,
+        }
+    }
+
+    pub fn own_ballot(&self, message: &Message) -> Option<Ballot> {
+        match message {
+            Message::Consensus(ConsensusMessage::Vote(it)) if it.vote.validator == self.me() => {
+                Some(it.clone())
+            }
+            _ => None,
+        }
+    }
+
+    /// Our precommit for a value, and the ids that it attests.
+    pub fn own_attestation(&self, message: &Message) -> Option<(Vote, Vec<PayloadId>)> {
+        let ballot = self.own_ballot(message)?;
+        Some((*ballot.vote, ballot.extension?.ids.to_vec()))
+    }
+
+    /// Signs `vote`, with `ids` exactly as given if it takes an extension.
+    pub fn ballot(&self, vote: Vote, ids: Vec<PayloadId>) -> Ballot {
+        self.signer().ballot(vote, ids.into())
+    }
+
+    pub fn vote(&self, vote: Vote, ids: Vec<PayloadId>) -> ConsensusMessage {
+        ConsensusMessage::Vote(self.ballot(vote, ids))
+    }
+
+    /// `ballot`, but for `value`.
+    pub fn revote(&self, ballot: &Ballot, value: Option<ValueId>) -> ConsensusMessage {
+        let ids = ballot.extension.as_ref().map(|it| it.ids.to_vec()).unwrap_or_default();
+        self.vote(Vote { value, ..*ballot.vote }, ids)
+    }
+
+    /// A fresh proposal of `certificate`, for the round of `like`.
+    pub fn propose(&self, like: &Proposed, certificate: Certificate) -> ConsensusMessage {
+        let value = Value::from(certificate);
+        let proposal = Proposal { value: value.id(), valid_round: None, ..*like.proposal };
+        ConsensusMessage::Proposal(Proposed { proposal: self.signer().sign(proposal), value })
+    }
+
+    /// Proposes a valid `certificate` in place of the machine's, and lets the machine know.
+    pub fn substitute(&mut self, to: Vec<NodeName>, like: &Proposed, certificate: Certificate) {
+        let proposal = self.propose(like, certificate);
+        self.told.push(proposal.clone().into());
+        self.lie(to, proposal);
+    }
+
+    /// Keeps the first votes of `certificate`, as few as make a quorum.
+    pub fn keep_bare_quorum(&self, certificate: &mut Certificate) {
+        let mut signers = NodeSet::default();
+        certificate.votes.retain(|vote| {
+            !self.validators().is_quorum(signers) && signers.insert(vote.validator.0)
+        });
+    }
+
+    /// A signed payload of this proposer's.
+    pub fn payload(&self, sequence: u32, transactions: &[Transaction]) -> Payload {
+        let Identity { name, key, verifier, .. } = self.identity;
+        let (genesis, body) = (verifier.genesis(), Transaction::join_all(transactions));
+        let header = Header {
+            proposer: amp::types::ProposerId(name.index),
+            key: key.public(),
+            sequence,
+            fifo: genesis.fifo,
+            body_hash: Payload::hash_body(&body),
+        };
+        Payload { header: key.sign(&genesis.chain_id, header), body }
+    }
+
+    /// A valid transaction that no client sent.
+    pub fn transaction(&self, nonce: u64, expiry: Height) -> Transaction {
+        let chain = self.identity.verifier.genesis().chain_id;
+        self.identity.app.sample(&amp::app::Draft::new(chain, expiry, nonce))
+    }
+}
+
+/// Ids of payloads that do not exist, ascending. Allies that give the same `salt` get the same ids.
+pub fn phantoms(salt: u64, count: usize) -> Vec<PayloadId> {
+    let id =
+        |n: usize| PayloadId::from_bytes(*Hash::of("amp/phantom", &(salt, n as u64)).as_bytes());
+    let mut ids: Vec<PayloadId> = (0..count).map(id).collect();
+    ids.sort();
+    ids
+}
+
+/// The same votes in the opposite order: just as valid, and a different value.
+pub fn mirrored(value: &Value) -> Option<Certificate> {
+    let mut certificate = value.certificate().filter(|it| it.votes.len() > 1)?.clone();
+    certificate.votes.reverse();
+    Some(certificate)
+}
+
+/// Turns a rate into a number of things to do at each tick.
+pub struct Pace {
+    rate: u32,
+    owed: f64,
+}
+
+impl Pace {
+    pub fn new(rate: u32) -> Self {
+        Self { rate, owed: 0.0 }
+    }
+
+    pub fn due(&mut self) -> u32 {
+        self.owed += f64::from(self.rate) * crate::node::ADVERSARY_TICK.as_secs_f64();
+        let due = self.owed.floor();
+        self.owed -= due;
+        due as u32
+    }
+}

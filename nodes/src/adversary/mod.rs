@@ -1,0 +1,151 @@
+//! Byzantine behaviours. Each wraps an honest machine, and uses the node's key to rewrite what the
+//! machine says and hears. To add one, write its file and list its `SPEC` in [`BEHAVIORS`].
+
+mod amnesia;
+mod censor;
+mod equivocate;
+mod equivocate_payloads;
+mod flood;
+mod forge_certificate;
+mod invalid_extension;
+mod kit;
+mod lie_in_sync;
+mod phantom_ids;
+mod selective;
+mod silent;
+mod spam;
+mod split_extension;
+mod stale_certificate;
+mod withhold_payloads;
+
+use amp::{
+    effect::Refusal,
+    gossip::Message,
+    types::{NodeName, Role},
+};
+pub(crate) use kit::{Kit, Outgoing};
+use serde::{Deserialize, Serialize};
+
+use crate::faults::Scope;
+
+pub const BEHAVIORS: &[Spec] = &[
+    silent::SPEC,
+    equivocate::SPEC,
+    amnesia::SPEC,
+    censor::SPEC,
+    forge_certificate::SPEC,
+    stale_certificate::SPEC,
+    split_extension::SPEC,
+    invalid_extension::SPEC,
+    phantom_ids::SPEC,
+    withhold_payloads::SPEC,
+    lie_in_sync::SPEC,
+    flood::SPEC,
+    spam::SPEC,
+    selective::SPEC,
+    equivocate_payloads::SPEC,
+];
+
+/// All but `observe` are called only within the behaviour's heights and rounds. Each calls
+/// [`Kit::hit`] when it departs from the protocol, which is the proof that the fault took effect.
+pub(crate) trait Adversary: Send {
+    /// Sees every message that comes in, and every message that the honest machine sends.
+    fn observe(&mut self, _message: &Message, _kit: &Kit) {}
+
+    /// Whether the honest machine gets to hear `message`.
+    fn hears(&mut self, _message: &Message, _kit: &mut Kit) -> bool {
+        true
+    }
+
+    /// Sends, through `kit`, whatever is to go out in place of `outgoing`.
+    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
+        kit.pass(outgoing);
+    }
+
+    /// Called every 20 ms.
+    fn tick(&mut self, _kit: &mut Kit) {}
+}
+
+pub struct Spec {
+    pub name: &'static str,
+    pub role: Role,
+    /// The keys of [`Options`] that it must be given, and those that it may be given.
+    pub needs: &'static [&'static str],
+    pub takes: &'static [&'static str],
+    /// The values of its `how` option.
+    pub ways: &'static [&'static str],
+    /// What correct nodes must be seen to refuse, for the behaviour to have had its effect.
+    pub provokes: Option<Refusal>,
+    pub(crate) build: fn(&Options) -> Box<dyn Adversary>,
+}
+
+impl Spec {
+    const fn new(
+        name: &'static str,
+        role: Role,
+        build: fn(&Options) -> Box<dyn Adversary>,
+    ) -> Self {
+        Self { name, role, needs: &[], takes: &[], ways: &[], provokes: None, build }
+    }
+
+    pub fn check(&self, options: &Options) -> Result<(), String> {
+        let Options { proposer, to, how, rate } = options;
+        let given = [
+            ("proposer", proposer.is_some()),
+            ("to", !to.is_empty()),
+            ("how", how.is_some()),
+            ("rate", rate.is_some()),
+        ];
+        for (key, is_given) in given {
+            if is_given && !self.needs.contains(&key) && !self.takes.contains(&key) {
+                return Err(format!("{} takes no `{key}`", self.name));
+            }
+            if !is_given && self.needs.contains(&key) {
+                return Err(format!("{} needs `{key}`", self.name));
+            }
+        }
+        if how.as_ref().is_some_and(|how| !self.ways.contains(&how.as_str())) {
+            return Err(format!("`how` is one of {}", self.ways.join(", ")));
+        }
+        if rate.is_some_and(|rate| !(1..=MOST_RATE).contains(&rate)) {
+            return Err(format!("`rate` is 1 to {MOST_RATE} a second"));
+        }
+        Ok(())
+    }
+}
+
+const MOST_RATE: u32 = 10_000;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Options {
+    /// The proposer to censor.
+    #[schema(value_type = Option<String>)]
+    pub proposer: Option<NodeName>,
+    /// The validators to send to.
+    #[schema(value_type = Vec<String>)]
+    pub to: Vec<NodeName>,
+    /// One of the behaviour's ways. Without it, the ways take turns.
+    pub how: Option<String>,
+    /// Messages a second.
+    pub rate: Option<u32>,
+}
+
+/// A behaviour in force at one node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Misbehavior {
+    pub id: String,
+    pub behavior: String,
+    #[serde(default)]
+    pub options: Options,
+    #[serde(default)]
+    pub scope: Scope,
+}
+
+impl Misbehavior {
+    pub fn spec(&self, role: Role) -> Result<&'static Spec, String> {
+        let spec = BEHAVIORS.iter().find(|spec| spec.role == role && spec.name == self.behavior);
+        spec.ok_or_else(|| format!("a {role} has no behavior named {:?}", self.behavior))
+    }
+}

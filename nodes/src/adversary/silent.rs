@@ -1,0 +1,15 @@
+//! Listens, and says nothing.
+
+use amp::types::Role;
+
+use super::{Adversary, Kit, Outgoing, Spec};
+
+pub const SPEC: Spec = Spec::new("silent", Role::Validator, |_| Box::new(Silent));
+
+struct Silent;
+
+impl Adversary for Silent {
+    fn send(&mut self, _: Outgoing, kit: &mut Kit) {
+        kit.hit();
+    }
+}

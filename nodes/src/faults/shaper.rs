@@ -1,0 +1,167 @@
+//! The stage between gossip and the socket: it says whether, and when, a message may go.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use amp::{effect::Time, gossip::Message, types::NodeName};
+use rand::RngExt;
+use rand_chacha::ChaCha8Rng;
+
+use super::{FaultStatus, LinkFault, LinkRule};
+use crate::limits;
+
+pub struct Shaper {
+    me: NodeName,
+    faults: Vec<Active>,
+    rng: ChaCha8Rng,
+}
+
+struct Active {
+    fault: LinkFault,
+    hits: u64,
+    /// For a bandwidth cap, each link's queue.
+    pipes: BTreeMap<NodeName, Pipe>,
+}
+
+/// When a capped link will have sent all the votes, and all the bytes, that it has been given.
+#[derive(Default)]
+struct Pipe {
+    urgent_done: Time,
+    all_done: Time,
+}
+
+impl Pipe {
+    /// When a message that takes `duration` to send is through, or `None` if the queue is full.
+    fn pass(&mut self, is_bulk: bool, duration: Duration, now: Time) -> Option<Time> {
+        let start = if is_bulk { self.all_done } else { self.urgent_done }.max(now);
+        if start - now > limits::BANDWIDTH_BACKLOG {
+            return None;
+        }
+        self.all_done = self.all_done.max(now) + duration;
+        if !is_bulk {
+            self.urgent_done = start + duration;
+        }
+        Some(start + duration)
+    }
+}
+
+impl Shaper {
+    pub fn new(me: NodeName, rng: ChaCha8Rng) -> Self {
+        Self { me, faults: Vec::new(), rng }
+    }
+
+    /// Replaces the faults. One that stays keeps its count and its queues.
+    pub fn set(&mut self, faults: &[LinkFault]) {
+        let mut old = std::mem::take(&mut self.faults);
+        for fault in faults {
+            let kept =
+                old.iter().position(|it| it.fault == *fault).map(|place| old.swap_remove(place));
+            let fresh = || Active { fault: fault.clone(), hits: 0, pipes: BTreeMap::new() };
+            self.faults.push(kept.unwrap_or_else(fresh));
+        }
+    }
+
+    /// When `message`, which is `bytes` long, may reach `to`; `None` if it never does.
+    pub fn send(
+        &mut self,
+        to: NodeName,
+        message: &Message,
+        bytes: usize,
+        now: Time,
+    ) -> Option<Time> {
+        // Every rule has its say, so that a fault shows its effect even under another.
+        let (mut is_lost, mut latency_sum) = (false, Duration::ZERO);
+        for active in self.faults.iter_mut().filter(|it| it.fault.covers(self.me, to)) {
+            let drops = match active.fault.rule {
+                LinkRule::Partition { .. } | LinkRule::Cut => active.fault.severs(self.me, to),
+                LinkRule::Drop { .. } => active.fault.rule.drops(message),
+                LinkRule::Loss { percent } => self.rng.random::<f64>() * 100.0 < percent,
+                LinkRule::Delay { latency, jitter } => {
+                    latency_sum += latency + jitter.mul_f64(self.rng.random());
+                    active.hits += 1;
+                    false
+                }
+                LinkRule::Bandwidth { .. } => false,
+            };
+            active.hits += u64::from(drops);
+            is_lost |= drops;
+        }
+        if is_lost {
+            return None;
+        }
+        let mut through = now;
+        for active in self.faults.iter_mut().filter(|it| it.fault.covers(self.me, to)) {
+            if let LinkRule::Bandwidth { rate } = active.fault.rule {
+                active.hits += 1;
+                let duration = Duration::from_secs_f64(bytes as f64 / rate as f64);
+                let pipe = active.pipes.entry(to).or_default();
+                through = through.max(pipe.pass(message.kind().is_bulk(), duration, now)?);
+            }
+        }
+        Some(through + latency_sum)
+    }
+
+    /// Whether a message from `from` gets in. Its sender may not know of a cut yet, or may have
+    /// sent it before the cut began.
+    pub fn receive(&mut self, from: NodeName) -> bool {
+        let severing = self.faults.iter_mut().filter(|it| it.fault.severs(from, self.me));
+        severing.map(|active| active.hits += 1).count() == 0
+    }
+
+    pub fn status(&self) -> impl Iterator<Item = FaultStatus> {
+        self.faults.iter().map(|Active { fault, hits, .. }| FaultStatus {
+            id: fault.id.clone(),
+            kind: <&str>::from(&fault.rule).into(),
+            hits: *hits,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+
+    const ME: NodeName = NodeName::validator(0);
+    const PEER: NodeName = NodeName::validator(1);
+
+    fn shaper(rules: &[LinkRule]) -> Shaper {
+        let mut shaper = Shaper::new(ME, ChaCha8Rng::seed_from_u64(1));
+        let fault = |rule: &LinkRule| LinkFault {
+            id: "f".into(),
+            from: vec![ME],
+            to: vec![],
+            rule: rule.clone(),
+        };
+        shaper.set(&rules.iter().map(fault).collect::<Vec<_>>());
+        shaper
+    }
+
+    #[test]
+    fn a_cut_goes_one_way() {
+        let mut shaper = shaper(&[LinkRule::Cut]);
+        assert_eq!(shaper.send(PEER, &Message::CatchUp(None), 1, Time::ZERO), None);
+        assert!(shaper.receive(PEER));
+    }
+
+    #[test]
+    fn delays_stack_on_a_cap_and_urgent_messages_overtake_bulk() {
+        let delay = LinkRule::Delay { latency: Duration::from_secs(1), jitter: Duration::ZERO };
+        let mut shaper = shaper(&[delay.clone(), LinkRule::Bandwidth { rate: 100 }, delay]);
+        let mut arrival =
+            |message, bytes| shaper.send(PEER, &message, bytes, Time::ZERO).map(|it| it.as_secs());
+        assert_eq!(arrival(Message::Offer(vec![]), 500), Some(2 + 5));
+        assert_eq!(arrival(Message::CatchUp(None), 100), Some(2 + 1));
+        assert_eq!(arrival(Message::Offer(vec![]), 500), Some(2 + 11));
+        assert_eq!(arrival(Message::Offer(vec![]), 500), None, "the backlog is bounded");
+    }
+
+    #[test]
+    fn loss_drops_about_its_share_and_counts_each() {
+        let mut shaper = shaper(&[LinkRule::Loss { percent: 25.0 }]);
+        let sent = (0..2000).map(|_| shaper.send(PEER, &Message::CatchUp(None), 1, Time::ZERO));
+        let lost = sent.filter(Option::is_none).count() as u64;
+        assert!((400..600).contains(&lost), "{lost}");
+        assert_eq!(shaper.status().next().unwrap().hits, lost);
+    }
+}

@@ -1,0 +1,239 @@
+//! A node's home directory: all that it needs in order to run, and all that it writes.
+
+use std::{
+    fs::{self, File, TryLockError},
+    io::{self, Read, Write},
+    net::SocketAddr,
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+};
+
+use amp::{
+    crypto::{Hash, SecretKey},
+    types::{GENESIS_FORMAT, Genesis, NodeName, Tuning},
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{faults::Faults, limits};
+
+pub const CONFIG: &str = "node.json";
+pub const GENESIS: &str = "genesis.json";
+pub const KEY: &str = "key.json";
+pub const TOKEN: &str = "control.token";
+pub const FAULTS: &str = "faults.json";
+pub const LOCK: &str = "lock";
+/// The version of `node.json`, `key.json` and `faults.json`.
+pub const FORMAT: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub format: u32,
+    pub name: NodeName,
+    pub http: SocketAddr,
+    pub p2p: SocketAddr,
+    /// The peers that this node dials. It accepts any peer that the genesis admits.
+    pub dial: Vec<Peer>,
+    /// Seeds jitter, loss and adversaries.
+    pub seed: u64,
+    /// Whether `GET /tx/{hash}` is answered. The index costs a write for each transaction.
+    pub index_transactions: bool,
+    pub tuning: Tuning,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Peer {
+    pub name: NodeName,
+    pub address: SocketAddr,
+}
+
+#[derive(Serialize, Deserialize)]
+struct KeyFile {
+    format: u32,
+    ed25519_seed: Hash,
+}
+
+#[derive(Serialize, Deserialize)]
+struct FaultsFile {
+    format: u32,
+    #[serde(flatten)]
+    faults: Faults,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {cause}", path.display())]
+pub struct FileError {
+    pub path: PathBuf,
+    pub cause: String,
+}
+
+impl FileError {
+    pub fn new(path: &Path, cause: impl ToString) -> Self {
+        Self { path: path.to_owned(), cause: cause.to_string() }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Home(pub PathBuf);
+
+impl Home {
+    /// Writes everything but the logs. A home that exists keeps its logs and its faults.
+    pub fn write(
+        &self,
+        config: &Config,
+        genesis: &Genesis,
+        key: &SecretKey,
+        token: &str,
+    ) -> Result<(), FileError> {
+        fs::create_dir_all(&self.0).map_err(|cause| FileError::new(&self.0, cause))?;
+        let key = KeyFile { format: FORMAT, ed25519_seed: Hash::from_bytes(key.seed()) };
+        replace(&self.0.join(KEY), &to_json(&key), Access::Owner)?;
+        replace(&self.0.join(TOKEN), token.as_bytes(), Access::Owner)?;
+        write_json(&self.0.join(GENESIS), genesis)?;
+        write_json(&self.0.join(CONFIG), config)
+    }
+
+    pub fn config(&self) -> Result<Config, FileError> {
+        let path = self.0.join(CONFIG);
+        let config: Config = read_json(&path, FORMAT)?;
+        config.tuning.check().map_err(|(_, cause)| FileError::new(&path, cause))?;
+        Ok(config)
+    }
+
+    pub fn genesis(&self) -> Result<Genesis, FileError> {
+        let path = self.0.join(GENESIS);
+        let genesis: Genesis = read_json(&path, GENESIS_FORMAT)?;
+        genesis.validate().map_err(|cause| FileError::new(&path, cause))?;
+        Ok(genesis)
+    }
+
+    pub fn key(&self) -> Result<SecretKey, FileError> {
+        let file: KeyFile = read_json(&self.0.join(KEY), FORMAT)?;
+        Ok(SecretKey::from_seed(*file.ed25519_seed.as_bytes()))
+    }
+
+    pub fn token(&self) -> Result<String, FileError> {
+        let path = self.0.join(TOKEN);
+        let token = read_text(&path, limits::HOME_FILE_BYTES)?.trim().to_owned();
+        if token.is_empty() { Err(FileError::new(&path, "the token is empty")) } else { Ok(token) }
+    }
+
+    pub fn faults(&self) -> Result<Faults, FileError> {
+        let path = self.0.join(FAULTS);
+        if !path.exists() {
+            return Ok(Faults::default());
+        }
+        read_json::<FaultsFile>(&path, FORMAT).map(|file| file.faults)
+    }
+
+    pub fn write_faults(&self, faults: &Faults) -> Result<(), FileError> {
+        write_json(&self.0.join(FAULTS), &FaultsFile { format: FORMAT, faults: faults.clone() })
+    }
+
+    /// Whether a node runs in this home now.
+    pub fn is_running(&self) -> bool {
+        is_locked(&self.0.join(LOCK))
+    }
+}
+
+/// Takes the lock at `path`, or gives `None` if a process holds it. The system releases it when
+/// the file is dropped or the process ends, however it ends.
+pub fn lock(path: &Path) -> Result<Option<File>, FileError> {
+    let file = File::options().create(true).append(true).open(path);
+    let file = file.map_err(|cause| FileError::new(path, cause))?;
+    // `is_locked` holds a shared lock for an instant, which must not pass for an owner.
+    for _ in 0..1000 {
+        match file.try_lock() {
+            Ok(()) => return Ok(Some(file)),
+            Err(TryLockError::WouldBlock) if is_locked(path) => break,
+            Err(TryLockError::WouldBlock) => {
+                std::thread::sleep(std::time::Duration::from_millis(1))
+            }
+            Err(TryLockError::Error(cause)) => return Err(FileError::new(path, cause)),
+        }
+    }
+    Ok(None)
+}
+
+pub fn is_locked(path: &Path) -> bool {
+    File::open(path)
+        .is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Owner,
+    Anyone,
+}
+
+/// Replaces a file in one step, so that a reader, or a crash, sees the old or the new.
+pub fn replace(path: &Path, bytes: &[u8], access: Access) -> Result<(), FileError> {
+    let draft = path.with_added_extension("new");
+    let write = || -> io::Result<()> {
+        // A draft that a crash left behind would keep its old mode.
+        let _ = fs::remove_file(&draft);
+        let mode = if access == Access::Owner { 0o600 } else { 0o666 };
+        let mut file = File::options().write(true).create_new(true).mode(mode).open(&draft)?;
+        file.write_all(bytes)?;
+        file.sync_data()?;
+        fs::rename(&draft, path)
+    };
+    write().map_err(|cause| FileError::new(path, cause))
+}
+
+fn to_json(value: &impl Serialize) -> Vec<u8> {
+    let mut bytes = serde_json::to_vec_pretty(value).expect("our maps have text for keys");
+    bytes.push(b'\n');
+    bytes
+}
+
+pub fn write_json(path: &Path, value: &impl Serialize) -> Result<(), FileError> {
+    replace(path, &to_json(value), Access::Anyone)
+}
+
+/// Reads a JSON file whose `format` must be `format`.
+pub fn read_json<T: DeserializeOwned>(path: &Path, format: u32) -> Result<T, FileError> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        format: u64,
+    }
+    let text = read_text(path, limits::HOME_FILE_BYTES)?;
+    let fail = |cause: serde_json::Error| FileError::new(path, cause);
+    let found = serde_json::from_str::<Versioned>(&text).map_err(fail)?.format;
+    if found != u64::from(format) {
+        return Err(FileError::new(path, unknown_format(found, format)));
+    }
+    serde_json::from_str(&text).map_err(fail)
+}
+
+pub fn unknown_format(found: u64, known: u32) -> String {
+    format!(
+        "this is format {found}, and this release reads format {known}; use a newer amp-testnet"
+    )
+}
+
+/// Reads text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark.
+pub fn read_text(path: &Path, limit: u64) -> Result<String, FileError> {
+    let mut bytes: Vec<u8> = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
+    read.map_err(|cause| FileError::new(path, cause))?;
+    if bytes.len() as u64 > limit {
+        return Err(FileError::new(
+            path,
+            format!("the file is over the limit of {} KiB", limit / 1024),
+        ));
+    }
+    let encoding = match (encoding_rs::Encoding::for_bom(&bytes), &*bytes) {
+        (Some((marked, _)), _) => marked,
+        (None, [_, 0, ..]) => encoding_rs::UTF_16LE,
+        (None, [0, _, ..]) => encoding_rs::UTF_16BE,
+        (None, bytes) if str::from_utf8(bytes).is_ok() => encoding_rs::UTF_8,
+        // What an older Windows editor writes for an accent in a comment.
+        (None, _) => encoding_rs::WINDOWS_1252,
+    };
+    match encoding.decode(&bytes) {
+        (text, _, false) if !text.contains('\0') => Ok(text.into_owned()),
+        _ => Err(FileError::new(path, "this is not text in UTF-8 or UTF-16")),
+    }
+}

@@ -1,0 +1,93 @@
+//! Errors as clients see them: a fitting status, and `{"error": "…"}`.
+
+use actix_web::{
+    HttpRequest, HttpResponse, ResponseError,
+    http::{StatusCode, header},
+    web,
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+use crate::{limits, store::StoreError};
+
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
+pub struct ApiError {
+    status: StatusCode,
+    cause: String,
+}
+
+#[derive(Serialize, Deserialize, utoipa::ToSchema)]
+pub struct ErrorBody {
+    pub error: String,
+}
+
+impl ApiError {
+    pub fn new(status: StatusCode, cause: impl ToString) -> Self {
+        Self { status, cause: cause.to_string() }
+    }
+
+    pub fn bad_request(cause: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, cause)
+    }
+
+    pub fn not_found(cause: impl ToString) -> Self {
+        Self::new(StatusCode::NOT_FOUND, cause)
+    }
+
+    pub fn unavailable(cause: impl ToString) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, cause)
+    }
+
+    pub fn internal(cause: impl ToString) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, cause)
+    }
+}
+
+impl ResponseError for ApiError {
+    fn status_code(&self) -> StatusCode {
+        self.status
+    }
+
+    fn error_response(&self) -> HttpResponse {
+        let mut response = HttpResponse::build(self.status);
+        if self.status == StatusCode::UNAUTHORIZED {
+            response.insert_header((header::WWW_AUTHENTICATE, "Bearer"));
+        }
+        response.json(ErrorBody { error: self.cause.clone() })
+    }
+}
+
+impl From<actix::MailboxError> for ApiError {
+    fn from(_: actix::MailboxError) -> Self {
+        Self::unavailable("the node is stopping")
+    }
+}
+
+impl From<StoreError> for ApiError {
+    fn from(cause: StoreError) -> Self {
+        Self::internal(cause)
+    }
+}
+
+pub async fn no_such_route(request: HttpRequest) -> Result<HttpResponse, ApiError> {
+    Err(ApiError::not_found(format!("no route is at {}; /openapi.json lists them", request.path())))
+}
+
+/// Reads a request's body, and stops reading at the limit.
+pub async fn read_body(body: web::Payload) -> Result<web::Bytes, ApiError> {
+    match body.to_bytes_limited(limits::HTTP_BODY_BYTES).await {
+        Ok(bytes) => bytes.map_err(ApiError::bad_request),
+        Err(_) => {
+            let cause = format!("the body is over the limit of {} bytes", limits::HTTP_BODY_BYTES);
+            Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause))
+        }
+    }
+}
+
+/// Reads JSON whatever the content type says, since curl's default says otherwise.
+pub async fn read_json<T: DeserializeOwned>(body: web::Payload) -> Result<T, ApiError> {
+    let bytes = read_body(body).await?;
+    let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+    serde_json::from_slice(text)
+        .map_err(|cause| ApiError::bad_request(format!("bad JSON: {cause}")))
+}

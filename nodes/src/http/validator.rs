@@ -1,0 +1,202 @@
+//! A validator's routes for reading its chain.
+
+use std::{str::FromStr, sync::Arc};
+
+use actix::Addr;
+use actix_web::{HttpResponse, http::StatusCode, web};
+use amp::{
+    app::Json,
+    crypto::{Hash, PayloadId},
+    types::{NodeName, Transaction},
+};
+use serde_json::json;
+
+use super::{
+    Api, ApiError, ErrorBody,
+    views::{BlockView, PayloadView, TxPlace, TxView},
+};
+use crate::{
+    actors::{Finalizer, workers::Account},
+    limits,
+    store::Store,
+};
+
+#[derive(utoipa::OpenApi)]
+#[openapi(paths(block, payload, transaction, account, evidence, events))]
+pub struct Description;
+
+pub fn routes(config: &mut web::ServiceConfig) {
+    config
+        .service(web::resource("/blocks/{height}").get(block))
+        .service(web::resource("/payloads/{id}").get(payload))
+        .service(web::resource("/tx/{hash}").get(transaction))
+        .service(web::resource("/accounts/{name}").get(account))
+        .service(web::resource("/evidence").get(evidence))
+        .service(web::resource("/events").get(events));
+}
+
+fn parts(api: &Api) -> Result<&(Arc<Store>, Addr<Finalizer>), ApiError> {
+    api.validator.as_ref().ok_or_else(|| ApiError::not_found("a proposer keeps no chain"))
+}
+
+fn parse<T: FromStr<Err: std::fmt::Display>>(what: &str, text: &str) -> Result<T, ApiError> {
+    text.parse().map_err(|cause| ApiError::bad_request(format!("this is no {what}: {cause}")))
+}
+
+/// A finalized block.
+#[utoipa::path(get, path = "/blocks/{height}", params(("height" = String, Path, description = "A height, or `latest`")),
+    responses((status = 200, body = BlockView), (status = 400, body = ErrorBody), (status = 404, body = ErrorBody)))]
+async fn block(
+    api: web::Data<Api>,
+    height: web::Path<String>,
+) -> Result<web::Json<BlockView>, ApiError> {
+    let (store, _) = parts(&api)?;
+    let height: u64 = match height.as_str() {
+        "latest" => api.status().await?.validator.map_or(0, |it| it.finalized_height),
+        number => parse("height", number)?,
+    };
+    let found = store.read_block(height)?.zip(store.read_decision(height)?);
+    let (entry, decision) = found
+        .ok_or_else(|| ApiError::not_found(format!("height {height} is not finalized here")))?;
+    let (block, decision) = (entry.record, decision.record);
+    let mut proposers: Vec<NodeName> = Vec::new();
+    for id in &block.payloads {
+        proposers
+            .extend(store.read_payload(id)?.map(|payload| NodeName::from(payload.header.proposer)));
+    }
+    let round = decision.commit.round;
+    Ok(web::Json(BlockView {
+        height,
+        hash: block.hash(),
+        parent: block.parent,
+        state_hash: block.state_hash,
+        value: block.value,
+        round,
+        assembler: api
+            .identity
+            .verifier
+            .genesis()
+            .validators_at(height)
+            .assembler(height, round)
+            .into(),
+        finalized_ms: entry.time.as_millis() as u64,
+        proposers,
+        certificate: decision.value.certificate().map(Into::into),
+        txs: block.receipts.iter().map(|receipt| TxView::new(receipt, &block)).collect(),
+        payloads: block.payloads,
+    }))
+}
+
+/// How far a payload has come at this validator.
+#[utoipa::path(get, path = "/payloads/{id}", params(("id" = String, Path)),
+    responses((status = 200, body = PayloadView), (status = 400, body = ErrorBody), (status = 404, body = ErrorBody)))]
+async fn payload(
+    api: web::Data<Api>,
+    id: web::Path<String>,
+) -> Result<web::Json<PayloadView>, ApiError> {
+    let (store, _) = parts(&api)?;
+    let id: PayloadId = parse("payload id", &id)?;
+    let is_pending = api.inspect(move |node| node.is_pending(&id)).await?;
+    let (payload, height) = (store.read_payload(&id)?, store.ordered_at(&id)?);
+    let status = match height {
+        Some(height) if store.read_block(height)?.is_some() => "finalized",
+        Some(_) => "ordered",
+        None if is_pending => "pending",
+        None if payload.is_some() => "held",
+        None => return Err(ApiError::not_found("this validator has not seen that payload")),
+    };
+    let payload = payload.as_ref();
+    Ok(web::Json(PayloadView {
+        id,
+        status: status.into(),
+        height,
+        proposer: payload.map(|it| it.header.proposer.into()),
+        sequence: payload.map(|it| it.header.sequence),
+        bytes: payload.map(|it| it.body.len()),
+        txs: payload
+            .and_then(|it| it.transactions())
+            .map(|all| all.iter().map(Transaction::hash).collect()),
+    }))
+}
+
+/// A finalized transaction's receipt.
+#[utoipa::path(get, path = "/tx/{hash}", params(("hash" = String, Path)),
+    responses((status = 200, body = TxPlace), (status = 400, body = ErrorBody), (status = 404, body = ErrorBody)))]
+async fn transaction(
+    api: web::Data<Api>,
+    hash: web::Path<String>,
+) -> Result<web::Json<TxPlace>, ApiError> {
+    let (store, _) = parts(&api)?;
+    let hash: Hash = parse("transaction hash", &hash)?;
+    if !store.indexes_transactions() {
+        return Err(ApiError::new(
+            StatusCode::NOT_IMPLEMENTED,
+            "this testnet has index_transactions = false",
+        ));
+    }
+    let block =
+        store.finalized_at(&hash)?.map(|height| store.read_block(height)).transpose()?.flatten();
+    let place = block.and_then(|entry| {
+        let block = entry.record;
+        let index = block.receipts.iter().position(|receipt| receipt.hash == hash)?;
+        Some(TxPlace {
+            height: block.height,
+            index,
+            tx: TxView::new(&block.receipts[index], &block),
+        })
+    });
+    place
+        .map(web::Json)
+        .ok_or_else(|| ApiError::not_found("that transaction is not finalized here"))
+}
+
+/// What the application holds for an account, as of `height`.
+#[utoipa::path(get, path = "/accounts/{name}", params(("name" = String, Path, description = "A name, or a key in hex")),
+    responses((status = 200, body = Object), (status = 404, body = ErrorBody)))]
+async fn account(
+    api: web::Data<Api>,
+    name: web::Path<String>,
+) -> Result<web::Json<Json>, ApiError> {
+    let found = parts(&api)?.1.send(Account(name.clone())).await?;
+    let (height, mut account) =
+        found.ok_or_else(|| ApiError::not_found(format!("no account is named {:?}", *name)))?;
+    if let Some(fields) = account.as_object_mut() {
+        fields.entry("height").or_insert(height.into());
+    }
+    Ok(web::Json(account))
+}
+
+/// Signed proof of equivocation: for each, `accused`, `kind`, `height` and the two `signed` things.
+#[utoipa::path(get, path = "/evidence", responses((status = 200, body = Vec<Object>)))]
+async fn evidence(api: web::Data<Api>) -> Result<web::Json<Vec<Json>>, ApiError> {
+    let mut all: Vec<Json> = Vec::new();
+    for entry in parts(&api)?.0.evidence.reader() {
+        let evidence = entry?.record;
+        let mut view = json!(evidence);
+        (view["accused"], view["height"]) = (json!(evidence.accused()), json!(evidence.height()));
+        all.push(view);
+    }
+    Ok(web::Json(all))
+}
+
+/// Server-sent events: one `finalized` for each block. A client that falls behind is cut off.
+#[utoipa::path(get, path = "/events",
+    responses((status = 200, content_type = "text/event-stream"), (status = 429, body = ErrorBody)))]
+async fn events(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
+    if api.finalized.receiver_count() >= limits::EVENT_STREAMS {
+        return Err(ApiError::new(
+            StatusCode::TOO_MANY_REQUESTS,
+            "too many clients follow this node's events",
+        ));
+    }
+    let stream = futures_util::stream::unfold(api.finalized.subscribe(), |mut blocks| async {
+        // A comment now and then finds out whether a client of a stalled chain has gone.
+        let text =
+            match tokio::time::timeout(std::time::Duration::from_secs(5), blocks.recv()).await {
+                Ok(block) => format!("event: finalized\ndata: {}\n\n", json!(block.ok()?)),
+                Err(_) => ": waiting\n\n".into(),
+            };
+        Some((Ok::<web::Bytes, ApiError>(text.into()), blocks))
+    });
+    Ok(HttpResponse::Ok().content_type("text/event-stream").streaming(stream))
+}

@@ -1,0 +1,123 @@
+//! The JSON that a node's routes give, apart from its status.
+
+use amp::{
+    crypto::{Hash, PayloadId, ValueId},
+    types::{Block, Certificate, NodeName, Receipt},
+};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Accepted {
+    #[schema(value_type = Vec<String>)]
+    pub hashes: Vec<Hash>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct BlockView {
+    pub height: u64,
+    #[schema(value_type = String)]
+    pub hash: Hash,
+    #[schema(value_type = String)]
+    pub parent: Hash,
+    #[schema(value_type = String)]
+    pub state_hash: Hash,
+    /// The id of the decided value.
+    #[schema(value_type = String)]
+    pub value: ValueId,
+    /// The round in which this validator decided, and that round's assembler.
+    pub round: u32,
+    #[schema(value_type = String)]
+    pub assembler: NodeName,
+    /// When this validator finalized it, in milliseconds since the Unix epoch.
+    pub finalized_ms: u64,
+    #[schema(value_type = Vec<String>)]
+    pub payloads: Vec<PayloadId>,
+    /// The proposer of each payload.
+    #[schema(value_type = Vec<String>)]
+    pub proposers: Vec<NodeName>,
+    /// The value decided at this height; null at height 1.
+    pub certificate: Option<CertificateView>,
+    pub txs: Vec<TxView>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct CertificateView {
+    pub height: u64,
+    pub round: u32,
+    pub votes: Vec<VoteView>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct VoteView {
+    #[schema(value_type = String)]
+    pub validator: NodeName,
+    #[schema(value_type = Vec<String>)]
+    pub extension: Vec<PayloadId>,
+}
+
+impl From<&Certificate> for CertificateView {
+    fn from(certificate: &Certificate) -> Self {
+        let votes = certificate.votes.iter();
+        let votes = votes.map(|it| VoteView {
+            validator: it.validator.into(),
+            extension: it.extension.ids.to_vec(),
+        });
+        Self { height: certificate.height, round: certificate.round, votes: votes.collect() }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct TxView {
+    #[schema(value_type = String)]
+    pub hash: Hash,
+    #[schema(value_type = Option<String>)]
+    pub payload: Option<PayloadId>,
+    pub priority_fee: u64,
+    pub gas: u64,
+    /// `ok`, `failed`, `duplicate`, `expired` or `premature`.
+    pub status: String,
+    /// What the application said: a result, or why it failed.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub note: String,
+}
+
+impl TxView {
+    pub fn new(receipt: &Receipt, block: &Block) -> Self {
+        Self {
+            hash: receipt.hash,
+            payload: block.payloads.get(receipt.payload as usize).copied(),
+            priority_fee: receipt.priority_fee,
+            gas: receipt.gas,
+            status: receipt.status.to_string(),
+            note: receipt.note.clone(),
+        }
+    }
+}
+
+/// A finalized transaction, and where it is.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct TxPlace {
+    pub height: u64,
+    /// Its place in the block.
+    pub index: usize,
+    #[serde(flatten)]
+    pub tx: TxView,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct PayloadView {
+    #[schema(value_type = String)]
+    pub id: PayloadId,
+    /// `held`, `pending`, `ordered` or `finalized`.
+    pub status: String,
+    /// The height that orders it.
+    pub height: Option<u64>,
+    /// These are null while an ordered payload is still being fetched.
+    #[schema(value_type = Option<String>)]
+    pub proposer: Option<NodeName>,
+    pub sequence: Option<u32>,
+    pub bytes: Option<usize>,
+    #[schema(value_type = Option<Vec<String>>)]
+    pub txs: Option<Vec<Hash>>,
+}

@@ -1,0 +1,36 @@
+//! The bounds that come with sockets and files. The protocol's own are in [`amp::limits`].
+
+use std::time::Duration;
+
+const KIB: usize = 1024;
+const MIB: usize = 1024 * KIB;
+
+/// One frame, before the peer has proved its key.
+pub const HANDSHAKE_FRAME_BYTES: usize = 512;
+/// Incoming connections that have not yet proved a key.
+pub const HANDSHAKES: usize = 256;
+pub const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// The longest wait between attempts to reach a peer.
+pub const REDIAL_TIME: Duration = Duration::from_millis(500);
+/// What may wait for one peer, in each of a link's two lanes, before more is dropped.
+pub const LANE_BYTES: usize = 8 * MIB;
+/// What link faults may hold back, for all peers together, before more is dropped.
+pub const DELAYED_BYTES: usize = 256 * MIB;
+/// How much sending time may queue behind a bandwidth cap before more is dropped.
+pub const BANDWIDTH_BACKLOG: Duration = Duration::from_secs(10);
+
+pub const HTTP_BODY_BYTES: usize = 2 * MIB;
+pub const HTTP_CONNECTIONS: usize = 256;
+/// Clients of `/events`, and the events that one may fall behind before it is cut off.
+pub const EVENT_STREAMS: usize = 64;
+pub const EVENT_BACKLOG: usize = 256;
+
+/// Link faults, and behaviours, in force at one node.
+pub const FAULTS: usize = 256;
+/// A file in a node's home, other than a log.
+pub const HOME_FILE_BYTES: u64 = 4 * MIB as u64;
+/// The WAL starts over at the first new height after it has reached this size.
+pub const WAL_BYTES: u64 = MIB as u64;
+/// Index entries kept in memory before they move to the embedded store.
+pub const INDEX_ENTRIES: usize = 7000;
+pub const INDEX_CACHE_BYTES: usize = 2 * MIB;

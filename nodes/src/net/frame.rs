@@ -1,0 +1,27 @@
+//! A frame is a four-byte big-endian length and that many bytes of Borsh.
+
+use amp::{codec, gossip::Message};
+use borsh::BorshSerialize;
+use bytes::Bytes;
+use tokio_util::codec::LengthDelimitedCodec;
+
+use crate::node::Frame;
+
+pub const LENGTH_BYTES: usize = 4;
+
+pub fn encode(message: &Message) -> Frame {
+    Frame { kind: message.kind(), bytes: delimit(message) }
+}
+
+pub fn delimit(value: &impl BorshSerialize) -> Bytes {
+    let mut bytes: Vec<u8> = vec![0; LENGTH_BYTES];
+    codec::encode_into(value, &mut bytes);
+    let length = (bytes.len() - LENGTH_BYTES) as u32;
+    bytes[..LENGTH_BYTES].copy_from_slice(&length.to_be_bytes());
+    bytes.into()
+}
+
+/// Splits a stream into frames. It refuses a length over `limit` before it reserves anything.
+pub fn splitter(limit: usize) -> LengthDelimitedCodec {
+    LengthDelimitedCodec::builder().max_frame_length(limit).new_codec()
+}

@@ -1,0 +1,88 @@
+//! Opens a node on what its disk holds. A first start is a recovery from nothing.
+
+use std::sync::Arc;
+
+use amp::{
+    effect::Time,
+    proposer::Proposer,
+    types::{ProposerId, Role},
+    validator::Validator,
+};
+
+use super::{Executor, Identity, Machine, Node, Setup, Wiring};
+use crate::store::{Log, PROPOSER, Store, StoreError, Wal};
+
+impl Node {
+    /// A validator comes with its executor, which the host may run on another thread.
+    pub fn open(
+        identity: Identity,
+        setup: &Setup,
+        now: Time,
+    ) -> Result<(Self, Option<Executor>), StoreError> {
+        let (machine, executor) = match identity.name.role {
+            Role::Validator => {
+                validator(&identity, setup, now).map(|(it, executor)| (it, Some(executor)))?
+            }
+            Role::Proposer => (proposer(&identity, setup)?, None),
+        };
+        let wiring = Wiring::new(identity, setup.seed);
+        Ok((Self { machine, wiring, armed: None, has_crashed: false }, executor))
+    }
+}
+
+/// Replays the whole chain, which rebuilds the application's state and the indexes.
+fn validator(
+    identity: &Identity,
+    setup: &Setup,
+    now: Time,
+) -> Result<(Machine, Executor), StoreError> {
+    let store = Arc::new(Store::recover(&setup.disk, setup.index_transactions)?);
+    let mut machine =
+        Box::new(Validator::new(identity.name, identity.signer(), setup.tuning.clone()));
+    let mut executor = Executor::new(identity.app.clone(), store.clone());
+    let mut logged = store.blocks.reader();
+    for (entry, height) in store.decisions.reader().zip(1..) {
+        let entry = entry?;
+        if entry.record.height() != height {
+            return Err(store
+                .decisions
+                .damaged(entry.offset, format!("height {height} is missing")));
+        }
+        let (ordered, ready) = machine.restore_decision(&entry.record, &*store);
+        store.index_decision(height, entry.offset, &ordered)?;
+        if let Some(ready) = ready {
+            match logged.next().transpose()? {
+                Some(block) => executor.replay(ready, &block)?,
+                None => drop(executor.finalize(ready, now)?),
+            }
+        }
+    }
+    // A power loss can take a block's payloads and leave the block. It is finalized again.
+    if let Some(block) = logged.next().transpose()? {
+        store.blocks.truncate(block.offset)?;
+    }
+    for entry in store.payloads.reader() {
+        machine.restore_payload(&entry?.record, &*store);
+    }
+    for entry in store.evidence.reader() {
+        machine.restore_evidence(&entry?.record);
+    }
+    let wal =
+        Wal::recover(&setup.disk, machine.progress().decided, |entry| machine.restore_wal(entry))?;
+    store.check()?;
+    Ok((Machine::Validator { machine, store, wal, finalized: executor.latest() }, executor))
+}
+
+fn proposer(identity: &Identity, setup: &Setup) -> Result<Machine, StoreError> {
+    let Identity { name, key, verifier, .. } = identity.clone();
+    let mut machine =
+        Box::new(Proposer::new(ProposerId(name.index), key, verifier, setup.tuning.clone()));
+    let log = Log::recover(&setup.disk, &PROPOSER, |entry| {
+        machine.restore(entry.record).map_err(|cause| StoreError::Damaged {
+            path: setup.disk.path(PROPOSER.0),
+            offset: entry.offset,
+            cause: cause.to_string(),
+        })
+    })?;
+    Ok(Machine::Proposer { machine, log })
+}

@@ -1,0 +1,180 @@
+//! What a node says of itself: the body of `GET /status`, and the source of its metrics.
+
+use std::{borrow::Cow, collections::BTreeMap};
+
+use amp::{
+    crypto::{Hash, PublicKey},
+    effect::{Note, Refusal},
+    gossip::Kind,
+    types::{Height, NodeName, Role, Round},
+};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{Machine, Node};
+use crate::faults::FaultStatus;
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Status {
+    #[schema(value_type = String)]
+    pub name: NodeName,
+    #[schema(value_type = String)]
+    pub role: Role,
+    pub pid: u32,
+    #[schema(value_type = String)]
+    pub chain_id: Hash,
+    /// The peers that are connected, whether or not a fault lets anything through.
+    #[schema(value_type = Vec<String>)]
+    pub peers: Vec<NodeName>,
+    pub faults: Vec<FaultStatus>,
+    #[serde(flatten)]
+    pub validator: Option<ValidatorStatus>,
+    #[serde(flatten)]
+    pub proposer: Option<ProposerStatus>,
+    pub counters: Counters,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct ValidatorStatus {
+    #[schema(value_type = u64)]
+    pub height: Height,
+    #[schema(value_type = u32)]
+    pub round: Round,
+    /// `propose`, `prevote`, `precommit`, `commit`, or `passive` while it sits out a height.
+    pub step: String,
+    pub decided_height: u64,
+    pub finalized_height: u64,
+    #[schema(value_type = String)]
+    pub finalized_hash: Hash,
+    /// Totals since height 1. Transactions count only if they ran.
+    pub finalized_payloads: u64,
+    pub finalized_txs: u64,
+    pub finalized_bytes: u64,
+    /// Payloads that it attests.
+    pub pending: usize,
+    pub syncing: bool,
+    /// The keys of the proposers that the operator or the application has blocked.
+    #[schema(value_type = Vec<String>)]
+    pub blocked: Vec<PublicKey>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct ProposerStatus {
+    /// The last height that it has seen proved decided; null until it has seen one.
+    pub followed_height: Option<u64>,
+    /// Transactions accepted in all its lives, and how many of them, from the first, are ordered.
+    pub accepted: u64,
+    pub ordered: u64,
+    /// Transactions that are in no payload yet.
+    pub queued: usize,
+    /// Payloads that are not ordered yet.
+    pub open_payloads: usize,
+}
+
+type Label = Cow<'static, str>;
+
+/// Counts since the process started.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct Counters {
+    #[schema(value_type = BTreeMap<String, u64>)]
+    pub events: BTreeMap<Label, u64>,
+    /// Messages turned down, by reason and then by the node to blame.
+    #[schema(value_type = BTreeMap<String, BTreeMap<String, u64>>)]
+    pub refused: BTreeMap<Label, BTreeMap<NodeName, u64>>,
+    /// By kind of message. What a link fault drops is not sent.
+    #[schema(value_type = BTreeMap<String, Traffic>)]
+    pub sent: BTreeMap<Kind, Traffic>,
+    #[schema(value_type = BTreeMap<String, Traffic>)]
+    pub received: BTreeMap<Kind, Traffic>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]
+pub struct Traffic {
+    pub messages: u64,
+    pub bytes: u64,
+}
+
+impl Traffic {
+    pub(super) fn add(&mut self, bytes: usize) {
+        self.messages += 1;
+        self.bytes += bytes as u64;
+    }
+}
+
+impl Counters {
+    pub(super) fn note(&mut self, note: Note) {
+        if note == Note::Passive {
+            tracing::warn!(
+                "the WAL does not lead back to what was signed; sitting out this height"
+            );
+        }
+        *self.events.entry(Cow::Borrowed(note.into())).or_default() += 1;
+    }
+
+    pub(super) fn refuse(&mut self, peer: NodeName, refusal: Refusal) {
+        let reason: &'static str = refusal.into();
+        let count = self.refused.entry(reason.into()).or_default().entry(peer).or_default();
+        *count += 1;
+        // These happen to correct peers whenever one node lags another.
+        let is_routine =
+            matches!(refusal, Refusal::TooFarAhead | Refusal::OverQuota | Refusal::OverBudget);
+        if count.is_power_of_two() && !is_routine {
+            tracing::warn!(%peer, reason, count, "refused a message");
+        }
+    }
+}
+
+impl Node {
+    pub fn status(&self) -> Status {
+        let identity = &self.wiring.identity;
+        let mut status = Status {
+            name: identity.name,
+            role: identity.name.role,
+            pid: std::process::id(),
+            chain_id: identity.verifier.genesis().chain_id,
+            peers: self.wiring.peers(),
+            faults: self.wiring.fault_status(),
+            validator: None,
+            proposer: None,
+            counters: self.wiring.counters.clone(),
+        };
+        match &self.machine {
+            Machine::Validator { machine, finalized, .. } => {
+                let progress = machine.progress();
+                status.validator = Some(ValidatorStatus {
+                    height: progress.height,
+                    round: progress.round,
+                    step: progress.step.into(),
+                    decided_height: progress.decided,
+                    finalized_height: finalized.height,
+                    finalized_hash: finalized.hash,
+                    finalized_payloads: finalized.total_payloads,
+                    finalized_txs: finalized.total_txs,
+                    finalized_bytes: finalized.total_bytes,
+                    pending: progress.pending,
+                    syncing: progress.syncing,
+                    blocked: machine.blocked(),
+                });
+            }
+            Machine::Proposer { machine, .. } => {
+                let progress = machine.progress();
+                status.proposer = Some(ProposerStatus {
+                    followed_height: progress.decided,
+                    accepted: progress.accepted,
+                    ordered: progress.ordered,
+                    queued: progress.queued,
+                    open_payloads: progress.open,
+                });
+            }
+        }
+        status
+    }
+
+    /// The last height that the node knows to be decided.
+    pub fn decided(&self) -> Option<Height> {
+        match &self.machine {
+            Machine::Validator { machine, .. } => Some(machine.progress().decided),
+            Machine::Proposer { machine, .. } => machine.progress().decided,
+        }
+    }
+}

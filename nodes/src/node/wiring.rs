@@ -1,0 +1,226 @@
+//! What stands between an honest machine and the network: adversaries first, then link faults.
+//!
+//! With no faults in force, this only encodes and counts.
+
+use std::collections::BTreeSet;
+
+use amp::{
+    crypto::{Hash, PublicKey},
+    effect::{Archive, Time},
+    gossip::Message,
+    types::{Height, NodeName, Round},
+};
+use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
+
+use super::{ADVERSARY_TICK, Action, Counters, Event, Identity};
+use crate::{
+    adversary::{Adversary, Kit, Misbehavior, Outgoing},
+    faults::{FaultStatus, Faults, Shaper},
+    net::frame,
+};
+
+/// What adversaries may know of the honest machine.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub archive: Option<&'a dyn Archive>,
+    pub place: (Height, Round),
+    pub now: Time,
+}
+
+pub struct Wiring {
+    pub identity: Identity,
+    pub counters: Counters,
+    peers: BTreeSet<NodeName>,
+    shaper: Shaper,
+    adversaries: Vec<Active>,
+    allies: Vec<NodeName>,
+    blocked: Vec<PublicKey>,
+    next_tick: Time,
+    told: Vec<Message>,
+}
+
+struct Active {
+    misbehavior: Misbehavior,
+    adversary: Box<dyn Adversary>,
+    hits: u64,
+}
+
+impl Wiring {
+    pub fn new(identity: Identity, seed: u64) -> Self {
+        let rng = ChaCha8Rng::from_seed(*Hash::of("amp/links", &(seed, identity.name)).as_bytes());
+        Self {
+            shaper: Shaper::new(identity.name, rng),
+            identity,
+            counters: Counters::default(),
+            peers: BTreeSet::new(),
+            adversaries: Vec::new(),
+            allies: Vec::new(),
+            blocked: Vec::new(),
+            next_tick: Time::ZERO,
+            told: Vec::new(),
+        }
+    }
+
+    /// Returns the proposers that the operator had blocked until now.
+    pub fn set_faults(&mut self, faults: &Faults) -> Vec<PublicKey> {
+        self.shaper.set(&faults.links);
+        self.allies.clone_from(&faults.allies);
+        let mut old = std::mem::take(&mut self.adversaries);
+        for misbehavior in &faults.behaviors {
+            if let Some(place) = old.iter().position(|it| it.misbehavior == *misbehavior) {
+                self.adversaries.push(old.swap_remove(place));
+            } else if let Ok(spec) = misbehavior.spec(self.identity.name.role) {
+                let adversary = (spec.build)(&misbehavior.options);
+                self.adversaries.push(Active {
+                    misbehavior: misbehavior.clone(),
+                    adversary,
+                    hits: 0,
+                });
+            }
+        }
+        std::mem::replace(&mut self.blocked, faults.blocked.clone())
+    }
+
+    /// Returns whether the machine gets `event`.
+    pub fn receive(&mut self, event: &Event, view: View, actions: &mut Vec<Action>) -> bool {
+        match event {
+            Event::Connected(peer) => drop(self.peers.insert(*peer)),
+            Event::Disconnected(peer) => drop(self.peers.remove(peer)),
+            Event::Received(from, message, bytes) => {
+                if !self.shaper.receive(*from) {
+                    return false;
+                }
+                self.counters.received.entry(message.kind()).or_default().add(*bytes);
+                let mut is_heard = true;
+                for place in 0..self.adversaries.len() {
+                    self.consult(place, view, |active, kit| {
+                        active.adversary.observe(message, kit);
+                        if active.misbehavior.scope.contains(message.place().unwrap_or(view.place))
+                        {
+                            is_heard &= active.adversary.hears(message, kit);
+                        }
+                    });
+                }
+                return is_heard;
+            }
+            Event::Tick if self.deadline().is_some_and(|due| due <= view.now) => {
+                self.next_tick = view.now + ADVERSARY_TICK;
+                for place in 0..self.adversaries.len() {
+                    let sent = self.consult(place, view, |active, kit| {
+                        if active.misbehavior.scope.contains(view.place) {
+                            active.adversary.tick(kit);
+                        }
+                    });
+                    sent.into_iter()
+                        .for_each(|outgoing| self.transmit(outgoing, view.now, actions));
+                }
+            }
+            Event::Tick | Event::Checked { .. } | Event::Finalized(_) => {}
+        }
+        true
+    }
+
+    /// Passes a message of the honest machine's through each adversary in turn, and on.
+    pub fn send(
+        &mut self,
+        to: Vec<NodeName>,
+        message: Message,
+        view: View,
+        actions: &mut Vec<Action>,
+    ) {
+        // The machine takes its rewritten proposals for equivocation, and would tell on itself.
+        let me = self.identity.name.original();
+        if !self.adversaries.is_empty()
+            && matches!(&message, Message::Evidence(it) if it.accused() == me)
+        {
+            return;
+        }
+        let mut batch = vec![Outgoing { to, message }];
+        for place in 0..self.adversaries.len() {
+            batch = self.consult(place, view, |active, kit| {
+                for outgoing in batch {
+                    active.adversary.observe(&outgoing.message, kit);
+                    if active
+                        .misbehavior
+                        .scope
+                        .contains(outgoing.message.place().unwrap_or(view.place))
+                    {
+                        active.adversary.send(outgoing, kit);
+                    } else {
+                        kit.pass(outgoing);
+                    }
+                }
+            });
+        }
+        batch.into_iter().for_each(|outgoing| self.transmit(outgoing, view.now, actions));
+    }
+
+    /// Lets one adversary act, and returns what it sends.
+    fn consult(
+        &mut self,
+        place: usize,
+        view: View,
+        act: impl FnOnce(&mut Active, &mut Kit),
+    ) -> Vec<Outgoing> {
+        let peers: Vec<NodeName> =
+            self.peers.iter().copied().filter(|it| it.is_validator()).collect();
+        let mut kit = Kit {
+            identity: &self.identity,
+            archive: view.archive,
+            now: view.now,
+            place: view.place,
+            peers: &peers,
+            allies: &self.allies,
+            sent: Vec::new(),
+            told: Vec::new(),
+            hits: 0,
+        };
+        let active = &mut self.adversaries[place];
+        act(active, &mut kit);
+        active.hits += kit.hits;
+        self.told.append(&mut kit.told);
+        kit.sent
+    }
+
+    fn transmit(
+        &mut self,
+        Outgoing { to, message }: Outgoing,
+        now: Time,
+        actions: &mut Vec<Action>,
+    ) {
+        let frame = frame::encode(&message);
+        for to in to {
+            if let Some(at) = self.shaper.send(to, &message, frame.bytes.len(), now) {
+                self.counters.sent.entry(frame.kind).or_default().add(frame.bytes.len());
+                actions.push(Action::Send { to, frame: frame.clone(), at });
+            }
+        }
+    }
+
+    /// What adversaries want the machine to hear, as if some peer had passed it on.
+    pub fn take_told(&mut self) -> Vec<Event> {
+        let messenger = self.peers.iter().copied().find(|peer| peer.is_validator());
+        self.told
+            .drain(..)
+            .filter_map(|message| Some(Event::Received(messenger?, message, 0)))
+            .collect()
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        (!self.adversaries.is_empty()).then_some(self.next_tick)
+    }
+
+    pub fn peers(&self) -> Vec<NodeName> {
+        self.peers.iter().copied().collect()
+    }
+
+    pub fn fault_status(&self) -> Vec<FaultStatus> {
+        let behaviors =
+            self.adversaries.iter().map(|Active { misbehavior, hits, .. }| FaultStatus {
+                id: misbehavior.id.clone(),
+                kind: misbehavior.behavior.clone(),
+                hits: *hits,
+            });
+        self.shaper.status().chain(behaviors).collect()
+    }
+}

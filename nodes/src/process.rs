@@ -1,0 +1,175 @@
+//! One node as an OS process: from its home directory to its exit.
+
+use std::{net::SocketAddr, os::fd::AsFd, sync::Arc};
+
+use actix::prelude::*;
+use amp::{app::Application, verifier::Verifier};
+use nix::sys::signal::{Signal, raise};
+use rand::{RngExt, SeedableRng};
+use tokio::{
+    io::AsyncReadExt,
+    signal::unix::{SignalKind, signal},
+    sync::{broadcast, mpsc},
+};
+
+use crate::{
+    actors::{Alarm, Checker, Clock, Driver, Finalizer, Network, driver::SetFaults},
+    faults::Crash,
+    home::{self, FileError, Home},
+    http, limits, net,
+    node::{Identity, Node, Setup},
+    store::{Disk, StoreError},
+};
+
+/// How a node's last words end when its disk has let it down.
+pub const STOPPED_SIGNING: &str = "the node has stopped, and signs nothing more";
+
+#[derive(Debug, thiserror::Error)]
+pub enum NodeError {
+    /// Nothing was started.
+    #[error(transparent)]
+    Home(#[from] FileError),
+    #[error("cannot listen on {address}: {cause}")]
+    Listen { address: SocketAddr, cause: std::io::Error },
+    #[error("{0}; {STOPPED_SIGNING}")]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+/// Why the process ends.
+#[derive(Debug)]
+pub enum Ending {
+    Stopped,
+    Crashed(Crash),
+    Failed(StoreError),
+}
+
+impl Ending {
+    /// The first ending to be announced is the one that counts.
+    pub(crate) fn announce(self, end: &mpsc::Sender<Self>) {
+        let _ = end.try_send(self);
+    }
+}
+
+/// Runs the node until it is told to stop. A `supervised` node also ends when its parent does.
+pub fn run(home: &Home, apps: &[Arc<dyn Application>], supervised: bool) -> Result<(), NodeError> {
+    // This reaches a node that is paused. The pipe on standard input is the portable way.
+    #[cfg(target_os = "linux")]
+    if supervised {
+        nix::sys::prctl::set_pdeathsig(Signal::SIGKILL).map_err(std::io::Error::from)?;
+    }
+    let (config, genesis, key) = (home.config()?, home.genesis()?, home.key()?);
+    let in_home = |file: &str, cause: String| FileError::new(&home.0.join(file), cause);
+    if !genesis.admits(config.name, &key.public()) {
+        return Err(in_home(
+            home::KEY,
+            format!("the genesis does not admit this key as {}", config.name),
+        )
+        .into());
+    }
+    let app = apps.iter().find(|app| app.name() == genesis.app).cloned();
+    let app = app.ok_or_else(|| {
+        in_home(home::GENESIS, format!("this binary has no app {:?}", genesis.app))
+    })?;
+    let faults = home.faults()?;
+    faults.check(config.name).map_err(|cause| in_home(home::FAULTS, cause))?;
+    let token = home.token()?;
+    let lock = home::lock(&home.0.join(home::LOCK))?;
+    let _lock =
+        lock.ok_or_else(|| FileError::new(&home.0, "a node is running in this home already"))?;
+
+    let listen =
+        |address| net::listen(address).map_err(|cause| NodeError::Listen { address, cause });
+    let (p2p, web) = (listen(config.p2p)?, listen(config.http)?);
+    let identity =
+        Identity { name: config.name, key, verifier: Verifier::new(Arc::new(genesis)), app };
+    let (clock, disk) = (Clock::start(), Disk::at(&home.0));
+    let setup = Setup {
+        disk: disk.clone(),
+        tuning: Arc::new(config.tuning.clone()),
+        seed: config.seed,
+        index_transactions: config.index_transactions,
+    };
+    let (node, executor) = Node::open(identity.clone(), &setup, clock.now())?;
+    tracing::info!(name = %config.name, height = node.decided(), http = %config.http, p2p = %config.p2p, "started");
+
+    System::new().block_on(async {
+        let (end, mut ending) = mpsc::channel::<Ending>(1);
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let (driver_context, network_context) =
+            (Context::<Driver>::new(), Context::<Network>::new());
+        let (driver, network) = (driver_context.address(), network_context.address());
+        // First in the mailbox, so that no message gets past a fault that outlived a restart.
+        driver.do_send(SetFaults(faults));
+        let workers = executor.map(|executor| {
+            let checker = Checker { identity: identity.clone(), driver: driver.clone() };
+            let finalizer = Finalizer { executor, clock, driver: driver.clone(), end: end.clone() };
+            (
+                Checker::start_in_arbiter(&Arbiter::new().handle(), |_| checker),
+                Finalizer::start_in_arbiter(&Arbiter::new().handle(), |_| finalizer),
+            )
+        });
+        let (finalized, _) = broadcast::channel(limits::EVENT_BACKLOG);
+        let api = http::Api {
+            identity: identity.clone(),
+            home: home.clone(),
+            disk: disk.clone(),
+            token,
+            driver: driver.clone(),
+            network: network.clone(),
+            validator: node.store().cloned().zip(workers.as_ref().map(|(_, it)| it.clone())),
+            finalized: finalized.clone(),
+            end: end.clone(),
+        };
+        let (alarm, is_tick_queued) = (Alarm::default(), false);
+        driver_context.run(Driver {
+            node,
+            clock,
+            alarm,
+            is_tick_queued,
+            network,
+            workers,
+            finalized,
+            end,
+        });
+        let p2p = tokio::net::TcpListener::from_std(p2p)?;
+        Network::launch(network_context, &identity, p2p, &config.dial, driver, clock);
+        actix::spawn(http::serve(web, api)?);
+
+        let ending = tokio::select! {
+            ending = ending.recv() => ending.unwrap_or(Ending::Stopped),
+            _ = terminate.recv() => Ending::Stopped,
+            _ = interrupt.recv() => Ending::Stopped,
+            _ = parent_gone(), if supervised => Ending::Stopped,
+        };
+        match ending {
+            // All that must outlive the process was synced before it was acted on.
+            Ending::Stopped => tracing::info!("stopped"),
+            Ending::Failed(error) => return Err(error.into()),
+            Ending::Crashed(crash) => {
+                die(crash, &disk, config.seed ^ clock.now().as_nanos() as u64)?
+            }
+        }
+        Ok(())
+    })
+}
+
+/// Ends when the supervisor's end of standard input closes.
+async fn parent_gone() -> std::io::Result<usize> {
+    let input = std::io::stdin().as_fd().try_clone_to_owned()?;
+    tokio::net::unix::pipe::Receiver::from_owned_fd(input)?.read(&mut [0]).await
+}
+
+fn die(crash: Crash, disk: &Disk, seed: u64) -> std::io::Result<()> {
+    if crash.power_loss {
+        let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(seed);
+        let lost_bytes = disk
+            .lose_power(|unsynced| if rng.random() { 0 } else { rng.random_range(0..=unsynced) })?;
+        tracing::warn!(lost_bytes, "losing power, as ordered");
+    } else {
+        tracing::warn!(after = crash.after.map(|point| point.to_string()), "crashing, as ordered");
+    }
+    Ok(raise(Signal::SIGKILL)?)
+}

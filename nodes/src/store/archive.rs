@@ -1,0 +1,154 @@
+//! A validator's decisions, payloads, blocks and evidence, for any thread to read.
+
+use amp::{
+    crypto::{Hash, PayloadId},
+    effect::{Archive, Time},
+    types::{Block, Decision, Evidence, Height, Payload, PayloadRecord},
+};
+use parking_lot::Mutex;
+
+use super::{
+    BLOCK_INDEX, BLOCKS, DECISIONS, Disk, EVIDENCE, PAYLOAD_INDEX, PAYLOADS,
+    index::{Index, Key, height_key},
+    log::{Entry, Log, StoreError},
+};
+
+/// What an index entry gives.
+const PAYLOAD_OFFSET: u8 = 0;
+const PAYLOAD_HEIGHT: u8 = 1;
+const DECISION_OFFSET: u8 = 2;
+const BLOCK_OFFSET: u8 = 3;
+const TRANSACTION_HEIGHT: u8 = 4;
+
+pub struct Store {
+    pub decisions: Log<Decision>,
+    pub payloads: Log<PayloadRecord>,
+    pub blocks: Log<Block>,
+    pub evidence: Log<Evidence>,
+    index: Mutex<Index>,
+    /// The finalizer's own, so that its many writes never hold up consensus.
+    block_index: Mutex<Index>,
+    indexes_transactions: bool,
+    /// The first error behind an answer given through [`Archive`], which has no room for errors.
+    failure: Mutex<Option<StoreError>>,
+}
+
+impl Store {
+    /// Repairs the logs and indexes the payloads. Replay indexes the decisions and the blocks.
+    pub fn recover(disk: &Disk, indexes_transactions: bool) -> Result<Self, StoreError> {
+        let new_index = |name: &str| Index::new(disk.directory().map(|it| it.join(name)));
+        let mut index = new_index(PAYLOAD_INDEX);
+        let payloads = Log::recover(disk, &PAYLOADS, |entry| match &entry.record {
+            PayloadRecord::Held(it) => {
+                index.insert((PAYLOAD_OFFSET, *it.id().as_bytes()), entry.offset)
+            }
+            _ => Ok(()),
+        })?;
+        Ok(Self {
+            decisions: Log::recover(disk, &DECISIONS, |_| Ok(()))?,
+            payloads,
+            blocks: Log::recover(disk, &BLOCKS, |_| Ok(()))?,
+            evidence: Log::recover(disk, &EVIDENCE, |_| Ok(()))?,
+            index: Mutex::new(index),
+            block_index: Mutex::new(new_index(BLOCK_INDEX)),
+            indexes_transactions,
+            failure: Mutex::new(None),
+        })
+    }
+
+    pub fn append_payload(&self, record: &PayloadRecord, now: Time) -> Result<(), StoreError> {
+        let offset = self.payloads.append(record, now)?;
+        match record {
+            PayloadRecord::Held(it) => {
+                self.index.lock().insert((PAYLOAD_OFFSET, *it.id().as_bytes()), offset)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn index_decision(
+        &self,
+        height: Height,
+        offset: u64,
+        ordered: &[PayloadId],
+    ) -> Result<(), StoreError> {
+        let mut index = self.index.lock();
+        index.insert(height_key(DECISION_OFFSET, height), offset)?;
+        ordered.iter().try_for_each(|id| index.insert((PAYLOAD_HEIGHT, *id.as_bytes()), height))
+    }
+
+    pub fn index_block(&self, block: &Block, offset: u64) -> Result<(), StoreError> {
+        let mut index = self.block_index.lock();
+        index.insert(height_key(BLOCK_OFFSET, block.height), offset)?;
+        for receipt in block.receipts.iter().filter(|_| self.indexes_transactions) {
+            let key: Key = (TRANSACTION_HEIGHT, *receipt.hash.as_bytes());
+            // The instance that ran is the one that a client wants to hear of.
+            if receipt.status.ran() || index.get(&key)?.is_none() {
+                index.insert(key, block.height)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn read_decision(&self, height: Height) -> Result<Option<Entry<Decision>>, StoreError> {
+        let offset = self.index.lock().get(&height_key(DECISION_OFFSET, height))?;
+        offset.map(|offset| self.decisions.read(offset)).transpose()
+    }
+
+    pub fn read_payload(&self, id: &PayloadId) -> Result<Option<Payload>, StoreError> {
+        let offset = self.index.lock().get(&(PAYLOAD_OFFSET, *id.as_bytes()))?;
+        Ok(match offset.map(|offset| self.payloads.read(offset)).transpose()? {
+            Some(Entry { record: PayloadRecord::Held(payload), .. }) => Some(payload),
+            _ => None,
+        })
+    }
+
+    pub fn read_block(&self, height: Height) -> Result<Option<Entry<Block>>, StoreError> {
+        let offset = self.block_index.lock().get(&height_key(BLOCK_OFFSET, height))?;
+        offset.map(|offset| self.blocks.read(offset)).transpose()
+    }
+
+    pub fn ordered_at(&self, id: &PayloadId) -> Result<Option<Height>, StoreError> {
+        self.index.lock().get(&(PAYLOAD_HEIGHT, *id.as_bytes()))
+    }
+
+    pub fn indexes_transactions(&self) -> bool {
+        self.indexes_transactions
+    }
+
+    pub fn finalized_at(&self, transaction: &Hash) -> Result<Option<Height>, StoreError> {
+        self.block_index.lock().get(&(TRANSACTION_HEIGHT, *transaction.as_bytes()))
+    }
+
+    /// Fails if any answer through [`Archive`] was a guess. Nothing that followed from it may be
+    /// acted on.
+    pub fn check(&self) -> Result<(), StoreError> {
+        self.failure.lock().take().map_or(Ok(()), Err)
+    }
+
+    fn or_fail<T>(&self, result: Result<Option<T>, StoreError>) -> Option<T> {
+        result.unwrap_or_else(|error| {
+            self.failure.lock().get_or_insert(error);
+            None
+        })
+    }
+}
+
+impl Archive for Store {
+    fn decision(&self, height: Height) -> Option<Decision> {
+        self.or_fail(self.read_decision(height)).map(|entry| entry.record)
+    }
+
+    fn payload(&self, id: &PayloadId) -> Option<Payload> {
+        self.or_fail(self.read_payload(id))
+    }
+
+    fn holds(&self, id: &PayloadId) -> bool {
+        let offset = self.index.lock().get(&(PAYLOAD_OFFSET, *id.as_bytes()));
+        self.or_fail(offset).is_some()
+    }
+
+    fn is_ordered(&self, id: &PayloadId) -> bool {
+        self.or_fail(self.ordered_at(id)).is_some()
+    }
+}

@@ -1,0 +1,106 @@
+//! A map from hashes to numbers whose memory stays flat: new entries in a table, old ones in redb.
+//!
+//! It only ever points into logs, and is rebuilt from them at each start. So it is never synced,
+//! and has no stored format to keep.
+
+use std::{collections::HashMap, path::PathBuf};
+
+use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
+
+use super::log::StoreError;
+use crate::limits;
+
+/// A byte that says what is looked up, and the hash or height by which.
+pub type Key = (u8, [u8; 32]);
+
+const TABLE: TableDefinition<(u8, &[u8; 32]), u64> = TableDefinition::new("index");
+
+pub struct Index {
+    recent: HashMap<Key, u64>,
+    /// With no path, everything stays in memory.
+    path: Option<PathBuf>,
+    /// Created when the table first fills, so a short run never pays for it.
+    database: Option<Database>,
+}
+
+/// Big-endian, so that neighbouring heights share a page.
+pub fn height_key(tag: u8, height: u64) -> Key {
+    let mut bytes = [0; 32];
+    bytes[..8].copy_from_slice(&height.to_be_bytes());
+    (tag, bytes)
+}
+
+impl Index {
+    /// An empty index. Whatever is at `path` is discarded.
+    pub fn new(path: Option<PathBuf>) -> Self {
+        if let Some(path) = &path {
+            // If it cannot be removed it cannot be written either, and the first spill says so.
+            let _ = std::fs::remove_file(path);
+        }
+        Self { recent: HashMap::new(), path, database: None }
+    }
+
+    pub fn get(&self, key: &Key) -> Result<Option<u64>, StoreError> {
+        let (None, Some(database)) = (self.recent.get(key), &self.database) else {
+            return Ok(self.recent.get(key).copied());
+        };
+        let read = || -> Result<Option<u64>, redb::Error> {
+            let table = database.begin_read()?.open_table(TABLE)?;
+            Ok(table.get((key.0, &key.1))?.map(|value| value.value()))
+        };
+        read().map_err(|cause| self.error(cause))
+    }
+
+    pub fn insert(&mut self, key: Key, value: u64) -> Result<(), StoreError> {
+        self.recent.insert(key, value);
+        if self.recent.len() >= limits::INDEX_ENTRIES {
+            self.spill().map_err(|cause| self.error(cause))?;
+        }
+        Ok(())
+    }
+
+    fn spill(&mut self) -> Result<(), redb::Error> {
+        let Some(path) = &self.path else { return Ok(()) };
+        let database = match self.database.take() {
+            Some(database) => database,
+            None => Database::builder().set_cache_size(limits::INDEX_CACHE_BYTES).create(path)?,
+        };
+        let mut transaction = self.database.insert(database).begin_write()?;
+        transaction.set_durability(Durability::None)?;
+        let mut entries: Vec<(Key, u64)> = self.recent.drain().collect();
+        entries.sort_unstable();
+        let mut table = transaction.open_table(TABLE)?;
+        for ((tag, bytes), value) in entries {
+            table.insert((tag, &bytes), value)?;
+        }
+        drop(table);
+        Ok(transaction.commit()?)
+    }
+
+    fn error(&self, cause: redb::Error) -> StoreError {
+        StoreError::Io {
+            path: self.path.clone().unwrap_or_default(),
+            cause: std::io::Error::other(cause),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_outlive_their_move_to_disk_and_memory_stays_bounded() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut index = Index::new(Some(directory.path().join("index")));
+        let count = 2 * limits::INDEX_ENTRIES as u64 + 5;
+        for height in 0..count {
+            index.insert(height_key(1, height), height * 3).unwrap();
+        }
+        assert_eq!(index.recent.len(), 5);
+        for height in [0, count / 2, count - 1] {
+            assert_eq!(index.get(&height_key(1, height)).unwrap(), Some(height * 3));
+        }
+        assert_eq!(index.get(&height_key(2, 0)).unwrap(), None);
+    }
+}
