@@ -1,0 +1,75 @@
+//! Each transaction that a correct, running proposer accepted is finalized, or reported as expired.
+//!
+//! A finalized payload has a receipt for each of its transactions, by the ordering property. So it
+//! is enough that what was accepted went, byte for byte, into payloads that were finalized.
+
+use std::collections::VecDeque;
+
+use amp::types::{NodeName, ProposerRecord, Transaction};
+use amp_nodes::store::{Disk, Log, PROPOSER, StoreError};
+
+use super::{Property, Tally, Violation, Walk};
+
+pub struct Delivery;
+
+/// Checks the first `due` transactions that `node` accepted.
+fn check(
+    node: NodeName,
+    disk: &Disk,
+    due: u64,
+    walk: &Walk,
+    tally: &mut Tally,
+) -> Result<(), StoreError> {
+    let (mut queue, mut cut): (VecDeque<Transaction>, u64) = (VecDeque::new(), 0);
+    for entry in Log::open(disk, &PROPOSER)?.reader() {
+        match entry?.record {
+            ProposerRecord::Accepted(transactions) => queue.extend(transactions),
+            ProposerRecord::Cut { id, count, height } if cut < due => {
+                let transactions: Vec<Transaction> =
+                    queue.drain(..queue.len().min(count as usize)).collect();
+                cut += transactions.len() as u64;
+                let flaw = match (walk.finalized_at(&id)?, walk.payload(&id)?) {
+                    (Some(_), Some(payload))
+                        if payload.body == Transaction::join_all(&transactions) =>
+                    {
+                        continue;
+                    }
+                    (Some(_), _) => "was finalized with other transactions than those",
+                    (None, _) => "was never finalized",
+                };
+                let first = transactions.first().map(|it| it.hash().short()).unwrap_or_default();
+                let message = format!(
+                    "{node} accepted {count} transactions, from {first} on, by height {height}\ntheir payload {} {flaw}",
+                    id.short()
+                );
+                tally.violated(Violation::new(height, &[node], message).about(id));
+            }
+            ProposerRecord::Cut { .. } => break,
+            ProposerRecord::Ordered { .. } => {}
+        }
+    }
+    tally.checked += due;
+    if cut < due {
+        let message =
+            format!("{node} accepted {due} transactions, and put only {cut} into payloads");
+        tally.violated(Violation::new(None, &[node], message));
+    }
+    Ok(())
+}
+
+impl Property for Delivery {
+    fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+        let dues = walk.case.facts.dues().and_then(|dues| {
+            if walk.has_forked() { Err("the chain has forked") } else { Ok(dues) }
+        });
+        tally.excuse = Some(
+            dues.err().unwrap_or("no correct, running proposer accepted a transaction").into(),
+        );
+        for (node, disk) in &walk.case.disks {
+            if let Some(due) = dues.ok().and_then(|dues| dues.accepted.get(node)) {
+                check(*node, disk, *due, walk, tally)?;
+            }
+        }
+        Ok(())
+    }
+}

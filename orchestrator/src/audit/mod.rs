@@ -1,0 +1,125 @@
+//! The auditor. It trusts no node's conclusions: it reads the logs, checks every signature, and
+//! derives sound ids and order with code of its own. It shares only types and codecs with the
+//! protocol.
+//!
+//! It walks all logs together, one height in memory at a time. What it must remember about the
+//! whole chain goes into a scratch index on disk.
+//!
+//! To add a property, implement [`Property`] and list it in [`PROPERTIES`].
+
+mod accountability;
+mod agreement;
+mod bounded_inclusion;
+mod delivery;
+mod facts;
+mod no_double_signing;
+mod no_duplication;
+mod ordering;
+mod report;
+mod termination;
+mod validity;
+mod walk;
+
+use std::sync::Arc;
+
+use amp::{
+    app::Application,
+    types::{Genesis, NodeName},
+};
+use amp_nodes::store::{Disk, StoreError};
+pub use facts::Facts;
+pub use report::{Audit, Violation};
+
+use self::{
+    report::Tally,
+    walk::{Level, Walk},
+};
+use crate::{
+    Apps,
+    failure::Failure,
+    rundir::{self, RunDir, journal},
+};
+
+type Build = fn() -> Box<dyn Property>;
+
+const PROPERTIES: &[(&str, Build)] = &[
+    ("agreement", || Box::<agreement::Agreement>::default()),
+    ("validity", || Box::<validity::Validity>::default()),
+    ("termination", || Box::new(termination::Termination)),
+    ("bounded-inclusion", || Box::<bounded_inclusion::BoundedInclusion>::default()),
+    ("ordering", || Box::<ordering::Ordering>::default()),
+    ("no-duplication", || Box::<no_duplication::NoDuplication>::default()),
+    ("no-double-signing", || Box::new(no_double_signing::NoDoubleSigning)),
+    ("accountability", || Box::new(accountability::Accountability)),
+    ("delivery", || Box::new(delivery::Delivery)),
+];
+
+trait Property {
+    /// Sees each height in turn. The walk's memory of the chain does not include this height yet.
+    fn visit(
+        &mut self,
+        _level: &Level,
+        _walk: &Walk,
+        _tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    fn finish(&mut self, _walk: &Walk, _tally: &mut Tally) -> Result<(), StoreError> {
+        Ok(())
+    }
+}
+
+pub fn property_names() -> Vec<&'static str> {
+    PROPERTIES.iter().map(|(name, _)| *name).collect()
+}
+
+/// All that the auditor is given.
+pub struct Case {
+    pub genesis: Genesis,
+    pub app: Arc<dyn Application>,
+    /// The heights after which validators may stop attesting a payload; 0 for never.
+    pub ageing: u64,
+    pub facts: Facts,
+    pub disks: Vec<(NodeName, Disk)>,
+}
+
+impl Case {
+    pub fn open(dir: &RunDir, apps: &Apps) -> Result<Self, Failure> {
+        let (cluster, genesis) = (dir.cluster()?, dir.genesis()?);
+        let mut facts = Facts::default();
+        journal::read(&dir.join(rundir::JOURNAL), |entry| facts.learn(entry.event))?;
+        // The genesis says who the validators are, so none can be left out by editing a list.
+        let validators = genesis.validators.ids().map(NodeName::from);
+        let proposers =
+            cluster.nodes.iter().map(|node| node.name).filter(|name| !name.is_validator());
+        let disks = validators
+            .chain(proposers)
+            .map(|name| (name, Disk::read_only(&dir.home(name).0)))
+            .collect();
+        let (app, ageing) = (crate::app_named(apps, &genesis.app)?, dir.testnet()?.tuning.ageing);
+        Ok(Self { genesis, app, ageing, facts, disks })
+    }
+
+    /// A log that cannot be read makes the audit inconclusive, unless it has failed by then.
+    pub fn audit(&self) -> Audit {
+        let mut properties: Vec<(Box<dyn Property>, Tally)> =
+            PROPERTIES.iter().map(|(_, build)| (build(), Tally::default())).collect();
+        let mut heights: u64 = 0;
+        let mut walk = || -> Result<(), StoreError> {
+            let mut walk = Walk::open(self)?;
+            while let Some(level) = walk.next_level()? {
+                properties
+                    .iter_mut()
+                    .try_for_each(|(property, tally)| property.visit(&level, &walk, tally))?;
+                heights = if level.blocks.is_empty() { heights } else { level.height };
+                walk.remember(level)?;
+            }
+            properties.iter_mut().try_for_each(|(property, tally)| property.finish(&walk, tally))
+        };
+        let unread = walk().err().map(|error| format!("a log cannot be read: {error}"));
+        let tallies =
+            property_names().into_iter().zip(properties).map(|(name, (_, tally))| (name, tally));
+        Audit::new(tallies, heights, unread, &self.facts)
+    }
+}

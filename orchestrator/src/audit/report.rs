@@ -1,0 +1,201 @@
+//! The auditor's findings, as JSON and as text.
+
+use std::fmt;
+
+use amp::{
+    crypto::PayloadId,
+    types::{Height, NodeName},
+};
+use serde::{Deserialize, Serialize};
+
+use super::facts::{Death, Facts};
+use crate::failure::Verdict;
+
+/// Violations and delays that are kept in full, for each property. The rest are only counted.
+const KEPT: usize = 20;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Audit {
+    pub verdict: Verdict,
+    /// The highest height that a correct validator finalized.
+    pub heights: Height,
+    pub stale_certificate_delays: u64,
+    /// The first of those delays.
+    pub delays: Vec<Violation>,
+    pub properties: Vec<Finding>,
+    /// What keeps the run from passing, other than a violation.
+    pub obstacles: Vec<String>,
+    /// Why the cluster could not be held to liveness when it was stopped. That too is no pass.
+    pub unsettled: Option<String>,
+    pub notes: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Finding {
+    pub name: String,
+    pub verdict: Verdict,
+    /// The cases in which the property's premise held.
+    pub checked: u64,
+    pub violation_count: u64,
+    pub violations: Vec<Violation>,
+    /// Why nothing was checked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Violation {
+    pub height: Option<Height>,
+    pub nodes: Vec<NodeName>,
+    pub payload: Option<PayloadId>,
+    pub message: String,
+}
+
+impl Violation {
+    pub(super) fn new(
+        height: impl Into<Option<Height>>,
+        nodes: &[NodeName],
+        message: String,
+    ) -> Self {
+        Self { height: height.into(), nodes: nodes.to_vec(), payload: None, message }
+    }
+
+    pub(super) fn about(self, payload: impl Into<Option<PayloadId>>) -> Self {
+        Self { payload: payload.into(), ..self }
+    }
+}
+
+/// One property's running count.
+#[derive(Default)]
+pub struct Tally {
+    pub checked: u64,
+    /// Why there may be nothing to check.
+    pub excuse: Option<String>,
+    violations: Sample,
+    delays: Sample,
+}
+
+#[derive(Default)]
+struct Sample {
+    count: u64,
+    first: Vec<Violation>,
+}
+
+impl Sample {
+    fn add(&mut self, violation: Violation) {
+        self.count += 1;
+        if self.first.len() < KEPT {
+            self.first.push(violation);
+        }
+    }
+}
+
+impl Tally {
+    pub fn violated(&mut self, violation: Violation) {
+        self.violations.add(violation);
+    }
+
+    pub fn delayed(&mut self, delay: Violation) {
+        self.delays.add(delay);
+    }
+}
+
+impl Audit {
+    pub(super) fn new<'a>(
+        tallies: impl Iterator<Item = (&'a str, Tally)>,
+        heights: Height,
+        unread: Option<String>,
+        facts: &Facts,
+    ) -> Self {
+        let mut audit = Self {
+            verdict: Verdict::Pass,
+            heights,
+            stale_certificate_delays: 0,
+            delays: Vec::new(),
+            properties: Vec::new(),
+            obstacles: Vec::new(),
+            unsettled: facts
+                .dues
+                .clone()
+                .and_then(Result::err)
+                .map(|why| format!("liveness was not judged: {why}")),
+            notes: Vec::new(),
+        };
+        for (name, Tally { checked, excuse, violations, delays }) in tallies {
+            let (verdict, note) = match (violations.count, checked, &unread) {
+                (1.., ..) => (Verdict::Fail, None),
+                (_, _, Some(_)) => {
+                    (Verdict::Inconclusive, Some("the logs could not all be read".into()))
+                }
+                (_, 0, _) => (
+                    Verdict::Inconclusive,
+                    Some(excuse.unwrap_or_else(|| "the run had no such case".into())),
+                ),
+                _ => (Verdict::Pass, None),
+            };
+            audit.stale_certificate_delays += delays.count;
+            audit.delays.extend(delays.first);
+            let (violation_count, violations) = (violations.count, violations.first);
+            audit.properties.push(Finding {
+                name: name.into(),
+                verdict,
+                checked,
+                violation_count,
+                violations,
+                note,
+            });
+        }
+        audit.obstacles.extend(
+            unread.or_else(|| {
+                (heights == 0).then(|| "no correct validator finalized a block".into())
+            }),
+        );
+        for (node, (cause, death)) in &facts.deaths {
+            match death {
+                Death::Recovered => {
+                    audit.notes.push(format!("{node} {cause}, and was started again"))
+                }
+                Death::Killed | Death::Failed => audit.obstacles.push(format!("{node} {cause}")),
+            }
+        }
+        if audit.properties.iter().any(|it| it.verdict == Verdict::Fail) {
+            audit.verdict = Verdict::Fail;
+        } else if !audit.obstacles.is_empty() || audit.unsettled.is_some() {
+            audit.verdict = Verdict::Inconclusive;
+        }
+        audit
+    }
+}
+
+impl fmt::Display for Audit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for Finding { name, verdict, checked, violation_count, violations, note } in
+            &self.properties
+        {
+            match verdict {
+                Verdict::Pass => writeln!(f, "pass {name:18} {checked} checked")?,
+                Verdict::Inconclusive => writeln!(
+                    f,
+                    "-    {name:18} not shown: {}",
+                    note.as_deref().unwrap_or_default()
+                )?,
+                Verdict::Fail => {
+                    writeln!(f, "FAIL {name:18} {violation_count} violated, of {checked} checked")?
+                }
+            }
+            for line in violations.iter().take(3).flat_map(|violation| violation.message.lines()) {
+                writeln!(f, "  {line}")?;
+            }
+        }
+        if let Some(first) = self.delays.first() {
+            writeln!(f, "stale-certificate delays: {}. The first:", self.stale_certificate_delays)?;
+            first.message.lines().try_for_each(|line| writeln!(f, "  {line}"))?;
+        }
+        self.notes.iter().try_for_each(|note| writeln!(f, "note: {note}"))?;
+        self.obstacles
+            .iter()
+            .chain(&self.unsettled)
+            .try_for_each(|obstacle| writeln!(f, "cannot pass: {obstacle}"))?;
+        write!(f, "audit of {} heights: {}", self.heights, self.verdict.to_string().to_uppercase())
+    }
+}

@@ -1,0 +1,62 @@
+//! `check`.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::{Context, Outcome};
+use crate::{
+    failure::{Failure, Verdict},
+    input::{Document, Problem},
+    script::{self, Script},
+    testnet::Testnet,
+};
+
+#[derive(Args)]
+pub struct Check {
+    /// Testnets and scripts
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+}
+
+/// What the file comes to, as JSON and as text.
+fn examine(path: &Path, context: &Context) -> Result<(Value, String), Problem> {
+    let document = Document::load(path)?;
+    let size = |it: &Testnet| format!("n = {}, f = {}, {} proposers", it.n(), it.f, it.proposers);
+    if !script::is_script(&document) {
+        let testnet = Testnet::read(&document.root(), None, &context.apps)?;
+        return Ok((
+            json!({"file": path.to_string_lossy(), "kind": "testnet", "testnet": testnet}),
+            format!("a testnet with {}", size(&testnet)),
+        ));
+    }
+    let Script { testnet, steps, warnings, .. } =
+        Script::read(&document, path, None, &context.apps)?;
+    let notes: String = warnings.iter().map(|warning| format!("\n  warning: {warning}")).collect();
+    let text = format!("a script of {} steps, with {}{notes}", steps.len(), size(&testnet));
+    let steps: Vec<&Value> = steps.iter().map(|step| &step.json).collect();
+    Ok((
+        json!({"file": path.to_string_lossy(), "kind": "script", "testnet": testnet, "steps": steps, "warnings": warnings}),
+        text,
+    ))
+}
+
+pub(super) fn run(check: &Check, context: &Context) -> Outcome {
+    let (mut files, mut lines, mut problems) =
+        (Vec::<Value>::new(), Vec::<String>::new(), Vec::<String>::new());
+    for path in &check.files {
+        match examine(path, context) {
+            Ok((file, text)) => {
+                files.push(file);
+                lines.push(format!("ok {}: {text}", path.display()));
+            }
+            Err(problem) => problems.push(problem.to_string()),
+        }
+    }
+    if !problems.is_empty() {
+        return Err(Failure::Input(problems.join("\nerror: ")));
+    }
+    context.report(&json!({"verdict": Verdict::Pass, "files": files}), lines.join("\n"));
+    Ok(Verdict::Pass)
+}

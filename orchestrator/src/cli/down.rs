@@ -1,0 +1,50 @@
+//! `down`. It asks over HTTP and watches locks; it never signals a pid that it read from a file.
+
+use std::time::{Duration, Instant};
+
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use super::{Context, Outcome};
+use crate::{
+    client::call,
+    failure::{Failure, Verdict},
+    rundir::RunDir,
+};
+
+/// How long whatever runs may refuse to hear that it is to stop.
+const DEAF_TIME: Duration = Duration::from_secs(30);
+
+pub(super) async fn run(dir: &RunDir, context: &Context) -> Outcome {
+    dir.cluster()?;
+    let (client, mut was_running, mut heard) = (dir.client()?, false, Instant::now());
+    loop {
+        let cluster = dir.cluster()?;
+        let nodes = cluster.nodes.iter().filter(|node| dir.home(node.name).is_running());
+        let targets: Vec<(&str, &str)> = match dir.has_orchestrator() {
+            true => vec![(&cluster.orchestrator.http, "/down")],
+            false => nodes.map(|node| (node.http.as_str(), "/control/stop")).collect(),
+        };
+        if targets.is_empty() {
+            break;
+        }
+        was_running = true;
+        for (url, path) in targets {
+            match call::<Value>(client.authorized(Method::POST, url, path, &())).await {
+                Ok(_) => heard = Instant::now(),
+                Err(cause) if heard.elapsed() > DEAF_TIME => {
+                    return Err(Failure::no_verdict(format!("cannot stop the testnet: {cause}")));
+                }
+                Err(_) => {}
+            }
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    let text = if was_running {
+        "stopped; `amp-testnet audit` gives the verdict, and `amp-testnet up` resumes"
+    } else {
+        "nothing was running"
+    };
+    context.report(&json!({"running": false, "was_running": was_running}), text);
+    Ok(Verdict::Pass)
+}

@@ -1,0 +1,111 @@
+//! `fault`: turns a command line into a step, and posts it to the orchestrator.
+
+use std::time::Duration;
+
+use clap::Args;
+use reqwest::Method;
+use serde_json::{Map, Value, json};
+
+use super::{Context, Dir, Outcome};
+use crate::{
+    client::call,
+    failure::{Failure, Verdict},
+    input::{Document, normal_key, quote},
+    rundir::RunDir,
+    server::Done,
+    steps::{self, KINDS, Step},
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  amp-testnet fault crash v3
+  amp-testnet fault crash v3 --after precommit --power-loss
+  amp-testnet fault partition v0,v1,v2 v3,v4,v5,v6
+  amp-testnet fault delay 200ms --jitter 50ms --from v0 --id slow
+  amp-testnet fault byzantine v3 censor --proposer p0
+  amp-testnet fault heal";
+
+fn help() -> String {
+    let rows: Vec<Vec<String>> =
+        KINDS.iter().map(|kind| vec![format!("  {}", kind.name), kind.keys.join(" ")]).collect();
+    format!(
+        "Steps and their keys, which may be given by name or in this order:\n{}\n\n{EXAMPLES}",
+        crate::console::table(&rows)
+    )
+}
+
+#[derive(Args)]
+#[command(after_help = help())]
+pub struct Fault {
+    /// The step, as in a script
+    step: String,
+    /// Its keys: VALUE, --KEY VALUE or KEY=VALUE
+    #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
+    keys: Vec<String>,
+    #[command(flatten)]
+    dir: Dir,
+}
+
+/// The step as JSON. It may hold `dir` and `json`, since those can come after the step's keys.
+fn table(name: &str, words: &[String]) -> Result<Map<String, Value>, Failure> {
+    let kind = steps::kind(&Document::from_json(json!({"do": name})).root().blame("do"))?;
+    let mut table = Map::from_iter([("do".to_owned(), kind.name.into())]);
+    let (mut words, mut unnamed) = (words.iter().peekable(), Vec::<Value>::new());
+    while let Some(word) = words.next() {
+        let (key, value) =
+            match (word.strip_prefix("--"), word.trim_start_matches("--").split_once('=')) {
+                (_, Some((key, value))) => (normal_key(key), value),
+                (Some(flag @ ("json" | "power-loss" | "power_loss")), None) => (
+                    normal_key(flag),
+                    words.next_if(|it| it.parse::<bool>().is_ok()).map_or("true", String::as_str),
+                ),
+                (Some(key), None) => (
+                    normal_key(key),
+                    words
+                        .next()
+                        .ok_or_else(|| Failure::input(format!("{word} needs a value")))?
+                        .as_str(),
+                ),
+                (None, None) => {
+                    unnamed.push(word.as_str().into());
+                    continue;
+                }
+            };
+        if table.insert(key.clone(), value.into()).is_some() {
+            return Err(Failure::input(format!("`{key}` is given twice")));
+        }
+    }
+    if kind.name == "partition" && !unnamed.is_empty() {
+        unnamed = vec![Value::Array(unnamed)];
+    }
+    let free: Vec<&&str> = kind.keys.iter().filter(|key| !table.contains_key(**key)).collect();
+    if let Some(extra) = unnamed.get(free.len()).and_then(Value::as_str) {
+        return Err(Failure::input(format!(
+            "{} has no use for {}\n  give several nodes as v0,v1",
+            kind.name,
+            quote(extra)
+        )));
+    }
+    table.extend(free.into_iter().map(|key| key.to_string()).zip(unnamed));
+    Ok(table)
+}
+
+pub(super) async fn run(fault: &Fault, context: &mut Context) -> Outcome {
+    let mut table = table(&fault.step, &fault.keys)?;
+    context.json |= table.shift_remove("json").is_some();
+    let dir = table
+        .shift_remove("dir")
+        .and_then(|dir| Some(RunDir(dir.as_str()?.into())))
+        .unwrap_or_else(|| fault.dir.get());
+    let step = Step::read(&Document::from_json(table.into()).root())?;
+    let (url, client) = (dir.orchestrator()?, dir.client()?);
+    // The step has a limit of its own.
+    let request = client
+        .authorized(Method::POST, &url, "/steps", &step.json)
+        .timeout(Duration::from_secs(u32::MAX.into()));
+    let done: Done = call(request).await?;
+    let id =
+        if step.action.proof().is_some() { format!(", as {}", done.id) } else { String::new() };
+    context.report(&done, format!("{step}: {}{id}", done.result));
+    Ok(Verdict::Pass)
+}

@@ -1,0 +1,96 @@
+//! `init`, and the flags that it shares with `up`.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use serde_json::json;
+
+use super::{Context, Dir, Outcome};
+use crate::{
+    console::{self, shell_word},
+    failure::{Failure, Verdict},
+    input::Document,
+    supervisor::Site,
+    testnet::Testnet,
+};
+
+/// Flags override the file. On resuming, what neither gives stays as it was.
+#[derive(Args)]
+pub struct Shape {
+    /// Validators [default: 4]
+    #[arg(long)]
+    n: Option<u64>,
+    /// The voting power that may be Byzantine [default: the most that n tolerates]
+    #[arg(long)]
+    f: Option<u64>,
+    /// Proposers [default: 3]
+    #[arg(long)]
+    proposers: Option<u64>,
+    /// A testnet file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The least time between heights; 0ms runs them back to back [default: 100ms]
+    #[arg(long, value_name = "DURATION")]
+    block_time: Option<String>,
+    /// Seeds a random topology, jitter and loss [default: 0]
+    #[arg(long)]
+    seed: Option<u64>,
+    /// ledger or bytes [default: ledger]
+    #[arg(long)]
+    app: Option<String>,
+    /// The first of a run of ports [default: any that are free]
+    #[arg(long)]
+    port: Option<u16>,
+    /// Any other key of a testnet file, such as topology=ring
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+    /// Delete the chain in DIR and start a new one
+    #[arg(long)]
+    pub fresh: bool,
+    #[command(flatten)]
+    pub(super) dir: Dir,
+}
+
+impl Shape {
+    pub(super) fn prepare(&self, context: &Context) -> Result<Site, Failure> {
+        let mut document = self
+            .config
+            .as_deref()
+            .map_or_else(|| Ok(Document::from_json(json!({}))), Document::load)?;
+        for setting in &self.set {
+            let (key, value) = setting
+                .split_once('=')
+                .ok_or_else(|| Failure::input(format!("--set takes KEY=VALUE, not {setting:?}")))?;
+            document.set(&crate::input::normal_key(key), value.into());
+        }
+        let Self { n, f, proposers, block_time, seed, app, port, .. } = self;
+        let flags = json!({"n": n, "f": f, "proposers": proposers, "block_time": block_time, "seed": seed, "app": app, "port": port});
+        for (key, value) in
+            flags.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null())
+        {
+            document.set(key, value.clone());
+        }
+        Site::prepare(&self.dir.get(), self.fresh, |resumed| {
+            Ok(Testnet::read(&document.root(), resumed, &context.apps)?)
+        })
+    }
+}
+
+pub(super) fn run(shape: &Shape, context: &Context) -> Outcome {
+    let dir = shape.dir.get();
+    if dir.has_chain() && !shape.fresh {
+        return Err(Failure::input(format!(
+            "{} holds a testnet already\n  use another --dir, or start over with --fresh",
+            dir.0.display()
+        )));
+    }
+    let cluster = shape.prepare(context)?.cluster;
+    let command = |name| format!("amp-testnet node --home {}", shell_word(&dir.home(name).0));
+    let rows: Vec<Vec<String>> = cluster
+        .nodes
+        .iter()
+        .map(|node| vec![node.name.to_string(), node.http.clone(), command(node.name)])
+        .collect();
+    context.report(&cluster, console::table(&rows));
+    Ok(Verdict::Pass)
+}

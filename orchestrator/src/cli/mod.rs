@@ -1,0 +1,135 @@
+//! The command line. Each command has a file, and returns a verdict or a failure.
+
+mod audit;
+mod check;
+mod detach;
+mod down;
+mod fault;
+mod init;
+mod logs;
+mod node;
+mod run;
+mod signals;
+mod status;
+mod tx;
+mod up;
+
+use std::{path::PathBuf, process::ExitCode};
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::{
+    Apps, console,
+    failure::{Failure, Verdict},
+    rundir::{self, RunDir},
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  amp-testnet up --n 7 --f 2                  run a testnet until Ctrl-C, then audit it
+  amp-testnet tx transfer alice bob 5 --wait
+  amp-testnet fault partition v0,v1,v2 v3,v4,v5,v6
+  amp-testnet run fault-scripts/*.toml --junit out.xml
+
+Exit codes:
+  0  passed                                   2  bad arguments or a bad file
+  1  a property or an expectation failed      3  no verdict";
+
+/// A local AMP testnet: real processes, injected faults, and an audit of what they finalized.
+#[derive(Parser)]
+#[command(name = "amp-testnet", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print one JSON document on standard output
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a testnet, or resume the one in DIR
+    Up(up::Up),
+    /// Show where each node stands
+    Status(Dir),
+    /// Print the nodes' logs
+    Logs(logs::Logs),
+    /// Heal the testnet, let it settle, and stop it
+    Down(Dir),
+    /// Check the nine properties against the logs in DIR
+    Audit(Dir),
+    /// Send a transaction
+    Tx(tx::Tx),
+    /// Apply one script step to the running testnet
+    Fault(fault::Fault),
+    /// Run fault scripts, each on a testnet of its own
+    Run(run::Run),
+    /// Validate testnets and scripts, and start nothing
+    Check(check::Check),
+    /// Write the nodes' homes, and start nothing
+    Init(init::Shape),
+    /// Run one node from its home
+    Node(Box<node::Node>),
+}
+
+#[derive(Args)]
+struct Dir {
+    /// The run directory
+    #[arg(long, default_value = rundir::DEFAULT, global = true)]
+    dir: PathBuf,
+}
+
+impl Dir {
+    fn get(&self) -> RunDir {
+        RunDir(self.dir.clone())
+    }
+}
+
+/// What every command is given.
+struct Context {
+    apps: Apps,
+    json: bool,
+}
+
+impl Context {
+    /// Prints the command's one result.
+    fn report(&self, json: &impl serde::Serialize, text: impl std::fmt::Display) {
+        if self.json {
+            console::result_json(json);
+        } else {
+            console::result(text);
+        }
+    }
+}
+
+type Outcome = Result<Verdict, Failure>;
+
+pub fn main(apps: Apps) -> ExitCode {
+    let Cli { command, json } = Cli::parse();
+    let mut context = Context { apps, json };
+    let block_on = |command: std::pin::Pin<Box<dyn Future<Output = Outcome> + '_>>| {
+        actix_web::rt::System::new().block_on(command)
+    };
+    let outcome = match command {
+        Command::Up(up) => block_on(Box::pin(up::run(&up, &context))),
+        Command::Status(dir) => block_on(Box::pin(status::run(&dir.get(), &context))),
+        Command::Logs(logs) => logs::run(&logs, &context),
+        Command::Down(dir) => block_on(Box::pin(down::run(&dir.get(), &context))),
+        Command::Audit(dir) => audit::run(&dir.get(), &context),
+        Command::Tx(tx) => block_on(Box::pin(tx::run(&tx, &context))),
+        Command::Fault(fault) => block_on(Box::pin(fault::run(&fault, &mut context))),
+        Command::Run(run) => block_on(Box::pin(run::run(&run, &context))),
+        Command::Check(check) => check::run(&check, &context),
+        Command::Init(shape) => init::run(&shape, &context),
+        Command::Node(node) => node::run(&node, &context),
+    };
+    ExitCode::from(outcome.map_or_else(|failure| complain(&failure, &context), Verdict::exit_code))
+}
+
+fn complain(failure: &Failure, context: &Context) -> u8 {
+    console::progress(format!("error: {failure}"));
+    if context.json {
+        console::result_json(&serde_json::json!({"error": failure.to_string()}));
+    }
+    failure.exit_code()
+}

@@ -1,0 +1,171 @@
+//! `run`.
+
+use std::{
+    path::{Path, PathBuf},
+    time::Instant,
+};
+
+use clap::{Args, ValueEnum};
+use serde_json::json;
+
+use super::{Context, audit, signals::Signals};
+use crate::{
+    console::{self, shell_word},
+    director::{Cast, Director},
+    failure::{Failure, Verdict},
+    rundir::RunDir,
+    runner::{Outcome, junit},
+    script::Script,
+    supervisor::{Processes, Site},
+};
+
+/// Where scripts run if no directory is given.
+const RUNS: &str = ".amp-testnet-runs";
+
+#[derive(Args)]
+pub struct Run {
+    /// Fault scripts. All are validated before the first starts
+    #[arg(required = true, value_name = "SCRIPT")]
+    scripts: Vec<PathBuf>,
+    /// Keep each run in a new directory under this one [default: keep only those that do not pass, under .amp-testnet-runs]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// Write JUnit XML here
+    #[arg(long, value_name = "FILE")]
+    junit: Option<PathBuf>,
+    /// Override the scripts' seeds
+    #[arg(long)]
+    seed: Option<u64>,
+    #[arg(long, value_enum, default_value_t = EngineName::Process)]
+    engine: EngineName,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum EngineName {
+    /// Each node is an OS process
+    Process,
+}
+
+/// Makes a directory of its own for a run, so that no earlier run is written over.
+fn new_dir(parent: &Path, name: &str) -> Result<RunDir, Failure> {
+    let safe = |letter: char| if letter.is_alphanumeric() || letter == '-' { letter } else { '_' };
+    let name: String = name.chars().take(48).map(safe).collect();
+    let fail = |cause: std::io::Error| {
+        Failure::no_verdict(format!("cannot use {}: {cause}", parent.display()))
+    };
+    let mut number: u64 = 1;
+    loop {
+        let path = parent.join(if number == 1 { name.clone() } else { format!("{name}-{number}") });
+        std::fs::create_dir_all(parent).map_err(fail)?;
+        match std::fs::create_dir(&path) {
+            Ok(()) => return Ok(RunDir(path)),
+            Err(cause) if cause.kind() == std::io::ErrorKind::AlreadyExists => number += 1,
+            Err(cause) => return Err(fail(cause)),
+        }
+    }
+}
+
+fn say(text: &str) {
+    console::progress(text);
+}
+
+async fn on_processes(
+    script: &Script,
+    dir: &RunDir,
+    outcome: &mut Outcome,
+    signals: &mut Signals,
+    context: &Context,
+) -> Result<(), Failure> {
+    let site = Site::prepare(dir, false, |_| Ok(script.testnet.clone()))?;
+    let cast = Cast::new(script.testnet.clone(), script.load);
+    let mut director = Director::new(Box::new(Processes::new(site, &context.apps)?), cast, say);
+    let settled = signals.unless_stopped(outcome.play(script, &mut director, say)).await;
+    if let Err(failure) = &settled {
+        outcome.lower(Verdict::Inconclusive, failure);
+    }
+    director.end(settled).await?;
+    outcome.judge(script, director.effects.report(), audit::conduct(dir, &context.apps).await?);
+    Ok(())
+}
+
+pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
+    let loaded: Vec<Result<Script, _>> =
+        run.scripts.iter().map(|path| Script::load(path, run.seed, &context.apps)).collect();
+    let problems: Vec<String> =
+        loaded.iter().filter_map(|it| it.as_ref().err()).map(ToString::to_string).collect();
+    if !problems.is_empty() {
+        return Err(Failure::Input(problems.join("\nerror: ")));
+    }
+    let scripts: Vec<Script> = loaded.into_iter().flatten().collect();
+    let new_outcome = |(script, path): (&Script, &PathBuf)| {
+        let mut outcome = Outcome::new(
+            script,
+            format!("amp-testnet run {} --seed {}", shell_word(path), script.testnet.seed),
+        );
+        outcome.lower(Verdict::Inconclusive, "the script did not run");
+        outcome
+    };
+    let mut outcomes: Vec<Outcome> = scripts.iter().zip(&run.scripts).map(new_outcome).collect();
+    // It is written now and after each script, so it is never missing, and never a stale pass.
+    write_junit(run, &outcomes).map_err(Failure::input)?;
+
+    let mut signals = Signals::listen()?;
+    for (place, script) in scripts.iter().enumerate() {
+        if signals.have_come() {
+            break;
+        }
+        let (began, mut outcome) =
+            (Instant::now(), Outcome::new(script, outcomes[place].repeat.clone()));
+        console::progress(format!(
+            "running {}: {}",
+            script.name,
+            script.description.replace('\n', " ")
+        ));
+        let dir = new_dir(run.dir.as_deref().unwrap_or(Path::new(RUNS)), &script.name)?;
+        let ran = match run.engine {
+            EngineName::Process => {
+                on_processes(script, &dir, &mut outcome, &mut signals, context).await
+            }
+        };
+        if let Err(failure) = ran {
+            outcome.lower(Verdict::Inconclusive, failure);
+        }
+        outcome.seconds = began.elapsed().as_secs_f64();
+        if outcome.verdict == Verdict::Pass && run.dir.is_none() {
+            dir.discard()?;
+        } else {
+            outcome.dir = Some(dir.0);
+        }
+        if !context.json {
+            console::result(&outcome);
+        }
+        outcomes[place] = outcome;
+        write_junit(run, &outcomes)?;
+    }
+    // This fails, as it should, if some run was kept.
+    let _ = std::fs::remove_dir(RUNS);
+
+    let verdict =
+        outcomes.iter().map(|outcome| outcome.verdict).max().unwrap_or(Verdict::Inconclusive);
+    let count =
+        |verdict: Verdict| outcomes.iter().filter(|outcome| outcome.verdict == verdict).count();
+    let text = format!(
+        "{} passed, {} failed, {} without a verdict",
+        count(Verdict::Pass),
+        count(Verdict::Fail),
+        count(Verdict::Inconclusive)
+    );
+    context.report(&json!({"verdict": verdict, "scripts": outcomes}), text);
+    Ok(verdict)
+}
+
+fn write_junit(run: &Run, outcomes: &[Outcome]) -> Result<(), Failure> {
+    let Some(path) = &run.junit else { return Ok(()) };
+    let xml = junit::render(outcomes)?;
+    let written = path
+        .parent()
+        .map_or(Ok(()), std::fs::create_dir_all)
+        .and_then(|()| std::fs::write(path, xml));
+    written
+        .map_err(|cause| Failure::no_verdict(format!("cannot write {}: {cause}", path.display())))
+}

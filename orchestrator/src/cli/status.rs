@@ -1,0 +1,21 @@
+//! `status`.
+
+use super::{Context, Outcome};
+use crate::{director::Snapshot, failure::Verdict, overview::Overview, rundir::RunDir};
+
+pub(super) async fn run(dir: &RunDir, context: &Context) -> Outcome {
+    dir.cluster()?;
+    let client = dir.client()?;
+    // Only the orchestrator knows why a node is silent.
+    let known = match dir.orchestrator() {
+        Ok(url) => client.get(&url, "/status").await.ok(),
+        Err(_) => None,
+    };
+    let snapshot = known.as_ref().map_or_else(Snapshot::default, Overview::snapshot_from);
+    let overview = Overview::gather(dir, &client, snapshot).await?;
+    context.report(
+        &overview.to_json(),
+        format!("{}\n{}", overview.table(usize::MAX), overview.summary()),
+    );
+    Ok(Verdict::Pass)
+}

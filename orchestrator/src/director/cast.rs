@@ -1,0 +1,195 @@
+//! What the steps so far have made of the cluster: who exists, who runs, and the faults in force.
+//!
+//! It does no I/O. A script is validated by playing all its steps on a cast, before anything starts.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use amp::types::NodeName;
+use amp_nodes::{adversary::Misbehavior, faults::LinkFault, limits};
+use serde::{Deserialize, Serialize};
+
+use crate::{console::list, input::Problem, load::Load, testnet::Testnet, topology::Graph};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum State {
+    Running,
+    Paused,
+    /// Crashed or stopped on purpose.
+    Down,
+    /// Ended, though nobody told it to.
+    Dead,
+    /// A proposer that has retired.
+    Left,
+}
+
+/// An operator's block on a proposer.
+#[derive(Clone, Debug)]
+pub struct Block {
+    pub id: String,
+    pub proposer: NodeName,
+    /// The validators that block it; all, if empty.
+    pub at: Vec<NodeName>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Cast {
+    pub testnet: Testnet,
+    pub graph: Graph,
+    pub nodes: BTreeMap<NodeName, State>,
+    pub links: Vec<LinkFault>,
+    pub behaviors: Vec<(NodeName, Misbehavior)>,
+    pub blocks: Vec<Block>,
+    /// The nodes that have ever been Byzantine or had a twin.
+    pub faulty: BTreeSet<NodeName>,
+    /// The id of every fault so far, in force or not.
+    pub ids: BTreeSet<String>,
+    pub load: Load,
+    /// Whether the chain has run before.
+    pub is_resumed: bool,
+}
+
+/// Why a step cannot be taken, and the key to blame.
+pub struct Objection(pub &'static str, pub Problem);
+
+impl Objection {
+    pub fn new(key: &'static str, message: impl ToString) -> Self {
+        Self(key, Problem::new(message))
+    }
+}
+
+impl Cast {
+    pub fn new(testnet: Testnet, load: Load) -> Self {
+        Self {
+            graph: testnet.graph(),
+            nodes: testnet.nodes().into_iter().map(|name| (name, State::Running)).collect(),
+            links: Vec::new(),
+            behaviors: Vec::new(),
+            blocks: Vec::new(),
+            faulty: BTreeSet::new(),
+            ids: BTreeSet::new(),
+            is_resumed: false,
+            testnet,
+            load,
+        }
+    }
+
+    pub fn state(&self, key: &'static str, name: NodeName) -> Result<State, Objection> {
+        self.nodes
+            .get(&name)
+            .copied()
+            .ok_or_else(|| Objection(key, self.testnet.no_such_node(name)))
+    }
+
+    /// Requires nodes that exist, or twins of validators that do: a link fault may await a twin.
+    pub fn know(&self, key: &'static str, names: &[NodeName]) -> Result<(), Objection> {
+        names.iter().try_for_each(|name| self.state(key, name.original()).map(drop))
+    }
+
+    pub fn know_validators(&self, key: &'static str, names: &[NodeName]) -> Result<(), Objection> {
+        self.know(key, names)?;
+        match names.iter().find(|name| !name.is_validator()) {
+            Some(name) => Err(Objection::new(
+                key,
+                format!("`{key}` names validators here, and {name} is a proposer"),
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// Requires nodes that are in one of the `states`.
+    pub fn require(&self, names: &[NodeName], states: &[State]) -> Result<(), Objection> {
+        names.iter().try_for_each(|name| match self.state("node", *name)? {
+            state if states.contains(&state) => Ok(()),
+            State::Left => Err(Objection::new("node", format!("{name} has left at this point"))),
+            state => Err(Objection::new("node", format!("{name} is {state} at this point"))),
+        })
+    }
+
+    /// Moves nodes to state `to`, from one of the states `from`.
+    pub fn shift(
+        &mut self,
+        names: &[NodeName],
+        from: &[State],
+        to: State,
+    ) -> Result<(), Objection> {
+        self.require(names, from)?;
+        self.nodes.extend(names.iter().map(|name| (*name, to)));
+        Ok(())
+    }
+
+    /// Registers the id of a new fault.
+    pub fn claim_id(&mut self, id: &str) -> Result<(), Objection> {
+        let in_force = self.ids_in_force();
+        if in_force.contains(&id) {
+            return Err(Objection::new(
+                "id",
+                format!("a fault with the id {id:?} is in force already"),
+            ));
+        }
+        if in_force.len() >= limits::FAULTS {
+            return Err(Objection::new(
+                "do",
+                format!("at most {} faults are in force at once", limits::FAULTS),
+            ));
+        }
+        self.ids.insert(id.into());
+        Ok(())
+    }
+
+    pub fn ids_in_force(&self) -> Vec<&str> {
+        let links = self.links.iter().map(|it| it.id.as_str());
+        let behaviors = self.behaviors.iter().map(|(_, it)| it.id.as_str());
+        let ids: BTreeSet<&str> =
+            links.chain(behaviors).chain(self.blocks.iter().map(|it| it.id.as_str())).collect();
+        ids.into_iter().collect()
+    }
+
+    pub fn is_correct(&self, name: NodeName) -> bool {
+        !self.faulty.contains(&name.original())
+    }
+
+    /// A guest that a permissioned chain keeps out.
+    pub fn is_outsider(&self, name: NodeName) -> bool {
+        !name.is_validator() && self.testnet.permissioned && name.index >= self.testnet.proposers
+    }
+
+    pub fn in_state(&self, state: State) -> Vec<NodeName> {
+        self.nodes.iter().filter(|(_, it)| **it == state).map(|(name, _)| *name).collect()
+    }
+
+    /// The validators whose word counts: running and correct.
+    pub fn witnesses(&self) -> Vec<NodeName> {
+        let mut running = self.in_state(State::Running);
+        running.retain(|name| name.is_validator() && self.is_correct(*name));
+        running
+    }
+
+    pub fn running_proposers(&self) -> Vec<NodeName> {
+        let mut running = self.in_state(State::Running);
+        running.retain(|name| !name.is_validator() && !self.is_outsider(*name));
+        running
+    }
+
+    fn power(&self, names: impl IntoIterator<Item = NodeName>) -> u64 {
+        names.into_iter().map(|name| self.testnet.power(name)).sum()
+    }
+
+    /// Says so if more than f is Byzantine, in which case the protocol promises nothing.
+    pub fn over_budget(&self) -> Option<String> {
+        let (power, f) = (self.power(self.faulty.iter().copied()), self.testnet.f);
+        let validators = list(self.faulty.iter().filter(|name| name.is_validator()));
+        (power > f).then(|| format!("the fault budget is exceeded: f = {f}, and the Byzantine power is {power} ({validators})"))
+    }
+
+    /// Why the chain need not move even with every link healed, if there is a reason.
+    pub fn excuse(&self) -> Option<String> {
+        let witnesses = self.witnesses();
+        if 3 * self.power(witnesses.iter().copied()) <= 2 * self.power(self.testnet.validators()) {
+            return Some("the running, correct validators are not a quorum".into());
+        }
+        let is_split = !self.graph.connects(&witnesses);
+        is_split.then(|| "the running, correct validators have no path to each other".into())
+    }
+}

@@ -1,0 +1,132 @@
+//! Keeps count of what each fault has done, across the lives of the nodes.
+//!
+//! A run in which a fault never bit has not tested what it set out to test, and must not pass.
+
+use std::collections::BTreeMap;
+
+use amp::{effect::Refusal, types::NodeName};
+use amp_nodes::{
+    faults::FaultStatus,
+    node::{Counters, Status},
+};
+use serde::{Deserialize, Serialize};
+
+/// What shows that a fault took effect.
+#[derive(Clone, Debug, Default)]
+pub struct Proof {
+    /// What a hit of this fault means, if nodes count its hits.
+    pub hits: Option<&'static str>,
+    /// What some node must have refused, and from whom.
+    pub refusal: Option<(Refusal, Vec<NodeName>)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Effect {
+    pub id: String,
+    pub took_effect: bool,
+    /// The counts that show it, or fail to.
+    pub proof: String,
+}
+
+#[derive(Default)]
+pub struct Effects {
+    /// Each fault's proof, and the hits and refusals that had been counted before it began.
+    watched: Vec<(String, Proof, [u64; 2])>,
+    /// The latest word from each node's present life.
+    hits: BTreeMap<NodeName, Vec<FaultStatus>>,
+    counters: BTreeMap<NodeName, Counters>,
+    /// Totals for faults that were lifted, and lives that have ended.
+    past_hits: BTreeMap<String, u64>,
+    past_refusals: BTreeMap<(String, NodeName), u64>,
+    past_events: BTreeMap<(NodeName, String), u64>,
+}
+
+impl Effects {
+    pub fn watch(&mut self, id: &str, proof: Proof) {
+        let before = self.counts(id, &proof);
+        self.watched.push((id.into(), proof, before));
+    }
+
+    pub fn observe(&mut self, status: &Status) {
+        self.hits.insert(status.name, status.faults.clone());
+        self.counters.insert(status.name, status.counters.clone());
+    }
+
+    /// Takes a node's final counts, now that only the faults `kept` are in force there.
+    pub fn replace(&mut self, node: NodeName, finals: Vec<FaultStatus>, kept: &[&str]) {
+        let (kept, lifted) =
+            finals.into_iter().partition(|fault| kept.contains(&fault.id.as_str()));
+        self.hits.insert(node, kept);
+        self.retire(lifted);
+    }
+
+    fn retire(&mut self, faults: Vec<FaultStatus>) {
+        for fault in faults {
+            *self.past_hits.entry(fault.id).or_default() += fault.hits;
+        }
+    }
+
+    /// The node's counters start from zero in its next life.
+    pub fn end_life(&mut self, node: NodeName) {
+        let faults = self.hits.remove(&node).unwrap_or_default();
+        self.retire(faults);
+        let Counters { events, refused, .. } = self.counters.remove(&node).unwrap_or_default();
+        for (event, count) in events {
+            *self.past_events.entry((node, event.into())).or_default() += count;
+        }
+        for (reason, peers) in refused {
+            for (peer, count) in peers {
+                *self.past_refusals.entry((reason.to_string(), peer)).or_default() += count;
+            }
+        }
+    }
+
+    /// How often `node` has counted `event`, in all its lives.
+    pub fn events(&self, node: NodeName, event: &str) -> u64 {
+        let present = self.counters.get(&node).and_then(|it| it.events.get(event));
+        present.into_iter().chain(self.past_events.get(&(node, event.into()))).sum()
+    }
+
+    /// How often any node has refused something of `peer`'s for `reason`.
+    pub fn refusals(&self, reason: &str, peer: NodeName) -> u64 {
+        let present = self.counters.values().filter_map(|it| it.refused.get(reason)?.get(&peer));
+        present.chain(self.past_refusals.get(&(reason.into(), peer))).sum()
+    }
+
+    fn counts(&self, id: &str, proof: &Proof) -> [u64; 2] {
+        let present =
+            self.hits.values().flatten().filter(|fault| fault.id == id).map(|fault| &fault.hits);
+        let refusals = proof.refusal.iter().flat_map(|(reason, peers)| {
+            peers.iter().map(|it| self.refusals((*reason).into(), *it))
+        });
+        [present.chain(self.past_hits.get(id)).sum(), refusals.sum()]
+    }
+
+    /// In the order in which the faults began.
+    pub fn report(&self) -> Vec<Effect> {
+        let effect = |(place, (id, proof, before)): (usize, &(String, Proof, [u64; 2]))| {
+            let mut after = self.counts(id, proof);
+            // What came after an id was used again belongs to the later fault.
+            if let Some((.., [hits, _])) =
+                self.watched[place + 1..].iter().find(|(other, ..)| other == id)
+            {
+                after[0] = *hits;
+            }
+            let [hits, refusals] = [0, 1].map(|k| after[k].saturating_sub(before[k]));
+            let hits = proof.hits.map(|meaning| (hits, meaning.to_owned()));
+            let refusals = proof
+                .refusal
+                .as_ref()
+                .map(|(it, _)| (refusals, format!("refused as {}", <&str>::from(it))));
+            let parts: Vec<(u64, String)> = hits.into_iter().chain(refusals).collect();
+            let texts: Vec<String> =
+                parts.iter().map(|(count, meaning)| format!("{count} {meaning}")).collect();
+            Effect {
+                id: id.clone(),
+                took_effect: parts.iter().all(|(count, _)| *count > 0),
+                proof: texts.join(", "),
+            }
+        };
+        self.watched.iter().enumerate().map(effect).collect()
+    }
+}

@@ -1,0 +1,95 @@
+//! The end of a run: heal, and give the cluster time to pay what it owes.
+//!
+//! Nothing is judged here. What was owed goes into the journal, and the auditor checks it from disk.
+
+use amp::types::NodeName;
+
+use super::{Director, Effect, Order, State};
+use crate::{
+    failure::Failure,
+    rundir::journal::{Dues, Event},
+};
+
+impl Director {
+    /// Byzantine nodes stay Byzantine. Nodes that are down stay down, unless the chain needs them.
+    pub async fn settle(&mut self) -> Result<(), Failure> {
+        self.cast.load.rate = 0;
+        self.cast.links.clear();
+        self.cast.blocks.clear();
+        // Someone may have paused a node behind our back, so all are resumed.
+        let alive: Vec<NodeName> = self.alive.keys().copied().collect();
+        self.order(&alive, Order::Resume).await?;
+        self.look().await?;
+        self.reconcile();
+        self.death = None;
+        self.install().await?;
+        if let Some(reason) = self.cast.over_budget() {
+            return self.record(Event::Unsettled { reason });
+        }
+        if self.cast.excuse().is_some() {
+            let mut down = self.cast.in_state(State::Down);
+            down.retain(|name| name.is_validator() && self.cast.is_correct(*name));
+            self.start(&down).await?;
+        }
+        match self.cast.excuse() {
+            Some(reason) => self.record(Event::Unsettled { reason }),
+            None => {
+                let dues = self.collect().await?;
+                self.record(Event::Settled(dues))
+            }
+        }
+    }
+
+    async fn collect(&mut self) -> Result<Dues, Failure> {
+        let validators = self.cast.witnesses();
+        let mut proposers = self.cast.running_proposers();
+        proposers.retain(|it| {
+            self.cast.is_correct(*it)
+                && validators.iter().any(|other| self.cast.graph.links(*it, *other))
+        });
+        let have_answered =
+            |this: &Self| proposers.iter().chain(&validators).all(|it| this.status(*it).is_some());
+        if !self.until(self.patience() * 2, have_answered).await? {
+            return Err(Failure::no_verdict("some nodes did not say where they stand"));
+        }
+        let proposer = |this: &Self, name: &NodeName| this.status(*name)?.proposer.clone();
+        let accepted = proposers
+            .iter()
+            .filter_map(|name| Some((*name, proposer(self, name)?.accepted)))
+            .collect();
+        let mut dues = Dues { validators, target: self.tip(|it| it.decided_height), accepted };
+        self.until_stuck(|this| {
+            let owing = dues
+                .accepted
+                .iter()
+                .filter(|(name, due)| proposer(this, name).is_none_or(|it| it.ordered < **due));
+            owing.map(|(name, _)| *name).collect()
+        })
+        .await?;
+        // One height more than anyone has seen decided shows that the chain moves.
+        let followed = proposers.iter().filter_map(|name| self.progress_of(*name));
+        dues.target =
+            1 + followed.fold(dues.target.max(self.tip(|it| it.decided_height)), u64::max);
+        self.until_stuck(|this| {
+            dues.validators
+                .iter()
+                .copied()
+                .filter(|name| this.progress_of(*name) < Some(dues.target))
+                .collect()
+        })
+        .await?;
+        Ok(dues)
+    }
+
+    /// Ends every node. `settled` is how settling went, or why it was not tried.
+    pub async fn end(&mut self, settled: Result<(), Failure>) -> Result<(), Failure> {
+        let mut outcome = self.look().await;
+        for Effect { id, took_effect, proof } in self.effects.report() {
+            outcome = outcome.and(self.record(Event::Effect { id, took_effect, proof }));
+        }
+        if let Err(reason) = settled {
+            outcome = outcome.and(self.record(Event::Unsettled { reason: reason.to_string() }));
+        }
+        self.engine.shut_down().await.and(outcome)
+    }
+}

@@ -1,0 +1,123 @@
+//! One value in a document, and the ways to read it or to complain about it.
+
+use serde_json::Value;
+
+use super::{Document, Problem, Read, normal_key, quote};
+
+#[derive(Clone)]
+pub struct Field<'a> {
+    pub(super) document: &'a Document,
+    pub value: &'a Value,
+    pub(super) path: String,
+}
+
+impl<'a> Field<'a> {
+    pub fn line(&self) -> Option<usize> {
+        self.document.places.get(&self.path).map(|(_, line)| *line)
+    }
+
+    /// The key that this value, or the list that holds it, stands under.
+    pub fn key(&self) -> &str {
+        self.path.rsplit('/').find(|part| part.parse::<usize>().is_err()).unwrap_or_default()
+    }
+
+    pub fn problem(&self, message: impl ToString) -> Problem {
+        self.locate(Problem::new(message))
+    }
+
+    pub fn locate(&self, problem: Problem) -> Problem {
+        let place = match self.document.places.get(&self.path) {
+            Some((file, line)) => Some(format!("{file}:{line}")),
+            None => self.document.file.clone().filter(|_| self.path.is_empty()),
+        };
+        Problem { place, ..problem }
+    }
+
+    pub fn expected(&self, what: &str) -> Problem {
+        let found: String = self.value.to_string().chars().take(60).collect();
+        match self.key() {
+            "" => self.problem(format!("expected {what}, not {found}")),
+            key => self.problem(format!("`{key}` is {what}, not {found}")),
+        }
+    }
+
+    fn child(&self, name: &str, value: &'a Value) -> Self {
+        Self { document: self.document, value, path: format!("{}/{name}", self.path) }
+    }
+
+    pub fn get(&self, key: &str) -> Option<Self> {
+        self.value.get(key).filter(|value| !value.is_null()).map(|value| self.child(key, value))
+    }
+
+    /// The field under `key` if there is one, and otherwise this one: the place to blame.
+    pub fn blame(&self, key: &str) -> Self {
+        self.get(key).unwrap_or_else(|| self.clone())
+    }
+
+    pub fn items(&self) -> Option<Vec<Self>> {
+        let items = self.value.as_array()?.iter().enumerate();
+        Some(items.map(|(place, value)| self.child(&place.to_string(), value)).collect())
+    }
+
+    /// Requires a table with no key but these. `what` names the table.
+    pub fn only(&self, what: &str, keys: &[&str]) -> Result<(), Problem> {
+        let table = self.value.as_object().ok_or_else(|| self.expected("a table"))?;
+        match table.iter().find(|(key, _)| !keys.contains(&key.as_str())) {
+            Some((key, value)) => Err(self
+                .child(key, value)
+                .problem(format!("{what} has no key {}", quote(key)))
+                .nearest(key, keys)),
+            None => Ok(()),
+        }
+    }
+
+    pub fn optional<T: Read>(&self, key: &str) -> Result<Option<T>, Problem> {
+        self.get(key).map(|field| T::read(&field)).transpose()
+    }
+
+    pub fn or<T: Read>(&self, key: &str, default: T) -> Result<T, Problem> {
+        Ok(self.optional(key)?.unwrap_or(default))
+    }
+
+    pub fn required<T: Read>(&self, key: &str) -> Result<T, Problem> {
+        self.optional(key)?.ok_or_else(|| self.problem(format!("`{key}` is missing")))
+    }
+
+    /// One of `words`, in any case and with either kind of dash.
+    pub fn word<'w>(&self, what: &str, words: &[&'w str]) -> Result<&'w str, Problem> {
+        let text = String::read(self)?;
+        let found = words.iter().find(|word| normal_key(word) == normal_key(&text)).copied();
+        found.ok_or_else(|| {
+            self.problem(format!("there is no {what} {}", quote(&text)))
+                .nearest(&text.to_lowercase(), words)
+        })
+    }
+
+    pub fn optional_word<'w>(
+        &self,
+        key: &str,
+        what: &str,
+        words: &[&'w str],
+    ) -> Result<Option<&'w str>, Problem> {
+        self.get(key).map(|field| field.word(what, words)).transpose()
+    }
+
+    /// Reads each member of a list. One value stands for a list of it, and text with commas for
+    /// a list of its parts, which is how a command line gives one.
+    pub fn each<T>(&self, read: impl Fn(&Field) -> Result<T, Problem>) -> Result<Vec<T>, Problem> {
+        match (self.items(), self.value.as_str()) {
+            (Some(items), _) => items.iter().map(read).collect(),
+            (None, Some(text)) => {
+                let part = |part: &str| {
+                    read(&Field {
+                        document: self.document,
+                        value: &part.trim().into(),
+                        path: self.path.clone(),
+                    })
+                };
+                text.split(',').map(part).collect()
+            }
+            (None, None) => Ok(vec![read(self)?]),
+        }
+    }
+}

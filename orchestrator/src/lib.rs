@@ -1,0 +1,42 @@
+//! A local AMP testnet: real processes, injected faults, and an audit of what they finalized.
+//!
+//! This is the `amp-testnet` command as a library, so that you can build it with an application
+//! of your own. See [`main`].
+
+mod audit;
+mod cli;
+mod client;
+mod console;
+mod director;
+mod failure;
+mod input;
+mod load;
+mod overview;
+mod rundir;
+mod runner;
+mod script;
+mod server;
+mod steps;
+mod supervisor;
+mod testnet;
+mod topology;
+
+use std::{process::ExitCode, sync::Arc};
+
+pub use amp::app;
+
+/// The applications that a testnet may name.
+type Apps = Vec<Arc<dyn app::Application>>;
+
+/// Runs the whole command line, with `apps` on offer beside the bundled `ledger` and `bytes`.
+///
+/// Call it first thing in `main`, and from the main thread: the testnet starts each node by
+/// running the same executable again.
+pub fn main(apps: Vec<Arc<dyn app::Application>>) -> ExitCode {
+    cli::main([app::bundled(), apps].concat())
+}
+
+fn app_named(apps: &Apps, name: &str) -> Result<Arc<dyn app::Application>, failure::Failure> {
+    let app = apps.iter().find(|app| app.name() == name).cloned();
+    app.ok_or_else(|| failure::Failure::input(format!("this binary has no app {name:?}")))
+}

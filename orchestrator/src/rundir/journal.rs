@@ -1,0 +1,115 @@
+//! The journal: what the orchestrator did to the cluster and saw happen, one JSON object a line.
+//!
+//! It is all that the auditor is told. From it, the auditor knows which nodes are correct, and
+//! what the cluster owed when it was stopped.
+
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    io::{BufRead, BufReader, Read, Write},
+    path::{Path, PathBuf},
+};
+
+use amp::types::{Height, NodeName};
+use amp_nodes::home::{FileError, unknown_format};
+use serde::{Deserialize, Serialize};
+
+const FORMAT: u32 = 1;
+/// A step is the longest thing on a line, and it came in a file or a request.
+const LINE_BYTES: u64 = 4 * amp_nodes::limits::HTTP_BODY_BYTES as u64;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    pub format: u32,
+    /// Milliseconds since the Unix epoch.
+    pub ms: u64,
+    /// The highest height that was known to be finalized.
+    pub height: Height,
+    #[serde(flatten)]
+    pub event: Event,
+}
+
+impl Entry {
+    pub fn new(ms: u64, height: Height, event: Event) -> Self {
+        Self { format: FORMAT, ms, height, event }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "kebab-case")]
+pub enum Event {
+    /// The cluster was started, or resumed.
+    Began { seed: u64 },
+    /// A step is about to be performed.
+    Step { id: String, step: serde_json::Value },
+    /// The node is about to be made Byzantine or given a twin. It never counts as correct again.
+    Faulty { node: NodeName },
+    /// The node is about to lose what it has not synced.
+    PowerLoss { node: NodeName },
+    /// A node ended, or stopped answering, though nobody told it to.
+    Died { node: NodeName, cause: String, was_killed: bool },
+    /// A node that had died is running again.
+    Returned { node: NodeName },
+    /// What a fault had done by the end of the run.
+    Effect { id: String, took_effect: bool, proof: String },
+    /// Faults were healed, and the cluster was given time to do this much.
+    Settled(Dues),
+    /// The cluster could not be held to anything at the end.
+    Unsettled { reason: String },
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Dues {
+    /// These running, correct validators owed every block up to `target`.
+    pub validators: Vec<NodeName>,
+    pub target: Height,
+    /// These running, correct proposers had accepted so many transactions.
+    pub accepted: BTreeMap<NodeName, u64>,
+}
+
+pub struct Journal {
+    path: PathBuf,
+    file: File,
+}
+
+impl Journal {
+    /// Opens the journal for appending, after cutting off a line that a crash left unfinished.
+    pub fn open(path: &Path) -> Result<Self, FileError> {
+        let fail = |cause| FileError::new(path, cause);
+        let file = File::options().create(true).append(true).open(path).map_err(fail)?;
+        file.set_len(read(path, |_| {})?).map_err(fail)?;
+        Ok(Self { path: path.to_owned(), file })
+    }
+
+    pub fn append(&mut self, entry: &Entry) -> Result<(), FileError> {
+        let line = format!("{}\n", serde_json::json!(entry));
+        let written = self.file.write_all(line.as_bytes()).and_then(|()| self.file.sync_data());
+        written.map_err(|cause| FileError::new(&self.path, cause))
+    }
+}
+
+/// Shows each whole entry to `visit`, and returns the bytes that they take.
+pub fn read(path: &Path, mut visit: impl FnMut(Entry)) -> Result<u64, FileError> {
+    let mut reader = BufReader::new(File::open(path).map_err(|cause| FileError::new(path, cause))?);
+    let (mut line, mut bytes): (Vec<u8>, u64) = (Vec::new(), 0);
+    for number in 1.. {
+        let fail =
+            |cause: &dyn std::fmt::Display| FileError::new(path, format!("line {number}: {cause}"));
+        line.clear();
+        let length = reader
+            .by_ref()
+            .take(LINE_BYTES)
+            .read_until(b'\n', &mut line)
+            .map_err(|it| fail(&it))?;
+        if !line.ends_with(b"\n") && (length as u64) < LINE_BYTES {
+            break;
+        }
+        let json: serde_json::Value = serde_json::from_slice(&line).map_err(|it| fail(&it))?;
+        if let Some(found) = json["format"].as_u64().filter(|found| *found != u64::from(FORMAT)) {
+            return Err(fail(&unknown_format(found, FORMAT)));
+        }
+        visit(Entry::deserialize(json).map_err(|it| fail(&it))?);
+        bytes += length as u64;
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,185 @@
+//! Steps that end, start and freeze processes.
+
+use std::{str::FromStr, sync::Arc};
+
+use amp::types::NodeName;
+use amp_nodes::{
+    faults::{Crash, CrashPoint},
+    process::STOPPED_SIGNING,
+    store::DiskFault,
+};
+use async_trait::async_trait;
+use strum::VariantNames;
+
+use super::{Action, Kind, Parsed, Within, required_names};
+use crate::{
+    console::list,
+    director::{Cast, Director, Objection, Order, State},
+    failure::Failure,
+    input::{Field, Problem},
+    rundir::journal::Event,
+};
+
+pub const CRASH: Kind = Kind {
+    name: "crash",
+    keys: &["node", "after", "power_loss", "within"],
+    read: |table| {
+        let (after, power_loss) =
+            (variant(table, "after", "crash point")?, table.or("power_loss", false)?);
+        end(table, Order::Crash(Crash { after, power_loss }))
+    },
+};
+pub const STOP: Kind =
+    Kind { name: "stop", keys: &["node"], read: |table| end(table, Order::Stop) };
+pub const DISK: Kind = Kind {
+    name: "disk",
+    keys: &["node", "fault", "within"],
+    read: |table| {
+        end(table, Order::Disk(variant(table, "fault", "disk fault")?.unwrap_or(DiskFault::Full)))
+    },
+};
+pub const RESTART: Kind = Kind {
+    name: "restart",
+    keys: &["node"],
+    read: |table| Ok(Arc::new(Restart(required_names(table, "node")?))),
+};
+pub const PAUSE: Kind = Kind {
+    name: "pause",
+    keys: &["node"],
+    read: |table| Ok(Arc::new(Pause(required_names(table, "node")?))),
+};
+pub const RESUME: Kind = Kind {
+    name: "resume",
+    keys: &["node"],
+    read: |table| Ok(Arc::new(Resume(required_names(table, "node")?))),
+};
+
+fn variant<T: FromStr + VariantNames>(
+    table: &Field,
+    key: &str,
+    what: &str,
+) -> Result<Option<T>, Problem> {
+    Ok(table.optional_word(key, what, T::VARIANTS)?.and_then(|word| word.parse().ok()))
+}
+
+fn end(table: &Field, order: Order) -> Parsed {
+    Ok(Arc::new(End { nodes: required_names(table, "node")?, order, within: Within::read(table)? }))
+}
+
+/// Gives an order that ends nodes, and waits until it has.
+pub(super) struct End {
+    pub nodes: Vec<NodeName>,
+    pub order: Order,
+    pub within: Within,
+}
+
+#[async_trait(?Send)]
+impl Action for End {
+    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
+        if let Order::Crash(Crash { after: Some(point), .. }) = self.order
+            && point != CrashPoint::Payload
+            && self.nodes.iter().any(|node| !node.is_validator())
+        {
+            return Err(Objection::new("after", "a proposer's only crash point is \"payload\""));
+        }
+        // A paused node can be signalled, but cannot be told anything.
+        let is_signal = [Order::Stop, Order::Crash(Crash::default())].contains(&self.order);
+        cast.shift(
+            &self.nodes,
+            if is_signal { &[State::Running, State::Paused] } else { &[State::Running] },
+            State::Down,
+        )
+    }
+
+    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
+        if matches!(self.order, Order::Crash(Crash { power_loss: true, .. })) {
+            self.nodes
+                .iter()
+                .try_for_each(|node| director.record(Event::PowerLoss { node: *node }))?;
+        }
+        director.order(&self.nodes, self.order).await?;
+        let have_ended =
+            |director: &Director| self.nodes.iter().all(|node| director.farewell(*node).is_some());
+        if !director.until(self.within.limit(director), have_ended).await? {
+            let rest = list(self.nodes.iter().filter(|node| director.farewell(**node).is_none()));
+            return Err(Failure::no_verdict(format!(
+                "the fault took no effect: {rest} did not end {}",
+                self.within.describe(director)
+            )));
+        }
+        let mut causes: Vec<String> = Vec::new();
+        for (node, exit) in
+            self.nodes.iter().filter_map(|node| Some((node, director.farewell(*node)?)))
+        {
+            causes.push(match self.order {
+                Order::Disk(_) if exit.cause.contains(STOPPED_SIGNING) => {
+                    format!("{node} {}", exit.cause)
+                }
+                Order::Stop if exit.was_killed => format!("{node} stopped"),
+                Order::Crash(_) if exit.was_killed => format!("{node} crashed"),
+                _ => {
+                    return Err(Failure::no_verdict(format!(
+                        "{node} did not end as it was told to: it {}",
+                        exit.cause
+                    )));
+                }
+            });
+        }
+        Ok(causes.join("; "))
+    }
+}
+
+/// Starts nodes that are down. One that is running is stopped first.
+struct Restart(Vec<NodeName>);
+
+#[async_trait(?Send)]
+impl Action for Restart {
+    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
+        cast.shift(
+            &self.0,
+            &[State::Down, State::Dead, State::Running, State::Paused],
+            State::Running,
+        )
+    }
+
+    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
+        let nodes: Vec<NodeName> =
+            self.0.iter().copied().filter(|node| director.is_alive(*node)).collect();
+        if !nodes.is_empty() {
+            director.cast.nodes.extend(nodes.iter().map(|node| (*node, State::Down)));
+            End { nodes, order: Order::Stop, within: Within(None) }.perform(director).await?;
+        }
+        director.start(&self.0).await?;
+        Ok(format!("{} started", list(&self.0)))
+    }
+}
+
+struct Pause(Vec<NodeName>);
+
+#[async_trait(?Send)]
+impl Action for Pause {
+    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
+        cast.shift(&self.0, &[State::Running], State::Paused)
+    }
+
+    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
+        director.order(&self.0, Order::Pause).await?;
+        Ok(format!("{} paused", list(&self.0)))
+    }
+}
+
+struct Resume(Vec<NodeName>);
+
+#[async_trait(?Send)]
+impl Action for Resume {
+    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
+        cast.shift(&self.0, &[State::Paused], State::Running)
+    }
+
+    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
+        director.order(&self.0, Order::Resume).await?;
+        // The faults may have changed while it could not be told.
+        director.install().await?;
+        Ok(format!("{} resumed", list(&self.0)))
+    }
+}
