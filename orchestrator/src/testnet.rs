@@ -40,7 +40,7 @@ pub struct Testnet {
     pub fifo: bool,
     pub topology: Topology,
     pub host: IpAddr,
-    /// The first of a run of ports, if the user chose it.
+    /// The first of a run of ports, if the user chose it. 0 asks for any that are free.
     pub port: Option<u16>,
     pub seed: u64,
     pub log_format: String,
@@ -119,7 +119,7 @@ impl Testnet {
             return fail("permissioned", &GenesisError::OpenFifo);
         }
         let ports = 2 * (self.n() + self.proposers);
-        if self.port.is_some_and(|port| port == 0 || port.checked_add(ports).is_none()) {
+        if self.port.is_some_and(|port| port.checked_add(ports).is_none()) {
             return fail(
                 "port",
                 &format!("`port` is the first of {} ports, all from 1 to 65535", ports + 1),

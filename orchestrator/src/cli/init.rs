@@ -38,7 +38,7 @@ pub struct Shape {
     /// ledger or bytes [default: ledger]
     #[arg(long)]
     app: Option<String>,
-    /// The first of a run of ports [default: any that are free]
+    /// The first of a run of ports; 0 for any that are free [default: 0, or as before]
     #[arg(long)]
     port: Option<u16>,
     /// Any other key of a testnet file, such as topology=ring

@@ -106,11 +106,14 @@ impl Effects {
     pub fn report(&self) -> Vec<Effect> {
         let effect = |(place, (id, proof, before)): (usize, &(String, Proof, [u64; 2]))| {
             let mut after = self.counts(id, proof);
-            // What came after an id was used again belongs to the later fault.
-            if let Some((.., [hits, _])) =
-                self.watched[place + 1..].iter().find(|(other, ..)| other == id)
-            {
+            // What came after a like fault began belongs to that fault.
+            let later = &self.watched[place + 1..];
+            if let Some((.., [hits, _])) = later.iter().find(|(other, ..)| other == id) {
                 after[0] = *hits;
+            }
+            if let Some((.., [_, refusals])) = later.iter().find(|it| it.1.refusal == proof.refusal)
+            {
+                after[1] = *refusals;
             }
             let [hits, refusals] = [0, 1].map(|k| after[k].saturating_sub(before[k]));
             let hits = proof.hits.map(|meaning| (hits, meaning.to_owned()));

@@ -127,6 +127,11 @@ impl Outcome {
                 property.verdict == Verdict::Fail,
                 script.violates.contains(&property.name.as_str()),
             ) {
+                // Once a script has broken the protocol on purpose, other properties may go too.
+                // These two rest on no fault budget.
+                (true, false)
+                    if !script.violates.is_empty()
+                        && !["no-double-signing", "accountability"].contains(&&*property.name) => {}
                 (true, false) => {
                     self.lower(Verdict::Fail, format!("{} is violated", property.name))
                 }

@@ -26,7 +26,7 @@ impl Ports {
         let socket = reusable_socket(address)
             .and_then(|socket| socket.bind(&address.into()).map(|()| socket));
         self.0.push(socket.map_err(|cause| {
-            let hint = "free it, or choose the first of another run of ports with --port";
+            let hint = "free it, or move the testnet with --port (0 for any ports that are free)";
             Failure::no_verdict(format!(
                 "cannot use port {} on {}: {cause}\n  {hint}",
                 address.port(),

@@ -50,13 +50,14 @@ impl Site {
             )));
         }
         let resumed = (dir.has_chain() && !is_fresh).then(|| dir.testnet()).transpose()?;
-        let testnet = describe(resumed.as_ref())?;
+        let mut testnet = describe(resumed.as_ref())?;
+        let must_move = testnet.port.take_if(|port| *port == 0).is_some();
         let old = resumed.as_ref().map(|_| dir.cluster()).transpose()?;
         let stays_put =
             resumed.is_some_and(|it| (it.host, it.port) == (testnet.host, testnet.port));
         let mut ports = Ports::default();
         let (http, nodes) = match &old {
-            Some(old) if stays_put => hold_again(old, &mut ports)?,
+            Some(old) if stays_put && !must_move => hold_again(old, &mut ports)?,
             Some(old) => {
                 allot(&testnet, old.nodes.iter().map(|node| node.name).collect(), &mut ports)?
             }
