@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, os::fd::AsFd, sync::Arc};
 
 use actix::prelude::*;
-use amp::{app::Application, verifier::Verifier};
+use amp::{app::Application, types::ProposerId, verifier::Verifier};
 use nix::sys::signal::{Signal, raise};
 use rand::{RngExt, SeedableRng};
 use tokio::{
@@ -61,7 +61,9 @@ pub fn run(home: &Home, apps: &[Arc<dyn Application>], supervised: bool) -> Resu
     }
     let (config, genesis, key) = (home.config()?, home.genesis()?, home.key()?);
     let in_home = |file: &str, cause: String| FileError::new(&home.0.join(file), cause);
-    if !genesis.admits(config.name, &key.public()) {
+    // Whether a guest may take part is for the validators to say.
+    let is_guest = !config.name.is_validator() && !genesis.is_listed(ProposerId(config.name.index));
+    if !is_guest && !genesis.admits(config.name, &key.public()) {
         return Err(in_home(
             home::KEY,
             format!("the genesis does not admit this key as {}", config.name),

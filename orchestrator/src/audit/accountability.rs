@@ -1,6 +1,9 @@
 //! All evidence that correct validators keep verifies, and none of it accuses a correct node.
 
-use amp::types::{Evidence, Vote};
+use amp::{
+    crypto::PayloadId,
+    types::{Evidence, Vote},
+};
 use amp_nodes::store::{EVIDENCE, Log, StoreError};
 
 use super::{Property, Tally, Violation, Walk};
@@ -35,6 +38,17 @@ fn is_proof(evidence: &Evidence, walk: &Walk) -> bool {
     }
 }
 
+fn disputed_payload(evidence: &Evidence) -> Option<PayloadId> {
+    match evidence {
+        Evidence::Payloads([first, _]) => Some(first.id()),
+        Evidence::Extensions([a, b]) => {
+            let mut all = a.ids.iter().chain(b.ids.iter()).copied();
+            all.find(|id| a.ids.contains(id) != b.ids.contains(id))
+        }
+        Evidence::Proposals(_) | Evidence::Votes(_) => None,
+    }
+}
+
 impl Property for Accountability {
     fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
         tally.excuse = Some("no validator holds any evidence".into());
@@ -48,15 +62,10 @@ impl Property for Accountability {
                     (true, true) => "which is a correct node",
                     (true, false) => continue,
                 };
-                let (payload, about) = match (&evidence, evidence.height()) {
-                    (Evidence::Payloads([first, _]), _) => {
-                        (Some(first.id()), format!(" like {}", walk.describe(&first.id())))
-                    }
-                    (_, height) => (
-                        None,
-                        height.map(|height| format!(" at height {height}")).unwrap_or_default(),
-                    ),
-                };
+                let payload = disputed_payload(&evidence);
+                let at = evidence.height().map(|height| format!(" at height {height}"));
+                let over = payload.map(|id| format!(" that differ over {}", walk.describe(&id)));
+                let about: String = at.into_iter().chain(over).collect();
                 let message = format!(
                     "{holder} holds evidence of two {}{about} against {accused}, {flaw}",
                     evidence.kind()

@@ -14,7 +14,10 @@ use amp::{
 };
 use amp_nodes::store::StoreError;
 
-use super::{Level, Property, Tally, Violation, Walk, walk::Memo};
+use super::{
+    Level, Property, Tally, Violation, Walk,
+    walk::{Memo, Version},
+};
 use crate::console::list;
 
 #[derive(Default)]
@@ -63,12 +66,22 @@ impl Promise {
     }
 }
 
+/// Who assembled the block's value. A later round's assembler only proposes it again.
+fn first_assembler(level: &Level, version: &Version, walk: &Walk) -> Option<NodeName> {
+    let voted = level.signed.iter().filter_map(|(_, message)| match message {
+        ConsensusMessage::Vote(it) if it.vote.value == Some(version.block.value) => {
+            Some(it.vote.round)
+        }
+        _ => None,
+    });
+    let round = voted.chain(level.decision_of(version).map(|it| it.commit.round)).min()?;
+    Some(walk.case.genesis.validators.assembler(level.height, round).into())
+}
+
 impl BoundedInclusion {
     fn collect(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
         let Some(chains) = level.blocks.first() else { return Ok(()) };
-        let round = level.decision_of(chains).map(|decision| decision.commit.round);
-        let assembler =
-            round.map(|round| walk.case.genesis.validators.assembler(level.height, round).into());
+        let assembler = first_assembler(level, chains, walk);
         for (id, mut promise) in std::mem::take(&mut self.open) {
             promise.assembler = promise.assembler.or(assembler);
             let is_aged = || -> Result<bool, StoreError> {

@@ -13,10 +13,13 @@ use amp::{
         ValidatorId, WalEvent,
     },
 };
-use amp_nodes::store::{
-    BLOCKS, DECISIONS, Disk, Log, PAYLOADS, SIGNED, StoreError, WAL,
-    index::{Index, Key},
-    log::Reader,
+use amp_nodes::{
+    home::Home,
+    store::{
+        BLOCKS, DECISIONS, Disk, Log, PAYLOADS, SIGNED, StoreError, WAL,
+        index::{Index, Key},
+        log::Reader,
+    },
 };
 
 use super::Case;
@@ -290,9 +293,13 @@ impl<'a> Witness<'a> {
     fn open(name: NodeName, disk: &'a Disk) -> Result<Self, StoreError> {
         let signed = Log::open(disk, &SIGNED)?.reader().peekable();
         let mut in_wal: Vec<ConsensusMessage> = Vec::new();
-        // A running node may start its WAL over as we read. It has then recorded all that was in it.
-        for entry in Log::open(disk, &WAL)?.reader().map_while(Result::ok) {
-            if let WalEvent::Signed(message) = entry.record.event {
+        for entry in Log::open(disk, &WAL)?.reader() {
+            let event = match entry {
+                // A running node may start its WAL over as we read, having recorded all in it.
+                Err(_) if disk.directory().is_some_and(|it| Home(it.into()).is_running()) => break,
+                entry => entry?.record.event,
+            };
+            if let WalEvent::Signed(message) = event {
                 in_wal.push(message);
             }
         }

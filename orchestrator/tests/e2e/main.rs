@@ -1,0 +1,14 @@
+//! The built binary, driven as a user would drive it: real processes, sockets and files.
+
+#![allow(clippy::unwrap_used)]
+
+mod bad_input;
+mod cluster;
+mod doctored;
+mod files;
+mod hostile;
+mod recovery;
+mod scripts;
+mod soak;
+mod stored;
+mod support;
