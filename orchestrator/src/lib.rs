@@ -4,6 +4,7 @@
 //! of your own. See [`main`].
 
 mod audit;
+mod bundle;
 mod cli;
 mod client;
 mod console;

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use crate::{
     Apps, audit,
+    bundle::{self, Shelf},
     director::Cast,
     input::{Document, Field, Problem},
     load::{self, Load},
@@ -37,7 +38,7 @@ pub fn is_script(document: &Document) -> bool {
 
 impl Script {
     pub fn load(path: &Path, seed: Option<u64>, apps: &Apps) -> Result<Self, Problem> {
-        Self::read(&Document::load(path)?, path, seed, apps)
+        Self::read(&Shelf::Script.load(path)?, path, seed, apps)
     }
 
     /// `path` gives the name, and the directory from which `testnet.file` is found.
@@ -128,13 +129,17 @@ fn read_testnet(
         let keys = [testnet::KEYS, &["file"]].concat();
         table.only("[testnet]", &keys).map_err(|problem| misplaced(&table, &keys, problem))?;
         if let Some(file) = table.optional::<String>("file")? {
+            let bundled = Shelf::Testnet.document(&file);
             let file = path.parent().unwrap_or(Path::new("")).join(file.replace('\\', "/"));
-            if !file.is_file() {
-                return Err(table
-                    .blame("file")
-                    .problem(format!("there is no file {}", file.display())));
-            }
-            merged = Document::load(&file)?;
+            merged = match bundled {
+                // A bundled script is the same in every directory.
+                Some(document) if !file.is_file() || !bundle::is_users(path) => document?,
+                _ if file.is_file() => Document::load(&file)?,
+                _ => {
+                    let cause = format!("there is no file {}", file.display());
+                    return Err(table.blame("file").problem(cause));
+                }
+            };
         }
         testnet::KEYS
             .iter()

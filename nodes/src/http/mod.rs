@@ -4,6 +4,7 @@ mod control;
 mod error;
 pub mod guard;
 mod metrics;
+mod page;
 mod proposer;
 mod validator;
 pub mod views;
@@ -46,6 +47,15 @@ impl Api {
         Ok(self.driver.send(Inspect(Box::new(read))).await?)
     }
 
+    fn description(&self) -> utoipa::openapi::OpenApi {
+        let role = if self.validator.is_some() {
+            validator::Description::openapi()
+        } else {
+            proposer::Description::openapi()
+        };
+        Description::openapi().merge_from(control::Description::openapi()).merge_from(role)
+    }
+
     async fn status(&self) -> Result<Status, ApiError> {
         let mut status = self.inspect(Node::status).await?;
         let totals = self.network.send(GetTotals).await?;
@@ -66,6 +76,7 @@ pub(crate) fn serve(listener: std::net::TcpListener, api: Api) -> std::io::Resul
         App::new()
             .app_data(api.clone())
             .wrap(middleware::from_fn(guard::same_site))
+            .service(web::resource("/").get(page::page))
             .service(web::resource("/status").get(status))
             .service(web::resource("/health").get(health))
             .service(web::resource("/metrics").get(metrics::metrics))
@@ -94,7 +105,7 @@ async fn health(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
 #[derive(OpenApi)]
 #[openapi(
     info(title = "amp-testnet node", description = "The routes of one validator or proposer."),
-    paths(status, health, openapi, metrics::metrics),
+    paths(page::page, status, health, openapi, metrics::metrics),
     modifiers(&BearerToken)
 )]
 struct Description;
@@ -102,11 +113,5 @@ struct Description;
 /// This description.
 #[utoipa::path(get, path = "/openapi.json", responses((status = 200)))]
 async fn openapi(api: web::Data<Api>) -> HttpResponse {
-    let role = if api.validator.is_some() {
-        validator::Description::openapi()
-    } else {
-        proposer::Description::openapi()
-    };
-    HttpResponse::Ok()
-        .json(Description::openapi().merge_from(control::Description::openapi()).merge_from(role))
+    HttpResponse::Ok().json(api.description())
 }

@@ -7,8 +7,9 @@ use serde_json::{Value, json};
 
 use super::{Context, Outcome};
 use crate::{
+    bundle::Shelf,
     failure::{Failure, Verdict},
-    input::{Document, Problem},
+    input::Problem,
     script::{self, Script},
     testnet::Testnet,
 };
@@ -22,7 +23,7 @@ pub struct Check {
 
 /// What the file comes to, as JSON and as text.
 fn examine(path: &Path, context: &Context) -> Result<(Value, String), Problem> {
-    let document = Document::load(path)?;
+    let document = Shelf::of(path).load(path)?;
     let size = |it: &Testnet| format!("n = {}, f = {}, {} proposers", it.n(), it.f, it.proposers);
     if !script::is_script(&document) {
         let testnet = Testnet::read(&document.root(), None, &context.apps)?;

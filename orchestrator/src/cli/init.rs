@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::{Context, Dir, Outcome};
 use crate::{
+    bundle::Shelf,
     console::{self, shell_word},
     failure::{Failure, Verdict},
     input::Document,
@@ -26,7 +27,7 @@ pub struct Shape {
     /// Proposers [default: 3]
     #[arg(long)]
     proposers: Option<u64>,
-    /// A testnet file
+    /// A testnet file, or the name of a bundled one
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// The least time between heights; 0ms runs them back to back [default: 100ms]
@@ -35,7 +36,7 @@ pub struct Shape {
     /// Seeds a random topology, jitter and loss [default: 0]
     #[arg(long)]
     seed: Option<u64>,
-    /// ledger or bytes [default: ledger]
+    /// ledger, bytes, or one that this binary adds [default: ledger]
     #[arg(long)]
     app: Option<String>,
     /// The first of a run of ports; 0 for any that are free [default: 0, or as before]
@@ -56,7 +57,7 @@ impl Shape {
         let mut document = self
             .config
             .as_deref()
-            .map_or_else(|| Ok(Document::from_json(json!({}))), Document::load)?;
+            .map_or_else(|| Ok(Document::from_json(json!({}))), |path| Shelf::Testnet.load(path))?;
         for setting in &self.set {
             let (key, value) = setting
                 .split_once('=')

@@ -1,10 +1,12 @@
 //! The command line. Each command has a file, and returns a verdict or a failure.
 
 mod audit;
+mod bundled;
 mod check;
 mod detach;
 mod down;
 mod fault;
+mod help;
 mod init;
 mod logs;
 mod node;
@@ -16,7 +18,7 @@ mod up;
 
 use std::{path::PathBuf, process::ExitCode};
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     Apps, console,
@@ -29,6 +31,7 @@ Examples:
   amp-testnet up --n 7 --f 2                  run a testnet until Ctrl-C, then audit it
   amp-testnet tx transfer alice bob 5 --wait
   amp-testnet fault partition v0,v1,v2 v3,v4,v5,v6
+  amp-testnet run partition-heal              run a bundled script; `list` names them
   amp-testnet run fault-scripts/*.toml --junit out.xml
 
 Exit codes:
@@ -66,10 +69,16 @@ enum Command {
     Run(run::Run),
     /// Validate testnets and scripts, and start nothing
     Check(check::Check),
+    /// List the bundled testnets and scripts
+    List,
+    /// Print a bundled testnet or script
+    Show(bundled::Show),
     /// Write the nodes' homes, and start nothing
     Init(init::Shape),
     /// Run one node from its home
     Node(Box<node::Node>),
+    /// Print a completion script for a shell
+    Completions(help::Completions),
 }
 
 #[derive(Args)]
@@ -105,7 +114,8 @@ impl Context {
 type Outcome = Result<Verdict, Failure>;
 
 pub fn main(apps: Apps) -> ExitCode {
-    let Cli { command, json } = Cli::parse();
+    let Cli { command, json } =
+        Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|it| it.exit());
     let mut context = Context { apps, json };
     let block_on = |command: std::pin::Pin<Box<dyn Future<Output = Outcome> + '_>>| {
         actix_web::rt::System::new().block_on(command)
@@ -120,6 +130,9 @@ pub fn main(apps: Apps) -> ExitCode {
         Command::Fault(fault) => block_on(Box::pin(fault::run(&fault, &mut context))),
         Command::Run(run) => block_on(Box::pin(run::run(&run, &context))),
         Command::Check(check) => check::run(&check, &context),
+        Command::List => bundled::list(&context),
+        Command::Show(show) => bundled::show(&show, &context),
+        Command::Completions(shell) => help::completions(&shell, &context),
         Command::Init(shape) => init::run(&shape, &context),
         Command::Node(node) => node::run(&node, &context),
     };

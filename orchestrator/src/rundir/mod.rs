@@ -3,6 +3,7 @@
 //! It refers to nothing outside itself, so it can be archived and audited elsewhere.
 
 pub mod journal;
+mod scrape;
 mod sweep;
 
 use std::{

@@ -13,7 +13,7 @@ use super::{
 use crate::failure::Failure;
 
 const RUN_FILES: &[&str] =
-    &[CLUSTER, JOURNAL, ORCHESTRATOR_LOG, home::GENESIS, home::TOKEN, TESTNET];
+    &[CLUSTER, JOURNAL, ORCHESTRATOR_LOG, home::GENESIS, home::TOKEN, super::scrape::FILE, TESTNET];
 
 const HOME_FILES: &[&str] = &[
     home::CONFIG,

@@ -97,6 +97,7 @@ impl Site {
         for (place, key) in keys.iter().enumerate() {
             site.write_home(place, key)?;
         }
+        dir.write_scrape_file(&site.cluster)?;
         dir.write_cluster(&site.cluster)?;
         Ok(site)
     }
@@ -115,6 +116,7 @@ impl Site {
         let addresses = [first, first + 1].map(|port| SocketAddr::new(self.testnet.host, port));
         self.cluster.nodes.push(NodeEntry::new(name, &self.testnet, addresses));
         self.write_home(self.cluster.nodes.len() - 1, &key)?;
+        self.dir.write_scrape_file(&self.cluster)?;
         Ok(self.dir.write_cluster(&self.cluster)?)
     }
 

@@ -1,0 +1,94 @@
+//! An application of your own under the testnet: an open auction, in which each lot goes to the
+//! highest bid, and a tie to the bid that ran first.
+//!
+//! This program is the whole `amp-testnet` command, with one more application on offer:
+//!
+//! ```text
+//! cargo run --example auction -- up --app auction --duration 3s --dir auction-net
+//! ```
+
+use std::{collections::BTreeMap, process::ExitCode, sync::Arc};
+
+use amp_testnet::app::{Application, Draft, Hash, Json, Rejection, State, Transaction};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+fn main() -> ExitCode {
+    amp_testnet::main(vec![Arc::new(Auction)])
+}
+
+/// A transaction's body, as JSON. A real auction would have the bidder sign it.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Bid {
+    lot: String,
+    bidder: String,
+    amount: u64,
+    /// Tells equal bids apart. Of transactions with one hash, only the first runs.
+    #[serde(default)]
+    nonce: u64,
+}
+
+impl Bid {
+    fn read(transaction: &Transaction) -> Result<Self, Rejection> {
+        let bid: Self = serde_json::from_slice(&transaction.body).map_err(Rejection::new)?;
+        if bid.amount == 0 {
+            return Err(Rejection::new("a bid is at least 1"));
+        }
+        Ok(bid)
+    }
+
+    fn into_transaction(self, draft: &Draft) -> Transaction {
+        let (priority_fee, gas) = (0, 1);
+        let body = json!(Self { nonce: draft.nonce, ..self }).to_string();
+        Transaction::new(priority_fee, gas, draft.expiry, body)
+    }
+}
+
+struct Auction;
+
+impl Application for Auction {
+    fn name(&self) -> &str {
+        "auction"
+    }
+
+    fn validate(&self, _chain: &Hash, transactions: &[Transaction]) -> Result<(), Rejection> {
+        transactions.iter().try_for_each(|transaction| Bid::read(transaction).map(drop))
+    }
+
+    fn genesis(&self) -> Box<dyn State> {
+        Box::new(Lots::default())
+    }
+
+    fn compose(&self, request: &Json, draft: &Draft) -> Result<Transaction, Rejection> {
+        Ok(Bid::deserialize(request).map_err(Rejection::new)?.into_transaction(draft))
+    }
+
+    fn sample(&self, draft: &Draft) -> Transaction {
+        let (lot, bidder) = (format!("lot-{}", draft.nonce % 16), "load".to_owned());
+        Bid { lot, bidder, amount: 1 + draft.nonce % 1000, nonce: 0 }.into_transaction(draft)
+    }
+}
+
+/// The leading bid for each lot. A hash map's order would give each validator its own state hash.
+#[derive(Default)]
+struct Lots(BTreeMap<String, Bid>);
+
+impl State for Lots {
+    fn execute(&mut self, transaction: &Transaction) -> Result<String, Rejection> {
+        let bid = Bid::read(transaction)?;
+        if let Some(leader) = self.0.get(&bid.lot).filter(|leader| leader.amount >= bid.amount) {
+            return Err(Rejection::new(format!("{} has bid {}", leader.bidder, leader.amount)));
+        }
+        self.0.insert(bid.lot.clone(), bid);
+        Ok("leads".into())
+    }
+
+    fn state_hash(&mut self) -> Hash {
+        Hash::from_bytes(blake3::hash(json!(self.0).to_string().as_bytes()).into())
+    }
+
+    fn account(&self, lot: &str) -> Option<Json> {
+        self.0.get(lot).map(|bid| json!({"bidder": bid.bidder, "amount": bid.amount}))
+    }
+}

@@ -1,0 +1,55 @@
+//! `list` and `show`: the testnets and scripts that are built in.
+
+use std::path::Path;
+
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::{Context, Outcome};
+use crate::{
+    bundle::Shelf,
+    console,
+    failure::Verdict,
+    input::{Problem, quote},
+};
+
+#[derive(Args)]
+pub struct Show {
+    /// A name from `amp-testnet list`
+    name: String,
+    /// Print the testnet, where a script has the same name
+    #[arg(long)]
+    testnet: bool,
+}
+
+pub(super) fn list(context: &Context) -> Outcome {
+    let (mut all, mut tables) = (json!({}), Vec::<String>::new());
+    for (shelf, key) in [(Shelf::Testnet, "testnets"), (Shelf::Script, "scripts")] {
+        let mut rows: Vec<Vec<String>> = vec![vec![shelf.to_string().to_uppercase()]];
+        let mut entries: Vec<Value> = Vec::new();
+        for name in shelf.names() {
+            let document = shelf.document(name).transpose()?.unwrap_or_default();
+            let description = document.root().or("description", String::new())?;
+            let description = console::list(description.split_whitespace());
+            let gist = description.split_inclusive(". ").next().unwrap_or_default();
+            rows.push(vec![name.into(), gist.into()]);
+            entries.push(json!({"name": name, "description": description}));
+        }
+        all[key] = entries.into();
+        tables.push(console::table(&rows));
+    }
+    context.report(&all, tables.join("\n\n"));
+    Ok(Verdict::Pass)
+}
+
+pub(super) fn show(Show { name, testnet }: &Show, context: &Context) -> Outcome {
+    let shelf = if *testnet { Shelf::Testnet } else { Shelf::of(Path::new(name)) };
+    let text = shelf.text(name).ok_or_else(|| {
+        let scripts = if *testnet { Vec::new() } else { Shelf::Script.names() };
+        Problem::new(format!("nothing bundled is named {}", quote(name)))
+            .nearest(name, &[Shelf::Testnet.names(), scripts].concat())
+    })?;
+    context
+        .report(&json!({"name": name, "kind": shelf.to_string(), "text": text}), text.trim_end());
+    Ok(Verdict::Pass)
+}
