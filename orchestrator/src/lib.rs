@@ -11,6 +11,8 @@ mod console;
 mod director;
 mod failure;
 mod input;
+#[cfg(test)]
+mod limits_page;
 mod load;
 mod overview;
 mod rundir;

@@ -14,6 +14,9 @@ use super::{Level, Property, Tally, Violation, Walk, walk::Memo};
 
 pub struct NoDoubleSigning;
 
+/// Stands in for the digest of a step that is known to have two messages.
+const REPORTED: u64 = 0;
+
 /// `known` is searched for the other message, in order to say how the two differ.
 fn check(
     message: &ConsensusMessage,
@@ -37,7 +40,8 @@ fn check(
             tally.checked += 1;
             walk.note(Memo::Signed, &key, digest)?;
         }
-        Some(first) if first != digest => {
+        Some(first) if first != digest && first != REPORTED => {
+            walk.note(Memo::Signed, &key, REPORTED)?;
             let is_rival = |it: &&ConsensusMessage| {
                 *it != message
                     && (it.author(), it.height(), it.round()) == (message.author(), height, round)

@@ -17,6 +17,8 @@ use amp_nodes::{
     node::Status,
 };
 use async_trait::async_trait;
+#[cfg(test)]
+pub use child::LOG_BYTES;
 use futures_util::future::join_all;
 use nix::sys::signal::Signal;
 use reqwest::Method;

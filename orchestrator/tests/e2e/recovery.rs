@@ -59,16 +59,17 @@ fn a_validator_killed_just_after_it_signs_sends_the_same_message_again() {
 #[test]
 fn a_torn_last_record_is_repaired_and_logged_and_both_restarts_work() {
     let net = Net::up("--proposers 1");
-    net.wait_for_payloads(3);
-    net.run("fault crash v2").exits(0);
+    wait_until("v2 has a chain", || {
+        net.get("v2", "/status")["finalized_payloads"].as_u64() > Some(2)
+    });
     let logs = ["wal.log", "signed.log", "decisions.log", "payloads.log", "blocks.log"];
     for (log, cut) in logs.into_iter().zip([1, 7, 33, 19, 50]) {
+        net.run("fault crash v2 --after precommit").exits(0);
         let file = fs::File::options().write(true).open(net.file("nodes/v2").join(log)).unwrap();
         file.set_len(file.metadata().unwrap().len() - cut).unwrap();
-    }
-    for _ in 0..2 {
         net.run("fault restart v2").exits(0);
-        net.run("fault expect-progress 2 v2").exits(0);
+        net.run("fault restart v2").exits(0);
+        net.run("fault expect-progress 1 v2").exits(0);
     }
     let said = net.run("logs v2").stdout;
     for log in logs {
