@@ -8,6 +8,7 @@ mod equivocate_payloads;
 mod flood;
 mod forge_certificate;
 mod invalid_extension;
+mod invalid_payload;
 mod kit;
 mod lie_in_sync;
 mod phantom_ids;
@@ -44,6 +45,7 @@ pub const BEHAVIORS: &[Spec] = &[
     spam::SPEC,
     selective::SPEC,
     equivocate_payloads::SPEC,
+    invalid_payload::SPEC,
 ];
 
 /// All but `observe` are called only within the behaviour's heights and rounds. Each calls

@@ -95,8 +95,15 @@ impl Document {
         let table = DeTable::parse(&text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
             let line = text.lines().nth(line_of(offset) - 1).unwrap_or_default();
-            at(offset, error.message()).hint(format!("this is not TOML: {}", quote(line.trim())))
+            let cause = match line.contains('\u{a0}') {
+                true => "this line has a no-break space, where TOML needs a plain one",
+                false => "this is not TOML",
+            };
+            at(offset, error.message()).hint(format!("{cause}: {}", quote(line.trim())))
         })?;
+        if text.trim().is_empty() {
+            return Err(at(0, "the file is empty"));
+        }
         let mut offsets: HashMap<String, usize> = HashMap::new();
         let root = convert(&DeValue::Table(table.into_inner()), "", 0, &mut offsets);
         let root = root.map_err(|(offset, message)| at(offset, &message))?;

@@ -90,6 +90,7 @@ fn files_past_a_limit_are_refused() {
         ),
         ("n = 4\nN = 5".into(), "s.toml:2: this key is given twice"),
         ("n = 99999999999999999999999999".into(), "s.toml:1:"),
+        ("\n".into(), "s.toml:1: the file is empty"),
         ("\0\0\0\0".into(), "not text"),
     ] {
         net.write("s.toml", text);
