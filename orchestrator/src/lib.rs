@@ -5,6 +5,7 @@
 
 mod audit;
 mod bundle;
+mod chronicle;
 mod cli;
 mod client;
 mod console;
@@ -15,6 +16,7 @@ mod input;
 mod limits_page;
 mod load;
 mod overview;
+mod pages;
 mod rundir;
 mod runner;
 mod script;

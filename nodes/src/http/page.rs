@@ -9,7 +9,7 @@ use crate::node::Status;
 
 const STYLE: &str = "\
 :root{color-scheme:light dark}\
-body{font:15px/1.5 system-ui,sans-serif;max-width:56rem;margin:2rem auto;padding:0 1rem}\
+body{font:15px/1.5 system-ui,sans-serif;max-width:64rem;margin:2rem auto;padding:0 1rem}\
 h1 small,th{font-weight:400;opacity:.7}h2{font-size:1.1rem;margin-top:2rem}\
 th,td{text-align:left;vertical-align:top;padding:.15rem 1.2rem .15rem 0}\
 th,code{white-space:nowrap}td{overflow-wrap:anywhere}";
@@ -59,7 +59,11 @@ fn routes(description: &OpenApi) -> Markup {
                     tr {
                         th { (method) }
                         td { code { @if is_linked { a href=(link) { (path) } } @else { (path) } } }
-                        td { (operation.summary.as_deref().unwrap_or_default()) }
+                        td {
+                            @for (place, part) in operation.summary.iter().flat_map(|it| it.split('`')).enumerate() {
+                                @if place % 2 == 1 { code { (part) } } @else { (part) }
+                            }
+                        }
                     }
                 }
             }

@@ -58,33 +58,17 @@ async fn block(
     let found = store.read_block(height)?.zip(store.read_decision(height)?);
     let (entry, decision) = found
         .ok_or_else(|| ApiError::not_found(format!("height {height} is not finalized here")))?;
-    let (block, decision) = (entry.record, decision.record);
     let mut proposers: Vec<NodeName> = Vec::new();
-    for id in &block.payloads {
+    for id in &entry.record.payloads {
         proposers
             .extend(store.read_payload(id)?.map(|payload| NodeName::from(payload.header.proposer)));
     }
-    let round = decision.commit.round;
-    Ok(web::Json(BlockView {
-        height,
-        hash: block.hash(),
-        parent: block.parent,
-        state_hash: block.state_hash,
-        value: block.value,
-        round,
-        assembler: api
-            .identity
-            .verifier
-            .genesis()
-            .validators_at(height)
-            .assembler(height, round)
-            .into(),
-        finalized_ms: entry.time.as_millis() as u64,
+    Ok(web::Json(BlockView::new(
+        &entry,
+        &decision.record,
+        api.identity.verifier.genesis(),
         proposers,
-        certificate: decision.value.certificate().map(Into::into),
-        txs: block.receipts.iter().map(|receipt| TxView::new(receipt, &block)).collect(),
-        payloads: block.payloads,
-    }))
+    )))
 }
 
 /// How far a payload has come at this validator.

@@ -2,10 +2,12 @@
 
 use amp::{
     crypto::{Hash, PayloadId, ValueId},
-    types::{Block, Certificate, NodeName, Receipt},
+    types::{Block, Certificate, Decision, Genesis, NodeName, Receipt},
 };
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
+
+use crate::store::log::Entry;
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Accepted {
@@ -39,6 +41,31 @@ pub struct BlockView {
     /// The value decided at this height; null at height 1.
     pub certificate: Option<CertificateView>,
     pub txs: Vec<TxView>,
+}
+
+impl BlockView {
+    pub fn new(
+        entry: &Entry<Block>,
+        decision: &Decision,
+        genesis: &Genesis,
+        proposers: Vec<NodeName>,
+    ) -> Self {
+        let (block, round) = (&entry.record, decision.commit.round);
+        Self {
+            height: block.height,
+            hash: block.hash(),
+            parent: block.parent,
+            state_hash: block.state_hash,
+            value: block.value,
+            round,
+            assembler: genesis.validators_at(block.height).assembler(block.height, round).into(),
+            finalized_ms: entry.time.as_millis() as u64,
+            payloads: block.payloads.clone(),
+            proposers,
+            certificate: decision.value.certificate().map(Into::into),
+            txs: block.receipts.iter().map(|receipt| TxView::new(receipt, block)).collect(),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

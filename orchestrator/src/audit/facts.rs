@@ -51,7 +51,7 @@ impl Facts {
             }
             Event::Settled(dues) => self.dues = Some(Ok(dues)),
             Event::Unsettled { reason } => self.dues = Some(Err(reason)),
-            Event::Step { .. } | Event::Effect { .. } => {}
+            Event::Step { .. } | Event::Effect { .. } | Event::Settling => {}
         }
     }
 

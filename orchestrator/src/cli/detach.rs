@@ -46,5 +46,6 @@ pub(super) async fn launch(dir: &RunDir, context: &Context) -> Outcome {
         "the orchestrator is at {}; `amp-testnet down` stops the testnet",
         dir.orchestrator()?
     ));
+    super::up::announce_dashboard(dir, &dir.orchestrator()?)?;
     status::run(dir, context).await
 }

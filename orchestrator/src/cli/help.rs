@@ -14,6 +14,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
     ("logs", &["v0", "-f"]),
     ("down", &["", "--dir my-net"]),
     ("audit", &["", "--json --dir my-net"]),
+    ("report", &["", "--dir my-net --out report.html"]),
     ("tx", &["transfer alice bob 5 --wait", "transfer alice bob 5 --fee 40 --via p1"]),
     ("run", &["partition-heal", "fault-scripts/*.toml --junit out.xml --dir runs"]),
     ("check", &["my-script.toml", "testnets/*.toml --json"]),

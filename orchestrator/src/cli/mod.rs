@@ -10,6 +10,7 @@ mod help;
 mod init;
 mod logs;
 mod node;
+mod report;
 mod run;
 mod signals;
 mod status;
@@ -61,6 +62,8 @@ enum Command {
     Down(Dir),
     /// Check the nine properties against the logs in DIR
     Audit(Dir),
+    /// Audit DIR, and write the findings as one HTML file
+    Report(report::Flags),
     /// Send a transaction
     Tx(tx::Tx),
     /// Apply one script step to the running testnet
@@ -126,6 +129,7 @@ pub fn main(apps: Apps) -> ExitCode {
         Command::Logs(logs) => logs::run(&logs, &context),
         Command::Down(dir) => block_on(Box::pin(down::run(&dir.get(), &context))),
         Command::Audit(dir) => audit::run(&dir.get(), &context),
+        Command::Report(flags) => report::run(&flags, &context),
         Command::Tx(tx) => block_on(Box::pin(tx::run(&tx, &context))),
         Command::Fault(fault) => block_on(Box::pin(fault::run(&fault, &mut context))),
         Command::Run(run) => block_on(Box::pin(run::run(&run, &context))),

@@ -24,7 +24,7 @@ const RUNS: &str = ".amp-testnet-runs";
 
 #[derive(Args)]
 pub struct Run {
-    /// Fault scripts. All are validated before the first starts
+    /// Fault scripts, or the names of bundled ones. All are validated before the first starts
     #[arg(required = true, value_name = "SCRIPT")]
     scripts: Vec<PathBuf>,
     /// Keep each run in a new directory under this one [default: keep only those that do not pass, under .amp-testnet-runs]
@@ -57,6 +57,11 @@ fn new_dir(parent: &Path, name: &str) -> Result<RunDir, Failure> {
     loop {
         let path = parent.join(if number == 1 { name.clone() } else { format!("{name}-{number}") });
         std::fs::create_dir_all(parent).map_err(fail)?;
+        // A run that passed has left only its report.
+        if super::report::path_beside(&path).exists() {
+            number += 1;
+            continue;
+        }
         match std::fs::create_dir(&path) {
             Ok(()) => return Ok(RunDir(path)),
             Err(cause) if cause.kind() == std::io::ErrorKind::AlreadyExists => number += 1,
@@ -131,6 +136,7 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
             outcome.lower(Verdict::Inconclusive, failure);
         }
         outcome.seconds = began.elapsed().as_secs_f64();
+        outcome.report = super::report::beside(&dir, script, &outcome, &context.apps);
         if outcome.verdict == Verdict::Pass && run.dir.is_none() {
             dir.discard()?;
         } else {
@@ -142,7 +148,7 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
         outcomes[place] = outcome;
         write_junit(run, &outcomes)?;
     }
-    // This fails, as it should, if some run was kept.
+    // This fails, as it should, if it holds a run or a report.
     let _ = std::fs::remove_dir(RUNS);
 
     let verdict =

@@ -1,6 +1,9 @@
 //! `up`: runs a testnet until it is told to stop, and then audits it.
 
-use std::{io::ErrorKind, time::Duration};
+use std::{
+    io::{ErrorKind, IsTerminal},
+    time::Duration,
+};
 
 use amp::types::NodeName;
 use clap::Args;
@@ -89,6 +92,8 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
         (mpsc::channel(server::QUEUED_STEPS), mpsc::channel(1));
     let api = server::Api {
         dir: dir.clone(),
+        apps: context.apps.clone(),
+        load,
         token: site.token.clone(),
         snapshots: snapshots.clone(),
         steps,
@@ -116,6 +121,7 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
     console::progress(format!(
         "the orchestrator is at {url}; Ctrl-C or `amp-testnet down` stops the testnet"
     ));
+    announce_dashboard(&dir, &url)?;
     let served = tokio::select! {
         failure = serve(&mut director, &mut requests) => Err(failure),
         () = show(&dir, snapshots), if !up.detach => Ok(()),
@@ -141,6 +147,17 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
         outcome = audit::in_background(&dir, context) => outcome,
         () = signals.next() => Err(Failure::no_verdict("the audit was interrupted; `amp-testnet audit` runs it again")),
     }
+}
+
+/// The link carries the token only to a terminal, so that no log of ours or of a CI job holds it.
+pub(super) fn announce_dashboard(dir: &RunDir, url: &str) -> Result<(), Failure> {
+    console::progress(if std::io::stderr().is_terminal() {
+        format!("dashboard: {url}/#token={}", dir.token()?)
+    } else {
+        let token = dir.join(amp_nodes::home::TOKEN);
+        format!("dashboard: {url}/ (its controls need the token in {})", token.display())
+    });
+    Ok(())
 }
 
 /// Watches the cluster, and performs the steps that come over HTTP. It returns only if it cannot.

@@ -13,6 +13,7 @@ use crate::{
 impl Director {
     /// Byzantine nodes stay Byzantine. Nodes that are down stay down, unless the chain needs them.
     pub async fn settle(&mut self) -> Result<(), Failure> {
+        self.record(Event::Settling)?;
         self.cast.load.rate = 0;
         self.cast.links.clear();
         self.cast.blocks.clear();

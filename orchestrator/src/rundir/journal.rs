@@ -52,6 +52,8 @@ pub enum Event {
     Returned { node: NodeName },
     /// What a fault had done by the end of the run.
     Effect { id: String, took_effect: bool, proof: String },
+    /// The run is over, and its link faults, blocks and pauses are about to be lifted.
+    Settling,
     /// Faults were healed, and the cluster was given time to do this much.
     Settled(Dues),
     /// The cluster could not be held to anything at the end.

@@ -31,6 +31,7 @@ pub const CLUSTER: &str = "cluster.json";
 pub const CLUSTER_FORMAT: u32 = 1;
 pub const TESTNET: &str = "testnet.json";
 pub const JOURNAL: &str = "journal.jsonl";
+pub const REPORT: &str = "report.html";
 /// What a detached orchestrator says.
 pub const ORCHESTRATOR_LOG: &str = "orchestrator.log";
 /// In a node's home: what the node says, and the older half of that.
@@ -136,6 +137,11 @@ impl RunDir {
         let testnet: Testnet = home::read_json(&self.join(TESTNET), testnet::FORMAT)?;
         let checked = amp::types::ValidatorSet::check_powers(&testnet.powers, testnet.f);
         checked.map(|()| testnet).map_err(|cause| FileError::new(&self.join(TESTNET), cause))
+    }
+
+    pub fn journal(&self) -> Result<Vec<journal::Entry>, FileError> {
+        let mut entries: Vec<journal::Entry> = Vec::new();
+        journal::read(&self.join(JOURNAL), |entry| entries.push(entry)).map(|_| entries)
     }
 
     /// The directory keeps the genesis and the token under the same names as a node's home does.

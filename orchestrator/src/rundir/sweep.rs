@@ -12,8 +12,16 @@ use super::{
 };
 use crate::failure::Failure;
 
-const RUN_FILES: &[&str] =
-    &[CLUSTER, JOURNAL, ORCHESTRATOR_LOG, home::GENESIS, home::TOKEN, super::scrape::FILE, TESTNET];
+const RUN_FILES: &[&str] = &[
+    CLUSTER,
+    JOURNAL,
+    ORCHESTRATOR_LOG,
+    home::GENESIS,
+    home::TOKEN,
+    super::scrape::FILE,
+    super::REPORT,
+    TESTNET,
+];
 
 const HOME_FILES: &[&str] = &[
     home::CONFIG,

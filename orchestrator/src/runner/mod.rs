@@ -24,6 +24,8 @@ pub struct Outcome {
     pub warnings: Vec<String>,
     /// The run directory, if it was kept.
     pub dir: Option<PathBuf>,
+    /// The HTML report, if it was written.
+    pub report: Option<PathBuf>,
     pub seed: u64,
     /// The command that runs the script again.
     pub repeat: String,
@@ -68,6 +70,7 @@ impl Outcome {
             reasons: Vec::new(),
             warnings: script.warnings.clone(),
             dir: None,
+            report: None,
             seed: script.testnet.seed,
             repeat,
             seconds: 0.0,
@@ -212,6 +215,7 @@ impl fmt::Display for Outcome {
             lines.extend(self.dir.iter().map(|dir| format!("kept in {}", dir.display())));
             lines.push(format!("repeat with: {}", self.repeat));
         }
+        lines.extend(self.report.iter().map(|file| format!("report: {}", file.display())));
         lines.iter().flat_map(|text| text.lines()).try_for_each(|line| writeln!(f, "  {line}"))
     }
 }

@@ -131,8 +131,18 @@ impl std::fmt::Display for Step {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(self.kind)?;
         let mut keys = self.json.as_object().into_iter().flatten().filter(|(key, _)| *key != "do");
-        keys.try_for_each(|(key, value)| write!(f, " {key}={}", value.to_string().replace('"', "")))
+        keys.try_for_each(|(key, value)| write!(f, " {key}={}", plain(value)))
     }
+}
+
+/// A command line gives a list as one word with commas, which needs brackets inside another list.
+fn plain(value: &Value) -> String {
+    let Value::Array(items) = value else { return value.to_string().replace('"', "") };
+    let item = |it: &Value| match it.as_str() {
+        Some(word) if word.contains(',') => format!("[{}]", plain(it)),
+        _ => plain(it),
+    };
+    format!("[{}]", items.iter().map(item).collect::<Vec<String>>().join(","))
 }
 
 /// Reads a list of distinct nodes. Where the key may be left out, that gives an empty list.

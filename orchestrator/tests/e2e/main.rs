@@ -7,6 +7,7 @@ mod cluster;
 mod doctored;
 mod files;
 mod hostile;
+mod pages;
 mod recovery;
 mod scripts;
 mod soak;

@@ -1,5 +1,8 @@
 //! The orchestrator's HTTP API. It hands steps to the director, one at a time.
 
+mod dashboard;
+mod recording;
+
 use actix_web::{
     App, HttpRequest, HttpResponse, HttpServer, dev::Server, http::StatusCode, middleware, web,
 };
@@ -17,10 +20,12 @@ use tokio::sync::{mpsc, oneshot, watch};
 use utoipa::OpenApi;
 
 use crate::{
+    Apps,
     client::Client,
     director::Snapshot,
     failure::Failure,
     input::Document,
+    load::Load,
     overview::Overview,
     rundir::{self, RunDir},
     steps::Step,
@@ -43,6 +48,9 @@ pub type Request = (Step, oneshot::Sender<Result<Done, Failure>>);
 
 pub struct Api {
     pub dir: RunDir,
+    pub apps: Apps,
+    /// The load that the testnet was started with.
+    pub load: Load,
     pub token: String,
     pub snapshots: watch::Receiver<Snapshot>,
     pub steps: mpsc::Sender<Request>,
@@ -55,12 +63,14 @@ pub fn serve(url: &str, api: Api) -> Result<Server, Failure> {
         |cause: std::io::Error| Failure::no_verdict(format!("cannot listen on {address}: {cause}"));
     let listener = amp_nodes::net::listen(address).map_err(fail)?;
     let (client, api) = (web::Data::new(Client::new(api.token.clone())?), web::Data::new(api));
+    let memory = web::Data::new(dashboard::Memory::default());
     let app = move || {
         App::new()
             .app_data(api.clone())
             .app_data(client.clone())
+            .app_data(memory.clone())
             .wrap(middleware::from_fn(guard::same_site))
-            .service(web::resource("/").get(front_page))
+            .configure(dashboard::routes)
             .service(web::resource("/status").get(status))
             .service(web::resource("/steps").post(step))
             .service(web::resource("/down").post(down))
@@ -71,24 +81,16 @@ pub fn serve(url: &str, api: Api) -> Result<Server, Failure> {
     Ok(server.disable_signals().listen(listener).map_err(fail)?.run())
 }
 
-async fn overview(api: &Api, client: &Client) -> Result<Overview, ApiError> {
-    let snapshot = api.snapshots.borrow().clone();
-    Overview::gather(&api.dir, client, snapshot).await.map_err(ApiError::internal)
-}
-
-/// The table of nodes, as text.
-#[utoipa::path(get, path = "/", responses((status = 200, body = String)))]
-async fn front_page(api: web::Data<Api>, client: web::Data<Client>) -> Result<String, ApiError> {
-    overview(&api, &client).await.map(|it| format!("{}\n{}\n", it.table(usize::MAX), it.summary()))
-}
-
 /// The contents of `cluster.json`, with each node's state and status merged in.
 #[utoipa::path(get, path = "/status", responses((status = 200, body = Object)))]
 async fn status(
     api: web::Data<Api>,
     client: web::Data<Client>,
 ) -> Result<web::Json<Value>, ApiError> {
-    overview(&api, &client).await.map(|it| web::Json(it.to_json()))
+    let snapshot = api.snapshots.borrow().clone();
+    let overview =
+        Overview::gather(&api.dir, &client, snapshot).await.map_err(ApiError::internal)?;
+    Ok(web::Json(overview.to_json()))
 }
 
 /// Performs one script step, and answers once it is in force or its condition is met.
@@ -131,7 +133,7 @@ async fn down(api: web::Data<Api>, request: HttpRequest) -> Result<HttpResponse,
 }
 
 #[derive(OpenApi)]
-#[openapi(info(title = "amp-testnet orchestrator", description = "The routes of a whole cluster."), paths(front_page, status, step, down, openapi), modifiers(&BearerToken))]
+#[openapi(info(title = "amp-testnet orchestrator", description = "The routes of a whole cluster."), paths(dashboard::page, dashboard::script, status, step, down, openapi), modifiers(&BearerToken))]
 struct Description;
 
 /// This description.

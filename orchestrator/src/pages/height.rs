@@ -1,0 +1,123 @@
+//! One height, as the paper tells it: who attested what, the threshold, and the block that results.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use amp::{
+    crypto::PayloadId,
+    types::{NodeName, ValidatorSet},
+};
+use amp_nodes::http::views::{BlockView, CertificateView};
+use maud::{Markup, html};
+
+use super::{count, head, more, plural};
+use crate::console::list;
+
+pub const MOST_PAYLOADS: usize = 64;
+const MOST_TXS: usize = 100;
+
+pub struct Exhibit {
+    /// The validators from which it was read.
+    pub nodes: Vec<NodeName>,
+    pub block: BlockView,
+    /// The proposer of each payload, as far as that is known.
+    pub origins: BTreeMap<PayloadId, NodeName>,
+}
+
+/// The validators whose votes in the certificate attest `id`.
+pub fn attesters(certificate: &CertificateView, id: &PayloadId) -> BTreeSet<NodeName> {
+    let votes = certificate.votes.iter().filter(|vote| vote.extension.contains(id));
+    votes.map(|vote| vote.validator).collect()
+}
+
+pub fn power(validators: &ValidatorSet, names: &BTreeSet<NodeName>) -> u64 {
+    names.iter().filter_map(|name| validators.get(name.as_validator()?)).map(|it| it.power).sum()
+}
+
+impl Exhibit {
+    pub fn render(&self, validators: &ValidatorSet) -> Markup {
+        let block = &self.block;
+        html! {
+            p.lead data-shown=(block.height) {
+                b { "Height " (block.height) } " · block " code title=(block.hash) { (block.hash.short()) }
+                " · decided in round " (block.round) ", assembled by " (block.assembler)
+                " · as finalized by " @if self.nodes.len() > 8 { (self.nodes.len()) " validators" } @else { (list(&self.nodes)) }
+            }
+            .exhibit.wide[validators.members.len() > 12] {
+                div {
+                    h3 { "Attestations" }
+                    @match &block.certificate {
+                        Some(certificate) => (self.matrix(certificate, validators)),
+                        None => p.note { "This height decides no certificate." },
+                    }
+                }
+                div { h3 { "Ordered block" } (self.transactions()) }
+            }
+        }
+    }
+
+    fn payload(&self, id: &PayloadId) -> Markup {
+        html! { code title=(id) { (id.short()) } @if let Some(proposer) = self.origins.get(id) { " " (proposer) } }
+    }
+
+    fn matrix(&self, certificate: &CertificateView, validators: &ValidatorSet) -> Markup {
+        let ids: BTreeSet<&PayloadId> =
+            certificate.votes.iter().flat_map(|it| &it.extension).collect();
+        let signers: BTreeSet<NodeName> = certificate.votes.iter().map(|it| it.validator).collect();
+        let names: Vec<NodeName> = validators.ids().map(NodeName::from).collect();
+        let (f, is_dense) = (validators.faulty_power, names.len() > 12);
+        html! {
+            p.note {
+                "The decided value is the commit of height " (certificate.height) ", round " (certificate.round)
+                ", with " (signers.len()) " of " (plural(names.len() as u64, "vote")) ". "
+                "Threshold: a payload is sound once power above f = " (f) " attests it."
+            }
+            .scroll { table.matrix.dense[is_dense] {
+                thead { tr {
+                    th { "Payload" }
+                    @for name in &names { th.cell.absent[!signers.contains(name)] { @if is_dense { (name.index) } @else { (name) } } }
+                    th.num { "Power" } th {}
+                } }
+                @for id in ids.iter().take(MOST_PAYLOADS) {
+                    @let attesters = attesters(certificate, id);
+                    @let (power, is_ordered) = (power(validators, &attesters), self.block.payloads.contains(id));
+                    tr {
+                        td { (self.payload(id)) }
+                        @for name in &names {
+                            @if attesters.contains(name) { td.cell.yes { "●" } }
+                            @else if signers.contains(name) { td.cell { "○" } }
+                            @else { td.cell.absent { "–" } }
+                        }
+                        td.num { (power) @if power > f { " > " } @else { " ≤ " } (f) }
+                        td { @if is_ordered { span.badge.pass { "ordered" } } @else { span.badge { "left out" } } }
+                    }
+                }
+            } }
+            (more(ids.len(), MOST_PAYLOADS, "payload"))
+            p.note { @if ids.is_empty() { "No vote attests a payload." } @else { "● attests   ○ does not   – no vote in the certificate" } }
+        }
+    }
+
+    fn transactions(&self) -> Markup {
+        let BlockView { txs, payloads, .. } = &self.block;
+        html! {
+            p.note {
+                (plural(txs.len() as u64, "transaction")) " from " (plural(payloads.len() as u64, "payload")) ", in the order in which they ran."
+            }
+            @if !txs.is_empty() { .scroll { table {
+                (head(&["#", "Transaction", "Payload", "#Fee", "#Gas", "#Fee/gas", "Result"]))
+                @for (place, tx) in txs.iter().take(MOST_TXS).enumerate() {
+                    tr {
+                        td.num { (place) }
+                        td { code data-tx=(tx.hash) title=(tx.hash) { (tx.hash.short()) } }
+                        td { @if let Some(id) = &tx.payload { (self.payload(id)) } }
+                        td.num { (count(tx.priority_fee)) }
+                        td.num { (count(tx.gas)) }
+                        td.num { (format!("{:.2}", tx.priority_fee as f64 / tx.gas.max(1) as f64)) }
+                        td title=(tx.note) { (tx.status) }
+                    }
+                }
+            } } }
+            (more(txs.len(), MOST_TXS, "transaction"))
+        }
+    }
+}
