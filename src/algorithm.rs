@@ -102,9 +102,8 @@ impl<P> Algorithm<P> {
     pub fn decided(&mut self, Decision { value, commit }: &Decision) -> Vec<PayloadId> {
         let mut fifo = self.fifo.take();
         let payloads = self.orders(value, fifo.as_mut());
-        self.pending.retain(|id, _| {
-            payloads.binary_search(id).is_err() && !fifo.as_ref().is_some_and(|it| it.is_passed(id))
-        });
+        payloads.iter().for_each(|id| drop(self.pending.remove(id)));
+        self.pending.retain(|id, _| !fifo.as_ref().is_some_and(|it| it.is_passed(id)));
         self.fifo = fifo;
         self.attestations = Some(commit.clone());
         let (height, value) = (commit.height, value.id());
@@ -118,9 +117,7 @@ impl<P> Algorithm<P> {
     }
 
     fn orders(&self, value: &Value, fifo: Option<&mut Fifo>) -> Vec<PayloadId> {
-        let Some(certificate) = value.certificate() else { return Vec::new() };
-        let sound =
-            sound_ids(certificate, self.verifier.genesis().validators_at(certificate.height));
+        let sound = value.payloads(self.verifier.genesis());
         match fifo {
             Some(fifo) => fifo.take_in_turn(sound),
             None => sound,
@@ -135,6 +132,10 @@ impl<P> Algorithm<P> {
     /// Ageing: stops attesting the payloads for which `is_old` holds, and returns them.
     pub fn age(&mut self, is_old: impl Fn(&PayloadId, &P) -> bool) -> Vec<PayloadId> {
         self.pending.extract_if(.., |id, details| is_old(id, details)).map(|(id, _)| id).collect()
+    }
+
+    pub fn last_commit(&self) -> Option<&Certificate> {
+        self.attestations.as_ref()
     }
 
     pub fn decided_height(&self) -> Height {

@@ -93,6 +93,8 @@ pub enum Note {
     Cut,
     /// A proposer offered a payload again.
     Resent,
+    /// Under the baseline, a block's parts stopped coming before it was whole.
+    PartsOverdue,
 }
 
 /// Why a message was turned down.

@@ -12,13 +12,15 @@ use crate::{
     crypto::Hash,
     effect::Ordered,
     limits,
-    types::{Block, Height, Payload, Receipt, Status, Transaction},
+    types::{Block, Height, Payload, Protocol, Receipt, Status, Transaction},
 };
 
 pub struct Finalizer {
     app: Arc<dyn Application>,
     state: Box<dyn State>,
     parent: Hash,
+    /// The baseline runs transactions as its assembler laid them out.
+    is_sorting: bool,
     /// The transactions that ran, by expiry. One that has expired cannot run again anyway.
     ran: BTreeMap<Height, HashSet<Hash>>,
 }
@@ -33,7 +35,12 @@ struct Entry {
 
 impl Finalizer {
     pub fn new(app: Arc<dyn Application>) -> Self {
-        Self { state: app.genesis(), app, parent: Hash::ZERO, ran: BTreeMap::new() }
+        Self::under(Protocol::Amp, app)
+    }
+
+    pub fn under(protocol: Protocol, app: Arc<dyn Application>) -> Self {
+        let is_sorting = protocol == Protocol::Amp;
+        Self { state: app.genesis(), app, parent: Hash::ZERO, is_sorting, ran: BTreeMap::new() }
     }
 
     /// `payloads` are those that `ordered` names, in its order. Heights come one by one, from 1.
@@ -68,6 +75,9 @@ impl Finalizer {
             }
         }
         entries.retain(|entry| entry.transaction.gas > 0);
+        if !self.is_sorting {
+            return entries;
+        }
         entries.sort_unstable_by(|a, b| {
             (a.wave.cmp(&b.wave))
                 .then_with(|| self.app.order(&a.transaction, &b.transaction))

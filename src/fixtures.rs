@@ -86,6 +86,7 @@ impl Chain {
 
     pub fn with(adjust: impl FnOnce(&mut Genesis, &mut Tuning)) -> Self {
         let mut genesis = Genesis {
+            protocol: crate::types::Protocol::Amp,
             format: GENESIS_FORMAT,
             chain_id: Hash::of("test/chain", &0_u8),
             app: "bytes".into(),

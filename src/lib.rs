@@ -31,6 +31,7 @@ pub mod validator;
 pub mod verifier;
 
 mod algorithm;
+mod baseline;
 mod consensus;
 mod fifo;
 

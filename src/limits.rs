@@ -24,6 +24,10 @@ pub const TRANSACTION_BYTES: usize = 64 * KIB;
 pub const RECEIPT_NOTE_BYTES: usize = 128;
 /// Payload ids in one vote extension, offer or request.
 pub const EXTENSION_IDS: usize = 2048;
+/// Parts in one block of the Tendermint baseline, and those that one peer may bring for a height.
+pub const BLOCK_PARTS: usize = 2048;
+/// Heights past the last decided for which the baseline notes that a part has come.
+pub const PART_HEIGHTS: u64 = 2;
 /// How far past the current height a transaction's expiry may lie.
 pub const TRANSACTION_LIFETIME_HEIGHTS: u64 = 10_000;
 

@@ -6,7 +6,8 @@ use amp::{
     crypto::{Hash, SecretKey},
     limits,
     types::{
-        Broadcast, GENESIS_FORMAT, Genesis, GenesisError, Member, NodeName, Tuning, ValidatorSet,
+        Broadcast, GENESIS_FORMAT, Genesis, GenesisError, Member, NodeName, Protocol, Tuning,
+        ValidatorSet,
     },
 };
 use serde::{Deserialize, Serialize};
@@ -24,7 +25,7 @@ pub const KEYS: &[&str] = &[
     "description", "n", "f", "proposers", "powers", "protocol", "app", "permissioned", "fifo",
     "topology", "degree", "links", "host", "port", "seed", "log_format", "index_transactions",
     "block_time", "propose_timeout", "vote_timeout", "repair_interval", "payload_bytes",
-    "payload_interval", "quota", "ageing", "rebroadcast", "broadcast",
+    "payload_interval", "quota", "ageing", "rebroadcast", "broadcast", "block_parts", "relay_parts",
 ];
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -66,7 +67,7 @@ impl Testnet {
             powers,
             f: table.or("f", base.f)?,
             proposers: table.or("proposers", base.proposers)?,
-            protocol: word("protocol", &["amp"], &base.protocol)?,
+            protocol: word("protocol", &["amp", "tendermint"], &base.protocol)?,
             app: word("app", &app_names, &base.app)?,
             permissioned: table.or("permissioned", base.permissioned || fifo)?,
             fifo,
@@ -117,6 +118,9 @@ impl Testnet {
         }
         if self.fifo && !self.permissioned {
             return fail("permissioned", &GenesisError::OpenFifo);
+        }
+        if self.fifo && self.protocol() == Protocol::Tendermint {
+            return fail("fifo", &GenesisError::BaselineFifo);
         }
         let ports = 2 * (self.n() + self.proposers);
         if self.port.is_some_and(|port| port.checked_add(ports).is_none()) {
@@ -213,6 +217,10 @@ impl Testnet {
         Problem::new(format!("no node is named \"{name}\"")).hint(hint)
     }
 
+    pub fn protocol(&self) -> Protocol {
+        if self.protocol == "tendermint" { Protocol::Tendermint } else { Protocol::Amp }
+    }
+
     pub fn n(&self) -> u16 {
         self.powers.len() as u16
     }
@@ -253,6 +261,7 @@ impl Testnet {
             proposers: (0..self.proposers).map(NodeName::proposer).map(public).collect(),
             permissioned: self.permissioned,
             fifo: self.fifo,
+            protocol: self.protocol(),
         }
     }
 }
@@ -298,6 +307,8 @@ fn read_tuning(table: &Field, base: &Tuning) -> Result<Tuning, Problem> {
         quota: table.or("quota", base.quota)?,
         ageing: table.or("ageing", base.ageing)?,
         rebroadcast: table.or("rebroadcast", base.rebroadcast)?,
+        block_parts: table.or("block_parts", base.block_parts)?,
+        relay_parts: table.or("relay_parts", base.relay_parts)?,
         broadcast: match table.optional_word(
             "broadcast",
             "broadcast",

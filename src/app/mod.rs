@@ -10,6 +10,8 @@ use std::{cmp::Ordering, sync::Arc};
 pub use bytes::Bytes;
 pub use serde_json::Value as Json;
 
+#[doc(hidden)]
+pub use self::ledger::market;
 pub use crate::{crypto::Hash, types::Transaction};
 
 /// The part of an application that needs no state. Proposers use it as well as validators.

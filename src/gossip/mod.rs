@@ -35,6 +35,16 @@ pub enum Message {
     Decisions(#[borsh(deserialize_with = "read_decisions")] Vec<Decision>),
     Evidence(Box<Evidence>),
     Support(Signed<Support>),
+    Part(Part),
+}
+
+/// A piece of a block of the Tendermint baseline.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Part {
+    pub height: Height,
+    /// Whether the receiver is to pass it on to the other validators.
+    pub is_to_relay: bool,
+    pub payload: Payload,
 }
 
 /// Stops where a correct node would have. Each bit of a certificate's bitmaps unpacks to a whole
@@ -122,12 +132,13 @@ pub enum Kind {
     Decisions,
     Evidence,
     Support,
+    Part,
 }
 
 impl Kind {
     /// Whether it yields to votes on a link. An offer does, so that it never overtakes its payload.
     pub fn is_bulk(self) -> bool {
-        matches!(self, Self::Payload | Self::Offer | Self::Decisions)
+        matches!(self, Self::Payload | Self::Offer | Self::Decisions | Self::Part)
     }
 }
 
@@ -148,6 +159,7 @@ impl Message {
             Self::Decisions(_) => Kind::Decisions,
             Self::Evidence(_) => Kind::Evidence,
             Self::Support(_) => Kind::Support,
+            Self::Part(_) => Kind::Part,
         }
     }
 

@@ -4,7 +4,6 @@
 //! quorum's signatures move it on.
 
 use crate::{
-    algorithm,
     crypto::PayloadId,
     effect::{Effects, Refusal, Time},
     gossip::{Links, Message},
@@ -76,8 +75,7 @@ impl Follower {
         }
         // Each value names the one before, so the last commit vouches for them all.
         let is_chain = fresh.windows(2).all(|pair| {
-            let link = pair[1].value.certificate().map(|it| (it.height, it.value));
-            link == Some((pair[0].height(), pair[0].value.id()))
+            pair[1].value.parent() == Some((pair[0].height(), pair[0].value.id()))
                 && pair[0].height().checked_add(1) == Some(pair[1].height())
         });
         if !is_chain || last.commit.value != last.value.id() {
@@ -87,10 +85,9 @@ impl Follower {
         (self.decided, self.waiting_until) = (Some(last.height()), None);
 
         let mut ordered: Vec<PayloadId> = Vec::new();
-        for certificate in fresh.iter().filter_map(|decision| decision.value.certificate()) {
-            let validators = self.verifier.genesis().validators_at(certificate.height);
-            let sound = algorithm::sound_ids(certificate, validators);
-            let is_sound = |id: &&PayloadId| sound.binary_search(id).is_ok();
+        for decision in fresh.iter().filter(|_| !open.is_empty()) {
+            let sound = decision.value.payloads(self.verifier.genesis());
+            let is_sound = |id: &&PayloadId| sound.contains(id);
             if self.verifier.genesis().fifo {
                 // A sound payload still waits for the ones before it.
                 ordered.extend(open[ordered.len()..].iter().take_while(is_sound));

@@ -14,7 +14,7 @@ pub struct Block {
     pub value: ValueId,
     /// The application's state after this block.
     pub state_hash: Hash,
-    /// The payloads that the value orders, ascending.
+    /// The payloads that the value orders: ascending, or as the baseline's assembler chose.
     pub payloads: Vec<PayloadId>,
     /// Their transactions, in the order of execution.
     pub receipts: Vec<Receipt>,

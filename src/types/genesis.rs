@@ -26,6 +26,18 @@ pub struct Genesis {
     pub permissioned: bool,
     /// Whether each proposer's payloads are finalized in the order in which it cut them.
     pub fifo: bool,
+    #[serde(default)]
+    pub protocol: Protocol,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum Protocol {
+    #[default]
+    Amp,
+    /// The single-proposer baseline.
+    Tendermint,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,6 +73,8 @@ pub enum GenesisError {
     Key(PublicKey),
     #[error("fifo needs a permissioned proposer set, because an id names its proposer by number")]
     OpenFifo,
+    #[error("fifo is AMP's; under tendermint the assembler chooses the order")]
+    BaselineFifo,
 }
 
 impl Genesis {
@@ -72,6 +86,9 @@ impl Genesis {
         }
         if self.fifo && !self.permissioned {
             return Err(GenesisError::OpenFifo);
+        }
+        if self.fifo && self.protocol == Protocol::Tendermint {
+            return Err(GenesisError::BaselineFifo);
         }
         let mut seen: BTreeSet<&PublicKey> = BTreeSet::new();
         let mut keys = self.validators.members.iter().map(|it| &it.key).chain(&self.proposers);

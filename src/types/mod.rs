@@ -14,7 +14,7 @@ mod vote;
 pub use block::{Block, Receipt, Status};
 pub use certificate::{Certificate, Endorsement};
 pub use evidence::Evidence;
-pub use genesis::{GENESIS_FORMAT, Genesis, GenesisError, Member, ValidatorSet};
+pub use genesis::{GENESIS_FORMAT, Genesis, GenesisError, Member, Protocol, ValidatorSet};
 pub use name::{NameError, NodeName, NodeSet, ProposerId, Role, ValidatorId};
 pub use payload::{Header, Payload, Transaction};
 pub use proposal::{Content, Decision, Proposal, Proposed, Value};

@@ -8,8 +8,8 @@ use std::{
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{Certificate, Height, Round, ValidatorId};
-use crate::crypto::{Hash, Signed, Statement, ValueId};
+use super::{Certificate, Genesis, Height, Round, ValidatorId};
+use crate::crypto::{Hash, PayloadId, Signed, Statement, ValueId};
 
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
 pub enum Content {
@@ -17,6 +17,8 @@ pub enum Content {
     Genesis,
     /// A commit certificate of the height before.
     Certificate(Certificate),
+    /// The Tendermint baseline's value: the decision before it, and its parts in running order.
+    Block { parent: Option<(Height, ValueId)>, parts: Vec<PayloadId> },
 }
 
 /// A value with its id, cheap to clone and compare.
@@ -43,8 +45,37 @@ impl Value {
     pub fn certificate(&self) -> Option<&Certificate> {
         match &*self.content {
             Content::Certificate(certificate) => Some(certificate),
-            Content::Genesis => None,
+            Content::Genesis | Content::Block { .. } => None,
         }
+    }
+
+    pub fn parts(&self) -> &[PayloadId] {
+        match &*self.content {
+            Content::Block { parts, .. } => parts,
+            Content::Genesis | Content::Certificate(_) => &[],
+        }
+    }
+
+    /// The decision that it comes after.
+    pub fn parent(&self) -> Option<(Height, ValueId)> {
+        match &*self.content {
+            Content::Genesis => None,
+            Content::Certificate(it) => Some((it.height, it.value)),
+            Content::Block { parent, .. } => *parent,
+        }
+    }
+
+    /// The payloads that it orders, unless FIFO makes some of them wait.
+    pub fn payloads(&self, genesis: &Genesis) -> Vec<PayloadId> {
+        match self.certificate() {
+            Some(it) => crate::algorithm::sound_ids(it, genesis.validators_at(it.height)),
+            None => self.parts().to_vec(),
+        }
+    }
+
+    /// About how much memory it takes.
+    pub fn weight(&self) -> usize {
+        self.certificate().map_or(0, Certificate::weight) + size_of_val(self.parts())
     }
 }
 
@@ -122,6 +153,6 @@ impl Decision {
 
     /// About how much memory it takes.
     pub fn weight(&self) -> usize {
-        self.commit.weight() + self.value.certificate().map_or(0, Certificate::weight)
+        self.commit.weight() + self.value.weight()
     }
 }

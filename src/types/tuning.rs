@@ -34,6 +34,20 @@ pub struct Tuning {
     /// Whether validators offer each other the payloads that lack attestations.
     pub rebroadcast: bool,
     pub broadcast: Broadcast,
+    /// Under the Tendermint baseline, the most payloads that an assembler puts in a block.
+    #[serde(default = "default_block_parts")]
+    pub block_parts: usize,
+    /// Under the baseline, whether peers relay a block's parts, or its assembler sends to all.
+    #[serde(default = "default_relay_parts")]
+    pub relay_parts: bool,
+}
+
+fn default_block_parts() -> usize {
+    256
+}
+
+fn default_relay_parts() -> bool {
+    true
 }
 
 /// How a payload must spread before a validator attests it.
@@ -63,6 +77,8 @@ impl Tuning {
             ageing: 256,
             rebroadcast: true,
             broadcast: Broadcast::BestEffort,
+            block_parts: default_block_parts(),
+            relay_parts: default_relay_parts(),
         }
     }
 
@@ -83,6 +99,7 @@ impl Tuning {
         for (key, value, most) in [
             ("payload_bytes", self.payload_bytes, limits::PAYLOAD_BYTES),
             ("quota", self.quota, limits::EXTENSION_IDS),
+            ("block_parts", self.block_parts, limits::BLOCK_PARTS),
         ] {
             if !(1..=most).contains(&value) {
                 return Err((key, format!("{key} is 1 to {most}, not {value}")));

@@ -145,7 +145,7 @@ impl ConsensusMessage {
     pub fn weight(&self) -> usize {
         size_of::<Self>()
             + match self {
-                Self::Proposal(it) => it.value.certificate().map_or(0, |it| it.weight()),
+                Self::Proposal(it) => it.value.weight(),
                 Self::Vote(it) => it.extension.as_ref().map_or(0, |it| size_of_val(&*it.ids)),
                 Self::Polka(it) => size_of_val(&*it.signatures),
             }

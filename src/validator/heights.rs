@@ -1,29 +1,13 @@
 //! How a validator goes from one height to the next, by consensus or by catching up.
 
-use super::{Call, Validator, pool::Details};
+use super::{Call, Validator, protocol::Applied};
 use crate::{
-    algorithm::Algorithm,
-    consensus::{Consensus, Future, Rules, Turn},
-    crypto::PayloadId,
+    consensus::{Consensus, Future, Turn},
     effect::{Effect, Log, Note, Record, Refusal, Time},
     gossip::{Message, Summary},
     limits,
-    types::{ConsensusMessage, Decision, NodeName, Proposed, Step, Value},
+    types::{ConsensusMessage, Decision, NodeName, Proposed, Step},
 };
-
-impl Rules for Algorithm<Details> {
-    fn get_value(&self) -> Value {
-        Algorithm::get_value(self)
-    }
-
-    fn is_valid(&self, value: &Value) -> bool {
-        self.received_proposal(value).is_ok()
-    }
-
-    fn extend_vote(&self, value: &Value) -> Vec<PayloadId> {
-        Algorithm::extend_vote(self, value)
-    }
-}
 
 impl Validator {
     /// The height in progress, unless it is decided.
@@ -43,7 +27,8 @@ impl Validator {
     ) -> T {
         let Some(consensus) = &mut self.consensus else { return T::default() };
         let peers = self.links.validators();
-        let mut turn = Turn { rules: &self.algorithm, now: call.now, peers, out: &mut call.out };
+        let rules = &Applied(&*self.mode, &self.algorithm, call.archive);
+        let mut turn = Turn { rules, now: call.now, peers, out: &mut call.out };
         let result = act(consensus, &mut turn);
         if let Some(decision) = self.running().and_then(Consensus::decision) {
             let (height, round) = (decision.height(), decision.commit.round);
@@ -92,7 +77,8 @@ impl Validator {
         self.recovered = self.recovered.split_off(&height);
         let events = self.recovered.remove(&height).unwrap_or_default();
         let peers = self.links.validators();
-        let mut turn = Turn { rules: &self.algorithm, now: call.now, peers, out: &mut call.out };
+        let rules = &Applied(&*self.mode, &self.algorithm, call.archive);
+        let mut turn = Turn { rules, now: call.now, peers, out: &mut call.out };
         let (signer, tuning) = (self.signer.clone(), self.tuning.clone());
         self.consensus = Some(Consensus::start(signer, tuning, height, events, &mut turn));
         self.drive(call, |_, _| {});
@@ -145,7 +131,28 @@ impl Validator {
             && self.running().is_some()
         {
             self.examine(proposed, call);
+            if self.mode.holds_back(from, proposed, &self.algorithm, call) {
+                return;
+            }
         }
+        self.hear(from, message, call);
+    }
+
+    /// Lets consensus hear the proposals that were held back and are now ready.
+    pub(super) fn release(&mut self, call: &mut Call) {
+        loop {
+            // Hearing one can lead to a round in which we propose, so the mode has the last turn.
+            let ready = self.mode.poll(&self.algorithm, &self.links, call);
+            if ready.is_empty() {
+                return;
+            }
+            for (from, proposed) in ready {
+                self.hear(from, &ConsensusMessage::Proposal(proposed), call);
+            }
+        }
+    }
+
+    fn hear(&mut self, from: NodeName, message: &ConsensusMessage, call: &mut Call) {
         let is_new = self.drive(call, |consensus, turn| consensus.hear(message, turn));
         if let Some((origin, _)) =
             message.author().filter(|(by, _)| is_new && *by != self.signer.id)
@@ -158,7 +165,7 @@ impl Validator {
     /// Reports an invalid proposal. A valid one shows what others were told at the height before,
     /// which may not be what we were told.
     fn examine(&mut self, Proposed { proposal, value }: &Proposed, call: &mut Call) {
-        if let Err(cause) = self.algorithm.received_proposal(value) {
+        if let Err(cause) = self.mode.check(value, &self.algorithm, call.archive) {
             let assembler: NodeName = proposal.assembler.into();
             call.out.push(Effect::Refused(assembler, Refusal::InvalidProposal));
             return call.out.push(Effect::Refused(assembler, cause));
@@ -229,7 +236,7 @@ impl Validator {
         if decision.commit.value != decision.value.id() {
             return Err(Refusal::WrongValue);
         }
-        self.algorithm.follows_last(&decision.value)?;
+        self.mode.follows_last(&decision.value, &self.algorithm)?;
         self.signer.verifier.certificate(&decision.commit)?;
         (self.consensus, self.previous, self.next_start) = (None, None, call.now);
         self.future.take(decision.height());

@@ -8,6 +8,7 @@ mod catch_up;
 mod heights;
 mod payloads;
 mod pool;
+pub(crate) mod protocol;
 mod reliable;
 mod retrieval;
 mod serving;
@@ -18,19 +19,21 @@ use self::{
     accusations::Accusations,
     catch_up::CatchUp,
     pool::{Details, Pool},
+    protocol::{Amp, Mode},
     reliable::Reliable,
     retrieval::Retrieval,
     serving::Serving,
 };
 use crate::{
     algorithm::Algorithm,
+    baseline::Tendermint,
     consensus::{Consensus, Future},
     crypto::{PayloadId, PublicKey},
     effect::{Archive, Effect, Effects, Ordered, Record, Refusal, Time},
     gossip::{Links, Message},
     types::{
-        Decision, Evidence, Height, NodeName, Payload, PayloadRecord, Round, Tuning, WalEntry,
-        WalEvent,
+        Decision, Evidence, Height, NodeName, Payload, PayloadRecord, Protocol, Round, Tuning,
+        WalEntry, WalEvent,
     },
     verifier::Signer,
 };
@@ -72,6 +75,7 @@ pub struct Validator {
     signer: Signer,
     tuning: Arc<Tuning>,
     algorithm: Algorithm<Details>,
+    mode: Box<dyn Mode>,
     /// The height in progress, or the last one while it waits for late precommits.
     consensus: Option<Consensus>,
     /// The height before that, against which the next certificate is checked for equivocation.
@@ -95,10 +99,10 @@ pub struct Validator {
 }
 
 /// The surroundings of one input.
-struct Call<'a> {
-    now: Time,
-    archive: &'a dyn Archive,
-    out: Effects,
+pub(crate) struct Call<'a> {
+    pub now: Time,
+    pub archive: &'a dyn Archive,
+    pub out: Effects,
 }
 
 impl Validator {
@@ -107,6 +111,10 @@ impl Validator {
     pub fn new(name: NodeName, signer: Signer, tuning: Arc<Tuning>) -> Self {
         Self {
             algorithm: Algorithm::new(signer.verifier.clone()),
+            mode: match signer.genesis().protocol {
+                Protocol::Amp => Box::new(Amp),
+                Protocol::Tendermint => Box::new(Tendermint::new(signer.clone(), tuning.clone())),
+            },
             consensus: None,
             previous: None,
             next_start: Time::ZERO,
@@ -187,6 +195,7 @@ impl Validator {
             Input::Tick => self.tick(call),
         }
         self.advance(call);
+        self.release(call);
         self.finalize(call);
         self.fetch(call);
         std::mem::take(&mut call.out.0)
@@ -213,6 +222,10 @@ impl Validator {
             Message::Want(ids) => self.serving.payloads(from, &ids, call),
             Message::Decisions(decisions) => self.receive_decisions(from, decisions, call),
             Message::Support(support) => self.receive_support(from, support, call),
+            Message::Part(part) => {
+                self.mode.receive_part(from, &part, &self.algorithm, &self.links, call)?;
+                self.receive_payload(from, part.payload, call)
+            }
             Message::Evidence(evidence) => {
                 if self.accusations.has_room_for(&evidence) {
                     self.signer.verifier.evidence(&evidence)?;
@@ -247,7 +260,8 @@ impl Validator {
             Some(consensus) => consensus.deadline(),
             None => self.has_room_to_decide().then_some(self.next_start),
         };
-        let others = [consensus, self.retrieval.deadline(), self.catch_up.deadline()];
+        let others =
+            [consensus, self.mode.deadline(), self.retrieval.deadline(), self.catch_up.deadline()];
         others.into_iter().flatten().fold(self.next_summary, Time::min)
     }
 

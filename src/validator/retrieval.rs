@@ -41,12 +41,15 @@ impl Retrieval {
         archive: &dyn Archive,
     ) {
         let missing: Vec<&PayloadId> = ids.iter().filter(|id| !archive.holds(id)).collect();
-        let Some(certificate) = decision.value.certificate().filter(|_| !missing.is_empty()) else {
+        if missing.is_empty() {
             return;
-        };
-        let (height, attesters) = (decision.height(), algorithm::attesters(certificate));
+        }
+        let height = decision.height();
+        let attesters = decision.value.certificate().map(algorithm::attesters).unwrap_or_default();
+        // The baseline has no attesters, but whoever precommits a block holds all of it.
+        let signers: NodeSet = decision.commit.votes.iter().map(|vote| vote.validator).collect();
         for id in missing {
-            let attesters = attesters.get(id).copied().unwrap_or_default();
+            let attesters = attesters.get(id).copied().unwrap_or(signers);
             // Only a quorum beyond the fault budget orders an id twice; the first need stands.
             if !self.missing.contains_key(id) {
                 self.missing.insert(*id, Missing { height, attesters, tried: Vec::new(), due });

@@ -1,9 +1,10 @@
 //! Works against one proposer. It never attests that proposer's payloads, and as assembler it
-//! proposes the legal certificate in which they have the fewest attestations.
+//! proposes the legal certificate in which they have the fewest attestations. Under the
+//! baseline it simply leaves them out of its blocks.
 
 use amp::{
     crypto::PayloadId,
-    types::{Endorsement, NodeName, Role},
+    types::{Content, Endorsement, NodeName, Role, Value},
 };
 
 use super::{Adversary, Kit, Outgoing, Spec};
@@ -55,6 +56,14 @@ impl Adversary for Censor {
             kit.keep_bare_quorum(&mut worst);
             if !victims.is_empty() && worst != *honest {
                 return kit.substitute(outgoing.to, &proposed, worst);
+            }
+        } else if let Some(block) = kit.own_proposal(&outgoing.message)
+            && block.proposal.valid_round.is_none()
+        {
+            let parts = self.without_victims(block.value.parts(), kit);
+            if parts.len() < block.value.parts().len() {
+                let censored = Value::new(Content::Block { parent: block.value.parent(), parts });
+                return kit.substitute(outgoing.to, &block, censored);
             }
         }
         kit.pass(outgoing);

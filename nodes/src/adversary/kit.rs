@@ -114,16 +114,16 @@ impl Kit<'_> {
         self.vote(Vote { value, ..*ballot.vote }, ids)
     }
 
-    /// A fresh proposal of `certificate`, for the round of `like`.
-    pub fn propose(&self, like: &Proposed, certificate: Certificate) -> ConsensusMessage {
-        let value = Value::from(certificate);
+    /// A fresh proposal of `value`, for the round of `like`.
+    pub fn propose(&self, like: &Proposed, value: impl Into<Value>) -> ConsensusMessage {
+        let value: Value = value.into();
         let proposal = Proposal { value: value.id(), valid_round: None, ..*like.proposal };
         ConsensusMessage::Proposal(Proposed { proposal: self.signer().sign(proposal), value })
     }
 
-    /// Proposes a valid `certificate` in place of the machine's, and lets the machine know.
-    pub fn substitute(&mut self, to: Vec<NodeName>, like: &Proposed, certificate: Certificate) {
-        let proposal = self.propose(like, certificate);
+    /// Proposes a valid `value` in place of the machine's, and lets the machine know.
+    pub fn substitute(&mut self, to: Vec<NodeName>, like: &Proposed, value: impl Into<Value>) {
+        let proposal = self.propose(like, value);
         self.told.push(proposal.clone().into());
         self.lie(to, proposal);
     }

@@ -12,6 +12,7 @@ mod invalid_payload;
 mod kit;
 mod lie_in_sync;
 mod phantom_ids;
+mod sandwich;
 mod selective;
 mod silent;
 mod spam;
@@ -34,6 +35,7 @@ pub const BEHAVIORS: &[Spec] = &[
     equivocate::SPEC,
     amnesia::SPEC,
     censor::SPEC,
+    sandwich::SPEC,
     forge_certificate::SPEC,
     stale_certificate::SPEC,
     split_extension::SPEC,
@@ -121,7 +123,7 @@ const MOST_RATE: u32 = 10_000;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Options {
-    /// The proposer to censor.
+    /// The proposer to censor, or whose swaps to sandwich.
     #[schema(value_type = Option<String>)]
     pub proposer: Option<NodeName>,
     /// The validators to send to.

@@ -52,6 +52,11 @@ pub enum LinkRule {
     Bandwidth {
         rate: u64,
     },
+    /// Each node sends at most this many bytes a second over all its links together, and receives
+    /// at most as many.
+    Capacity {
+        rate: u64,
+    },
     /// Drops the messages that match all of these. An empty list matches every message.
     Drop {
         #[schema(value_type = Vec<String>)]
@@ -96,7 +101,9 @@ impl LinkRule {
             Self::Loss { percent } if !(percent > 0.0 && percent <= 100.0) => {
                 Err(format!("percent is above 0 and at most 100, not {percent}"))
             }
-            Self::Bandwidth { rate: 0 } => Err("a rate of 0 carries nothing; use cut".into()),
+            Self::Bandwidth { rate: 0 } | Self::Capacity { rate: 0 } => {
+                Err("a rate of 0 carries nothing; use cut".into())
+            }
             _ => Ok(()),
         }
     }

@@ -20,6 +20,9 @@ struct Active {
     hits: u64,
     /// For a bandwidth cap, each link's queue.
     pipes: BTreeMap<NodeName, Pipe>,
+    /// For a cap on capacity, the queues that all links share.
+    egress: Pipe,
+    ingress: Pipe,
 }
 
 /// When a capped link will have sent all the votes, and all the bytes, that it has been given.
@@ -30,8 +33,10 @@ struct Pipe {
 }
 
 impl Pipe {
-    /// When a message that takes `duration` to send is through, or `None` if the queue is full.
-    fn pass(&mut self, is_bulk: bool, duration: Duration, now: Time) -> Option<Time> {
+    /// When a message of `bytes` is through, or `None` if the queue is full.
+    fn pass(&mut self, message: &Message, bytes: usize, rate: u64, now: Time) -> Option<Time> {
+        let is_bulk = message.kind().is_bulk();
+        let duration = Duration::from_secs_f64(bytes as f64 / rate as f64);
         let start = if is_bulk { self.all_done } else { self.urgent_done }.max(now);
         if start - now > limits::BANDWIDTH_BACKLOG {
             return None;
@@ -55,7 +60,13 @@ impl Shaper {
         for fault in faults {
             let kept =
                 old.iter().position(|it| it.fault == *fault).map(|place| old.swap_remove(place));
-            let fresh = || Active { fault: fault.clone(), hits: 0, pipes: BTreeMap::new() };
+            let fresh = || Active {
+                fault: fault.clone(),
+                hits: 0,
+                pipes: BTreeMap::new(),
+                egress: Pipe::default(),
+                ingress: Pipe::default(),
+            };
             self.faults.push(kept.unwrap_or_else(fresh));
         }
     }
@@ -80,7 +91,7 @@ impl Shaper {
                     active.hits += 1;
                     false
                 }
-                LinkRule::Bandwidth { .. } => false,
+                LinkRule::Bandwidth { .. } | LinkRule::Capacity { .. } => false,
             };
             active.hits += u64::from(drops);
             is_lost |= drops;
@@ -90,14 +101,32 @@ impl Shaper {
         }
         let mut through = now;
         for active in self.faults.iter_mut().filter(|it| it.fault.covers(self.me, to)) {
-            if let LinkRule::Bandwidth { rate } = active.fault.rule {
-                active.hits += 1;
-                let duration = Duration::from_secs_f64(bytes as f64 / rate as f64);
-                let pipe = active.pipes.entry(to).or_default();
-                through = through.max(pipe.pass(message.kind().is_bulk(), duration, now)?);
-            }
+            let (pipe, rate) = match active.fault.rule {
+                LinkRule::Bandwidth { rate } => (active.pipes.entry(to).or_default(), rate),
+                LinkRule::Capacity { rate } => (&mut active.egress, rate),
+                _ => continue,
+            };
+            active.hits += 1;
+            through = through.max(pipe.pass(message, bytes, rate, now)?);
         }
         Some(through + latency_sum)
+    }
+
+    /// When a message that has reached this node is through its ingress; `None` if it never is.
+    pub fn arrive(
+        &mut self,
+        from: NodeName,
+        message: &Message,
+        bytes: usize,
+        now: Time,
+    ) -> Option<Time> {
+        let mut through = now;
+        for active in self.faults.iter_mut().filter(|it| it.fault.covers(from, self.me)) {
+            if let LinkRule::Capacity { rate } = active.fault.rule {
+                through = through.max(active.ingress.pass(message, bytes, rate, now)?);
+            }
+        }
+        Some(through)
     }
 
     /// Whether a message from `from` gets in. Its sender may not know of a cut yet, or may have
@@ -154,6 +183,17 @@ mod tests {
         assert_eq!(arrival(Message::CatchUp(None), 100), Some(2 + 1));
         assert_eq!(arrival(Message::Offer(vec![]), 500), Some(2 + 11));
         assert_eq!(arrival(Message::Offer(vec![]), 500), None, "the backlog is bounded");
+    }
+
+    #[test]
+    fn all_links_share_a_capacity_in_each_direction() {
+        let mut shaper = Shaper::new(ME, ChaCha8Rng::seed_from_u64(1));
+        let rule = LinkRule::Capacity { rate: 100 };
+        shaper.set(&[LinkFault { id: "f".into(), from: vec![], to: vec![], rule }]);
+        let (peers, bulk) = ([PEER, NodeName::proposer(0)], Message::Offer(vec![]));
+        let in_turn = [2, 4].map(|seconds| Some(Duration::from_secs(seconds)));
+        assert_eq!(peers.map(|to| shaper.send(to, &bulk, 200, Time::ZERO)), in_turn);
+        assert_eq!(peers.map(|from| shaper.arrive(from, &bulk, 200, Time::ZERO)), in_turn);
     }
 
     #[test]

@@ -7,7 +7,7 @@ use amp::{
     crypto::Hash,
     effect::{Ordered, Time},
     finalizer::Finalizer,
-    types::{Block, Height, Payload},
+    types::{Block, Height, Payload, Protocol},
 };
 
 use crate::store::{Store, StoreError, log::Entry};
@@ -30,7 +30,7 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub(super) fn new(app: Arc<dyn Application>, store: Arc<Store>) -> Self {
+    pub(super) fn new(protocol: Protocol, app: Arc<dyn Application>, store: Arc<Store>) -> Self {
         let latest = Finalized {
             height: 0,
             hash: Hash::ZERO,
@@ -38,7 +38,7 @@ impl Executor {
             total_txs: 0,
             total_bytes: 0,
         };
-        Self { finalizer: Finalizer::new(app), store, latest }
+        Self { finalizer: Finalizer::under(protocol, app), store, latest }
     }
 
     /// The block is not synced: a restart derives it again from the decisions, which are.

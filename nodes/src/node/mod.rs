@@ -213,17 +213,30 @@ impl Node {
     /// An error means that the disk has failed. The node must then stop, and send nothing more.
     pub fn handle(&mut self, event: Event, now: Time) -> Result<Vec<Action>, StoreError> {
         let mut actions: Vec<Action> = Vec::new();
-        if self.has_crashed || !self.wiring.receive(&event, self.machine.view(now), &mut actions) {
-            return Ok(actions);
+        for event in self.wiring.ingress(event, now) {
+            if !self.has_crashed
+                && self.wiring.receive(&event, self.machine.view(now), &mut actions)
+            {
+                self.deliver(event, now, &mut actions)?;
+            }
         }
+        Ok(actions)
+    }
+
+    fn deliver(
+        &mut self,
+        event: Event,
+        now: Time,
+        actions: &mut Vec<Action>,
+    ) -> Result<(), StoreError> {
         let mut events = VecDeque::from([event]);
         while let Some(event) = events.pop_front().filter(|_| !self.has_crashed) {
             let decided = self.machine.decided();
             let effects = self.machine.handle(event, now)?;
-            self.perform(effects, decided, now, &mut actions)?;
+            self.perform(effects, decided, now, actions)?;
             events.extend(self.wiring.take_told());
         }
-        Ok(actions)
+        Ok(())
     }
 
     /// Gives a proposer valid transactions. They are durable once this returns `Ok(Ok(_))`.

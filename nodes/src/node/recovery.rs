@@ -39,7 +39,8 @@ fn validator(
     let store = Arc::new(Store::recover(&setup.disk, setup.index_transactions)?);
     let mut machine =
         Box::new(Validator::new(identity.name, identity.signer(), setup.tuning.clone()));
-    let mut executor = Executor::new(identity.app.clone(), store.clone());
+    let protocol = identity.verifier.genesis().protocol;
+    let mut executor = Executor::new(protocol, identity.app.clone(), store.clone());
     let mut logged = store.blocks.reader();
     for (entry, height) in store.decisions.reader().zip(1..) {
         let entry = entry?;

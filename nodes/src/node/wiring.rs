@@ -2,7 +2,7 @@
 //!
 //! With no faults in force, this only encodes and counts.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use amp::{
     crypto::{Hash, PublicKey},
@@ -16,6 +16,7 @@ use super::{ADVERSARY_TICK, Action, Counters, Event, Identity};
 use crate::{
     adversary::{Adversary, Kit, Misbehavior, Outgoing},
     faults::{FaultStatus, Faults, Shaper},
+    limits,
     net::frame,
 };
 
@@ -37,6 +38,10 @@ pub struct Wiring {
     blocked: Vec<PublicKey>,
     next_tick: Time,
     told: Vec<Message>,
+    /// Messages that wait at a capped ingress, by when they are through and then as they came.
+    arriving: BTreeMap<(Time, u64), (NodeName, Message, usize)>,
+    arriving_bytes: usize,
+    serial: u64,
 }
 
 struct Active {
@@ -58,6 +63,9 @@ impl Wiring {
             blocked: Vec::new(),
             next_tick: Time::ZERO,
             told: Vec::new(),
+            arriving: BTreeMap::new(),
+            arriving_bytes: 0,
+            serial: 0,
         }
     }
 
@@ -81,6 +89,31 @@ impl Wiring {
         std::mem::replace(&mut self.blocked, faults.blocked.clone())
     }
 
+    /// Takes in `event`, and returns the events whose time has come.
+    pub fn ingress(&mut self, event: Event, now: Time) -> Vec<Event> {
+        let mut events: Vec<Event> = Vec::new();
+        while let Some(due) = self.arriving.first_entry().filter(|entry| entry.key().0 <= now) {
+            let (from, message, bytes) = due.remove();
+            self.arriving_bytes -= bytes;
+            events.push(Event::Received(from, message, bytes));
+        }
+        match event {
+            Event::Received(from, message, bytes) => {
+                match self.shaper.arrive(from, &message, bytes, now) {
+                    Some(at) if at <= now => events.push(Event::Received(from, message, bytes)),
+                    Some(at) if self.arriving_bytes < limits::DELAYED_BYTES => {
+                        self.serial += 1;
+                        self.arriving_bytes += bytes;
+                        self.arriving.insert((at, self.serial), (from, message, bytes));
+                    }
+                    _ => {}
+                }
+            }
+            other => events.push(other),
+        }
+        events
+    }
+
     /// Returns whether the machine gets `event`.
     pub fn receive(&mut self, event: &Event, view: View, actions: &mut Vec<Action>) -> bool {
         match event {
@@ -93,17 +126,19 @@ impl Wiring {
                 self.counters.received.entry(message.kind()).or_default().add(*bytes);
                 let mut is_heard = true;
                 for place in 0..self.adversaries.len() {
-                    self.consult(place, view, |active, kit| {
+                    let sent = self.consult(place, view, |active, kit| {
                         active.adversary.observe(message, kit);
                         if active.misbehavior.scope.contains(message.place().unwrap_or(view.place))
                         {
                             is_heard &= active.adversary.hears(message, kit);
                         }
                     });
+                    sent.into_iter()
+                        .for_each(|outgoing| self.transmit(outgoing, view.now, actions));
                 }
                 return is_heard;
             }
-            Event::Tick if self.deadline().is_some_and(|due| due <= view.now) => {
+            Event::Tick if !self.adversaries.is_empty() && self.next_tick <= view.now => {
                 self.next_tick = view.now + ADVERSARY_TICK;
                 for place in 0..self.adversaries.len() {
                     let sent = self.consult(place, view, |active, kit| {
@@ -207,7 +242,8 @@ impl Wiring {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        (!self.adversaries.is_empty()).then_some(self.next_tick)
+        let tick = (!self.adversaries.is_empty()).then_some(self.next_tick);
+        tick.into_iter().chain(self.arriving.keys().next().map(|(at, _)| *at)).min()
     }
 
     pub fn peers(&self) -> Vec<NodeName> {

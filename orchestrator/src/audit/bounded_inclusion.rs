@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use amp::{
     crypto::PayloadId,
-    types::{ConsensusMessage, Height, NodeName},
+    types::{ConsensusMessage, Height, NodeName, Protocol},
 };
 use amp_nodes::store::StoreError;
 
@@ -165,7 +165,10 @@ impl Property for BoundedInclusion {
     }
 
     fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        tally.excuse = Some("no payload was attested by all correct validators".into());
+        tally.excuse = Some(match walk.case.genesis.protocol {
+            Protocol::Amp => "no payload was attested by all correct validators".into(),
+            Protocol::Tendermint => "tendermint does not promise it".into(),
+        });
         self.broken
             .iter()
             .try_for_each(|(id, promise)| promise.breach(*id, walk).map(|it| tally.violated(it)))

@@ -1,10 +1,11 @@
 //! Each block is the sort of its payloads. Under FIFO, each proposer's payloads come in sequence.
+//! The baseline promises no sort: its block must only run what its assembler laid out, as laid out.
 
 use std::{cmp, collections::BTreeMap};
 
 use amp::{
     crypto::{Hash, PayloadId},
-    types::{ProposerId, Transaction},
+    types::{ProposerId, Protocol, Transaction},
 };
 use amp_nodes::store::StoreError;
 
@@ -56,11 +57,15 @@ impl Ordering {
                 transactions.iter().map(|(hash, transaction)| (wave, id, hash, transaction)),
             );
         }
-        expected.sort_by(|a, b| {
-            a.0.cmp(&b.0)
-                .then_with(|| priority(a.3, b.3, walk))
-                .then_with(|| (a.1, a.2).cmp(&(b.1, b.2)))
-        });
+        match walk.case.genesis.protocol {
+            Protocol::Amp => expected.sort_by(|a, b| {
+                a.0.cmp(&b.0)
+                    .then_with(|| priority(a.3, b.3, walk))
+                    .then_with(|| (a.1, a.2).cmp(&(b.1, b.2)))
+            }),
+            Protocol::Tendermint => expected
+                .sort_by_cached_key(|it| version.block.payloads.iter().position(|id| id == it.1)),
+        }
 
         let block = &version.block;
         for (place, (_, id, hash, transaction)) in expected.iter().enumerate() {
@@ -90,12 +95,16 @@ impl Ordering {
 
 impl Property for Ordering {
     fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+        let is_promised = walk.case.genesis.protocol == Protocol::Amp;
+        if !is_promised {
+            tally.excuse = Some("tendermint does not promise it; the assembler chooses".into());
+        }
         for version in level
             .blocks
             .iter()
             .filter(|it| !it.block.payloads.is_empty() || !it.block.receipts.is_empty())
         {
-            tally.checked += 1;
+            tally.checked += u64::from(is_promised);
             if let Err((payload, cause)) = self.check(version, walk) {
                 let message = format!(
                     "the block of {} at height {} is out of order\n{cause}",

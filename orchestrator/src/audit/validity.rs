@@ -1,11 +1,12 @@
 //! Each decided value is a valid certificate for the height before, its sound ids are exactly the
-//! block's payloads, and each of those is valid.
+//! block's payloads, and each of those is valid. Under the baseline, a value names its parent and
+//! lists the block's payloads itself.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use amp::{
     crypto::{PayloadId, ValueId},
-    types::{Certificate, Content, Decision, Height, NodeName, ProposerId, ValidatorId},
+    types::{Certificate, Content, Decision, Height, NodeName, ProposerId, Protocol, ValidatorId},
 };
 use amp_nodes::store::StoreError;
 
@@ -61,9 +62,15 @@ impl Validity {
     ) -> Result<(), String> {
         check_certificate(&decision.commit, height, Some(decision.value.id()), walk)
             .map_err(|cause| format!("the commit is not valid: {cause}"))?;
+        let is_baseline = walk.case.genesis.protocol == Protocol::Tendermint;
         match decision.value.content() {
+            Content::Block { parent, .. } if is_baseline => {
+                let before = self.previous.get(&node).map(|value| (height - 1, *value));
+                (*parent == before).then_some(()).ok_or("the value has another parent".into())
+            }
+            _ if is_baseline => Err("the value is no block".into()),
             Content::Genesis if height == 1 => Ok(()),
-            Content::Genesis => Err("the value is no certificate".into()),
+            Content::Genesis | Content::Block { .. } => Err("the value is no certificate".into()),
             Content::Certificate(it) => {
                 check_certificate(it, height - 1, self.previous.get(&node).copied(), walk)
                     .map_err(|cause| format!("the value is no valid certificate: {cause}"))
@@ -90,6 +97,7 @@ impl Validity {
             .filter(|(_, by)| walk.power(by.clone()) > f)
             .map(|it| it.0)
             .collect();
+        sound.extend(decision.value.parts());
         let mut turns = self.turns.clone();
         if walk.case.genesis.fifo {
             sound.sort_by_key(PayloadId::fifo_place);
@@ -149,7 +157,11 @@ impl Property for Validity {
             };
             let (sound, turns) = self.orders(decision, walk);
             chains_turns.get_or_insert(turns);
-            if version.block.value != decision.value.id() || !version.block.payloads.is_sorted() {
+            let is_in_order = match walk.case.genesis.protocol {
+                Protocol::Amp => version.block.payloads.is_sorted(),
+                Protocol::Tendermint => version.block.payloads == decision.value.parts(),
+            };
+            if version.block.value != decision.value.id() || !is_in_order {
                 fail(None, "does not name the decided value and its payloads in order".into());
             }
             for id in sound.iter().filter(|id| !version.block.payloads.contains(id)) {

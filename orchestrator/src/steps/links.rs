@@ -37,6 +37,13 @@ pub const BANDWIDTH: Kind = Kind {
         fault(table, "rate", LinkRule::Bandwidth { rate: table.required::<ByteRate>("rate")?.0 })
     },
 };
+pub const CAPACITY: Kind = Kind {
+    name: "capacity",
+    keys: &["rate", "from", "to"],
+    read: |table| {
+        fault(table, "rate", LinkRule::Capacity { rate: table.required::<ByteRate>("rate")?.0 })
+    },
+};
 pub const DROP: Kind = Kind {
     name: "drop",
     keys: &["kinds", "from", "to", "heights", "rounds", "signers"],
@@ -119,7 +126,7 @@ impl Action for Damage {
     fn proof(&self) -> Option<Proof> {
         let meaning = match self.0.rule {
             LinkRule::Delay { .. } => "messages delayed",
-            LinkRule::Bandwidth { .. } => "messages paced",
+            LinkRule::Bandwidth { .. } | LinkRule::Capacity { .. } => "messages paced",
             _ => "messages dropped",
         };
         Some(Proof { hits: Some(meaning), refusal: None })

@@ -28,6 +28,7 @@ pub const KINDS: &[Kind] = &[
     links::DELAY,
     links::LOSS,
     links::BANDWIDTH,
+    links::CAPACITY,
     links::DROP,
     links::HEAL,
     lifecycle::CRASH,

@@ -5,6 +5,7 @@
 //! behalf of a client that posts plain JSON. There are no sequential nonces, because fee order can
 //! reverse one sender's transactions; the hash and the expiry stop replays.
 
+pub mod market;
 mod state;
 
 use borsh::{BorshDeserialize, BorshSerialize};

@@ -14,8 +14,6 @@ use crate::{
 /// What each development account, and the pool, starts with of each asset.
 const FUNDS: u64 = 1_000_000_000_000;
 const POOL_FUNDS: u64 = 1_000_000_000;
-/// The pool keeps 3 of every 1,000 that it is sold.
-const POOL_FEE_PER_MILLE: u128 = 3;
 /// A transfer to a new key fails once there are this many accounts.
 const ACCOUNTS: usize = 100_000;
 
@@ -79,10 +77,7 @@ impl State for Balances {
             }
             Action::Swap { sell, amount, min_out } => {
                 let (reserve_in, reserve_out) = self.pool.sides(sell);
-                // No real amount comes near the cap, which keeps the product within 128 bits.
-                let net = u128::from(amount.min(u64::MAX >> 12)) * (1000 - POOL_FEE_PER_MILLE);
-                let out = net * u128::from(*reserve_out) / (u128::from(*reserve_in) * 1000 + net);
-                let out = out as u64;
+                let out = super::market::quote(amount, *reserve_in, *reserve_out);
                 if out < min_out {
                     return Err(Rejection::new(format!("slippage: {out} is below {min_out}")));
                 }

@@ -1,0 +1,106 @@
+//! Plain single-proposer Tendermint, against which AMP is measured.
+//!
+//! Proposers only carry clients' transactions into the validators' mempools, a batch at a time.
+//! The assembler alone chooses a block's batches and their order, and sends the whole block, one
+//! batch to a part. Each part goes to one peer, which relays it to the rest, so no link carries
+//! a block more than once. A validator votes when all the parts have come, and attests nothing.
+
+mod parts;
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use self::parts::Parts;
+use crate::{
+    crypto::{PayloadId, ValueId},
+    effect::{Archive, Refusal, Time},
+    gossip::{Links, Part},
+    limits,
+    types::{Content, Height, NodeName, Proposed, Tuning, Value},
+    validator::{
+        Call,
+        protocol::{Chain, Mode},
+    },
+    verifier::Signer,
+};
+
+pub struct Tendermint {
+    block_parts: usize,
+    parts: Parts,
+}
+
+impl Tendermint {
+    pub fn new(signer: Signer, tuning: Arc<Tuning>) -> Self {
+        Self { block_parts: tuning.block_parts, parts: Parts::new(signer, tuning) }
+    }
+}
+
+fn parent(chain: &Chain) -> Option<(Height, ValueId)> {
+    chain.last_commit().map(|commit| (commit.height, commit.value))
+}
+
+impl Mode for Tendermint {
+    /// The mempool's oldest batches, in the order in which they came.
+    fn get_value(&self, chain: &Chain) -> Value {
+        let mut mempool: Vec<_> = chain.pending().iter().collect();
+        mempool.sort_by_key(|(_, it)| (it.time, it.header.sequence));
+        let parts = mempool.into_iter().take(self.block_parts).map(|(id, _)| *id).collect();
+        Value::new(Content::Block { parent: parent(chain), parts })
+    }
+
+    fn follows_last(&self, value: &Value, chain: &Chain) -> Result<(), Refusal> {
+        match value.content() {
+            Content::Block { parent: named, .. } if *named == parent(chain) => Ok(()),
+            _ => Err(Refusal::WrongValue),
+        }
+    }
+
+    /// The parts' contents are not judged here: one that is not valid is never stored, so its
+    /// block is held back until the round times out.
+    fn check(&self, value: &Value, chain: &Chain, archive: &dyn Archive) -> Result<(), Refusal> {
+        self.follows_last(value, chain)?;
+        if value.parts().len() > limits::BLOCK_PARTS {
+            return Err(Refusal::TooLarge);
+        }
+        let mut seen: BTreeSet<&PayloadId> = BTreeSet::new();
+        let are_new = value.parts().iter().all(|id| seen.insert(id) && !archive.is_ordered(id));
+        if are_new { Ok(()) } else { Err(Refusal::InvalidPayload) }
+    }
+
+    fn extend_vote(&self, _: &Value, _: &Chain) -> Vec<PayloadId> {
+        Vec::new()
+    }
+
+    fn holds_back(
+        &mut self,
+        from: NodeName,
+        proposed: &Proposed,
+        chain: &Chain,
+        call: &mut Call,
+    ) -> bool {
+        let must_wait = !proposed.value.parts().is_empty()
+            && self.check(&proposed.value, chain, call.archive).is_ok();
+        if must_wait {
+            self.parts.await_block(from, proposed, call.now);
+        }
+        must_wait
+    }
+
+    fn receive_part(
+        &mut self,
+        from: NodeName,
+        part: &Part,
+        chain: &Chain,
+        links: &Links,
+        call: &mut Call,
+    ) -> Result<(), Refusal> {
+        self.parts.receive(from, part, chain.decided_height(), links, call)
+    }
+
+    fn poll(&mut self, chain: &Chain, links: &Links, call: &mut Call) -> Vec<(NodeName, Proposed)> {
+        self.parts.poll(chain.decided_height(), links, call)
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.parts.deadline()
+    }
+}
