@@ -4,6 +4,7 @@
 //! of your own. See [`main`].
 
 mod audit;
+mod bench;
 mod bundle;
 mod chronicle;
 mod cli;

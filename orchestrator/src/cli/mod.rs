@@ -1,6 +1,7 @@
 //! The command line. Each command has a file, and returns a verdict or a failure.
 
 mod audit;
+mod bench;
 mod bundled;
 mod check;
 mod detach;
@@ -70,6 +71,8 @@ enum Command {
     Fault(fault::Fault),
     /// Run fault scripts, each on a testnet of its own
     Run(run::Run),
+    /// Measure AMP against the machine's limits, and against plain Tendermint
+    Bench(bench::Bench),
     /// Validate testnets and scripts, and start nothing
     Check(check::Check),
     /// List the bundled testnets and scripts
@@ -133,6 +136,7 @@ pub fn main(apps: Apps) -> ExitCode {
         Command::Tx(tx) => block_on(Box::pin(tx::run(&tx, &context))),
         Command::Fault(fault) => block_on(Box::pin(fault::run(&fault, &mut context))),
         Command::Run(run) => block_on(Box::pin(run::run(&run, &context))),
+        Command::Bench(bench) => block_on(Box::pin(bench::run(&bench, &context))),
         Command::Check(check) => check::run(&check, &context),
         Command::List => bundled::list(&context),
         Command::Show(show) => bundled::show(&show, &context),

@@ -1,0 +1,94 @@
+//! The benchmarks. Every figure comes from real processes with durable writes, in a run that
+//! passed its audit, and is set against a limit that was measured or imposed in the same command.
+//!
+//! A suite is one file. It runs [`trial::Trial`]s, and returns a [`Report`].
+
+pub mod bandwidth;
+pub mod consensus;
+pub mod copying;
+pub mod fairness;
+mod feed;
+mod floors;
+mod history;
+mod plot;
+pub mod throughput;
+mod trial;
+mod usage;
+
+use std::{path::PathBuf, time::Duration};
+
+use serde_json::{Value, json};
+
+use self::plot::Chart;
+pub use self::usage::load_average;
+use crate::{Apps, console, failure::Failure};
+
+/// What every suite is given.
+pub struct Bench {
+    pub apps: Apps,
+    /// Plots go here. So do the runs, which makes this the disk that is measured.
+    pub out: PathBuf,
+    /// How long each run is measured for, after its warm-up.
+    pub duration: Duration,
+}
+
+pub struct Report {
+    /// One JSON object for each case.
+    runs: Vec<Value>,
+    /// The first row is the heading.
+    table: Vec<Vec<String>>,
+    charts: Vec<Chart>,
+}
+
+impl Report {
+    fn new(heading: &[&str], charts: Vec<Chart>) -> Self {
+        let table = vec![heading.iter().map(ToString::to_string).collect()];
+        Self { runs: Vec::new(), table, charts }
+    }
+
+    /// Writes the plots, and returns the report as JSON and as text.
+    pub fn publish(
+        self,
+        suite: &str,
+        bench: &Bench,
+        load: Option<f64>,
+    ) -> Result<(Value, String), Failure> {
+        let mut plots: Vec<PathBuf> = Vec::new();
+        for chart in &self.charts {
+            let path = plots.push_mut(bench.out.join(format!("{}.svg", chart.name)));
+            std::fs::write(&path, chart.to_string()).map_err(|cause| {
+                Failure::no_verdict(format!("cannot write {}: {cause}", path.display()))
+            })?;
+        }
+        let mut document = json!({
+            "format": 1, "suite": suite, "verdict": "pass", "seconds": bench.duration.as_secs_f64(),
+            "cores": usage::cores(), "load_average": load, "plots": plots,
+        });
+        // With one case, which is how scripts ask, its figures are at the top as well.
+        if let ([Value::Object(only)], Some(top)) = (&self.runs[..], document.as_object_mut()) {
+            top.extend(only.clone());
+        }
+        document["runs"] = self.runs.into();
+        let text = format!(
+            "{}\n{} cores, load average {} at the start; every run passed its audit\nplots: {}",
+            console::table(&self.table),
+            usage::cores(),
+            load.map_or("unknown".into(), |it| format!("{it:.2}")),
+            console::list(plots.iter().map(|path| path.display())),
+        );
+        Ok((document, text))
+    }
+}
+
+/// A target and whether it was met, for a table.
+fn judged(target: Option<String>, is_met: Option<bool>) -> String {
+    match target.zip(is_met) {
+        Some((target, true)) => format!("{target}: met"),
+        Some((target, false)) => format!("{target}: MISSED"),
+        None => "-".into(),
+    }
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
+}

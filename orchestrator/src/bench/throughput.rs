@@ -1,0 +1,121 @@
+//! How much four validators finalize when only the machine holds them back.
+//!
+//! The load is offered at rising shares of the limit, each on a new cluster, and the best counts.
+
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::{
+    Bench, Chart, Report, copying,
+    feed::{Feed, Measured, TRANSACTION_BYTES},
+    floors, judged, percent,
+    trial::Trial,
+    usage,
+};
+use crate::{console, failure::Failure};
+
+const N: u16 = 4;
+const PROPOSERS: u16 = 2;
+const WARM_UP: Duration = Duration::from_secs(1);
+/// How often each proposer gets a request, unless that would make one too large.
+const REQUEST_INTERVAL: Duration = Duration::from_millis(50);
+const MOST_BATCH: usize = amp::limits::PAYLOAD_BYTES / TRANSACTION_BYTES;
+/// The loads, as multiples of the target. One that the cluster falls this far short of is the last.
+const LOADS: [f64; 5] = [0.5, 0.85, 1.1, 1.35, 1.6];
+const SATURATED: f64 = 0.9;
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum App {
+    /// Signed transfers, against the time that verifying them takes
+    Ledger,
+    /// 512-byte transactions, against plain copying
+    Bytes,
+}
+
+impl App {
+    /// The transactions a second that the machine allows, and the share of that to aim for.
+    fn limit(self, bench: &Bench) -> Result<(f64, f64), Failure> {
+        Ok(match self {
+            // Each validator verifies each signature, and so does one proposer.
+            Self::Ledger => {
+                (usage::cores() as f64 / (f64::from(N + 1) * floors::batched_signature()), 0.6)
+            }
+            Self::Bytes => {
+                let fail = |cause| Failure::no_verdict(format!("plain copying failed: {cause}"));
+                (copying::measure(N, &bench.out).map_err(fail)? / TRANSACTION_BYTES as f64, 0.3)
+            }
+        })
+    }
+}
+
+pub async fn run(bench: &Bench, apps: &[App]) -> Result<Report, Failure> {
+    let heading = [
+        "app",
+        "offered tx/s",
+        "finalized tx/s",
+        "MB/s",
+        "p50 / p99 ms",
+        "busy cores",
+        "limit tx/s",
+        "share",
+        "target",
+    ];
+    let mut report = Report::new(&heading, Vec::new());
+    for &app in apps {
+        let (limit, target) = app.limit(bench)?;
+        let mut loads: Vec<Measured> = Vec::new();
+        for txs_per_s in LOADS.map(|load| load * target * limit) {
+            console::progress(format!("throughput: {app} at {txs_per_s:.0} tx/s"));
+            let settings = json!({
+                "n": N, "proposers": PROPOSERS, "app": app.to_string(), "index_transactions": false,
+                "payload_bytes": amp::limits::PAYLOAD_BYTES, "payload_interval": "0ms",
+                "repair_interval": "500ms", "propose_timeout": "2s",
+            });
+            let batch = txs_per_s * REQUEST_INTERVAL.as_secs_f64() / f64::from(PROPOSERS);
+            let feed = Feed {
+                txs_per_s,
+                batch: (batch as usize).clamp(1, MOST_BATCH),
+                warm_up: WARM_UP,
+                duration: bench.duration,
+                is_made_ahead: app == App::Ledger,
+            };
+            let measured = loads.push_mut(feed.run(Trial::prepare(bench, settings)?, &[]).await?);
+            if measured.txs_per_s < SATURATED * txs_per_s {
+                break;
+            }
+        }
+
+        let Some(best) = loads.iter().max_by(|a, b| a.txs_per_s.total_cmp(&b.txs_per_s)) else {
+            continue;
+        };
+        let (share, title) =
+            (best.txs_per_s / limit, format!("{app}: thousands of transactions a second"));
+        let mut chart = Chart::new(&format!("throughput-{app}"), &title, &["finalized", "offered"]);
+        for load in &loads {
+            let is_best = std::ptr::eq(load, best);
+            report.table.push(vec![
+                app.to_string(),
+                format!("{:.0}", load.offered_txs_per_s),
+                format!("{:.0}", load.txs_per_s),
+                format!("{:.1}", load.bytes_per_s / 1e6),
+                load.latencies(),
+                format!("{:.2}", load.busy_cores),
+                format!("{limit:.0}"),
+                percent(load.txs_per_s / limit),
+                judged(is_best.then(|| percent(target)), Some(share >= target)),
+            ]);
+            let label = format!("{} of the limit", percent(load.offered_txs_per_s / limit));
+            chart.add(label, &[load.txs_per_s / 1e3, load.offered_txs_per_s / 1e3]);
+        }
+        report.charts.push(chart);
+        report.runs.push(json!({
+            "app": app.to_string(), "n": N, "limit_txs_per_s": limit, "txs_per_s": best.txs_per_s,
+            "bytes_per_s": best.bytes_per_s, "latency_p50_ms": best.latency_p50_ms,
+            "latency_p99_ms": best.latency_p99_ms, "share": share, "target": target,
+            "target_met": share >= target, "loads": loads,
+        }));
+    }
+    Ok(report)
+}

@@ -1,0 +1,128 @@
+//! One cluster, from its first start to its audit. Only a run that passes yields figures.
+
+use std::{sync::Arc, time::Instant};
+
+use amp::{
+    app::{Application, Hash},
+    effect::Time,
+    types::NodeName,
+};
+use amp_nodes::node::Status;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Bench, history::History, usage::Usage};
+use crate::{
+    audit::Case,
+    client::Client,
+    console,
+    director::{Cast, Director},
+    failure::{Failure, Verdict},
+    input::Document,
+    load::Load,
+    rundir::{Cluster, RunDir},
+    steps::Step,
+    supervisor::{Processes, Site},
+    testnet::Testnet,
+};
+
+pub struct Trial<'a> {
+    bench: &'a Bench,
+    pub testnet: Testnet,
+    pub app: Arc<dyn Application>,
+    pub chain: Hash,
+    pub client: Client,
+    cluster: Cluster,
+    director: Director,
+    dir: RunDir,
+    /// Last, so that it goes after the nodes have.
+    scratch: TempDir,
+}
+
+/// What is left of a run that passed. Its directory goes when this does.
+pub struct Passed {
+    pub history: History,
+    pub audit_seconds: f64,
+    _scratch: TempDir,
+}
+
+impl<'a> Trial<'a> {
+    /// `settings` are the keys of a testnet file. Nothing is started yet.
+    pub fn prepare(bench: &'a Bench, settings: Value) -> Result<Self, Failure> {
+        let testnet = Testnet::read(&Document::from_json(settings).root(), None, &bench.apps)?;
+        let scratch = tempfile::Builder::new().prefix("run-").tempdir_in(&bench.out);
+        let scratch = scratch.map_err(Failure::no_verdict)?;
+        let dir = RunDir(scratch.path().to_owned());
+        let site = Site::prepare(&dir, false, |_| Ok(testnet.clone()))?;
+        let (chain, cluster) = (site.genesis.chain_id, site.cluster.clone());
+        let cast = Cast::new(testnet.clone(), Load { rate: 0, ..Load::LIGHT });
+        let engine = Box::new(Processes::new(site, &bench.apps)?);
+        Ok(Self {
+            director: Director::new(engine, cast, |text| console::progress(text)),
+            app: crate::app_named(&bench.apps, &testnet.app)?,
+            client: dir.client()?,
+            bench,
+            testnet,
+            chain,
+            cluster,
+            dir,
+            scratch,
+        })
+    }
+
+    pub async fn begin(&mut self) -> Result<(), Failure> {
+        self.director.begin().await?;
+        self.cluster = self.dir.cluster()?;
+        Ok(())
+    }
+
+    /// Performs one step of a fault script.
+    pub async fn step(&mut self, step: Value) -> Result<(), Failure> {
+        let step = Step::read(&Document::from_json(step).root())?;
+        self.director.perform(&step).await.map(drop)
+    }
+
+    /// On the clock that stamps the nodes' logs.
+    pub fn now(&self) -> Time {
+        self.director.engine.now()
+    }
+
+    pub fn url(&self, name: NodeName) -> Result<&str, Failure> {
+        Ok(&self.cluster.node(name)?.http)
+    }
+
+    /// Of every validator.
+    pub async fn statuses(&self) -> Result<Vec<Status>, Failure> {
+        let ask = async |name: NodeName| Ok(self.client.get(self.url(name)?, "/status").await?);
+        futures_util::future::try_join_all(self.testnet.validators().into_iter().map(ask)).await
+    }
+
+    /// The CPU time of all nodes together, and the memory of the largest validator.
+    pub fn usage(&self) -> Result<Usage, Failure> {
+        let mut total = Usage { cpu_seconds: 0.0, resident_bytes: 0 };
+        for node in &self.cluster.nodes {
+            let stopped = || Failure::no_verdict(format!("{} is not running", node.name));
+            let usage = Usage::of(node.pid.ok_or_else(stopped)?)?;
+            total.cpu_seconds += usage.cpu_seconds;
+            if node.name.is_validator() {
+                total.resident_bytes = total.resident_bytes.max(usage.resident_bytes);
+            }
+        }
+        Ok(total)
+    }
+
+    /// Settles, stops and audits the cluster. A run that does not pass is kept.
+    pub async fn finish(mut self) -> Result<Passed, Failure> {
+        let settled = self.director.settle().await;
+        self.director.end(settled).await?;
+        let (case, began) = (Case::open(&self.dir, &self.bench.apps)?, Instant::now());
+        let audit = case.audit();
+        let audit_seconds = began.elapsed().as_secs_f64();
+        if audit.verdict != Verdict::Pass {
+            let text = format!("{audit}\nthe run is kept in {}", self.scratch.keep().display());
+            let has_failed = audit.verdict == Verdict::Fail;
+            return Err(if has_failed { Failure::Unmet(text) } else { Failure::NoVerdict(text) });
+        }
+        Ok(Passed { history: History::of(case), audit_seconds, _scratch: self.scratch })
+    }
+}

@@ -1,0 +1,106 @@
+//! `bench`.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{Args, Subcommand, value_parser};
+use serde_json::json;
+
+use super::{Context, Outcome, signals::Signals};
+use crate::{
+    bench::{self, bandwidth, consensus, copying, fairness, throughput},
+    failure::{Failure, Verdict},
+    input::{ByteRate, Document},
+};
+
+/// The load's transactions outlive a run of this length, at the suites' block times.
+const MOST_DURATION: Duration = Duration::from_secs(300);
+/// Each validator has a proposer in `bandwidth`, so that is the tighter limit.
+const MOST_N: i64 = amp::limits::LISTED_PROPOSERS as i64;
+/// Below this, votes alone fill a link. Above it, a queue at a link outgrows its bound in memory.
+const LINK_RATES: std::ops::RangeInclusive<u64> = 100_000..=125_000_000;
+
+#[derive(Args)]
+pub struct Bench {
+    #[command(subcommand)]
+    suite: Suite,
+    /// Write the plots here. The nodes run under it too, so this is the disk that is measured
+    #[arg(long, global = true, value_name = "DIR", default_value = "amp-bench")]
+    out: PathBuf,
+    /// How long to measure each run, 1s to 5m [default: 3s; bandwidth and fairness 10s]
+    #[arg(long, global = true, value_parser = duration)]
+    duration: Option<Duration>,
+}
+
+#[derive(Subcommand, strum::IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
+enum Suite {
+    /// CPU time for an empty height, against its signatures alone
+    Consensus {
+        /// Numbers of validators
+        #[arg(long, value_delimiter = ',', default_value = "4,7,16,50", value_parser = value_parser!(u16).range(4..=MOST_N))]
+        n: Vec<u16>,
+    },
+    /// Transactions a second on four validators, against the machine's limit
+    Throughput {
+        /// Applications
+        #[arg(long, value_enum, value_delimiter = ',', default_value = "ledger,bytes")]
+        app: Vec<throughput::App>,
+    },
+    /// Bytes decided over capped links, under AMP and under Tendermint
+    Bandwidth {
+        /// Numbers of validators, each with as many proposers
+        #[arg(long, value_delimiter = ',', default_value = "4,16,50", value_parser = value_parser!(u16).range(4..=MOST_N))]
+        n: Vec<u16>,
+        /// What each node can send, and receive: 100kB/s to 1Gbit/s
+        #[arg(long, value_name = "RATE", default_value = "10Mbit/s", value_parser = link)]
+        link: u64,
+    },
+    /// What f validators gain by censoring and by sandwiching, under AMP and under Tendermint
+    Fairness {
+        /// Numbers of validators
+        #[arg(long, value_delimiter = ',', default_value = "16", value_parser = value_parser!(u16).range(4..=MOST_N))]
+        n: Vec<u16>,
+    },
+    /// The far end of plain copying. `throughput` starts it
+    #[command(hide = true)]
+    Sink,
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    let duration = humantime::parse_duration(text).map_err(|cause| cause.to_string())?;
+    let is_in_range = (Duration::from_secs(1)..=MOST_DURATION).contains(&duration);
+    if is_in_range { Ok(duration) } else { Err("a run is measured for 1s to 5m".into()) }
+}
+
+fn link(text: &str) -> Result<u64, String> {
+    let document = Document::from_json(json!({"link": text}));
+    let ByteRate(rate) = document.root().required("link").map_err(|it| it.to_string())?;
+    if LINK_RATES.contains(&rate) { Ok(rate) } else { Err("a link is 100kB/s to 1Gbit/s".into()) }
+}
+
+pub(super) async fn run(Bench { suite, out, duration }: &Bench, context: &Context) -> Outcome {
+    let seconds = match suite {
+        Suite::Sink => return copying::sink().map(|()| Verdict::Pass).map_err(Failure::no_verdict),
+        Suite::Consensus { .. } | Suite::Throughput { .. } => 3,
+        Suite::Bandwidth { .. } | Suite::Fairness { .. } => 10,
+    };
+    std::fs::create_dir_all(out)
+        .and_then(|()| tempfile::tempfile_in(out))
+        .map_err(|cause| Failure::input(format!("cannot write in {}: {cause}", out.display())))?;
+    let duration = duration.unwrap_or(Duration::from_secs(seconds));
+    let bench = bench::Bench { apps: context.apps.clone(), out: out.clone(), duration };
+    let load = bench::load_average();
+    let measuring = async {
+        let report = match suite {
+            Suite::Consensus { n } => consensus::run(&bench, n).await?,
+            Suite::Throughput { app } => throughput::run(&bench, app).await?,
+            Suite::Bandwidth { n, link } => bandwidth::run(&bench, n, *link).await?,
+            Suite::Fairness { n } => fairness::run(&bench, n).await?,
+            Suite::Sink => unreachable!("a sink has returned above"),
+        };
+        let (json, text) = report.publish(suite.into(), &bench, load)?;
+        context.report(&json, text);
+        Ok(())
+    };
+    Signals::listen()?.unless_stopped(measuring).await.map(|()| Verdict::Pass)
+}
