@@ -26,6 +26,7 @@ fn the_page_states_the_limits_that_the_code_has() {
         ("Transaction body", protocol::TRANSACTION_BYTES),
         ("Transaction lifetime", protocol::TRANSACTION_LIFETIME_HEIGHTS as usize),
         ("Ids in an extension", protocol::EXTENSION_IDS),
+        ("Parts of a baseline block", protocol::BLOCK_PARTS),
         ("A proposer's queue", protocol::PROPOSER_QUEUE_BYTES),
         ("HTTP body", node::HTTP_BODY_BYTES),
         ("HTTP connections", node::HTTP_CONNECTIONS),

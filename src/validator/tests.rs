@@ -1,6 +1,7 @@
 //! The validator as its host and its peers see it.
 
 mod admission;
+mod baseline;
 mod catching_up;
 mod certificates;
 mod fifo;

@@ -25,7 +25,8 @@ fn every_testnet_and_script_in_the_repository_is_valid() {
     let output = Net::new().command("check").args(&files).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let all: String = files.iter().map(|file| fs::read_to_string(file).unwrap()).collect();
-    for behavior in amp_nodes::adversary::BEHAVIORS {
+    // Generated load has no swaps to sandwich. `bench fairness` shows that one.
+    for behavior in amp_nodes::adversary::BEHAVIORS.iter().filter(|it| it.name != "sandwich") {
         assert!(
             all.contains(&format!("behavior = \"{}\"", behavior.name)),
             "no script shows {}",

@@ -4,8 +4,13 @@ use proptest::{collection::vec, prelude::*, test_runner::TestRunner};
 
 use super::*;
 
-fn chains() -> [Chain; 3] {
-    [Chain::new(), Chain::fifo(), Chain::with(|_, it| it.broadcast = Broadcast::Reliable)]
+fn chains() -> [Chain; 4] {
+    [
+        Chain::new(),
+        baseline::chain(|_| {}),
+        Chain::fifo(),
+        Chain::with(|_, it| it.broadcast = Broadcast::Reliable),
+    ]
 }
 
 fn assert_sound(chain: &Chain, net: &Network) {

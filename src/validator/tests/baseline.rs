@@ -1,0 +1,88 @@
+//! Plain Tendermint: whole blocks in relayed parts, in the assembler's order.
+
+use std::{cell::RefCell, rc::Rc};
+
+use super::*;
+use crate::gossip::Part;
+
+pub fn chain(adjust: impl FnOnce(&mut Tuning)) -> Chain {
+    Chain::with(|genesis, tuning| {
+        genesis.protocol = Protocol::Tendermint;
+        adjust(tuning);
+    })
+}
+
+/// Has one payload ordered. Returns the sender and receiver of each part that was sent.
+fn parts_of_one_block(chain: &Chain) -> Vec<(NodeName, NodeName)> {
+    let (mut net, sent) = (Network::new(chain), Rc::new(RefCell::new(Vec::new())));
+    let seen = sent.clone();
+    net.filter(move |from, to, message| {
+        seen.borrow_mut().extend((message.kind() == Kind::Part).then_some((from, to)));
+        true
+    });
+    net.submit(vec![transaction(0)]);
+    net.run_until(|net| net.proposer.machine.progress().ordered == 1);
+    assert!(net.nodes.iter().all(|node| noted(&node.effects, Note::PartsOverdue) == 0));
+    sent.take()
+}
+
+#[test]
+fn a_part_leaves_its_assembler_once_and_reaches_each_validator_once() {
+    let sent = parts_of_one_block(&chain(|_| {}));
+    let [(assembler, relay), (second, a), (third, b)] = sent[..] else { panic!("{sent:?}") };
+    assert_eq!([second, third], [relay; 2]);
+    assert_eq!([assembler, relay, a, b].map(|it| 1 << it.index).iter().sum::<u32>(), 0b1111);
+}
+
+#[test]
+fn without_relaying_the_assembler_sends_every_copy() {
+    let sent = parts_of_one_block(&chain(|tuning| tuning.relay_parts = false));
+    assert_eq!(sent.iter().map(|(from, _)| *from).collect::<Vec<_>>(), [sent[0].0; 3]);
+}
+
+#[test]
+fn a_validator_that_gets_neither_batches_nor_parts_fetches_what_was_decided() {
+    let mut net = Network::new(&chain(|_| {}));
+    net.filter(|from, to, message| to != v(3) || (from != p(0) && message.kind() != Kind::Part));
+    net.submit(vec![transaction(0)]);
+    net.run_until(|net| net.nodes[3].blocks.iter().any(|block| !block.receipts.is_empty()));
+}
+
+#[test]
+fn the_chain_goes_on_from_its_mempools_when_every_part_is_lost() {
+    let mut net = Network::new(&chain(|_| {}));
+    net.filter(|_, _, message| message.kind() != Kind::Part);
+    net.submit(vec![transaction(0)]);
+    net.run_until(|net| net.proposer.machine.progress().ordered == 1);
+    assert!(net.nodes.iter().any(|node| noted(&node.effects, Note::PartsOverdue) > 0));
+}
+
+/// Has `v1`, which assembles height 1, propose `parts` to `v0`.
+fn propose(chain: &Chain, node: &mut Node, parts: &[&Payload]) -> Value {
+    let parts = parts.iter().map(|it| it.id()).collect();
+    let value = Value::new(Content::Block { parent: None, parts });
+    let (assembler, valid_round) = (ValidatorId(1), None);
+    let proposal = Proposal { height: 1, round: 0, assembler, value: value.id(), valid_round };
+    let proposed = Proposed { proposal: chain.signer(1).sign(proposal), value: value.clone() };
+    node.hear(v(1), ConsensusMessage::Proposal(proposed));
+    value
+}
+
+#[test]
+fn a_prevote_waits_for_the_part_even_if_the_mempool_has_it() {
+    let chain = chain(|_| {});
+    let (mut node, payload) = (Node::connected(&chain, 0), chain.payload(0, 0));
+    node.hear(p(0), Message::Payload(payload.clone()));
+    let value = propose(&chain, &mut node, &[&payload]);
+    assert_eq!(node.signed(1, Step::Prevote), []);
+    node.hear(v(2), Message::Part(Part { height: 1, is_to_relay: false, payload }));
+    assert_eq!(node.first_vote(1, Step::Prevote).vote.value, Some(value.id()));
+}
+
+#[test]
+fn a_block_that_lists_a_part_twice_gets_a_nil_prevote() {
+    let chain = chain(|_| {});
+    let (mut node, payload) = (Node::connected(&chain, 0), chain.payload(0, 0));
+    propose(&chain, &mut node, &[&payload, &payload]);
+    assert_eq!(node.first_vote(1, Step::Prevote).vote.value, None);
+}
