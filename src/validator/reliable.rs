@@ -19,6 +19,9 @@ use crate::{
 /// Repair intervals for which supports are kept while their payload is not.
 const ORPHAN_INTERVALS: u32 = 64;
 
+/// How often the wait before supports are sent again doubles.
+const MOST_DOUBLINGS: u32 = 3;
+
 pub struct Reliable {
     signer: Signer,
     instances: BTreeMap<(PublicKey, u32), Instance>,
@@ -31,6 +34,8 @@ pub struct Reliable {
 
 struct Instance {
     began: Time,
+    /// How often its supports have been sent again, up to [`MOST_DOUBLINGS`].
+    repeats: u32,
     /// Each validator's first support in each phase.
     supports: BTreeMap<(Phase, ValidatorId), Signed<Support>>,
 }
@@ -92,7 +97,7 @@ impl Reliable {
 
     fn record(&mut self, signed: Signed<Support>, now: Time) -> Vec<Signed<Support>> {
         let support = *signed;
-        let fresh = Instance { began: now, supports: BTreeMap::new() };
+        let fresh = Instance { began: now, repeats: 0, supports: BTreeMap::new() };
         let instance = self.instances.entry((support.key, support.sequence)).or_insert(fresh);
         instance.supports.insert((support.phase, support.validator), signed);
         *self.counts.entry(support.validator).or_default() += 1;
@@ -143,9 +148,18 @@ impl Reliable {
         self.remove(|it| {
             now >= it.began + tuning.repair_interval * ORPHAN_INTERVALS && !is_live(it)
         });
-        let slow =
-            self.instances.values().filter(|it| now >= it.began + tuning.patience() && is_live(it));
-        slow.flat_map(|instance| instance.supports.values().cloned()).collect()
+        // A broadcast is most often slow because the machines are busy, so repeats grow rarer.
+        let is_due = |it: &&mut Instance| now >= it.began + tuning.patience() * (1 << it.repeats);
+        let mut supports: Vec<Signed<Support>> = Vec::new();
+        for instance in self.instances.values_mut().filter(is_due).filter(|it| is_live(it)) {
+            if instance.repeats < MOST_DOUBLINGS {
+                instance.repeats += 1;
+            } else {
+                instance.began += tuning.patience() * (1 << MOST_DOUBLINGS);
+            }
+            supports.extend(instance.supports.values().cloned());
+        }
+        supports
     }
 
     fn remove(&mut self, is_over: impl Fn(&Instance) -> bool) -> Vec<(PublicKey, u32)> {

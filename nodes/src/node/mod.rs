@@ -16,7 +16,7 @@ use amp::{
     proposer::{self, Full, Proposer},
     types::{
         Height, NodeName, Payload, PayloadRecord, ProposerRecord, Round, Step, Transaction, Tuning,
-        ValidatorId,
+        ValidatorId, WalEvent,
     },
     validator::{self, Validator},
     verifier::{Signer, Verifier},
@@ -232,7 +232,8 @@ impl Node {
         let mut events = VecDeque::from([event]);
         while let Some(event) = events.pop_front().filter(|_| !self.has_crashed) {
             let decided = self.machine.decided();
-            let effects = self.machine.handle(event, now)?;
+            let effects =
+                self.machine.handle(event, now).inspect_err(|_| self.has_crashed = true)?;
             self.perform(effects, decided, now, actions)?;
             events.extend(self.wiring.take_told());
         }
@@ -264,10 +265,20 @@ impl Node {
         now: Time,
         actions: &mut Vec<Action>,
     ) -> Result<(), StoreError> {
+        // A message that is only being sent again is no crash point.
+        let mut is_new = false;
         for effect in effects {
-            let crash = self
-                .armed
-                .filter(|crash| crash.after.is_some() && crash.after == self.point_of(&effect));
+            let point =
+                self.point_of(&effect).filter(|_| is_new || matches!(effect, Effect::Append(_)));
+            let crash = self.armed.filter(|crash| point.is_some() && crash.after == point);
+            is_new = match &effect {
+                Effect::Append(Record::Wal(entry)) => matches!(entry.event, WalEvent::Signed(_)),
+                Effect::Append(Record::Proposer(ProposerRecord::Cut { .. })) => true,
+                Effect::Send { .. } => false,
+                _ => is_new,
+            };
+            // If this fails, the machine is ahead of the disk, and must never be heard from again.
+            self.has_crashed = true;
             match effect {
                 Effect::Send { to, message } => {
                     self.wiring.send(to, message, self.machine.view(now), actions)
@@ -279,8 +290,8 @@ impl Node {
                 Effect::Note(note) => self.wiring.counters.note(note),
                 Effect::Refused(peer, refusal) => self.wiring.counters.refuse(peer, refusal),
             }
+            self.has_crashed = crash.is_some();
             if let Some(crash) = crash {
-                self.has_crashed = true;
                 actions.push(Action::Crash(crash));
                 break;
             }
@@ -313,16 +324,18 @@ impl Node {
 
     /// Replaces the faults in force. They must have passed [`Faults::check`].
     pub fn set_faults(&mut self, faults: &Faults, now: Time) -> Result<Vec<Action>, StoreError> {
-        let before = self.wiring.set_faults(faults);
         let mut actions: Vec<Action> = Vec::new();
+        let before = self.wiring.set_faults(faults);
         let lifted =
             before.iter().filter(|key| !faults.blocked.contains(key)).map(|key| (*key, false));
         for (key, is_blocked) in lifted.chain(faults.blocked.iter().map(|key| (*key, true))) {
             let decided = self.machine.decided();
-            if let Machine::Validator { machine, store, .. } = &mut self.machine {
+            if let Machine::Validator { machine, store, .. } = &mut self.machine
+                && !self.has_crashed
+            {
                 let effects =
                     machine.handle(validator::Input::Block { key, is_blocked }, now, &**store);
-                store.check()?;
+                store.check().inspect_err(|_| self.has_crashed = true)?;
                 self.perform(effects, decided, now, &mut actions)?;
             }
         }

@@ -6,7 +6,7 @@
 //! ```
 //!
 //! Numbers are little-endian, and a body is Borsh. A crash can leave the last record short, or a
-//! run of zeros after it; that is cut off. Any other damage is an error, because a record that
+//! run of zeros in or after it; that is cut off. Any other damage is an error, because a record that
 //! was synced may stand for a signature that is out in the world.
 
 use std::{io, marker::PhantomData, path::PathBuf, sync::Arc};
@@ -21,6 +21,7 @@ const MAGIC: &[u8; 8] = b"amp-log\n";
 /// Where the first record begins.
 pub const START: u64 = 12;
 const HEAD_BYTES: usize = 20;
+const SECTOR: u64 = 512;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -141,6 +142,11 @@ impl<T: BorshSerialize + BorshDeserialize> Log<T> {
         let mut body: Vec<u8> = vec![0; length as usize];
         self.io(self.file.read_at(body_offset, &mut body))?;
         if crc32fast::hash(&body) != body_check {
+            // A power loss can leave a file long enough, and its last sectors unwritten.
+            let last_sector = (body_offset + u64::from(length)).saturating_sub(1) / SECTOR * SECTOR;
+            if last_sector >= body_offset && self.is_zero_from(last_sector)? {
+                return Ok(None);
+            }
             return Err(self.damaged(offset, "the record fails its checksum"));
         }
         let record = codec::decode(&body).map_err(|cause| self.damaged(offset, cause))?;

@@ -16,7 +16,7 @@ use amp_nodes::store::StoreError;
 
 use super::{
     Level, Property, Tally, Violation, Walk,
-    walk::{Memo, Version},
+    walk::{Memo, Version, aged_key},
 };
 use crate::console::list;
 
@@ -31,6 +31,8 @@ pub struct BoundedInclusion {
 struct Promise {
     attested: Height,
     due: Height,
+    /// Whether the next-height bound stands behind it, which ageing does not excuse.
+    is_firm: bool,
     attesters: Vec<NodeName>,
     /// The assembler of the height after `attested`, once that is known.
     assembler: Option<NodeName>,
@@ -41,7 +43,7 @@ const HELD_BACK: usize = 1000;
 
 impl Promise {
     fn violation(&self, id: PayloadId, outcome: &str, walk: &Walk) -> Violation {
-        let Self { attested, due, attesters, assembler } = self;
+        let Self { attested, due, attesters, assembler, .. } = self;
         let premise = if *due == attested + 1 {
             "is in every correct extension of"
         } else {
@@ -87,7 +89,7 @@ impl BoundedInclusion {
             let is_aged = || -> Result<bool, StoreError> {
                 // The setting is known only for the last start, and may have differed before.
                 let may_age = walk.case.ageing > 0 || walk.case.facts.starts > 1;
-                Ok(may_age && walk.recall(Memo::Aged, id.as_bytes())? >= Some(promise.attested))
+                Ok(may_age && walk.recall(Memo::Aged, &aged_key(&id, promise.attested))?.is_some())
             };
             if chains.block.payloads.contains(&id) {
                 tally.checked += 1;
@@ -100,7 +102,7 @@ impl BoundedInclusion {
                 }
             } else if level.height < promise.due {
                 self.open.insert(id, promise);
-            } else if promise.due == promise.attested + 1 || !is_aged()? {
+            } else if promise.is_firm || !is_aged()? {
                 tally.checked += 1;
                 if self.broken.len() < HELD_BACK {
                     self.broken.push((id, promise));
@@ -142,12 +144,8 @@ impl BoundedInclusion {
                 let (attested, attesters) = (level.height, attesters.into_iter().collect());
                 let due = attested + if is_in_all { 1 } else { 2 };
                 // A promise from the height before is due no later than this one.
-                self.open.entry(id).or_insert(Promise {
-                    attested,
-                    due,
-                    attesters,
-                    assembler: None,
-                });
+                let promise = Promise { attested, due, is_firm: false, attesters, assembler: None };
+                self.open.entry(id).or_insert(promise).is_firm |= is_in_all;
             }
         }
         Ok(())

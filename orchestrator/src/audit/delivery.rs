@@ -3,9 +3,12 @@
 //! A finalized payload has a receipt for each of its transactions, by the ordering property. So it
 //! is enough that what was accepted went, byte for byte, into payloads that were finalized.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
-use amp::types::{NodeName, ProposerRecord, Transaction};
+use amp::{
+    crypto::Hash,
+    types::{NodeName, ProposerRecord, Transaction},
+};
 use amp_nodes::store::{Disk, Log, PROPOSER, StoreError};
 
 use super::{Property, Tally, Violation, Walk};
@@ -57,6 +60,27 @@ fn check(
     Ok(())
 }
 
+/// A proposer counts what it has accepted from its own log, so it would not miss what it has lost.
+fn check_acknowledged(
+    node: NodeName,
+    disk: &Disk,
+    mut missing: BTreeSet<Hash>,
+    tally: &mut Tally,
+) -> Result<(), StoreError> {
+    for entry in Log::open(disk, &PROPOSER)?.reader() {
+        if let ProposerRecord::Accepted(transactions) = entry?.record {
+            for transaction in transactions {
+                missing.remove(&transaction.hash());
+            }
+        }
+    }
+    for hash in missing {
+        let message = format!("{node} gave transaction {hash} a 202, and has lost it");
+        tally.violated(Violation::new(None, &[node], message));
+    }
+    Ok(())
+}
+
 impl Property for Delivery {
     fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
         let dues = walk.case.facts.dues().and_then(|dues| {
@@ -65,7 +89,12 @@ impl Property for Delivery {
         tally.excuse = Some(
             dues.err().unwrap_or("no correct, running proposer accepted a transaction").into(),
         );
-        for (node, disk) in &walk.case.disks {
+        for (node, disk) in
+            walk.case.disks.iter().filter(|(node, _)| walk.case.facts.is_correct(*node))
+        {
+            if let Some(acknowledged) = walk.case.facts.acknowledged.get(node) {
+                check_acknowledged(*node, disk, acknowledged.clone(), tally)?;
+            }
             if let Some(due) = dues.ok().and_then(|dues| dues.accepted.get(node)) {
                 check(*node, disk, *due, walk, tally)?;
             }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use amp::types::NodeName;
+use amp::{crypto::Hash, types::NodeName};
 
 use crate::rundir::journal::{Dues, Event};
 
@@ -11,10 +11,14 @@ pub struct Facts {
     /// Nodes that were ever Byzantine or had a twin.
     pub faulty: BTreeSet<NodeName>,
     pub lost_power: BTreeSet<NodeName>,
+    /// Transactions that clients were told are safe with each proposer.
+    pub acknowledged: BTreeMap<NodeName, BTreeSet<Hash>>,
     /// How often the cluster has been started.
     pub starts: u32,
     /// The rest is about the last start only. What the cluster owed at its end, or why nothing.
     pub dues: Option<Result<Dues, String>>,
+    /// Faults that never took effect.
+    pub idle_faults: Vec<String>,
     /// Nodes that died, each with the cause and whether the run can pass all the same.
     pub deaths: BTreeMap<NodeName, (String, Death)>,
 }
@@ -32,7 +36,8 @@ impl Facts {
     pub fn learn(&mut self, event: Event) {
         match event {
             Event::Began { .. } => {
-                (self.starts, self.dues, self.deaths) = (self.starts + 1, None, BTreeMap::new())
+                self.starts += 1;
+                (self.dues, self.deaths, self.idle_faults) = Default::default();
             }
             Event::Faulty { node } => drop(self.faulty.insert(node)),
             Event::PowerLoss { node } => drop(self.lost_power.insert(node)),
@@ -51,6 +56,10 @@ impl Facts {
             }
             Event::Settled(dues) => self.dues = Some(Ok(dues)),
             Event::Unsettled { reason } => self.dues = Some(Err(reason)),
+            Event::Acknowledged { node, transactions } => {
+                self.acknowledged.entry(node).or_default().extend(transactions)
+            }
+            Event::Effect { id, took_effect: false, .. } => self.idle_faults.push(id),
             Event::Step { .. } | Event::Effect { .. } | Event::Settling => {}
         }
     }
@@ -63,7 +72,7 @@ impl Facts {
     pub fn dues(&self) -> Result<&Dues, &str> {
         match &self.dues {
             Some(dues) => dues.as_ref().map_err(String::as_str),
-            None => Err("the cluster is still running, or was not stopped by its orchestrator"),
+            None => Err("the cluster is still running, or was run by hand"),
         }
     }
 }

@@ -87,8 +87,13 @@ pub struct Case {
 impl Case {
     pub fn open(dir: &RunDir, apps: &Apps) -> Result<Self, Failure> {
         let (cluster, genesis) = (dir.cluster()?, dir.genesis()?);
-        let mut facts = Facts::default();
+        let (mut facts, is_live) = (Facts::default(), dir.has_orchestrator());
         journal::read(&dir.join(rundir::JOURNAL), |entry| facts.learn(entry.event))?;
+        if facts.starts > 0 && !is_live {
+            facts
+                .dues
+                .get_or_insert(Err("the orchestrator was killed, and its nodes with it".into()));
+        }
         // The genesis says who the validators are, so none can be left out by editing a list.
         let validators = genesis.validators.ids().map(NodeName::from);
         let proposers =

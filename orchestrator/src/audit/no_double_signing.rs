@@ -87,7 +87,16 @@ impl Property for NoDoubleSigning {
             // A forged signature is for the validity property to report, and blames no signer.
             let is_real = || ballot.attestation().is_some_and(|it| walk.is_signed_by(signer, &it));
             if walk.case.facts.is_correct(NodeName::from(signer)) && is_real() {
+                let (known, height) = (tally.checked, ballot.vote.height);
                 check(&ConsensusMessage::Vote(ballot), level, walk, tally)?;
+                if tally.checked > known {
+                    let gap = || {
+                        format!(
+                            "{signer} has no record of a precommit that it signed at height {height}"
+                        )
+                    };
+                    tally.obstacle.get_or_insert_with(gap);
+                }
             }
         }
         Ok(())

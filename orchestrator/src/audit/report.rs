@@ -71,6 +71,8 @@ pub struct Tally {
     pub checked: u64,
     /// Why there may be nothing to check.
     pub excuse: Option<String>,
+    /// What keeps the property from being judged, though it should have been.
+    pub obstacle: Option<String>,
     violations: Sample,
     delays: Sample,
 }
@@ -121,18 +123,20 @@ impl Audit {
                 .map(|why| format!("liveness was not judged: {why}")),
             notes: Vec::new(),
         };
-        for (name, Tally { checked, excuse, violations, delays }) in tallies {
+        for (name, Tally { checked, excuse, obstacle, violations, delays }) in tallies {
             let (verdict, note) = match (violations.count, checked, &unread) {
                 (1.., ..) => (Verdict::Fail, None),
                 (_, _, Some(_)) => {
                     (Verdict::Inconclusive, Some("the logs could not all be read".into()))
                 }
+                _ if obstacle.is_some() => (Verdict::Inconclusive, obstacle.clone()),
                 (_, 0, _) => (
                     Verdict::Inconclusive,
                     Some(excuse.unwrap_or_else(|| "the run had no such case".into())),
                 ),
                 _ => (Verdict::Pass, None),
             };
+            audit.obstacles.extend(obstacle);
             audit.stale_certificate_delays += delays.count;
             audit.delays.extend(delays.first);
             let (violation_count, violations) = (violations.count, violations.first);
@@ -150,6 +154,9 @@ impl Audit {
                 (heights == 0).then(|| "no correct validator finalized a block".into())
             }),
         );
+        audit
+            .notes
+            .extend(facts.idle_faults.iter().map(|id| format!("the fault {id} never took effect")));
         for (node, (cause, death)) in &facts.deaths {
             match death {
                 Death::Recovered => {

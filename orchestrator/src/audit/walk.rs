@@ -29,12 +29,16 @@ use super::Case;
 pub enum Memo {
     /// Which witness holds an intact copy of a payload, and at which offset.
     Copy,
-    /// The last height at which some witness aged a payload out.
+    /// That some witness aged a payload out at a height; see [`aged_key`].
     Aged,
     /// The height at which a payload was first finalized.
     Finalized,
     /// A digest of what a validator signed for one step.
     Signed,
+}
+
+pub fn aged_key(id: &PayloadId, height: Height) -> [u8; 32] {
+    *Hash::of("audit", &(id, height)).as_bytes()
 }
 
 const OFFSET_BITS: u32 = 56;
@@ -149,11 +153,8 @@ impl<'a> Walk<'a> {
                     )?;
                 }
                 PayloadRecord::Aged { ids, height } => {
-                    for id in ids {
-                        let latest =
-                            self.recall(Memo::Aged, id.as_bytes())?.unwrap_or(0).max(height);
-                        self.note(Memo::Aged, id.as_bytes(), latest)?;
-                    }
+                    ids.iter()
+                        .try_for_each(|id| self.note(Memo::Aged, &aged_key(id, height), 1))?;
                 }
                 PayloadRecord::Held(_) | PayloadRecord::Pending { .. } => {}
             }

@@ -28,10 +28,18 @@ pub struct Effect {
     pub proof: String,
 }
 
+struct Watched {
+    id: String,
+    proof: Proof,
+    /// The hits and the refusals that had been counted when the fault began.
+    before: [u64; 2],
+    /// Those counts when, after it was lifted, a fault began that would be taken for it.
+    after: Option<[u64; 2]>,
+}
+
 #[derive(Default)]
 pub struct Effects {
-    /// Each fault's proof, and the hits and refusals that had been counted before it began.
-    watched: Vec<(String, Proof, [u64; 2])>,
+    watched: Vec<Watched>,
     /// The latest word from each node's present life.
     hits: BTreeMap<NodeName, Vec<FaultStatus>>,
     counters: BTreeMap<NodeName, Counters>,
@@ -42,9 +50,21 @@ pub struct Effects {
 }
 
 impl Effects {
-    pub fn watch(&mut self, id: &str, proof: Proof) {
-        let before = self.counts(id, &proof);
-        self.watched.push((id.into(), proof, before));
+    /// `in_force` are the ids of the faults that were in force until now.
+    pub fn watch(&mut self, id: &str, proof: Proof, in_force: &[&str]) {
+        let mut watched = std::mem::take(&mut self.watched);
+        for old in watched.iter_mut().filter(|old| !in_force.contains(&old.id.as_str())) {
+            if old.id == id || (proof.refusal.is_some() && old.proof.refusal == proof.refusal) {
+                old.after.get_or_insert(self.counts(&old.id, &old.proof));
+            }
+        }
+        watched.push(Watched {
+            id: id.into(),
+            before: self.counts(id, &proof),
+            after: None,
+            proof,
+        });
+        self.watched = watched;
     }
 
     pub fn observe(&mut self, status: &Status) {
@@ -104,17 +124,8 @@ impl Effects {
 
     /// In the order in which the faults began.
     pub fn report(&self) -> Vec<Effect> {
-        let effect = |(place, (id, proof, before)): (usize, &(String, Proof, [u64; 2]))| {
-            let mut after = self.counts(id, proof);
-            // What came after a like fault began belongs to that fault.
-            let later = &self.watched[place + 1..];
-            if let Some((.., [hits, _])) = later.iter().find(|(other, ..)| other == id) {
-                after[0] = *hits;
-            }
-            if let Some((.., [_, refusals])) = later.iter().find(|it| it.1.refusal == proof.refusal)
-            {
-                after[1] = *refusals;
-            }
+        let effect = |Watched { id, proof, before, after }: &Watched| {
+            let after = after.unwrap_or_else(|| self.counts(id, proof));
             let [hits, refusals] = [0, 1].map(|k| after[k].saturating_sub(before[k]));
             let hits = proof.hits.map(|meaning| (hits, meaning.to_owned()));
             let refusals = proof
@@ -130,6 +141,6 @@ impl Effects {
                 proof: texts.join(", "),
             }
         };
-        self.watched.iter().enumerate().map(effect).collect()
+        self.watched.iter().map(effect).collect()
     }
 }

@@ -38,6 +38,8 @@ pub struct Director {
     pub engine: Box<dyn Engine>,
     pub cast: Cast,
     pub effects: Effects,
+    /// What each proposer that has left had accepted by then.
+    pub retired: BTreeMap<NodeName, u64>,
     pub snapshots: Option<watch::Sender<Snapshot>>,
     /// Tells the user what happens unasked.
     say: fn(&str),
@@ -61,6 +63,8 @@ struct Life {
     /// The faults that it has been given, if it was we who gave them.
     faults: Option<Faults>,
     is_paused: bool,
+    /// Whether its disk has been made to fail, so that it is right to give up.
+    has_bad_disk: bool,
     /// When it last answered.
     heard: Option<Time>,
 }
@@ -71,6 +75,7 @@ impl Director {
             engine,
             cast,
             effects: Effects::default(),
+            retired: BTreeMap::new(),
             snapshots: None,
             say,
             statuses: BTreeMap::new(),
@@ -122,7 +127,7 @@ impl Director {
         }
         self.record(Event::Step { id: id.clone(), step: step.json.clone() })?;
         if let Some(proof) = step.action.proof() {
-            self.effects.watch(&id, proof);
+            self.effects.watch(&id, proof, &self.cast.ids_in_force());
         }
         self.cast = cast;
         let outcome = match self.install().await {
@@ -185,6 +190,8 @@ impl Director {
                 .get(&name)
                 .is_some_and(|life| !life.is_paused && life.faults.as_ref() != Some(&faults))
             {
+                // Until it answers, we cannot know which faults it has.
+                self.alive.entry(name).or_default().faults = None;
                 changes.push((name, faults));
             }
         }
@@ -207,11 +214,11 @@ impl Director {
     }
 
     fn aim_load(&mut self) {
-        self.engine.aim_load(Target {
-            load: self.cast.load,
-            proposers: self.cast.running_proposers(),
-            height: self.height,
-        });
+        // A proposer that waits for its crash point needs load in order to reach it.
+        let doomed = self.cast.in_state(State::Down).into_iter();
+        let mut proposers = self.cast.running_proposers();
+        proposers.extend(doomed.filter(|name| !name.is_validator() && self.is_alive(*name)));
+        self.engine.aim_load(Target { load: self.cast.load, proposers, height: self.height });
     }
 
     /// Starts nodes, and waits until they answer.
@@ -245,6 +252,7 @@ impl Director {
         for name in names {
             self.engine.order(*name, order).await?;
             if let Some(life) = self.alive.get_mut(name) {
+                life.has_bad_disk |= matches!(order, Order::Disk(_));
                 // If it has been silent, that was not by choice.
                 (life.is_paused, life.heard) = (order == Order::Pause, Some(self.engine.now()));
             }

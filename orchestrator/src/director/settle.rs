@@ -67,6 +67,10 @@ impl Director {
             owing.map(|(name, _)| *name).collect()
         })
         .await?;
+        for (name, accepted) in self.retired.iter().filter(|(name, _)| self.cast.is_correct(**name))
+        {
+            dues.accepted.entry(*name).or_insert(*accepted);
+        }
         // One height more than anyone has seen decided shows that the chain moves.
         let followed = proposers.iter().filter_map(|name| self.progress_of(*name));
         dues.target =

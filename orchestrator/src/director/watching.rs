@@ -28,10 +28,12 @@ impl Director {
     /// Finds out who has ended, and where the others stand.
     pub async fn look(&mut self) -> Result<(), Failure> {
         for (name, exit) in self.engine.exits().await? {
-            self.alive.remove(&name);
+            let may_fail = self.alive.remove(&name).is_some_and(|life| life.has_bad_disk);
             self.effects.end_life(name);
             match self.cast.nodes.get(&name) {
-                Some(State::Down | State::Left) => drop(self.farewells.insert(name, exit)),
+                Some(State::Down | State::Left) if exit.was_killed || may_fail => {
+                    drop(self.farewells.insert(name, exit))
+                }
                 _ => self.mourn(name, exit.cause, exit.was_killed)?,
             }
         }
@@ -126,21 +128,28 @@ impl Director {
     ) -> Result<bool, Failure> {
         let (mut best, mut moved): (std::collections::BTreeMap<NodeName, u64>, _) =
             (Default::default(), self.engine.now());
-        self.until(START_TIME, |this| {
-            let waiting = waiting(this);
-            for name in &waiting {
-                let mark = match this.status(*name) {
-                    Some(Status { proposer: Some(it), .. }) => it.ordered,
-                    _ => this.progress_of(*name).unwrap_or(0),
-                };
-                if best.get(name).is_none_or(|best| mark > *best) {
-                    best.insert(*name, mark);
-                    moved = this.engine.now();
+        let has_ended = self
+            .until(START_TIME, |this| {
+                let waiting = waiting(this);
+                for name in &waiting {
+                    let mark = match this.status(*name) {
+                        Some(Status { proposer: Some(it), .. }) => it.ordered,
+                        _ => this.progress_of(*name).unwrap_or(0),
+                    };
+                    if best.get(name).is_none_or(|best| mark > *best) {
+                        best.insert(*name, mark);
+                        moved = this.engine.now();
+                    }
                 }
-            }
-            waiting.is_empty() || this.engine.now() > moved + this.patience() * 3 / 2
-        })
-        .await?;
+                waiting.is_empty() || this.engine.now() > moved + this.patience() * 3 / 2
+            })
+            .await?;
+        if !has_ended {
+            let slow = crate::console::list(waiting(self));
+            return Err(Failure::no_verdict(format!(
+                "{slow} was still catching up after {START_TIME:?}"
+            )));
+        }
         Ok(waiting(self).is_empty())
     }
 

@@ -10,7 +10,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use amp::types::{Height, NodeName};
+use amp::{
+    crypto::Hash,
+    types::{Height, NodeName},
+};
 use amp_nodes::home::{FileError, unknown_format};
 use serde::{Deserialize, Serialize};
 
@@ -50,6 +53,8 @@ pub enum Event {
     Died { node: NodeName, cause: String, was_killed: bool },
     /// A node that had died is running again.
     Returned { node: NodeName },
+    /// The last transactions for which a proposer that has now ended gave the load a 202.
+    Acknowledged { node: NodeName, transactions: Vec<Hash> },
     /// What a fault had done by the end of the run.
     Effect { id: String, took_effect: bool, proof: String },
     /// The run is over, and its link faults, blocks and pauses are about to be lifted.
@@ -65,7 +70,7 @@ pub struct Dues {
     /// These running, correct validators owed every block up to `target`.
     pub validators: Vec<NodeName>,
     pub target: Height,
-    /// These running, correct proposers had accepted so many transactions.
+    /// These correct proposers, running or retired, had accepted so many transactions.
     pub accepted: BTreeMap<NodeName, u64>,
 }
 

@@ -178,22 +178,25 @@ impl Action for Stall {
                 .max()
                 .unwrap_or(0),
         };
-        // This look is the first since the fault has been in force everywhere.
         let watched =
             if self.nodes.is_empty() { director.cast.witnesses() } else { self.nodes.clone() };
-        if !director
-            .until(director.patience(), |it| {
-                watched.iter().all(|node| it.validator(*node).is_some())
-            })
-            .await?
-        {
-            return Err(Failure::no_verdict("some validators did not say where they stand"));
-        }
+        // Silence is no proof of a stall.
+        let hear_all = async |director: &mut Director| {
+            let have_answered =
+                |it: &Director| watched.iter().all(|node| it.validator(*node).is_some());
+            match director.until(director.patience(), have_answered).await? {
+                true => Ok(()),
+                false => Err(Failure::no_verdict("some validators did not say where they stand")),
+            }
+        };
+        hear_all(director).await?;
         // The votes for the height in progress may all have been cast before the fault began.
         let ceiling = director.tip(|it| it.decided_height).max(highest(director)) + 1;
         loop {
             let start = highest(director);
-            if !director.until(self.duration, |it| highest(it) > start).await? {
+            director.until(self.duration, |it| highest(it) > start).await?;
+            hear_all(director).await?;
+            if highest(director) <= start {
                 return Ok(format!("stayed at height {start}"));
             }
             if highest(director) > ceiling {

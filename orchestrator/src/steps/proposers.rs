@@ -130,6 +130,9 @@ impl Action for Leave {
                 "{node} cannot leave: what it accepted was not ordered {within}"
             )));
         }
+        let accepted =
+            director.status(node).and_then(|it| it.proposer.as_ref()).map(|it| it.accepted);
+        director.retired.extend(accepted.map(|accepted| (node, accepted)));
         End { nodes: vec![node], order: Order::Stop, within }.perform(director).await?;
         Ok(format!("{node} left"))
     }

@@ -32,7 +32,7 @@ use crate::{
     director::{Accusation, Engine, Exit, Order},
     failure::Failure,
     load::{Generator, Target},
-    rundir::journal::Entry,
+    rundir::journal::{Entry, Event},
 };
 
 /// How long a node gets to stop by itself before it is killed.
@@ -84,6 +84,12 @@ impl Processes {
             .iter_mut()
             .filter(|node| node.name == name)
             .for_each(|node| node.pid = pid);
+    }
+
+    /// Journals what only this engine can see.
+    fn witness(&mut self, event: Event) -> Result<(), Failure> {
+        let height = self.pump.aim.borrow().0.height;
+        self.record(Entry::new(self.now().as_millis() as u64, height, event))
     }
 
     fn publish(&self) -> Result<(), Failure> {
@@ -219,7 +225,13 @@ impl Engine for Processes {
                 Exit { cause: "ended; it had been started by hand".into(), was_killed: true },
             ));
         }
-        exits.iter().for_each(|(name, _)| self.set_pid(*name, None));
+        for node in exits.iter().map(|(name, _)| *name) {
+            self.set_pid(node, None);
+            let transactions = self.pump.take_receipts(node);
+            if !transactions.is_empty() {
+                self.witness(Event::Acknowledged { node, transactions })?;
+            }
+        }
         if exits.is_empty() { Ok(exits) } else { self.publish().map(|()| exits) }
     }
 
@@ -236,7 +248,7 @@ impl Engine for Processes {
     }
 
     async fn shut_down(&mut self) -> Result<(), Failure> {
-        self.aim_load(Target::IDLE);
+        self.pump.aim.send_modify(|(target, _)| target.proposers.clear());
         let names: Vec<NodeName> = self.site.cluster.nodes.iter().map(|node| node.name).collect();
         let mut outcome: Result<(), Failure> = Ok(());
         for name in &names {
@@ -246,7 +258,11 @@ impl Engine for Processes {
         }
         let began = Instant::now();
         while names.iter().any(|name| self.is_alive(*name)) && began.elapsed() < STOP_TIME {
-            self.exits().await?;
+            for (node, Exit { cause, was_killed }) in self.exits().await? {
+                if !was_killed {
+                    self.witness(Event::Died { node, cause, was_killed })?;
+                }
+            }
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
         for mut child in std::mem::take(&mut self.children).into_values() {

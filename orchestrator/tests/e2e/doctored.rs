@@ -293,6 +293,15 @@ fn delivery_fails_on_an_accepted_transaction_that_is_not_finalized() {
 }
 
 #[test]
+fn a_validator_with_no_record_of_what_it_signed_gives_no_verdict() {
+    let net = fixture();
+    for file in ["nodes/v1/signed.log", "nodes/v1/wal.log"] {
+        fs::write(net.file(file), "").unwrap();
+    }
+    net.run("audit").exits(3).says("v1 has no record of a precommit");
+}
+
+#[test]
 fn a_missing_or_damaged_log_gives_no_verdict() {
     for file in [
         "nodes/v2/blocks.log",

@@ -32,6 +32,19 @@ fn a_transaction_that_got_a_202_outlives_its_proposer() {
 }
 
 #[test]
+fn the_audit_notices_a_proposer_that_forgets_what_it_acknowledged() {
+    let net = Net::up("--proposers 1 --set payload_interval=1h");
+    wait_until("p0 has answered some batches", || {
+        net.get("p0", "/status")["accepted"].as_u64() > Some(50)
+    });
+    net.run("fault crash p0").exits(0);
+    let log = fs::File::options().write(true).open(net.file("nodes/p0/proposer.log")).unwrap();
+    log.set_len(amp_nodes::store::log::START).unwrap();
+    net.run("down").exits(0);
+    net.run("audit").exits(1).says("FAIL delivery").says("a 202, and has lost it");
+}
+
+#[test]
 fn a_validator_killed_just_after_it_signs_sends_the_same_message_again() {
     let net = Net::up("--proposers 1");
     for (point, step) in
@@ -136,6 +149,7 @@ fn no_child_outlives_the_orchestrator_even_if_it_is_paused() {
             wait_until("the port is free", || TcpListener::bind(&address).is_ok());
         }
         assert_eq!(net.run("status --json").exits(0).json()["nodes"][1]["pid"], json!(null));
+        net.run("audit").exits(if ending == Signal::SIGKILL { 3 } else { 0 });
     }
 }
 

@@ -49,6 +49,14 @@ fn a_tail_of_zeros_is_cut_off() {
 }
 
 #[test]
+fn a_last_record_whose_last_sectors_were_never_written_is_cut_off() {
+    let (mut bytes, _) = sample();
+    frame(&"x".repeat(2000), Time::ZERO, &mut bytes);
+    bytes[1024..].fill(0);
+    assert_eq!(recover(&disk_with(&bytes)).unwrap().1, ["one", "two", "three"]);
+}
+
+#[test]
 fn a_flipped_bit_in_any_record_is_an_error_that_names_the_file_and_offset() {
     let (bytes, offsets) = sample();
     for place in START as usize..bytes.len() {
