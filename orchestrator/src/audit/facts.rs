@@ -60,7 +60,10 @@ impl Facts {
                 self.acknowledged.entry(node).or_default().extend(transactions)
             }
             Event::Effect { id, took_effect: false, .. } => self.idle_faults.push(id),
-            Event::Step { .. } | Event::Effect { .. } | Event::Settling => {}
+            Event::Step { .. }
+            | Event::Performed { .. }
+            | Event::Effect { .. }
+            | Event::Settling => {}
         }
     }
 

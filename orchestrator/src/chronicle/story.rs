@@ -4,12 +4,13 @@
 use std::collections::BTreeMap;
 
 use amp::types::{Height, NodeName};
-use amp_nodes::faults::LinkRule;
+use amp_nodes::faults::{LinkFault, LinkRule};
 use serde_json::Value;
 
 use crate::{
     console::list,
     director::{Cast, Effect, State},
+    failure::Verdict,
     input::Document,
     load::Load,
     rundir::journal::{Entry, Event},
@@ -40,6 +41,8 @@ pub struct Taken {
     pub step: Step,
     /// Whether it began a fault that a later step can name by its id.
     pub claims_id: bool,
+    /// What came of it, if it came to an end.
+    pub result: Option<(Verdict, String)>,
 }
 
 /// The time for which a fault was in force.
@@ -57,38 +60,54 @@ pub struct Span {
 /// A span's id, sort and label.
 type Key = (Option<String>, &'static str, String);
 
+fn few(names: &[NodeName]) -> String {
+    if names.len() > 6 { format!("{} nodes", names.len()) } else { list(names) }
+}
+
+fn link_label(fault: &LinkFault, cast: &Cast) -> String {
+    let LinkRule::Partition { groups } = &fault.rule else {
+        let ends = |names: &[NodeName]| if names.is_empty() { "all".into() } else { few(names) };
+        return format!(
+            "{} {} → {}",
+            <&str>::from(&fault.rule),
+            ends(&fault.from),
+            ends(&fault.to)
+        );
+    };
+    let (mut sides, named): (Vec<String>, _) =
+        (groups.iter().map(|it| few(it)).collect(), groups.concat());
+    // Nodes that no group names are in the first.
+    let has_rest = cast.testnet.validators().iter().any(|name| !named.contains(name));
+    if let Some(first) = sides.first_mut().filter(|first| first.is_empty() || has_rest) {
+        *first = "the rest".into();
+    }
+    format!("partition {}", sides.join(" | "))
+}
+
 fn faults(cast: &Cast) -> Vec<Key> {
-    let links = cast.links.iter().map(|fault| {
-        let ends = |names: &[_]| if names.is_empty() { "all".into() } else { list(names) };
-        let label = match &fault.rule {
-            LinkRule::Partition { groups } => {
-                let group = |names: &Vec<_>| match names.len() {
-                    0 => "the rest".into(),
-                    1..=6 => list(names),
-                    count => format!("{count} nodes"),
-                };
-                format!(
-                    "partition {}",
-                    groups.iter().map(group).collect::<Vec<String>>().join(" | ")
-                )
-            }
-            rule => format!("{} {} → {}", <&str>::from(rule), ends(&fault.from), ends(&fault.to)),
-        };
-        (Some(fault.id.clone()), "link", label)
-    });
-    let behaviors = cast.behaviors.iter();
-    let behaviors = behaviors
-        .map(|(node, it)| (Some(it.id.clone()), "byzantine", format!("{node} {}", it.behavior)));
-    let blocks = cast
-        .blocks
-        .iter()
-        .map(|it| (Some(it.id.clone()), "node", format!("{} blocked", it.proposer)));
-    let nodes = cast.nodes.iter().filter_map(|(name, state)| match state {
-        State::Running if name.twin => Some((None, "byzantine", format!("{name} running"))),
-        State::Running | State::Left => None,
-        state => Some((None, "node", format!("{name} {state}"))),
-    });
-    links.chain(behaviors).chain(blocks).chain(nodes).collect()
+    // Nodes in the same plight share a span.
+    let mut plights: BTreeMap<Key, Vec<NodeName>> = BTreeMap::new();
+    let mut add = |id: Option<&String>, sort: &'static str, what: &str, name: NodeName| {
+        plights.entry((id.cloned(), sort, what.into())).or_default().push(name);
+    };
+    for (name, it) in &cast.behaviors {
+        add(Some(&it.id), "byzantine", &it.behavior, *name);
+    }
+    for block in &cast.blocks {
+        add(Some(&block.id), "node", "blocked", block.proposer);
+    }
+    for (name, state) in &cast.nodes {
+        match state {
+            State::Running if name.twin => add(None, "byzantine", "running", *name),
+            State::Running | State::Left => {}
+            state => add(None, "node", &state.to_string(), *name),
+        }
+    }
+    let links = cast.links.iter().map(|it| (Some(it.id.clone()), "link", link_label(it, cast)));
+    let plights = plights
+        .into_iter()
+        .map(|((id, sort, what), names)| (id, sort, format!("{} {what}", few(&names))));
+    links.chain(plights).collect()
 }
 
 impl Story {
@@ -123,6 +142,11 @@ impl Story {
         self.last_ms = self.last_ms.max(entry.ms);
         match &entry.event {
             Event::Step { id, step } => self.take(entry, id, step),
+            Event::Performed { verdict, result } => {
+                if let Some(taken) = self.steps.last_mut().filter(|it| it.result.is_none()) {
+                    taken.result = Some((*verdict, result.clone()));
+                }
+            }
             Event::Died { node, .. } => drop(self.cast.nodes.insert(*node, State::Dead)),
             Event::Returned { node } => drop(self.cast.nodes.insert(*node, State::Running)),
             Event::Effect { id, took_effect, proof } => self.effects.push(Effect {
@@ -159,6 +183,7 @@ impl Story {
             id: id.into(),
             step,
             claims_id,
+            result: None,
         });
     }
 
@@ -167,8 +192,9 @@ impl Story {
         for (_, place) in self.in_force.extract_if(.., |key, _| !now.contains(key)) {
             self.spans[place].to_ms = Some(entry.ms);
         }
-        if now.len() > self.most_in_force {
-            (self.most_in_force, self.worst) = (now.len(), (self.cast.clone(), entry.ms));
+        let in_force = now.len() + self.cast.nodes.len() - self.cast.in_state(State::Running).len();
+        if in_force > self.most_in_force && !now.is_empty() {
+            (self.most_in_force, self.worst) = (in_force, (self.cast.clone(), entry.ms));
         }
         for key in now {
             self.in_force.entry(key.clone()).or_insert_with(|| {

@@ -20,7 +20,7 @@ use tokio::sync::watch;
 
 use crate::{
     console::list,
-    failure::Failure,
+    failure::{Failure, Verdict},
     load::Target,
     rundir::journal::{Entry, Event},
     steps::Step,
@@ -136,7 +136,10 @@ impl Director {
         };
         self.reconcile();
         self.publish();
-        outcome
+        let verdict = outcome.as_ref().map_or_else(Failure::verdict, |_| Verdict::Pass);
+        let result = outcome.clone().unwrap_or_else(|failure| failure.to_string());
+        let recorded = self.record(Event::Performed { verdict, result });
+        outcome.and_then(|result| recorded.map(|()| result))
     }
 
     /// Makes the cast tell the truth after a step that could not do what it planned.

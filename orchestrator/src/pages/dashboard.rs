@@ -135,7 +135,7 @@ pub fn live(
         Some(height) => (format!("forked at {height}"), "fail"),
         // One round that times out is no stall.
         None if idle_ms > 2000.max(3 * round_ms) => {
-            (format!("stalled for {} s", idle_ms / 1000), "fail")
+            (format!("stalled {} s", idle_ms / 1000), "fail")
         }
         None if chronicle.height() == 0 => ("starting".into(), ""),
         None => ("advancing".into(), "pass"),

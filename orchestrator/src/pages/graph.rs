@@ -35,8 +35,8 @@ fn link(cast: &Cast, a: NodeName, b: NodeName) -> Link {
     }
 }
 
-/// The nodes around the ring. Each side of a partition is together, so that it shows as one.
-fn ring_order(cast: &Cast) -> Vec<NodeName> {
+/// The seats around the ring. Each side of a partition sits together, with empty seats after it.
+fn seats(cast: &Cast) -> Vec<Option<NodeName>> {
     let side = |name: &NodeName| {
         cast.links.iter().find_map(|fault| match &fault.rule {
             LinkRule::Partition { groups } => {
@@ -46,23 +46,28 @@ fn ring_order(cast: &Cast) -> Vec<NodeName> {
         })
     };
     let mut names: Vec<NodeName> = cast.nodes.keys().copied().collect();
-    // Proposers come first and validators in order, so a cut at one number moves nobody.
     names.sort_by_key(|name| (side(name), name.is_validator()));
-    names
+    let sides = names.chunk_by(|a, b| side(a) == side(b));
+    let gap = match sides.clone().count() {
+        1 => 0,
+        count => (names.len() / (4 * count)).max(1),
+    };
+    sides.flat_map(|side| side.iter().copied().map(Some).chain(vec![None; gap])).collect()
 }
 
 /// With no `statuses`, it draws the cast alone.
 pub fn render(cast: &Cast, statuses: &BTreeMap<NodeName, Status>) -> Markup {
-    let names = ring_order(cast);
+    let seats = seats(cast);
+    let names: Vec<(usize, &NodeName)> =
+        seats.iter().enumerate().filter_map(|(place, it)| Some((place, it.as_ref()?))).collect();
     let at = |place: usize, radius: f64| {
-        let (sin, cos) = (TAU * place as f64 / names.len() as f64).sin_cos();
+        let (sin, cos) = (TAU * place as f64 / seats.len() as f64).sin_cos();
         (radius * sin, -radius * cos)
     };
     let is_up = |name: &NodeName| matches!(cast.nodes[name], State::Running | State::Paused);
     let mut paths: BTreeMap<Link, Vec<String>> = BTreeMap::new();
-    for (i, a) in names.iter().enumerate().filter(|(_, name)| is_up(name)) {
-        for (j, b) in
-            names.iter().enumerate().take(i).filter(|(_, b)| is_up(b) && cast.graph.links(*a, **b))
+    for &(i, a) in names.iter().filter(|(_, name)| is_up(name)) {
+        for &(j, b) in names.iter().filter(|(j, b)| *j < i && is_up(b) && cast.graph.links(*a, **b))
         {
             let ((x1, y1), (x2, y2)) = (at(i, RING), at(j, RING));
             paths
@@ -71,14 +76,14 @@ pub fn render(cast: &Cast, statuses: &BTreeMap<NodeName, Status>) -> Markup {
                 .push(format!("M{x1:.0} {y1:.0}L{x2:.0} {y2:.0}"));
         }
     }
-    let size = (0.47 * TAU * RING / names.len() as f64).min(21.0);
+    let size = (0.47 * TAU * RING / seats.len() as f64).min(21.0);
     let is_dense = names.len() > 20;
     html! {
         svg.graph.dense[is_dense] viewBox="-250 -222 500 444" role="group" aria-label="The cluster" {
             @for (link, lines) in &paths { path class={ "link " (<&str>::from(link)) } d=(lines.concat()) {} }
-            @for (place, name) in names.iter().enumerate() {
+            @for &(place, name) in &names {
                 @let (x, y) = at(place, RING);
-                @let (out_x, out_y) = at(place, size + if is_dense { 11.0 } else { 15.0 });
+                @let (out_x, out_y) = at(place, size + if is_dense { 14.0 } else { 15.0 });
                 @let stretch = if is_dense { 1.0 } else { 1.45 };
                 g transform={ "translate(" (px(x)) " " (px(y)) ")" } {
                     (node(cast, *name, statuses.get(name), size, (out_x * stretch, out_y), is_dense))
@@ -115,14 +120,16 @@ fn node(
         .extend(validator.map(|it| format!("height {} round {} {}", it.height, it.round, it.step)));
     facts.extend(is_faulty.then(|| "counts as Byzantine".into()));
     facts.extend(behaviors.map(|(_, it)| it.behavior.clone()));
-    let label = name.original().to_string() + if name.twin { "′" } else { "" };
+    // In a crowd, the shape says the role.
+    let label = if is_dense { name.index.to_string() } else { name.original().to_string() }
+        + if name.twin { "′" } else { "" };
     html! {
         g class={ "node " (name.role) " " (state) @if is_faulty { " byzantine" } } data-node=(name) {
             title { (facts.join(", ")) }
             @if name.is_validator() { circle r=(px(size)) {} } @else {
                 rect x=(px(-0.9 * size)) y=(px(-0.9 * size)) width=(px(1.8 * size)) height=(px(1.8 * size)) rx="3" {}
             }
-            text.name font-size=(px((0.92 * size).min(14.0))) { (label) }
+            text.name font-size=(px((1.15 * size).min(14.0))) { (label) }
             text.caption x=(px(x)) y=(px(y)) { (caption) }
         }
     }

@@ -62,6 +62,8 @@ impl Exhibit {
     fn matrix(&self, certificate: &CertificateView, validators: &ValidatorSet) -> Markup {
         let ids: BTreeSet<&PayloadId> =
             certificate.votes.iter().flat_map(|it| &it.extension).collect();
+        let mut ids: Vec<&PayloadId> = ids.into_iter().collect();
+        ids.sort_by_key(|id| !self.block.payloads.contains(id));
         let signers: BTreeSet<NodeName> = certificate.votes.iter().map(|it| it.validator).collect();
         let names: Vec<NodeName> = validators.ids().map(NodeName::from).collect();
         let (f, is_dense) = (validators.faulty_power, names.len() > 12);

@@ -165,22 +165,24 @@ impl Report<'_> {
     }
 
     fn steps(&self, story: &Story) -> Markup {
-        let outcomes = self.outcome.map_or(&[][..], |outcome| &outcome.steps);
-        let rows = story.steps.len().max(outcomes.len());
+        let not_run = self.outcome.iter().flat_map(|it| &it.steps).skip(story.steps.len());
+        let rows = story.steps.len() + not_run.clone().count();
         html! {
             @if rows == 0 { p.note { "No step was taken." } } @else { table #steps {
-                (head(&["#At", "#Height", "Step", if outcomes.is_empty() { "" } else { "Result" }]))
-                @for place in 0..rows.min(MOST_ROWS) {
-                    @let (taken, outcome) = (story.steps.get(place), outcomes.get(place));
+                (head(&["#At", "#Height", "Step", "Result"]))
+                @for it in story.steps.iter().take(MOST_ROWS) {
                     tr {
-                        td.num { @if let Some(it) = taken { (duration(it.ms.saturating_sub(story.began_ms))) } }
-                        td.num { @if let Some(it) = taken { (it.height) } }
-                        td { code { (outcome.map(|it| it.text.clone()).or(taken.map(|it| it.step.to_string())).unwrap_or_default()) } }
-                        td { @if let Some(it) = outcome {
-                            @if let Some(verdict) = it.verdict.filter(|it| *it != Verdict::Pass) { span class={ "badge " (verdict) } { (verdict) } " " }
-                            (it.result)
+                        td.num { (duration(it.ms.saturating_sub(story.began_ms))) }
+                        td.num { (it.height) }
+                        td { code { (it.step) } }
+                        td { @if let Some((verdict, result)) = &it.result {
+                            @if *verdict != Verdict::Pass { span class={ "badge " (verdict) } { (verdict) } " " }
+                            (result)
                         } }
                     }
+                }
+                @for it in not_run.take(MOST_ROWS.saturating_sub(story.steps.len())) {
+                    tr { td {} td {} td { code { (it.text) } } td { (it.result) } }
                 }
             } }
             (more(rows, MOST_ROWS, "step"))
@@ -237,7 +239,7 @@ fn tiles(chronicle: &Chronicle, story: &Story, end_ms: u64) -> Markup {
         (tile("Transactions", count(all.txs), ""))
         (tile("Mean latency", all.latency.mean_ms().map_or("–".into(), |it| duration(it as u64)), ""))
         (tile("Highest round", all.round, ""))
-        (tile("Faults", story.spans.len(), ""))
+        (tile("Steps", story.steps.len(), ""))
     } }
 }
 

@@ -17,6 +17,8 @@ use amp::{
 use amp_nodes::home::{FileError, unknown_format};
 use serde::{Deserialize, Serialize};
 
+use crate::failure::Verdict;
+
 const FORMAT: u32 = 1;
 /// A step is the longest thing on a line, and it came in a file or a request.
 const LINE_BYTES: u64 = 4 * amp_nodes::limits::HTTP_BODY_BYTES as u64;
@@ -45,6 +47,8 @@ pub enum Event {
     Began { seed: u64 },
     /// A step is about to be performed.
     Step { id: String, step: serde_json::Value },
+    /// What came of the last step.
+    Performed { verdict: Verdict, result: String },
     /// The node is about to be made Byzantine or given a twin. It never counts as correct again.
     Faulty { node: NodeName },
     /// The node is about to lose what it has not synced.

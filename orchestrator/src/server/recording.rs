@@ -95,6 +95,7 @@ mod tests {
             json!({"n": 7, "f": 1, "block_time": "0ms", "app": "bytes", "fifo": true}),
             json!({"powers": [9, 9, 9, 2], "broadcast": "reliable", "proposers": 0}),
             json!({"n": 9, "degree": 3, "seed": 5}),
+            json!({"protocol": "tendermint", "block_parts": 7, "relay_parts": false}),
             json!({"n": 3, "links": [["v0", "v1"], ["v1", "v2"]]}),
         ] {
             let (testnet, script) = replay(table, &[]);

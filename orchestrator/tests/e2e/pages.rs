@@ -44,10 +44,12 @@ fn a_running_testnet_shows_itself_and_never_its_token() {
     net.write("saved.toml", text(&net, "orchestrator", "/script"));
     net.run("check saved.toml").exits(0).says("a script of 3 steps");
 
+    net.run("fault crash v3").exits(0);
     net.run("down").exits(0);
     net.run("report").exits(0).says("report: .amp-testnet/report.html");
     let report = net.output(".amp-testnet/report.html");
     assert!(report.contains("<b>PASS</b>") && report.contains("cut v0 → v1"));
+    assert!(report.contains("v3 crashed") && report.contains("messages dropped"));
     assert!(
         !report.contains(&net.token())
             && !net.output(".amp-testnet/orchestrator.log").contains(&net.token())
