@@ -11,6 +11,7 @@ mod cli;
 mod client;
 mod console;
 mod director;
+mod explore;
 mod failure;
 mod input;
 #[cfg(test)]
@@ -22,6 +23,7 @@ mod rundir;
 mod runner;
 mod script;
 mod server;
+mod sim;
 mod steps;
 mod supervisor;
 mod testnet;

@@ -13,7 +13,7 @@ use crate::{
 };
 
 const KEYS: &[&str] =
-    &["description", "testnet", "load", "step", "violates", "stale_certificate_delays"];
+    &["description", "testnet", "load", "step", "violates", "stale_certificate_delays", "bound"];
 
 #[derive(Clone)]
 pub struct Script {
@@ -27,6 +27,8 @@ pub struct Script {
     pub violates: Vec<&'static str>,
     /// The fewest stale-certificate delays that the audit must report.
     pub stale_certificate_delays: u64,
+    /// Whether inclusion is held to Theorem 4 as written, so that such a delay fails the run.
+    pub has_paper_bound: bool,
     /// Where the script goes past the fault budget.
     pub warnings: Vec<String>,
 }
@@ -96,6 +98,8 @@ impl Script {
             steps,
             violates: violates.transpose()?.unwrap_or_default(),
             stale_certificate_delays: root.or("stale_certificate_delays", 0)?,
+            has_paper_bound: root.optional_word("bound", "bound", &["exact", "paper"])?
+                == Some("paper"),
             warnings: cast.over_budget().or(outage).into_iter().collect(),
         })
     }

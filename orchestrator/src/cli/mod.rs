@@ -6,6 +6,7 @@ mod bundled;
 mod check;
 mod detach;
 mod down;
+mod explore;
 mod fault;
 mod help;
 mod init;
@@ -73,6 +74,8 @@ enum Command {
     Run(run::Run),
     /// Measure AMP against the machine's limits, and against plain Tendermint
     Bench(bench::Bench),
+    /// Search generated scenarios for failures, and shrink what is found
+    Explore(explore::Explore),
     /// Validate testnets and scripts, and start nothing
     Check(check::Check),
     /// List the bundled testnets and scripts
@@ -137,6 +140,7 @@ pub fn main(apps: Apps) -> ExitCode {
         Command::Fault(fault) => block_on(Box::pin(fault::run(&fault, &mut context))),
         Command::Run(run) => block_on(Box::pin(run::run(&run, &context))),
         Command::Bench(bench) => block_on(Box::pin(bench::run(&bench, &context))),
+        Command::Explore(it) => block_on(Box::pin(explore::run(&it, &context))),
         Command::Check(check) => check::run(&check, &context),
         Command::List => bundled::list(&context),
         Command::Show(show) => bundled::show(&show, &context),

@@ -5,22 +5,22 @@ use std::{
     time::Instant,
 };
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 use serde_json::json;
 
 use super::{Context, audit, signals::Signals};
 use crate::{
-    console::{self, shell_word},
-    director::{Cast, Director},
+    Apps, console,
+    director::Director,
     failure::{Failure, Verdict},
     rundir::RunDir,
-    runner::{Outcome, junit},
+    runner::{EngineName, Outcome, junit, repeat_command},
     script::Script,
     supervisor::{Processes, Site},
 };
 
 /// Where scripts run if no directory is given.
-const RUNS: &str = ".amp-testnet-runs";
+pub(super) const RUNS: &str = ".amp-testnet-runs";
 
 #[derive(Args)]
 pub struct Run {
@@ -36,18 +36,13 @@ pub struct Run {
     /// Override the scripts' seeds
     #[arg(long)]
     seed: Option<u64>,
+    /// What runs the nodes
     #[arg(long, value_enum, default_value_t = EngineName::Process)]
     engine: EngineName,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum EngineName {
-    /// Each node is an OS process
-    Process,
-}
-
 /// Makes a directory of its own for a run, so that no earlier run is written over.
-fn new_dir(parent: &Path, name: &str) -> Result<RunDir, Failure> {
+pub(super) fn new_dir(parent: &Path, name: &str) -> Result<RunDir, Failure> {
     let safe = |letter: char| if letter.is_alphanumeric() || letter == '-' { letter } else { '_' };
     let name: String = name.chars().take(48).map(safe).collect();
     let fail = |cause: std::io::Error| {
@@ -74,23 +69,19 @@ fn say(text: &str) {
     console::progress(text);
 }
 
-async fn on_processes(
+pub(super) async fn on_processes(
     script: &Script,
     dir: &RunDir,
     outcome: &mut Outcome,
     signals: &mut Signals,
-    context: &Context,
-) -> Result<(), Failure> {
+    apps: &Apps,
+    say: fn(&str),
+) -> Result<Director, Failure> {
     let site = Site::prepare(dir, false, |_| Ok(script.testnet.clone()))?;
-    let cast = Cast::new(script.testnet.clone(), script.load);
-    let mut director = Director::new(Box::new(Processes::new(site, &context.apps)?), cast, say);
-    let settled = signals.unless_stopped(outcome.play(script, &mut director, say)).await;
-    if let Err(failure) = &settled {
-        outcome.lower(Verdict::Inconclusive, failure);
-    }
-    director.end(settled).await?;
-    outcome.judge(script, director.effects.report(), audit::conduct(dir, &context.apps).await?);
-    Ok(())
+    let director =
+        outcome.conduct(script, Processes::new(site, apps)?, signals.next(), say).await?;
+    outcome.judge(script, director.effects.report(), audit::conduct(dir, apps).await?);
+    Ok(director)
 }
 
 pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
@@ -103,10 +94,8 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
     }
     let scripts: Vec<Script> = loaded.into_iter().flatten().collect();
     let new_outcome = |(script, path): (&Script, &PathBuf)| {
-        let mut outcome = Outcome::new(
-            script,
-            format!("amp-testnet run {} --seed {}", shell_word(path), script.testnet.seed),
-        );
+        let mut outcome =
+            Outcome::new(script, run.engine, repeat_command(path, script.testnet.seed, run.engine));
         outcome.lower(Verdict::Inconclusive, "the script did not run");
         outcome
     };
@@ -120,7 +109,7 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
             break;
         }
         let (began, mut outcome) =
-            (Instant::now(), Outcome::new(script, outcomes[place].repeat.clone()));
+            (Instant::now(), Outcome::new(script, run.engine, outcomes[place].repeat.clone()));
         console::progress(format!(
             "running {}: {}",
             script.name,
@@ -129,7 +118,10 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
         let dir = new_dir(run.dir.as_deref().unwrap_or(Path::new(RUNS)), &script.name)?;
         let ran = match run.engine {
             EngineName::Process => {
-                on_processes(script, &dir, &mut outcome, &mut signals, context).await
+                on_processes(script, &dir, &mut outcome, &mut signals, &context.apps, say).await
+            }
+            EngineName::Sim => {
+                outcome.simulate(script, Some(&dir), &context.apps, signals.next(), say).await
             }
         };
         if let Err(failure) = ran {

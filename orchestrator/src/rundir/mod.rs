@@ -34,6 +34,8 @@ pub const JOURNAL: &str = "journal.jsonl";
 pub const REPORT: &str = "report.html";
 /// What a detached orchestrator says.
 pub const ORCHESTRATOR_LOG: &str = "orchestrator.log";
+/// All that happened in a simulated run.
+pub const TRACE: &str = "trace.log";
 /// In a node's home: what the node says, and the older half of that.
 pub const NODE_LOG: &str = "node.log";
 pub const OLD_NODE_LOG: &str = "node.log.1";

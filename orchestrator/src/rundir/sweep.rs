@@ -8,7 +8,7 @@ use amp_nodes::{
 };
 
 use super::{
-    CLUSTER, JOURNAL, LOCK, NODE_LOG, NODES, OLD_NODE_LOG, ORCHESTRATOR_LOG, RunDir, TESTNET,
+    CLUSTER, JOURNAL, LOCK, NODE_LOG, NODES, OLD_NODE_LOG, ORCHESTRATOR_LOG, RunDir, TESTNET, TRACE,
 };
 use crate::failure::Failure;
 
@@ -21,6 +21,7 @@ const RUN_FILES: &[&str] = &[
     super::scrape::FILE,
     super::REPORT,
     TESTNET,
+    TRACE,
 ];
 
 const HOME_FILES: &[&str] = &[

@@ -2,17 +2,39 @@
 
 pub mod junit;
 
-use std::{fmt, path::PathBuf};
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+};
 
 use serde::Serialize;
 use serde_json::Value;
 
 use crate::{
+    Apps,
     audit::Audit,
-    director::{Director, Effect},
+    console::shell_word,
+    director::{Cast, Director, Effect, Engine},
     failure::{Failure, Verdict},
+    rundir::RunDir,
     script::Script,
+    sim::Simulator,
 };
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum EngineName {
+    /// Each node is an OS process
+    Process,
+    /// All nodes run in one thread, on a virtual clock; a seed gives the same run every time
+    Sim,
+}
+
+/// The command that runs the script at `path` again.
+pub fn repeat_command(path: &Path, seed: u64, engine: EngineName) -> String {
+    let flag = if engine == EngineName::Sim { " --engine sim" } else { "" };
+    format!("amp-testnet run {} --seed {seed}{flag}", shell_word(path))
+}
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Outcome {
@@ -26,6 +48,7 @@ pub struct Outcome {
     pub dir: Option<PathBuf>,
     /// The HTML report, if it was written.
     pub report: Option<PathBuf>,
+    pub engine: EngineName,
     pub seed: u64,
     /// The command that runs the script again.
     pub repeat: String,
@@ -53,7 +76,7 @@ pub struct StepOutcome {
 
 impl Outcome {
     /// An outcome in which nothing has run yet.
-    pub fn new(script: &Script, repeat: String) -> Self {
+    pub fn new(script: &Script, engine: EngineName, repeat: String) -> Self {
         let steps = script.steps.iter().map(|step| StepOutcome {
             kind: step.kind,
             step: step.json.clone(),
@@ -71,6 +94,7 @@ impl Outcome {
             warnings: script.warnings.clone(),
             dir: None,
             report: None,
+            engine,
             seed: script.testnet.seed,
             repeat,
             seconds: 0.0,
@@ -86,9 +110,43 @@ impl Outcome {
         self.reasons.push(reason.to_string());
     }
 
+    /// Plays the script, unless `interrupt` comes first, and ends the cluster either way.
+    pub async fn conduct(
+        &mut self,
+        script: &Script,
+        engine: impl Engine + 'static,
+        interrupt: impl Future<Output = ()>,
+        say: fn(&str),
+    ) -> Result<Director, Failure> {
+        let cast = Cast::new(script.testnet.clone(), script.load);
+        let mut director = Director::new(Box::new(engine), cast, say);
+        let settled = tokio::select! {
+            settled = self.play(script, &mut director, say) => settled,
+            () = interrupt => Err(Failure::no_verdict("the run was interrupted")),
+        };
+        if let Err(failure) = &settled {
+            self.lower(Verdict::Inconclusive, failure);
+        }
+        director.end(settled).await.map(|()| director)
+    }
+
+    /// Conducts and judges the script in the simulator. Without `dir`, nothing is written.
+    pub async fn simulate(
+        &mut self,
+        script: &Script,
+        dir: Option<&RunDir>,
+        apps: &Apps,
+        interrupt: impl Future<Output = ()>,
+        say: fn(&str),
+    ) -> Result<Director, Failure> {
+        let (engine, record) = Simulator::new(&script.testnet, apps, dir)?;
+        let director = self.conduct(script, engine, interrupt, say).await?;
+        self.judge(script, director.effects.report(), record.case().audit());
+        Ok(director)
+    }
+
     /// Starts the cluster, takes the steps up to the first that fails, and lets the cluster settle.
-    /// The caller ends the cluster with the result, even if it cancels this.
-    pub async fn play(
+    async fn play(
         &mut self,
         script: &Script,
         director: &mut Director,
@@ -165,6 +223,9 @@ impl Outcome {
                     "the audit found {found} stale-certificate delays, and the script needs {least}"
                 ),
             );
+        }
+        if found > 0 && script.has_paper_bound {
+            self.lower(Verdict::Fail, "the paper's inclusion bound, h+1, is violated");
         }
         (self.faults, self.audit) = (faults, Some(audit));
     }

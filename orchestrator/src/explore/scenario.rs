@@ -1,0 +1,88 @@
+//! A scenario is a script that has not been written down yet: the same tables, as JSON.
+
+use std::{fmt::Write, path::Path};
+
+use serde::Serialize;
+use serde_json::{Map, Value, json};
+
+use crate::{
+    Apps,
+    input::{Document, Problem},
+    script::Script,
+};
+
+pub type Table = Map<String, Value>;
+
+/// The inclusion bound that a run is held to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Bound {
+    /// The auditor's: h+1, or h+2 after a stale certificate
+    Exact,
+    /// Theorem 4 as written: always h+1
+    Paper,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Scenario {
+    pub seed: u64,
+    pub bound: Bound,
+    pub testnet: Table,
+    pub load: Table,
+    pub steps: Vec<Table>,
+}
+
+/// The keys of a JSON object, without those that are null.
+pub fn table(object: Value) -> Table {
+    let Value::Object(mut table) = object else { unreachable!("{object} is no table") };
+    table.retain(|_, value| !value.is_null());
+    table
+}
+
+impl Scenario {
+    fn seeded_testnet(&self) -> Table {
+        self.testnet.clone().into_iter().chain([("seed".into(), self.seed.into())]).collect()
+    }
+
+    /// Reads it as any script is read, so it is held to the same rules.
+    pub fn script(&self, apps: &Apps) -> Result<Script, Problem> {
+        let document = Document::from_json(json!({
+            "bound": self.bound,
+            "testnet": self.seeded_testnet(),
+            "load": self.load,
+            "step": self.steps,
+        }));
+        Script::read(&document, Path::new(&format!("seed-{}", self.seed)), None, apps)
+    }
+
+    /// Makes a step that waits for a crash point, or for a write to a bad disk, crash at once.
+    /// Returns whether it was such a step.
+    pub fn hasten(&mut self, step: usize) -> bool {
+        let step = &mut self.steps[step];
+        let waits = step.shift_remove("within").is_some();
+        if waits {
+            step.shift_remove("after");
+            step["do"] = "crash".into();
+        }
+        waits
+    }
+
+    /// JSON writes numbers, text, booleans and lists of them as TOML does.
+    pub fn to_toml(&self, description: &str) -> String {
+        let mut text = format!("description = {}\n", json!(description));
+        if self.bound == Bound::Paper {
+            text += "bound = \"paper\"\n";
+        }
+        let testnet = self.seeded_testnet();
+        let steps = self.steps.iter().map(|step| ("[[step]]", step));
+        for (header, table) in
+            [("[testnet]", &testnet), ("[load]", &self.load)].into_iter().chain(steps)
+        {
+            let _ = writeln!(text, "\n{header}");
+            for (key, value) in table {
+                let _ = writeln!(text, "{key} = {}", value.to_string().replace(',', ", "));
+            }
+        }
+        text
+    }
+}

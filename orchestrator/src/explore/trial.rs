@@ -1,0 +1,103 @@
+//! What came of one scenario.
+//!
+//! A scenario makes no claim that each of its faults bites, so unlike a script it is not held to
+//! that. It fails if a property is violated, a node dies by itself, or a log cannot be read.
+
+use super::{Scenario, generate::is_fair};
+use crate::{
+    Apps,
+    director::Director,
+    failure::{Failure, Verdict},
+    runner::{EngineName, Outcome},
+    script::Script,
+};
+
+/// The rare things that a search should get to, each with the nodes' counters that show it.
+pub const MARKS: &[(&str, Count)] = &[
+    ("later_rounds", |it, _| events(it, &["later_round"])),
+    ("locks", |it, _| events(it, &["reproposed"])),
+    ("syncs", |it, _| events(it, &["synced"])),
+    ("retransmissions", |it, _| events(it, &["repaired", "resent"])),
+    ("retrievals", |it, _| events(it, &["retrieved"])),
+    ("replays", |it, _| events(it, &["replayed"])),
+    ("aged_payloads", |it, _| events(it, &["aged"])),
+    ("rejected_certificates", |it, _| refusals(it, &["invalid_proposal", "invalid_decision"])),
+    ("rejected_extensions", |it, _| refusals(it, &["invalid_extension"])),
+    ("delayed_inclusions", |_, it| it.audit.as_ref().map_or(0, |it| it.stale_certificate_delays)),
+];
+
+type Count = fn(&Director, &Outcome) -> u64;
+
+fn events(director: &Director, events: &[&str]) -> u64 {
+    let correct = director.cast.nodes.keys().filter(|node| director.cast.is_correct(**node));
+    correct.flat_map(|node| events.iter().map(|it| director.effects.events(*node, it))).sum()
+}
+
+fn refusals(director: &Director, reasons: &[&str]) -> u64 {
+    let nodes = director.cast.nodes.keys();
+    nodes.flat_map(|node| reasons.iter().map(|it| director.effects.refusals(it, *node))).sum()
+}
+
+#[derive(Clone, Debug)]
+pub struct Finding {
+    /// A property's name, `paper-bound`, or `node-failure`.
+    pub kind: String,
+    pub message: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct Trial {
+    pub finding: Option<Finding>,
+    /// Why the scenario was not played or not judged to its end.
+    pub doubt: Option<String>,
+    /// The step whose fault never struck, which ended the scenario early.
+    pub unreached: Option<usize>,
+    pub heights: u64,
+    /// One count for each of [`MARKS`].
+    pub marks: Vec<u64>,
+}
+
+impl Trial {
+    pub async fn simulate(scenario: &Scenario, apps: &Apps) -> Result<Self, Failure> {
+        let script = scenario.script(apps)?;
+        let mut outcome = Outcome::new(&script, EngineName::Sim, String::new());
+        let director =
+            outcome.simulate(&script, None, apps, std::future::pending(), |_| {}).await?;
+        Ok(Self::new(&script, &outcome, &director))
+    }
+
+    pub fn new(script: &Script, outcome: &Outcome, director: &Director) -> Self {
+        let has_failed = |verdict: Option<Verdict>| verdict.is_some_and(|it| it != Verdict::Pass);
+        let stuck_at = outcome.steps.iter().position(|step| has_failed(step.verdict));
+        let audit = outcome.audit.as_ref();
+        let unjudged = audit.and_then(|it| it.unsettled.as_ref().or(it.obstacles.first()));
+        Self {
+            finding: find(script, outcome).filter(|_| is_fair(&director.cast)),
+            doubt: stuck_at.map(|step| &outcome.steps[step].result).or(unjudged).cloned(),
+            unreached: unreached(outcome),
+            heights: audit.map_or(0, |it| it.heights),
+            marks: MARKS.iter().map(|(_, count)| count(director, outcome)).collect(),
+        }
+    }
+}
+
+/// The step that gave up waiting for its fault to strike.
+fn unreached(outcome: &Outcome) -> Option<usize> {
+    outcome.steps.iter().position(|step| step.result.starts_with("the fault took no effect"))
+}
+
+fn find(script: &Script, outcome: &Outcome) -> Option<Finding> {
+    let audit = outcome.audit.as_ref()?;
+    let finding =
+        |kind: &str, message: &str| Finding { kind: kind.into(), message: message.into() };
+    let violation = audit
+        .properties
+        .iter()
+        .find_map(|it| Some(finding(&it.name, &it.violations.first()?.message)));
+    let delay = audit.delays.first().filter(|_| script.has_paper_bound);
+    // A node that gets to its crash point after the step has given up dies as it was told to.
+    let obstacle = audit.obstacles.first().filter(|_| unreached(outcome).is_none());
+    violation
+        .or_else(|| obstacle.map(|it| finding("node-failure", it)))
+        .or_else(|| delay.map(|it| finding("paper-bound", &it.message)))
+}
