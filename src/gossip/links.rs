@@ -76,6 +76,11 @@ impl Links {
         self.peers.iter().filter(move |(_, peer)| is_live(peer)).map(|(name, peer)| (*name, peer))
     }
 
+    /// Whether `name` has lately been heard from directly.
+    pub fn hears(&self, name: NodeName, now: Time) -> bool {
+        self.live(now).any(|(other, _)| other == name)
+    }
+
     /// The validators lately heard from, each with the height that it claims to have decided.
     pub fn claims(&self, now: Time) -> impl Iterator<Item = (NodeName, Height)> {
         self.live(now).filter(|(name, _)| name.is_validator()).map(|(name, it)| (name, it.claim))

@@ -142,7 +142,7 @@ impl Validator {
             }
             if !call.archive.holds(&id) {
                 wanted.extend(self.pool.want(from, id, call.now, &self.tuning).then_some(id));
-            } else if self.may_revive(from) {
+            } else {
                 self.revive(from, &id, call)?;
             }
         }
@@ -152,16 +152,15 @@ impl Validator {
         Ok(())
     }
 
-    /// An aged payload comes back on its proposer's word. Validators age it at different times, so
-    /// on each other's word it would never go. Where nothing ages, anyone's word will do.
-    fn may_revive(&self, from: NodeName) -> bool {
-        !from.is_validator() || self.ageing().is_none()
-    }
-
+    /// A payload that aged out, or whose delivery a restart cut short, comes back on its proposer's
+    /// word. Validators age it at different times, so on each other's word it would never go. Their
+    /// word will do only where nothing ages, or where the proposer's cannot be heard.
     fn revive(&mut self, from: NodeName, id: &PayloadId, call: &mut Call) -> Result<(), Refusal> {
         let Some(Payload { header, body }) = call.archive.payload(id) else { return Ok(()) };
         self.serving.spend(from, body.len())?;
-        if from.is_validator() || from == header.proposer.into() {
+        let origin: NodeName = header.proposer.into();
+        let takes_hearsay = self.ageing().is_none() || !self.links.hears(origin, call.now);
+        if from == origin || from.is_validator() && takes_hearsay {
             self.pool.admits(&header, &self.algorithm)?;
             self.broadcast(&header, call);
         }
@@ -209,6 +208,11 @@ impl Validator {
                 self.links.deaf_to(details.header.proposer.into(), call.now)
             };
             offers.entry(to).or_default().push(*id);
+            if self.tuning.broadcast == Broadcast::Reliable && self.is_pending(id) {
+                for support in self.reliable.resume(&details.header, call.now) {
+                    call.out.send(self.links.validators(), Message::Support(support));
+                }
+            }
         }
         for (to, ids) in offers {
             call.out.send(to, Message::Offer(ids));

@@ -75,6 +75,16 @@ impl Reliable {
         self.give(Support { phase, validator, proposer, key, sequence, id }, now)
     }
 
+    /// Returns the supports for a delivered payload that a restart has made us forget. Validators
+    /// that have not delivered it may need them for a quorum.
+    pub fn resume(&mut self, header: &Header, now: Time) -> Vec<Signed<Support>> {
+        let mut supports = self.echo(header, now);
+        if let Some(echo) = supports.first().map(|it| it.statement) {
+            supports.extend(self.give(Support { phase: Phase::Ready, ..echo }, now));
+        }
+        supports
+    }
+
     /// Takes an authentic support that is not held, and returns the supports to send in turn.
     pub fn hear(
         &mut self,
