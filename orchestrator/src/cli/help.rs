@@ -16,7 +16,22 @@ const EXAMPLES: &[(&str, &[&str])] = &[
     ("audit", &["", "--json --dir my-net"]),
     ("report", &["", "--dir my-net --out report.html"]),
     ("tx", &["transfer alice bob 5 --wait", "transfer alice bob 5 --fee 40 --via p1"]),
-    ("run", &["partition-heal", "fault-scripts/*.toml --junit out.xml --dir runs"]),
+    (
+        "explore",
+        &[
+            "--seeds 1..20000 --out found",
+            "--bound paper --fail-fast",
+            "--seeds 1..10 --engine process",
+        ],
+    ),
+    (
+        "run",
+        &[
+            "partition-heal",
+            "twin --engine sim --seed 7",
+            "fault-scripts/*.toml --junit out.xml --dir runs",
+        ],
+    ),
     ("check", &["my-script.toml", "testnets/*.toml --json"]),
     ("list", &["", "--json"]),
     ("show", &["partition-heal > my-script.toml", "ring --testnet"]),

@@ -144,7 +144,9 @@ fn degrade_links(plot: &mut Plot) {
         }),
         5..=7 => json!({"do": "loss", "percent": dice.pick(&[5, 15, 30, 60])}),
         8..=9 => json!({"do": "cut"}),
-        _ => json!({"do": "bandwidth", "rate": dice.pick(&["5kB/s", "20kB/s"])}),
+        _ => {
+            json!({"do": dice.pick(&["bandwidth", "capacity"]), "rate": dice.pick(&["5kB/s", "20kB/s"])})
+        }
     };
     for end in ["from", "to"] {
         step[end] = json!(dice.chance(40).then(|| dice.some(&nodes)));

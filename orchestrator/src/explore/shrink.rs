@@ -180,6 +180,30 @@ mod tests {
     use super::*;
     use crate::explore::Bound;
 
+    #[tokio::test]
+    async fn a_failure_loses_the_steps_and_nodes_that_it_does_not_need() {
+        let steps = [
+            json!({"do": "delay", "latency": "1ms"}),
+            json!({"do": "byzantine", "node": "v3", "behavior": "stale-certificate"}),
+            json!({"do": "restart", "node": "p1"}),
+            json!({"do": "drop", "kinds": ["proposal"], "to": ["v0"], "rounds": "0"}),
+            json!({"do": "wait", "for": "4s"}),
+        ];
+        let scenario = Scenario {
+            seed: 0,
+            bound: Bound::Paper,
+            testnet: table(json!({"n": 4, "proposers": 2, "app": "bytes"})),
+            load: table(json!({"rate": 20})),
+            steps: steps.map(table).to_vec(),
+        };
+        let apps = amp::app::bundled();
+        let finding = Trial::simulate(&scenario, &apps).await.unwrap().finding.unwrap();
+        let (shrunk, _) = shrink(scenario, finding, &apps).await;
+        assert!(shrunk.steps.len() <= 3 && shrunk.testnet["proposers"] == 1, "{shrunk:?}");
+        let again = Trial::simulate(&shrunk, &apps).await.unwrap().finding.unwrap();
+        assert_eq!(again.kind, "paper-bound");
+    }
+
     #[test]
     fn removing_a_node_renames_those_after_it_and_drops_the_steps_about_it_alone() {
         let steps = |steps: [Value; 2]| steps.map(table).to_vec();

@@ -11,6 +11,7 @@ mod hostile;
 mod pages;
 mod recovery;
 mod scripts;
+mod simulation;
 mod soak;
 mod stored;
 mod support;
