@@ -52,12 +52,22 @@ impl Ending {
     }
 }
 
-/// Runs the node until it is told to stop. A `supervised` node also ends when its parent does.
-pub fn run(home: &Home, apps: &[Arc<dyn Application>], supervised: bool) -> Result<(), NodeError> {
+/// Runs the node until it is told to stop. A node with a `supervisor`, which is the pid of its
+/// parent, also ends when that does.
+pub fn run(
+    home: &Home,
+    apps: &[Arc<dyn Application>],
+    supervisor: Option<u32>,
+) -> Result<(), NodeError> {
+    let supervised = supervisor.is_some();
     // This reaches a node that is paused. The pipe on standard input is the portable way.
     #[cfg(target_os = "linux")]
     if supervised {
         nix::sys::prctl::set_pdeathsig(Signal::SIGKILL).map_err(std::io::Error::from)?;
+    }
+    // The parent may have gone already. An orphan must not take the home from the next start.
+    if supervisor.is_some_and(|pid| pid != std::os::unix::process::parent_id()) {
+        return Ok(());
     }
     let (config, genesis, key) = (home.config()?, home.genesis()?, home.key()?);
     let in_home = |file: &str, cause: String| FileError::new(&home.0.join(file), cause);

@@ -25,9 +25,9 @@ pub struct Node {
     /// What to log, such as amp_nodes=debug
     #[arg(long, env = "AMP_LOG", default_value = QUIET)]
     log: Targets,
-    /// End when standard input closes or the parent ends
+    /// End when standard input closes or the parent, which has this pid, ends
     #[arg(long, hide = true)]
-    supervised: bool,
+    supervisor: Option<u32>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -51,7 +51,7 @@ pub(super) fn run(node: &Node, context: &Context) -> Outcome {
         tracing::error!("{}", panic.to_string().replace('\n', " "));
         std::process::exit(101);
     }));
-    match process::run(&Home(node.home.clone()), &context.apps, node.supervised) {
+    match process::run(&Home(node.home.clone()), &context.apps, node.supervisor) {
         Ok(()) => Ok(Verdict::Pass),
         Err(NodeError::Home(cause)) => Err(Failure::input(cause)),
         Err(cause) => Err(Failure::no_verdict(cause)),

@@ -42,7 +42,8 @@ pub struct Child {
 impl Child {
     pub fn spawn(program: &Path, home: &Home, log_format: &str) -> io::Result<Self> {
         let mut process = Command::new(program)
-            .args(["node", "--supervised", "--log-format", log_format, "--home"])
+            .args(["node", "--supervisor", &std::process::id().to_string()])
+            .args(["--log-format", log_format, "--home"])
             .arg(std::path::absolute(&home.0)?)
             // Ctrl-C is for the orchestrator, which lets the cluster settle before it stops it.
             .process_group(0)

@@ -168,7 +168,11 @@ fn an_orchestrator_killed_at_any_moment_leaves_whole_files() {
     for mark in marks {
         let up = net.spawn("up", "up --proposers 1 --block-time 0ms --port 0");
         if mark.ends_with("faults.json") {
-            wait_until("the table is shown", || net.output("up.err").contains("NODE"));
+            wait_until("the table is shown", || {
+                let said = net.output("up.err");
+                assert!(!said.contains("error"), "{said}");
+                said.contains("NODE")
+            });
             net.run("fault loss 10").exits(0);
         }
         let end = std::time::Instant::now() + std::time::Duration::from_secs(120);
