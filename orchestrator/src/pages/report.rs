@@ -18,7 +18,7 @@ use crate::{
     console::list,
     failure::Verdict,
     rundir::journal::Entry,
-    runner::Outcome,
+    runner::{EngineName, Outcome},
     testnet::Testnet,
 };
 
@@ -43,7 +43,8 @@ fn exhibit(version: &Version, intake: &Intake, case: &Case) -> Option<Exhibit> {
     let block =
         BlockView::new(&version.block, version.decision.as_ref()?, &case.genesis, Vec::new());
     let attested = block.certificate.iter().flat_map(|it| &it.votes).flat_map(|it| &it.extension);
-    let origins = attested.filter_map(|id| Some((*id, intake.origin(id)?))).collect();
+    let origins =
+        attested.chain(&block.payloads).filter_map(|id| Some((*id, intake.origin(id)?))).collect();
     Some(Exhibit { nodes: version.nodes.clone(), block, origins })
 }
 
@@ -130,6 +131,7 @@ impl Report<'_> {
                     p { (outcome.description) }
                     @for reason in &outcome.reasons { p { b { "Reason: " } (reason) } }
                     @for warning in &outcome.warnings { p { "Warning: " (warning) } }
+                    @if matches!(outcome.engine, EngineName::Sim) { p { "This run was simulated, so its times are virtual." } }
                     p.note { "Repeat with " code { (outcome.repeat) } }
                 } @else if let Some(audit) = self.audit {
                     p { "This is the verdict of the audit of " (plural(audit.heights, "height")) "." }
