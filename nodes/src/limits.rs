@@ -33,4 +33,5 @@ pub const HOME_FILE_BYTES: u64 = 4 * MIB as u64;
 pub const WAL_BYTES: u64 = MIB as u64;
 /// Index entries kept in memory before they move to the embedded store.
 pub const INDEX_ENTRIES: usize = 7000;
-pub const INDEX_CACHE_BYTES: usize = 2 * MIB;
+/// The system caches the file too, so this need hold little more than the top of the tree.
+pub const INDEX_CACHE_BYTES: usize = 256 * KIB;
