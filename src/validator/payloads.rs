@@ -162,6 +162,8 @@ impl Validator {
         let takes_hearsay = self.ageing().is_none() || !self.links.hears(origin, call.now);
         if from == origin || from.is_validator() && takes_hearsay {
             self.pool.admits(&header, &self.algorithm)?;
+            // It may age out again before it is stale enough for repair to pass it on.
+            call.out.send(self.links.deaf_to(origin, call.now), Message::Offer(vec![*id]));
             self.broadcast(&header, call);
         }
         Ok(())
