@@ -5,7 +5,7 @@
 
 use std::{
     collections::HashSet,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, OnceLock, PoisonError},
 };
 
 use crate::{
@@ -30,6 +30,8 @@ struct Cache {
 pub struct Verifier {
     genesis: Arc<Genesis>,
     keys: Arc<[Option<ExpandedKey>]>,
+    /// The listed proposers' keys, each expanded when it is first needed.
+    proposer_keys: Arc<[OnceLock<Option<ExpandedKey>>]>,
     cache: Arc<Mutex<Cache>>,
 }
 
@@ -40,7 +42,8 @@ fn require(condition: bool, refusal: Refusal) -> Result<(), Refusal> {
 impl Verifier {
     pub fn new(genesis: Arc<Genesis>) -> Self {
         let keys = genesis.validators.members.iter().map(|it| ExpandedKey::new(&it.key)).collect();
-        Self { genesis, keys, cache: Arc::default() }
+        let proposer_keys = genesis.proposers.iter().map(|_| OnceLock::new()).collect();
+        Self { genesis, keys, proposer_keys, cache: Arc::default() }
     }
 
     pub fn genesis(&self) -> &Arc<Genesis> {
@@ -141,7 +144,12 @@ impl Verifier {
     fn header(&self, header: &Signed<Header>) -> Result<(), Refusal> {
         require(self.genesis.admits(header.proposer.into(), &header.key), Refusal::UnknownSigner)?;
         require(header.fifo == self.genesis.fifo, Refusal::Malformed)?;
-        require(header.is_by(&header.key, &self.genesis.chain_id), Refusal::BadSignature)
+        let (chain, guests) = (&self.genesis.chain_id, OnceLock::new());
+        let key = self.proposer_keys.get(usize::from(header.proposer.0)).unwrap_or(&guests);
+        let key = key.get_or_init(|| ExpandedKey::new(&header.key)).as_ref();
+        let is_signed =
+            key.is_some_and(|key| key.verifies(&header.digest(chain), &header.signature));
+        require(is_signed, Refusal::BadSignature)
     }
 
     /// Whether the proposer really signed these bytes; not whether the application accepts them.

@@ -15,7 +15,10 @@ use super::{
 };
 use crate::{console, failure::Failure};
 
-const WARM_UP: Duration = Duration::from_secs(6);
+/// Times are in beats. A beat is a second, or longer past this many validators: a height costs
+/// about n² signature checks, and the links must stay the bottleneck.
+const VALIDATORS_PER_SECOND: f64 = 25.0;
+const WARM_UP_BEATS: f64 = 6.0;
 /// The share of the link that AMP should decide, by the number of validators.
 const TARGETS: [(u16, f64); 2] = [(16, 0.8), (50, 0.7)];
 
@@ -40,7 +43,7 @@ impl Arm {
         }
     }
 
-    /// How long one payload takes to go from one node to all validators, in seconds. Every vote
+    /// How long one payload takes to go from one node to all validators, in beats. Every vote
     /// names each of AMP's payloads, so it wants few; a block waits for its slowest relay.
     fn spreading(self) -> f64 {
         match self {
@@ -52,23 +55,26 @@ impl Arm {
     async fn run(self, bench: &Bench, n: u16, link: u64) -> Result<Measured, Failure> {
         console::progress(format!("bandwidth: n = {n}, {self}"));
         let (size, link_txs) = (f64::from(n), link as f64 / TRANSACTION_BYTES as f64);
+        let beat = (size / VALIDATORS_PER_SECOND).max(1.0);
+        let beats = |count: f64| format!("{:.0}ms", count * beat * 1e3);
         let most_batch = amp::limits::PAYLOAD_BYTES / TRANSACTION_BYTES;
-        let batch = ((link_txs * self.spreading() / size) as usize).clamp(1, most_batch);
+        let batch = ((link_txs * self.spreading() * beat / size) as usize).clamp(1, most_batch);
         let txs_per_s = link_txs * self.ceiling(size);
-        // A block holds up to three seconds of the load, which spreads the cost of its votes.
-        let block_parts = (3.0 * txs_per_s / batch as f64).ceil() as usize;
+        // A block holds up to three beats of the load, which spreads the cost of its votes.
+        let block_parts = (3.0 * beat * txs_per_s / batch as f64).ceil() as usize;
         let settings = json!({
             "n": n, "proposers": n, "permissioned": true, "app": "bytes", "index_transactions": false,
             "protocol": if self == Self::Amp { "amp" } else { "tendermint" },
             "relay_parts": self != Self::TendermintUnrelayed,
             "block_parts": block_parts.min(amp::limits::BLOCK_PARTS),
             "payload_bytes": batch * TRANSACTION_BYTES, "payload_interval": "0ms",
-            "block_time": "1s", "propose_timeout": "10s", "vote_timeout": "2s", "repair_interval": "3s",
+            "block_time": beats(1.0), "propose_timeout": beats(10.0), "vote_timeout": beats(2.0),
+            "repair_interval": beats(3.0),
         });
         let feed = Feed {
             txs_per_s,
             batch,
-            warm_up: WARM_UP,
+            warm_up: Duration::from_secs_f64(WARM_UP_BEATS * beat),
             duration: bench.duration,
             is_made_ahead: false,
         };
