@@ -18,9 +18,15 @@ const SYNC_BYTES: usize = 16 * 1024 * 1024;
 /// The copying stops here even if time is left, so that it cannot fill a disk.
 const MOST_BYTES: usize = 1024 * 1024 * 1024;
 const TIME: Duration = Duration::from_secs(2);
+const TRIES: usize = 3;
 
-/// The bytes a second that `n` processes can each take in, with files under `dir`.
+/// The bytes a second that `n` processes can each take in, with files under `dir`. The best try
+/// counts, since a slow one would flatter whatever is compared with it.
 pub fn measure(n: u16, dir: &Path) -> io::Result<f64> {
+    (0..TRIES).try_fold(0.0, |best: f64, _| Ok(best.max(copy(n, dir)?)))
+}
+
+fn copy(n: u16, dir: &Path) -> io::Result<f64> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
     let mut sinks: Vec<(TcpStream, Child)> = Vec::new();
     for _ in 0..n {

@@ -22,7 +22,7 @@ const WARM_UP: Duration = Duration::from_secs(1);
 const REQUEST_INTERVAL: Duration = Duration::from_millis(50);
 const MOST_BATCH: usize = amp::limits::PAYLOAD_BYTES / TRANSACTION_BYTES;
 /// The loads, as multiples of the target. One that the cluster falls this far short of is the last.
-const LOADS: [f64; 7] = [0.5, 0.75, 0.9, 1.05, 1.2, 1.5, 2.0];
+const LOADS: [f64; 9] = [0.5, 0.75, 0.9, 1.05, 1.2, 1.5, 2.0, 2.6, 3.3];
 const SATURATED: f64 = 0.9;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, strum::Display)]
