@@ -124,9 +124,7 @@ impl Validator {
 
     /// Takes an authentic message of the current height.
     fn admit(&mut self, from: NodeName, message: &ConsensusMessage, call: &mut Call) {
-        if let Some(evidence) = self.consensus.as_ref().and_then(|it| it.book().conflict(message)) {
-            self.accuse(evidence, call);
-        }
+        self.look_for_conflict(message, call);
         if let ConsensusMessage::Proposal(proposed) = message
             && self.running().is_some()
         {
@@ -138,6 +136,12 @@ impl Validator {
         self.hear(from, message, call);
     }
 
+    fn look_for_conflict(&mut self, message: &ConsensusMessage, call: &mut Call) {
+        if let Some(evidence) = self.consensus.as_ref().and_then(|it| it.book().conflict(message)) {
+            self.accuse(evidence, call);
+        }
+    }
+
     /// Lets consensus hear the proposals that were held back and are now ready.
     pub(super) fn release(&mut self, call: &mut Call) {
         loop {
@@ -147,7 +151,10 @@ impl Validator {
                 return;
             }
             for (from, proposed) in ready {
-                self.hear(from, &ConsensusMessage::Proposal(proposed), call);
+                // Two that were held back at the same time have not met yet.
+                let message = ConsensusMessage::Proposal(proposed);
+                self.look_for_conflict(&message, call);
+                self.hear(from, &message, call);
             }
         }
     }

@@ -86,3 +86,15 @@ fn a_block_that_lists_a_part_twice_gets_a_nil_prevote() {
     propose(&chain, &mut node, &[&payload, &payload]);
     assert_eq!(node.first_vote(1, Step::Prevote).vote.value, None);
 }
+
+#[test]
+fn two_blocks_that_wait_for_their_parts_together_convict_their_assembler() {
+    let chain = chain(|_| {});
+    let (mut node, payloads) = (Node::connected(&chain, 0), [0, 1].map(|it| chain.payload(0, it)));
+    payloads.iter().for_each(|payload| drop(propose(&chain, &mut node, &[payload])));
+    for payload in payloads {
+        node.hear(v(2), Message::Part(Part { height: 1, is_to_relay: false, payload }));
+        node.wait(ms(1));
+    }
+    assert_eq!(node.store.evidence.iter().map(Evidence::accused).collect::<Vec<_>>(), [v(1)]);
+}
