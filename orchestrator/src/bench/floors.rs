@@ -1,5 +1,5 @@
-//! What this machine's cryptography costs. Each time is the best of many short tries, so other
-//! work on the machine can make a suite's ratio worse, but never better.
+//! What this machine's cryptography costs. Each time is the best of many short tries, since a slow
+//! one would flatter whatever is compared with it.
 
 use std::{hint::black_box, time::Instant};
 
