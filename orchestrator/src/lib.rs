@@ -45,6 +45,20 @@ pub fn main(apps: Vec<Arc<dyn app::Application>>) -> ExitCode {
 }
 
 fn app_named(apps: &Apps, name: &str) -> Result<Arc<dyn app::Application>, failure::Failure> {
-    let app = apps.iter().find(|app| app.name() == name).cloned();
-    app.ok_or_else(|| failure::Failure::input(format!("this binary has no app {name:?}")))
+    let mut named = apps.iter().filter(|app| app.name() == name);
+    let cause = match (named.next(), named.next()) {
+        (Some(app), None) => return Ok(app.clone()),
+        (Some(_), Some(_)) => format!("this binary has two apps named {name:?}; rename yours"),
+        (None, _) => format!("this binary has no app {name:?}"),
+    };
+    Err(failure::Failure::input(cause))
+}
+
+#[test]
+fn a_name_that_two_applications_share_is_refused() {
+    let mut apps = app::bundled();
+    apps.push(app_named(&apps, "bytes").unwrap());
+    let refusal = app_named(&apps, "bytes").err().unwrap();
+    assert_eq!(refusal.to_string(), r#"this binary has two apps named "bytes"; rename yours"#);
+    assert_eq!(app_named(&apps, "ledger").unwrap().name(), "ledger");
 }
