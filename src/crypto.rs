@@ -44,7 +44,10 @@ macro_rules! hex_bytes {
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str(&hex::encode(self.0))
+                // A proposer writes a hash for each transaction, so this allocates nothing.
+                let mut digits = [0; 2 * $size];
+                hex::encode_to_slice(self.0, &mut digits).map_err(|_| fmt::Error)?;
+                f.write_str(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
             }
         }
 
@@ -69,7 +72,7 @@ macro_rules! hex_bytes {
 }
 
 hex_bytes!(
-    /// A BLAKE3 digest.
+    /// A digest: SHA-256 of a transaction, and BLAKE3 of anything else.
     Hash, 32
 );
 hex_bytes!(

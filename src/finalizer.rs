@@ -2,10 +2,9 @@
 //!
 //! The block depends only on the set of payloads, never on the order in which they arrived.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
+
+use foldhash::HashSet;
 
 use crate::{
     app::{Application, Json, State},
@@ -33,6 +32,28 @@ struct Entry {
     transaction: Transaction,
 }
 
+impl Entry {
+    fn all_in(payloads: &[Payload]) -> Vec<Self> {
+        let mut entries: Vec<Self> = Vec::new();
+        for (place, Payload { header, body }) in payloads.iter().enumerate() {
+            let is_earlier = |other: &&Payload| {
+                other.header.key == header.key && other.header.sequence < header.sequence
+            };
+            let wave = if header.fifo { payloads.iter().filter(is_earlier).count() } else { 0 };
+            // Only a quorum beyond the fault budget can order a payload that does not parse.
+            let transactions = Transaction::split_all(body.clone()).unwrap_or_default();
+            entries.extend(transactions.into_iter().map(|transaction| Self {
+                wave,
+                payload: place as u32,
+                hash: transaction.hash(),
+                transaction,
+            }));
+        }
+        entries.retain(|entry| entry.transaction.gas > 0);
+        entries
+    }
+}
+
 impl Finalizer {
     pub fn new(app: Arc<dyn Application>) -> Self {
         Self::under(Protocol::Amp, app)
@@ -48,8 +69,12 @@ impl Finalizer {
     pub fn finalize(&mut self, ordered: Ordered, payloads: &[Payload]) -> (Block, Hash) {
         let Ordered { height, value, payloads: ids } = ordered;
         self.ran = self.ran.split_off(&height);
-        let entries = self.sort(payloads);
-        let receipts: Vec<Receipt> = entries.iter().map(|it| self.execute(height, it)).collect();
+        let entries = Entry::all_in(payloads);
+        let entries: Vec<&Entry> = self.sort(entries.iter().collect());
+        // Each lookup misses the processor's cache. In a loop of their own, the misses overlap.
+        let bars: Vec<Option<Status>> = entries.iter().map(|it| self.admit(height, it)).collect();
+        let receipts: Vec<Receipt> =
+            entries.iter().zip(bars).map(|(entry, bar)| self.execute(entry, bar)).collect();
         let state_hash = self.state.state_hash();
         let block =
             Block { height, parent: self.parent, value, state_hash, payloads: ids, receipts };
@@ -61,20 +86,7 @@ impl Finalizer {
         self.state.account(name)
     }
 
-    fn sort(&self, payloads: &[Payload]) -> Vec<Entry> {
-        let mut entries: Vec<Entry> = Vec::new();
-        for (place, Payload { header, body }) in payloads.iter().enumerate() {
-            let is_earlier = |other: &&Payload| {
-                other.header.key == header.key && other.header.sequence < header.sequence
-            };
-            let wave = if header.fifo { payloads.iter().filter(is_earlier).count() } else { 0 };
-            // Only a quorum beyond the fault budget can order a payload that does not parse.
-            for transaction in Transaction::split_all(body.clone()).unwrap_or_default() {
-                let hash = transaction.hash();
-                entries.push(Entry { wave, payload: place as u32, hash, transaction });
-            }
-        }
-        entries.retain(|entry| entry.transaction.gas > 0);
+    fn sort<'a>(&self, mut entries: Vec<&'a Entry>) -> Vec<&'a Entry> {
         if !self.is_sorting {
             return entries;
         }
@@ -86,19 +98,26 @@ impl Finalizer {
         entries
     }
 
-    fn execute(&mut self, height: Height, entry: &Entry) -> Receipt {
-        let Entry { payload, hash, ref transaction, .. } = *entry;
-        let (status, mut note) = if transaction.expiry < height {
-            (Status::Expired, String::new())
-        } else if transaction.expiry - height > limits::TRANSACTION_LIFETIME_HEIGHTS {
-            (Status::Premature, String::new())
-        } else if !self.ran.entry(transaction.expiry).or_default().insert(hash) {
-            (Status::Duplicate, String::new())
+    /// Remembers a transaction that may run, or gives the status of one that may not.
+    fn admit(&mut self, height: Height, entry: &Entry) -> Option<Status> {
+        let expiry = entry.transaction.expiry;
+        if expiry < height {
+            Some(Status::Expired)
+        } else if expiry - height > limits::TRANSACTION_LIFETIME_HEIGHTS {
+            Some(Status::Premature)
         } else {
-            match self.state.execute(transaction) {
+            (!self.ran.entry(expiry).or_default().insert(entry.hash)).then_some(Status::Duplicate)
+        }
+    }
+
+    fn execute(&mut self, entry: &Entry, bar: Option<Status>) -> Receipt {
+        let Entry { payload, hash, ref transaction, .. } = *entry;
+        let (status, mut note) = match bar {
+            Some(status) => (status, String::new()),
+            None => match self.state.execute(transaction) {
                 Ok(note) => (Status::Ok, note),
                 Err(rejection) => (Status::Failed, rejection.to_string()),
-            }
+            },
         };
         note.truncate(note.floor_char_boundary(limits::RECEIPT_NOTE_BYTES));
         let (priority_fee, gas) = (transaction.priority_fee, transaction.gas);

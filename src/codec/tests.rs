@@ -118,3 +118,13 @@ fn an_answer_of_decisions_may_cross_the_size_limit_only_with_its_last() {
     };
     assert_eq!([2, 3].map(decodes), [true, false]);
 }
+
+#[test]
+fn a_transaction_is_named_by_the_sha_256_of_its_encoding() {
+    let transaction = Transaction::new(1, 2, 3, &b"abc"[..]);
+    let encoding = "01000000000000000200000000000000030000000000000003000000616263";
+    assert_eq!(hex::encode(encode(&transaction)), encoding);
+    // From `xxd -r -p | sha256sum`.
+    let digest = "94e0bcfc2907d93316f67d1c1d4b5c100a184fbf6c95938584c00aab9a6057b0";
+    assert_eq!(transaction.hash().to_string(), digest);
+}

@@ -2,6 +2,7 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::{Buf, Bytes};
+use sha2::{Digest, Sha256};
 
 use super::{Height, ProposerId};
 use crate::{
@@ -33,8 +34,14 @@ impl Transaction {
     }
 
     /// Names the transaction. Two with one hash are the same, and only the first runs.
+    ///
+    /// It is the SHA-256 of the encoding. BLAKE3 is fast only on inputs of several KiB, and on a
+    /// transaction it takes twice as long as a processor's SHA instructions.
     pub fn hash(&self) -> Hash {
-        Hash::of("amp/transaction", self)
+        let Self { priority_fee, gas, expiry, body } = self;
+        let mut fixed = [0; Self::FIXED_BYTES];
+        codec::encode_into(&(priority_fee, gas, expiry, body.len() as u32), &mut &mut fixed[..]);
+        Hash::from_bytes(Sha256::new().chain_update(fixed).chain_update(body).finalize().into())
     }
 
     /// The bytes that it takes in a payload.

@@ -66,7 +66,7 @@ impl Executor {
     fn execute(&mut self, ordered: Ordered) -> Result<Block, StoreError> {
         let read = |id| {
             let lost = || self.store.payloads.damaged(0, format!("payload {id} has gone"));
-            self.store.read_payload(id)?.ok_or_else(lost)
+            self.store.take_payload(id)?.ok_or_else(lost)
         };
         let payloads: Vec<Payload> = ordered.payloads.iter().map(read).collect::<Result<_, _>>()?;
         let (block, hash) = self.finalizer.finalize(ordered, &payloads);

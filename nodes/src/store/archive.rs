@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::{
     BLOCK_INDEX, BLOCKS, DECISIONS, Disk, EVIDENCE, PAYLOAD_INDEX, PAYLOADS,
+    handover::Handover,
     index::{Index, Key, height_key},
     log::{Entry, Log, StoreError},
 };
@@ -25,6 +26,7 @@ pub struct Store {
     pub payloads: Log<PayloadRecord>,
     pub blocks: Log<Block>,
     pub evidence: Log<Evidence>,
+    handover: Mutex<Handover>,
     index: Mutex<Index>,
     /// The finalizer's own, so that its many writes never hold up consensus.
     block_index: Mutex<Index>,
@@ -49,6 +51,7 @@ impl Store {
             payloads,
             blocks: Log::recover(disk, &BLOCKS, |_| Ok(()))?,
             evidence: Log::recover(disk, &EVIDENCE, |_| Ok(()))?,
+            handover: Mutex::default(),
             index: Mutex::new(index),
             block_index: Mutex::new(new_index(BLOCK_INDEX)),
             indexes_transactions,
@@ -59,11 +62,17 @@ impl Store {
     pub fn append_payload(&self, record: &PayloadRecord, now: Time) -> Result<(), StoreError> {
         let offset = self.payloads.append(record, now)?;
         match record {
-            PayloadRecord::Held(it) => {
-                self.index.lock().insert((PAYLOAD_OFFSET, *it.id().as_bytes()), offset)
+            PayloadRecord::Held(payload) => {
+                let id = payload.id();
+                self.handover.lock().offer(id, payload);
+                self.index.lock().insert((PAYLOAD_OFFSET, *id.as_bytes()), offset)?;
             }
-            _ => Ok(()),
+            PayloadRecord::Aged { ids, .. } => {
+                ids.iter().for_each(|id| drop(self.handover.lock().take(id)));
+            }
+            PayloadRecord::Pending { .. } => {}
         }
+        Ok(())
     }
 
     pub fn index_decision(
@@ -101,6 +110,12 @@ impl Store {
             Some(Entry { record: PayloadRecord::Held(payload), .. }) => Some(payload),
             _ => None,
         })
+    }
+
+    /// Reads a payload for the finalizer, which wants each only once.
+    pub fn take_payload(&self, id: &PayloadId) -> Result<Option<Payload>, StoreError> {
+        let kept = self.handover.lock().take(id);
+        if kept.is_some() { Ok(kept) } else { self.read_payload(id) }
     }
 
     pub fn read_block(&self, height: Height) -> Result<Option<Entry<Block>>, StoreError> {

@@ -7,11 +7,19 @@ use std::{
     fs, io,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
 };
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use crate::limits;
+
+/// The unit in which a file leaves the system's cache: a whole number of the largest pages.
+const EVICTION: u64 = 2 * 1024 * 1024;
 
 /// A way for a disk to go wrong. Every later write or sync fails.
 #[derive(
@@ -45,7 +53,9 @@ pub struct Disk {
 pub struct File {
     pub path: PathBuf,
     medium: Medium,
-    extent: Mutex<Extent>,
+    /// Changed only under the lock of `marks`, and read without it: no reader waits for a sync.
+    length: AtomicU64,
+    marks: Mutex<Marks>,
     fault: Arc<Mutex<Option<DiskFault>>>,
 }
 
@@ -54,9 +64,11 @@ enum Medium {
     Memory(Mutex<Vec<u8>>),
 }
 
-struct Extent {
-    length: u64,
+#[derive(Default)]
+struct Marks {
     synced: u64,
+    /// How much of the file the system has been told not to cache.
+    evicted: u64,
 }
 
 impl Disk {
@@ -104,8 +116,8 @@ impl Disk {
             None => (Medium::Memory(Mutex::default()), 0),
         };
         // What an earlier process wrote may not have reached the disk yet.
-        let extent = Mutex::new(Extent { length, synced: 0 });
-        let file = Arc::new(File { path, medium, extent, fault: self.fault.clone() });
+        let (length, marks) = (AtomicU64::new(length), Mutex::default());
+        let file = Arc::new(File { path, medium, length, marks, fault: self.fault.clone() });
         files.insert(name, file.clone());
         Ok(file)
     }
@@ -120,26 +132,25 @@ impl Disk {
         self.set_fault(Some(DiskFault::Failing));
         let mut lost: u64 = 0;
         for file in self.files.lock().values() {
-            let mut extent = file.extent.lock();
-            let unsynced = extent.length - extent.synced;
+            let marks = file.marks.lock();
+            let unsynced = file.length() - marks.synced;
             let kept = keep(unsynced).min(unsynced);
             lost += unsynced - kept;
-            extent.length = extent.synced + kept;
-            file.medium.set_length(extent.length)?;
+            file.set_length(marks.synced + kept)?;
         }
         Ok(lost)
     }
 }
 
-impl Medium {
-    fn set_length(&self, length: u64) -> io::Result<()> {
-        match self {
-            Self::Real(file) => return file.set_len(length),
-            Self::Memory(bytes) => bytes.lock().truncate(length as usize),
-        }
-        Ok(())
-    }
+/// Tells the system that a range will not be read soon. It is only advice, and may go unheeded.
+#[cfg(target_os = "linux")]
+pub fn evict(file: &fs::File, offset: u64, length: u64) {
+    use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise};
+    let _ = posix_fadvise(file, offset as _, length as _, POSIX_FADV_DONTNEED);
 }
+
+#[cfg(not(target_os = "linux"))]
+pub fn evict(_file: &fs::File, _offset: u64, _length: u64) {}
 
 impl File {
     fn check(&self) -> io::Result<()> {
@@ -151,7 +162,16 @@ impl File {
     }
 
     pub fn length(&self) -> u64 {
-        self.extent.lock().length
+        self.length.load(Ordering::Acquire)
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        match &self.medium {
+            Medium::Real(file) => file.set_len(length)?,
+            Medium::Memory(bytes) => bytes.lock().truncate(length as usize),
+        }
+        self.length.store(length, Ordering::Release);
+        Ok(())
     }
 
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -166,38 +186,45 @@ impl File {
 
     /// Returns the offset at which `bytes` begin.
     pub fn append(&self, bytes: &[u8]) -> io::Result<u64> {
-        let mut extent = self.extent.lock();
+        let _marks = self.marks.lock();
         self.check()?;
-        let offset = extent.length;
+        let offset = self.length();
         match &self.medium {
             Medium::Real(file) => file.write_all_at(bytes, offset)?,
             Medium::Memory(all) => all.lock().extend_from_slice(bytes),
         }
-        extent.length += bytes.len() as u64;
+        self.length.store(offset + bytes.len() as u64, Ordering::Release);
         Ok(offset)
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        let mut extent = self.extent.lock();
-        if extent.synced < extent.length {
+        let mut marks = self.marks.lock();
+        let length = self.length();
+        if marks.synced < length {
             self.check()?;
             if let Medium::Real(file) = &self.medium {
                 file.sync_data()?;
+                // Writing to pages that were just given back is far cheaper than to fresh ones.
+                let old = length.saturating_sub(limits::CACHED_LOG_BYTES) / EVICTION * EVICTION;
+                if old > marks.evicted {
+                    evict(file, marks.evicted, old - marks.evicted);
+                    marks.evicted = old;
+                }
             }
-            extent.synced = extent.length;
+            marks.synced = length;
         }
         Ok(())
     }
 
     /// Cuts the file, durably: old bytes must not come back under new ones.
     pub fn truncate(&self, length: u64) -> io::Result<()> {
-        let mut extent = self.extent.lock();
+        let mut marks = self.marks.lock();
         self.check()?;
-        self.medium.set_length(length)?;
+        self.set_length(length)?;
         if let Medium::Real(file) = &self.medium {
             file.sync_data()?;
         }
-        *extent = Extent { length, synced: length };
+        *marks = Marks { synced: length, evicted: 0 };
         Ok(())
     }
 }

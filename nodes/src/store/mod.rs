@@ -1,7 +1,8 @@
 //! What a node keeps on disk: append-only logs, and indexes into them.
 
 mod archive;
-mod disk;
+pub mod disk;
+mod handover;
 pub mod index;
 pub mod log;
 mod wal;

@@ -11,6 +11,7 @@ use std::{
 };
 
 use amp::types::Payload;
+use amp_nodes::store::disk;
 
 const CHUNK_BYTES: usize = 256 * 1024;
 /// About what a validator stores between two syncs at full speed.
@@ -65,6 +66,8 @@ pub fn sink() -> io::Result<()> {
         unsynced = (unsynced + CHUNK_BYTES) % SYNC_BYTES;
         if unsynced == 0 {
             file.sync_data()?;
+            // A node saves time in this way, so its limit must too.
+            disk::evict(&file, 0, MOST_BYTES as u64);
         }
     }
 }
