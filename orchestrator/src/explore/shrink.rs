@@ -186,7 +186,8 @@ mod tests {
             json!({"do": "delay", "latency": "1ms"}),
             json!({"do": "byzantine", "node": "v3", "behavior": "stale-certificate"}),
             json!({"do": "restart", "node": "p1"}),
-            json!({"do": "drop", "kinds": ["proposal"], "to": ["v0"], "rounds": "0"}),
+            // Only v2's: v0 must still hear the stale proposal, and vote for it.
+            json!({"do": "drop", "kinds": ["proposal"], "signers": ["v2"], "to": ["v0"], "rounds": "0"}),
             json!({"do": "wait", "for": "4s"}),
         ];
         let scenario = Scenario {
