@@ -39,3 +39,6 @@ pub const HANDOVER_BYTES: usize = 32 * MIB;
 pub const INDEX_ENTRIES: usize = 7000;
 /// The system caches the file too, so this need hold little more than the top of the tree.
 pub const INDEX_CACHE_BYTES: usize = 256 * KIB;
+/// The filter in front of an index's file. It lets 1 absent key in 100 by at 170,000 entries, and
+/// more as it fills.
+pub const INDEX_FILTER_BYTES: usize = 256 * KIB;

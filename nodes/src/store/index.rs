@@ -5,7 +5,8 @@
 
 use std::{collections::HashMap, path::PathBuf};
 
-use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
+use fastbloom::BloomFilter;
+use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::log::StoreError;
 use crate::limits;
@@ -13,14 +14,25 @@ use crate::limits;
 /// A byte that says what is looked up, and the hash or height by which.
 pub type Key = (u8, [u8; 32]);
 
-const TABLE: TableDefinition<(u8, &[u8; 32]), u64> = TableDefinition::new("index");
+type StoredKey = (u8, &'static [u8; 32]);
+
+const TABLE: TableDefinition<StoredKey, u64> = TableDefinition::new("index");
+const FILTER_HASHES: u32 = 3;
 
 pub struct Index {
     recent: HashMap<Key, u64>,
     /// With no path, everything stays in memory.
     path: Option<PathBuf>,
     /// Created when the table first fills, so a short run never pays for it.
-    database: Option<Database>,
+    spilled: Option<Spilled>,
+}
+
+struct Spilled {
+    /// A peer can name thousands of ids that do not exist. Each must not cost a read of the file.
+    filter: BloomFilter,
+    /// As of the last spill.
+    table: ReadOnlyTable<StoredKey, u64>,
+    database: Database,
 }
 
 /// Big-endian, so that neighbouring heights share a page.
@@ -37,18 +49,17 @@ impl Index {
             // If it cannot be removed it cannot be written either, and the first spill says so.
             let _ = std::fs::remove_file(path);
         }
-        Self { recent: HashMap::new(), path, database: None }
+        Self { recent: HashMap::new(), path, spilled: None }
     }
 
     pub fn get(&self, key: &Key) -> Result<Option<u64>, StoreError> {
-        let (None, Some(database)) = (self.recent.get(key), &self.database) else {
-            return Ok(self.recent.get(key).copied());
-        };
-        let read = || -> Result<Option<u64>, redb::Error> {
-            let table = database.begin_read()?.open_table(TABLE)?;
-            Ok(table.get((key.0, &key.1))?.map(|value| value.value()))
-        };
-        read().map_err(|cause| self.error(cause))
+        match (self.recent.get(key), &self.spilled) {
+            (None, Some(Spilled { filter, table, .. })) if filter.contains(key) => {
+                let found = table.get((key.0, &key.1)).map_err(|cause| self.error(cause.into()))?;
+                Ok(found.map(|value| value.value()))
+            }
+            (recent, _) => Ok(recent.copied()),
+        }
     }
 
     pub fn insert(&mut self, key: Key, value: u64) -> Result<(), StoreError> {
@@ -61,20 +72,27 @@ impl Index {
 
     fn spill(&mut self) -> Result<(), redb::Error> {
         let Some(path) = &self.path else { return Ok(()) };
-        let database = match self.database.take() {
-            Some(database) => database,
-            None => Database::builder().set_cache_size(limits::INDEX_CACHE_BYTES).create(path)?,
+        let (database, mut filter) = match self.spilled.take() {
+            Some(Spilled { database, filter, .. }) => (database, filter),
+            None => (
+                Database::builder().set_cache_size(limits::INDEX_CACHE_BYTES).create(path)?,
+                BloomFilter::with_num_bits(8 * limits::INDEX_FILTER_BYTES).hashes(FILTER_HASHES),
+            ),
         };
-        let mut transaction = self.database.insert(database).begin_write()?;
+        let mut transaction = database.begin_write()?;
         transaction.set_durability(Durability::None)?;
         let mut entries: Vec<(Key, u64)> = self.recent.drain().collect();
         entries.sort_unstable();
         let mut table = transaction.open_table(TABLE)?;
-        for ((tag, bytes), value) in entries {
-            table.insert((tag, &bytes), value)?;
+        for (key, value) in entries {
+            filter.insert(&key);
+            table.insert((key.0, &key.1), value)?;
         }
         drop(table);
-        Ok(transaction.commit()?)
+        transaction.commit()?;
+        let table = database.begin_read()?.open_table(TABLE)?;
+        self.spilled = Some(Spilled { filter, table, database });
+        Ok(())
     }
 
     fn error(&self, cause: redb::Error) -> StoreError {
