@@ -97,21 +97,27 @@ fn write_script(out: &Path, name: &str, text: &str) -> Result<PathBuf, Failure> 
 
 /// The run directory is kept, and returned, unless the scenario passes.
 async fn try_on_processes(
-    scenario: &Scenario,
+    scenario: &mut Scenario,
     out: &Path,
     signals: &mut Signals,
     apps: &Apps,
 ) -> Result<(Trial, Option<RunDir>), Failure> {
-    let script = scenario.script(apps)?;
-    let mut outcome = Outcome::new(&script, EngineName::Process, String::new());
-    let dir = new_dir(out, &script.name)?;
-    let director = on_processes(&script, &dir, &mut outcome, signals, apps, |_| {}).await?;
-    let trial = Trial::new(&script, &outcome, &director);
-    if signals.have_come() || trial.finding.is_none() && trial.doubt.is_none() {
+    loop {
+        let script = scenario.script(apps)?;
+        let mut outcome = Outcome::new(&script, EngineName::Process, String::new());
+        let dir = new_dir(out, &script.name)?;
+        let director = on_processes(&script, &dir, &mut outcome, signals, apps, |_| {}).await?;
+        let trial = Trial::new(&script, &outcome, &director);
+        if signals.have_come() || trial.finding.is_none() && trial.doubt.is_none() {
+            dir.discard()?;
+            return Ok((trial, None));
+        }
+        // A crash point that the simulated node got to may be out of reach with real timing.
+        if !trial.missed_crash().is_some_and(|step| scenario.hasten(step)) {
+            return Ok((trial, Some(dir)));
+        }
         dir.discard()?;
-        return Ok((trial, None));
     }
-    Ok((trial, Some(dir)))
 }
 
 /// Returns, for each entry of `report.found`, the scenario that was first to fail so.
@@ -138,9 +144,9 @@ async fn search(
             },
             None => {
                 let start = Instant::now();
-                let (scenario, _) = explore::try_seed(seed, *bound, apps).await?;
+                let (mut scenario, _) = explore::try_seed(seed, *bound, apps).await?;
                 simulating += start.elapsed();
-                let (trial, dir) = try_on_processes(&scenario, out, signals, apps).await?;
+                let (trial, dir) = try_on_processes(&mut scenario, out, signals, apps).await?;
                 (scenario, trial, dir)
             }
         };

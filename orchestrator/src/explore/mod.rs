@@ -40,8 +40,7 @@ pub async fn try_seed(seed: u64, bound: Bound, apps: &Apps) -> Result<(Scenario,
     let mut scenario = generate::scenario(seed, bound, apps)?;
     loop {
         let trial = Trial::simulate(&scenario, apps).await?;
-        let unreached = trial.unreached.filter(|_| trial.finding.is_none());
-        if !unreached.is_some_and(|step| scenario.hasten(step)) {
+        if !trial.missed_crash().is_some_and(|step| scenario.hasten(step)) {
             return Ok((scenario, trial));
         }
     }

@@ -51,7 +51,7 @@ pub struct Trial {
     /// Why the scenario was not played or not judged to its end.
     pub doubt: Option<String>,
     /// The step whose fault never struck, which ended the scenario early.
-    pub unreached: Option<usize>,
+    unreached: Option<usize>,
     pub heights: u64,
     /// One count for each of [`MARKS`].
     pub marks: Vec<u64>,
@@ -78,6 +78,11 @@ impl Trial {
             heights: audit.map_or(0, |it| it.heights),
             marks: MARKS.iter().map(|(_, count)| count(director, outcome)).collect(),
         }
+    }
+
+    /// The step that waited in vain for a node to crash, if nothing else came of the scenario.
+    pub fn missed_crash(&self) -> Option<usize> {
+        self.unreached.filter(|_| self.finding.is_none())
     }
 }
 
