@@ -104,6 +104,18 @@ impl LinkRule {
             Self::Bandwidth { rate: 0 } | Self::Capacity { rate: 0 } => {
                 Err("a rate of 0 carries nothing; use cut".into())
             }
+            Self::Drop { ref kinds, ref signers, ref scope } => {
+                let unmatched = kinds.iter().find_map(|kind| match kind {
+                    Kind::Proposal | Kind::Prevote | Kind::Precommit => None,
+                    _ if !signers.is_empty() => Some((kind, "signer; only proposals and votes do")),
+                    Kind::Polka => None,
+                    _ => (*scope != Scope::default())
+                        .then_some((kind, "height or round; only proposals, votes and polkas do")),
+                });
+                unmatched.map_or(Ok(()), |(kind, lack)| {
+                    Err(format!("this would drop no message of kind {kind}, which has no {lack}"))
+                })
+            }
             _ => Ok(()),
         }
     }

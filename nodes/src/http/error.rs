@@ -70,7 +70,11 @@ impl From<StoreError> for ApiError {
 }
 
 pub async fn no_such_route(request: HttpRequest) -> Result<HttpResponse, ApiError> {
-    Err(ApiError::not_found(format!("no route is at {}; /openapi.json lists them", request.path())))
+    let hint = match request.path() {
+        "/tx" => "post transactions to a proposer",
+        _ => "/openapi.json lists them",
+    };
+    Err(ApiError::not_found(format!("no route is at {}; {hint}", request.path())))
 }
 
 /// Reads a request's body, and stops reading at the limit.

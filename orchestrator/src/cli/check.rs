@@ -35,7 +35,8 @@ fn examine(path: &Path, context: &Context) -> Result<(Value, String), Problem> {
     let Script { testnet, steps, warnings, .. } =
         Script::read(&document, path, None, &context.apps)?;
     let notes: String = warnings.iter().map(|warning| format!("\n  warning: {warning}")).collect();
-    let text = format!("a script of {} steps, with {}{notes}", steps.len(), size(&testnet));
+    let plural = if steps.len() == 1 { "" } else { "s" };
+    let text = format!("a script of {} step{plural}, with {}{notes}", steps.len(), size(&testnet));
     let steps: Vec<&Value> = steps.iter().map(|step| &step.json).collect();
     Ok((
         json!({"file": path.to_string_lossy(), "kind": "script", "testnet": testnet, "steps": steps, "warnings": warnings}),

@@ -43,8 +43,9 @@ pub(super) async fn launch(dir: &RunDir, context: &Context) -> Outcome {
             .unwrap_or_else(|| Failure::no_verdict(format!("the orchestrator ended: {status}"))));
     }
     console::progress(format!(
-        "the orchestrator is at {}; `amp-testnet down` stops the testnet",
-        dir.orchestrator()?
+        "the orchestrator is at {}; {} stops the testnet",
+        dir.orchestrator()?,
+        dir.command("down")
     ));
     super::up::announce_dashboard(dir, &dir.orchestrator()?)?;
     status::run(dir, context).await

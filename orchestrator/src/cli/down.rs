@@ -41,9 +41,13 @@ pub(super) async fn run(dir: &RunDir, context: &Context) -> Outcome {
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
     let text = if was_running {
-        "stopped; `amp-testnet audit` gives the verdict, and `amp-testnet up` resumes"
+        format!(
+            "stopped; {} gives the verdict, and {} resumes",
+            dir.command("audit"),
+            dir.command("up")
+        )
     } else {
-        "nothing was running"
+        format!("nothing was running in {}", dir.0.display())
     };
     context.report(&json!({"running": false, "was_running": was_running}), text);
     Ok(Verdict::Pass)

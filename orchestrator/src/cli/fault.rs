@@ -28,8 +28,10 @@ Examples:
 fn help() -> String {
     let rows: Vec<Vec<String>> =
         KINDS.iter().map(|kind| vec![format!("  {}", kind.name), kind.keys.join(" ")]).collect();
+    let behaviors = crate::console::list(amp_nodes::adversary::BEHAVIORS.iter().map(|it| it.name));
     format!(
-        "Steps and their keys, which may be given by name or in this order:\n{}\n\n{EXAMPLES}",
+        "Steps and their keys, which may be given by name or in this order:\n{}\n\n\
+         Behaviors: {behaviors}\n\nTimes and rates have units: 200ms, 1.5s, 2MB/s.\n\n{EXAMPLES}",
         crate::console::table(&rows)
     )
 }

@@ -110,11 +110,10 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
         }
         let (began, mut outcome) =
             (Instant::now(), Outcome::new(script, run.engine, outcomes[place].repeat.clone()));
-        console::progress(format!(
-            "running {}: {}",
-            script.name,
-            script.description.replace('\n', " ")
-        ));
+        console::progress(match script.description.as_str() {
+            "" => format!("running {}", script.name),
+            text => format!("running {}: {}", script.name, text.replace('\n', " ")),
+        });
         let dir = new_dir(run.dir.as_deref().unwrap_or(Path::new(RUNS)), &script.name)?;
         let ran = match run.engine {
             EngineName::Process => {

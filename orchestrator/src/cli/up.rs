@@ -119,7 +119,8 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
         return Err(failure);
     }
     console::progress(format!(
-        "the orchestrator is at {url}; Ctrl-C or `amp-testnet down` stops the testnet"
+        "the orchestrator is at {url}; Ctrl-C or {} stops the testnet",
+        dir.command("down")
     ));
     announce_dashboard(&dir, &url)?;
     let served = tokio::select! {
@@ -145,7 +146,10 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
     }
     tokio::select! {
         outcome = audit::in_background(&dir, context) => outcome,
-        () = signals.next() => Err(Failure::no_verdict("the audit was interrupted; `amp-testnet audit` runs it again")),
+        () = signals.next() => {
+            let again = dir.command("audit");
+            Err(Failure::no_verdict(format!("the audit was interrupted; {again} runs it again")))
+        }
     }
 }
 

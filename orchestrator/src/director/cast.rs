@@ -76,10 +76,12 @@ impl Cast {
     }
 
     pub fn state(&self, key: &'static str, name: NodeName) -> Result<State, Objection> {
-        self.nodes
-            .get(&name)
-            .copied()
-            .ok_or_else(|| Objection(key, self.testnet.no_such_node(name)))
+        self.nodes.get(&name).copied().ok_or_else(|| {
+            let problem = self.testnet.no_such_node(name);
+            let has_grown = self.nodes.len() > self.testnet.nodes().len();
+            let all = format!("this testnet has {}", crate::console::list(self.nodes.keys()));
+            Objection(key, if has_grown { problem.hint(all) } else { problem })
+        })
     }
 
     /// Requires nodes that exist, or twins of validators that do: a link fault may await a twin.

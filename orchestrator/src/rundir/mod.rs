@@ -115,6 +115,19 @@ impl RunDir {
         Home(self.0.join(NODES).join(name.to_string()))
     }
 
+    /// The command line, in backticks, that applies `command` to this directory and no other.
+    pub fn command(&self, command: &str) -> String {
+        if self.0.as_os_str() == DEFAULT {
+            format!("`amp-testnet {command}`")
+        } else {
+            format!("`amp-testnet {command} --dir {}`", shell_word(&self.0))
+        }
+    }
+
+    pub fn is_simulated(&self) -> bool {
+        self.join(TRACE).exists()
+    }
+
     /// Whether it holds a chain. `cluster.json` is the last thing that a new one gets.
     pub fn has_chain(&self) -> bool {
         self.join(CLUSTER).exists()
@@ -123,8 +136,9 @@ impl RunDir {
     pub fn cluster(&self) -> Result<Cluster, Failure> {
         if !self.has_chain() {
             let message = format!(
-                "{} holds no testnet\n  start one with `amp-testnet up`, or give --dir",
-                self.0.display()
+                "{} holds no testnet\n  start one with {}, or give another --dir",
+                self.0.display(),
+                self.command("up")
             );
             return Err(Failure::Input(message));
         }
@@ -176,8 +190,9 @@ impl RunDir {
         let cluster = self.cluster()?;
         if !self.has_orchestrator() {
             let message = format!(
-                "no orchestrator runs in {}\n  start it with `amp-testnet up`",
-                self.0.display()
+                "no orchestrator runs in {}\n  start it with {}",
+                self.0.display(),
+                self.command("up")
             );
             return Err(Failure::NoVerdict(message));
         }
@@ -200,11 +215,14 @@ impl RunDir {
         let unusable = |cause: &dyn std::fmt::Display| {
             Failure::input(format!("cannot use {}: {cause}", self.0.display()))
         };
+        if self.0.is_file() {
+            return Err(unusable(&"it is a file, not a directory"));
+        }
         fs::create_dir_all(&self.0).map_err(|cause| unusable(&cause))?;
         let in_use = |by: &str| {
-            let (dir, word) = (self.0.display(), shell_word(&self.0));
+            let (dir, down) = (self.0.display(), self.command("down"));
             Failure::input(format!(
-                "{dir} is in use by {by}\n  stop it with `amp-testnet down --dir {word}`, or use another --dir"
+                "{dir} is in use by {by}\n  stop it with {down}, or use another --dir"
             ))
         };
         let lock = home::lock(&self.join(LOCK)).map_err(|cause| unusable(&cause))?;

@@ -5,7 +5,7 @@ use serde_json::{Map, Value, json};
 use crate::{
     Apps,
     chronicle::Story,
-    failure::Failure,
+    failure::{Failure, Verdict},
     input::Document,
     load::Load,
     testnet::{self, Testnet},
@@ -51,9 +51,14 @@ pub fn script(story: &Story, load: Load, now_ms: u64, apps: &Apps) -> Result<Str
         if let Some(keys) = step.as_object_mut() {
             keys.retain(|_, value| !value.is_null());
         }
+        // A wait or an expectation that ran out changed nothing, and would end the replay.
+        let is_passive = taken.step.kind == "wait" || taken.step.kind.starts_with("expect-");
+        if is_passive && taken.result.as_ref().is_some_and(|it| it.0 != Verdict::Pass) {
+            continue;
+        }
         steps.push(step);
         // These take their own time again.
-        if taken.step.kind != "wait" && !taken.step.kind.starts_with("expect-") {
+        if !is_passive {
             let next_ms = story.steps.get(place + 1).map_or(now_ms, |next| next.ms);
             steps.push(wait(next_ms.saturating_sub(taken.ms)));
         }
@@ -101,6 +106,23 @@ mod tests {
             let (testnet, script) = replay(table, &[]);
             assert_eq!(script.testnet, testnet);
         }
+    }
+
+    #[test]
+    fn a_saved_script_leaves_out_a_wait_that_ran_out() {
+        let apps = amp::app::bundled();
+        let testnet = Testnet::read(&Document::from_json(json!({})).root(), None, &apps).unwrap();
+        let saved = |verdict| {
+            let step = json!({"do": "wait", "heights": 300});
+            let events = [
+                Event::Step { id: "wait-1".into(), step },
+                Event::Performed { verdict, result: String::new() },
+            ];
+            let story = Story::new(&testnet, &events.map(|event| Entry::new(0, 0, event)));
+            script(&story, Load::LIGHT, 0, &apps).unwrap()
+        };
+        assert!(saved(Verdict::Pass).contains("heights = 300"));
+        assert!(!saved(Verdict::Inconclusive).contains("heights = 300"));
     }
 
     #[test]

@@ -49,6 +49,12 @@ impl Site {
                 "{dir} has nodes' logs but no {file}\n  restore that file, or start over with --fresh"
             )));
         }
+        if !is_fresh && dir.is_simulated() {
+            let (dir, audit) = (dir.0.display(), dir.command("audit"));
+            return Err(Failure::input(format!(
+                "{dir} holds a simulated run, which has no keys to resume with\n  {audit} reads it"
+            )));
+        }
         let resumed = (dir.has_chain() && !is_fresh).then(|| dir.testnet()).transpose()?;
         let mut testnet = describe(resumed.as_ref())?;
         let must_move = testnet.port.take_if(|port| *port == 0).is_some();

@@ -136,6 +136,14 @@ fn a_mistake_exits_2_with_its_line_before_anything_starts() {
         (r#"do = "heal", id = "slow""#, "no fault with the id \"slow\""),
         (r#"do = "wait", for = 5"#, "`for` is a duration, and 5 has no unit"),
         (r#"do = "bandwidth", rate = 1000"#, "the rate 1000 has no unit"),
+        (
+            r#"do = "drop", kinds = ["payload"], heights = 5"#,
+            "this would drop no message of kind payload, which has no height",
+        ),
+        (
+            r#"do = "drop", kinds = ["polka"], signers = ["v1"]"#,
+            "this would drop no message of kind polka, which has no signer",
+        ),
         (r#"do = "loss", percent = 101"#, "percent is above 0 and at most 100"),
         (r#"do = "expect-stall", for = "10ms""#, "a healthy chain would pass this too"),
     ] {

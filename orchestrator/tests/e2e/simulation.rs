@@ -28,6 +28,8 @@ fn a_simulated_run_that_fails_is_kept_and_audits_alike_from_disk() {
     assert_eq!(outcome["repeat"], "amp-testnet run fork.toml --seed 0 --engine sim");
     let audit = net.run("audit --dir .amp-testnet-runs/fork --json").exits(1).json();
     assert_eq!(audit, outcome["audit"]);
+    let resumed = net.run("up --dir .amp-testnet-runs/fork").exits(2).says("holds a simulated run");
+    resumed.says("`amp-testnet audit --dir .amp-testnet-runs/fork`");
 }
 
 #[test]
