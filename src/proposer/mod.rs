@@ -74,7 +74,7 @@ struct Open {
     /// How many transactions were accepted before its first.
     first: u64,
     next_offer: Time,
-    /// The validators that have asked for it since it was last offered.
+    /// The validators that have asked for it since it was last offered to them.
     served: Vec<NodeName>,
 }
 
@@ -147,10 +147,7 @@ impl Proposer {
     pub fn handle(&mut self, input: Input, now: Time) -> Vec<Effect> {
         let mut out = Effects::default();
         match input {
-            Input::Connected(peer) => {
-                self.links.connect(peer, now);
-                out.send(vec![peer], Message::Summary(self.links.summary(0, now)));
-            }
+            Input::Connected(peer) => self.connect(peer, now, &mut out),
             Input::Disconnected(peer) => self.links.disconnect(peer),
             Input::Message(from, message) => {
                 if self.links.hear(from, now)
@@ -166,6 +163,19 @@ impl Proposer {
         let is_idle = self.open.is_empty();
         self.follower.poll(is_idle, &self.links, now, &self.tuning, &mut out);
         out.0
+    }
+
+    /// A new link has missed whatever was sent before it, so it does not wait for the next repair.
+    fn connect(&mut self, peer: NodeName, now: Time, out: &mut Effects) {
+        self.links.connect(peer, now);
+        out.send(vec![peer], Message::Summary(self.links.summary(0, now)));
+        if peer.is_validator() && !self.open.is_empty() {
+            for open in &mut self.open {
+                open.served.retain(|served| *served != peer);
+                out.note(Note::Resent);
+            }
+            out.send(vec![peer], Message::Offer(self.open.iter().map(|open| open.id).collect()));
+        }
     }
 
     fn receive(

@@ -108,6 +108,22 @@ fn a_cut_is_durable_before_it_is_sent_and_a_restart_serves_the_same_payload_once
 }
 
 #[test]
+fn a_new_link_is_offered_the_open_payloads_at_once_and_may_ask_again() {
+    let mut node = following(&eager());
+    let cut = payloads(&node.submit(batch(2), Time::ZERO));
+    let ids: Vec<_> = cut.iter().map(Payload::id).collect();
+    node.restart();
+    // As at a real start, the first tick comes before any link.
+    node.handle(Input::Tick, Time::ZERO);
+    for _ in 0..2 {
+        let effects = node.handle(Input::Connected(v(1)), Time::ZERO);
+        assert!(sent(&effects).any(|it| *it == Message::Offer(ids.clone())));
+        assert_eq!(payloads(&hear(&mut node, 1, Message::Want(ids.clone()))), cut);
+        node.handle(Input::Disconnected(v(1)), Time::ZERO);
+    }
+}
+
+#[test]
 fn a_log_whose_cut_does_not_match_its_transactions_is_refused() {
     for count in [0, 1, 2, u32::MAX] {
         let mut machine = ProposerNode::new(&Chain::new()).machine;
