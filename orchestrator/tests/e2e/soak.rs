@@ -58,6 +58,10 @@ fn kills_and_power_losses_under_load_cause_no_double_signing_no_fork_and_no_loss
 #[test]
 #[ignore = "a measurement, which takes minutes"]
 fn memory_and_extensions_level_off_under_spam_selective_and_flood() {
+    // Unoptimized, the attack takes all of two cores, and the peaks measure the longest stall.
+    if cfg!(debug_assertions) {
+        panic!("this measures the release build; run it with `cargo test --release`");
+    }
     let net = Net::up("--proposers 3");
     for step in ["byzantine p0 spam", "byzantine p1 selective --to v0", "byzantine v3 flood"] {
         net.run(&format!("fault {step}")).exits(0);
@@ -95,5 +99,8 @@ fn memory_and_extensions_level_off_under_spam_selective_and_flood() {
     };
     let (early, late) = (peaks_at(first), peaks_at(10 * first));
     println!("{}", property(&net.passes(), "bounded-inclusion"));
-    assert!(early.iter().zip(late).all(|(early, late)| 10 * late <= 12 * early));
+    for (index, name) in ["memory in KiB", "extension in ids"].into_iter().enumerate() {
+        let (early, late) = (early[index], late[index]);
+        assert!(10 * late <= 12 * early, "peak {name} grew by over 20%, from {early} to {late}");
+    }
 }
