@@ -5,7 +5,7 @@ use std::{net::SocketAddr, os::fd::AsFd, sync::Arc};
 use actix::prelude::*;
 use amp::{app::Application, types::ProposerId, verifier::Verifier};
 use nix::sys::signal::{Signal, raise};
-use rand::{RngExt, SeedableRng};
+use rand::SeedableRng;
 use tokio::{
     io::AsyncReadExt,
     signal::unix::{SignalKind, signal},
@@ -177,9 +177,12 @@ async fn parent_gone() -> std::io::Result<usize> {
 fn die(crash: Crash, disk: &Disk, seed: u64) -> std::io::Result<()> {
     if crash.power_loss {
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(seed);
-        let lost_bytes = disk
-            .lose_power(|unsynced| if rng.random() { 0 } else { rng.random_range(0..=unsynced) })?;
-        tracing::warn!(lost_bytes, "losing power, as ordered");
+        let loss = disk.lose_power(&mut rng)?;
+        tracing::warn!(
+            lost_bytes = loss.cut_bytes,
+            zeroed_bytes = loss.zeroed_bytes,
+            "losing power, as ordered"
+        );
     } else {
         tracing::warn!(after = crash.after.map(|point| point.to_string()), "crashing, as ordered");
     }

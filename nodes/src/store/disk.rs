@@ -2,6 +2,8 @@
 //!
 //! That knowledge is what lets a test cut the power: all that was not synced may vanish.
 
+mod power;
+
 use std::{
     collections::BTreeMap,
     fs, io,
@@ -14,10 +16,13 @@ use std::{
 };
 
 use parking_lot::Mutex;
+pub use power::PowerLoss;
 use serde::{Deserialize, Serialize};
 
 use crate::limits;
 
+/// The least that a disk writes at once. A power loss keeps or takes a sector's new bytes together.
+pub const SECTOR: u64 = 512;
 /// The unit in which a file leaves the system's cache: a whole number of the largest pages.
 const EVICTION: u64 = 2 * 1024 * 1024;
 
@@ -124,21 +129,6 @@ impl Disk {
 
     pub fn set_fault(&self, fault: Option<DiskFault>) {
         *self.fault.lock() = fault;
-    }
-
-    /// Cuts each file somewhere in its unsynced tail, and fails all later writes. `keep` chooses
-    /// how many of so many unsynced bytes survive. Returns the bytes lost.
-    pub fn lose_power(&self, mut keep: impl FnMut(u64) -> u64) -> io::Result<u64> {
-        self.set_fault(Some(DiskFault::Failing));
-        let mut lost: u64 = 0;
-        for file in self.files.lock().values() {
-            let marks = file.marks.lock();
-            let unsynced = file.length() - marks.synced;
-            let kept = keep(unsynced).min(unsynced);
-            lost += unsynced - kept;
-            file.set_length(marks.synced + kept)?;
-        }
-        Ok(lost)
     }
 }
 

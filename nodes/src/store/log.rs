@@ -14,14 +14,13 @@ use std::{io, marker::PhantomData, path::PathBuf, sync::Arc};
 use amp::{codec, effect::Time};
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::disk::{Disk, File};
+use super::disk::{Disk, File, SECTOR};
 
 pub const FORMAT: u32 = 1;
 const MAGIC: &[u8; 8] = b"amp-log\n";
 /// Where the first record begins.
 pub const START: u64 = 12;
 const HEAD_BYTES: usize = 20;
-const SECTOR: u64 = 512;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {

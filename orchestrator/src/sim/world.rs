@@ -242,11 +242,8 @@ impl World {
     fn crash(&mut self, name: NodeName, crash: Crash) {
         let mut cause: String = "crashed".into();
         if crash.power_loss {
-            let rng = &mut self.rng;
-            let keep =
-                |unsynced: u64| if rng.random() { 0 } else { rng.random_range(0..=unsynced) };
-            let lost = self.record.disk(name).lose_power(keep).expect("memory does not fail");
-            cause = format!("lost power, and {lost} bytes with it");
+            let loss = self.record.disk(name).lose_power(&mut self.rng);
+            cause = format!("lost power, with {}", loss.expect("memory does not fail"));
         }
         self.end(name, Exit { cause, was_killed: true });
     }

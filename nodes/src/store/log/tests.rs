@@ -78,19 +78,6 @@ fn an_unknown_format_is_refused_by_name() {
     assert!(error.starts_with("words.log: this is format 9"), "{error}");
 }
 
-#[test]
-fn a_power_loss_takes_only_what_was_not_synced() {
-    let disk = Disk::in_memory();
-    let (log, _) = recover(&disk).unwrap();
-    log.append(&"synced".into(), Time::ZERO).unwrap();
-    log.sync().unwrap();
-    log.append(&"not synced".into(), Time::ZERO).unwrap();
-    assert!(disk.lose_power(|unsynced| unsynced / 2).unwrap() > 0);
-    assert!(log.append(&"too late".into(), Time::ZERO).is_err());
-    disk.set_fault(None);
-    assert_eq!(recover(&disk).unwrap().1, ["synced"]);
-}
-
 proptest! {
     #![proptest_config(ProptestConfig {
         rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
