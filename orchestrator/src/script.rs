@@ -58,7 +58,9 @@ impl Script {
                 table
                     .only("[load]", load::KEYS)
                     .map_err(|problem| misplaced(&table, load::KEYS, problem))?;
-                Load::LIGHT.read(&table)?
+                let load = Load::LIGHT.read(&table)?;
+                load.check_app(&testnet.app).map_err(|cause| table.blame("mix").problem(cause))?;
+                load
             }
             None => Load::LIGHT,
         };

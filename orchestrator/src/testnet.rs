@@ -27,6 +27,8 @@ pub const KEYS: &[&str] = &[
     "block_time", "propose_timeout", "vote_timeout", "repair_interval", "payload_bytes",
     "payload_interval", "quota", "ageing", "rebroadcast", "broadcast", "block_parts", "relay_parts",
 ];
+/// The last of [`KEYS`]: those that [`read_tuning`] reads, and that a node may restart with.
+pub const TUNING_KEYS: &[&str] = KEYS.split_at(17).1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Testnet {
@@ -296,7 +298,8 @@ fn read_powers(table: &Field, resumed: Option<&Testnet>) -> Result<Vec<u64>, Pro
     Ok(powers)
 }
 
-fn read_tuning(table: &Field, base: &Tuning) -> Result<Tuning, Problem> {
+/// What `table` leaves out comes from `base`.
+pub fn read_tuning(table: &Field, base: &Tuning) -> Result<Tuning, Problem> {
     let tuning = Tuning {
         block_time: table.or("block_time", base.block_time)?,
         propose_timeout: table.or("propose_timeout", base.propose_timeout)?,

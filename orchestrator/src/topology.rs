@@ -93,12 +93,25 @@ impl Graph {
 
     /// Whether each of `validators` can reach the others through them alone.
     pub fn connects(&self, validators: &[NodeName]) -> bool {
-        let mut rest: Vec<NodeName> = validators.to_vec();
-        let mut frontier: Vec<NodeName> = rest.pop().into_iter().collect();
-        while let Some(node) = frontier.pop() {
-            frontier.extend(rest.extract_if(.., |other| self.links(node, *other)));
+        validators.first().is_none_or(|first| self.farthest(*first, validators).is_some())
+    }
+
+    /// The most links between two of `validators`, through them alone; `None` if they are split.
+    pub fn diameter(&self, validators: &[NodeName]) -> Option<u32> {
+        validators
+            .iter()
+            .try_fold(0, |most, from| Some(self.farthest(*from, validators)?.max(most)))
+    }
+
+    fn farthest(&self, from: NodeName, validators: &[NodeName]) -> Option<u32> {
+        let mut rest: Vec<NodeName> = validators.iter().copied().filter(|it| *it != from).collect();
+        let (mut frontier, mut hops): (Vec<NodeName>, u32) = (vec![from], 0);
+        while !rest.is_empty() && !frontier.is_empty() {
+            let is_next = |other: &mut NodeName| frontier.iter().any(|it| self.links(*it, *other));
+            frontier = rest.extract_if(.., is_next).collect();
+            hops += 1;
         }
-        rest.is_empty()
+        rest.is_empty().then_some(hops)
     }
 }
 

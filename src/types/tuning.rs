@@ -129,4 +129,9 @@ impl Tuning {
     pub fn patience(&self) -> Duration {
         self.repair_interval * 4
     }
+
+    /// The longest that anything waits before it is asked for, or sent, again.
+    pub fn longest_wait(&self) -> Duration {
+        (self.patience() * 16).max(Duration::from_secs(30))
+    }
 }

@@ -45,6 +45,9 @@ pub struct Explore {
     /// Also write every scenario into --out as a script, whether or not it fails
     #[arg(long)]
     keep: bool,
+    /// Write a failing scenario whole, which is quicker than cutting it down
+    #[arg(long)]
+    no_shrink: bool,
 }
 
 /// A seed goes into a script, and a TOML integer has 63 bits.
@@ -113,7 +116,7 @@ async fn try_on_processes(
             return Ok((trial, None));
         }
         // A crash point that the simulated node got to may be out of reach with real timing.
-        if !trial.missed_crash().is_some_and(|step| scenario.hasten(step)) {
+        if !trial.missed_crash().is_some_and(|step| scenario.hasten(step, apps)) {
             return Ok((trial, Some(dir)));
         }
         dir.discard()?;
@@ -185,7 +188,8 @@ async fn write_up(
     apps: &Apps,
 ) -> Result<(), Failure> {
     let (seed, mut engine) = (scenario.seed, explore.engine);
-    let simulated = Trial::simulate(&scenario, apps).await?.finding;
+    let simulated =
+        if explore.no_shrink { None } else { Trial::simulate(&scenario, apps).await?.finding };
     if let Some(finding) = simulated.filter(|it| it.kind == found.kind && !signals.have_come()) {
         console::progress(format!("shrinking seed {seed}"));
         tokio::select! {

@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use amp::types::NodeName;
+use amp::types::{NodeName, Tuning};
 use amp_nodes::{adversary::Misbehavior, faults::LinkFault, limits};
 use serde::{Deserialize, Serialize};
 
@@ -36,6 +36,8 @@ pub struct Block {
 #[derive(Clone, Debug)]
 pub struct Cast {
     pub testnet: Testnet,
+    /// The longest times, and the longest ageing, that any node has started with.
+    pub slowest: Tuning,
     pub graph: Graph,
     pub nodes: BTreeMap<NodeName, State>,
     pub links: Vec<LinkFault>,
@@ -62,6 +64,7 @@ impl Objection {
 impl Cast {
     pub fn new(testnet: Testnet, load: Load) -> Self {
         Self {
+            slowest: testnet.tuning.clone(),
             graph: testnet.graph(),
             nodes: testnet.nodes().into_iter().map(|name| (name, State::Running)).collect(),
             links: Vec::new(),
@@ -119,6 +122,24 @@ impl Cast {
         self.require(names, from)?;
         self.nodes.extend(names.iter().map(|name| (*name, to)));
         Ok(())
+    }
+
+    /// Changes the settings with which nodes start. Those that run keep theirs.
+    pub fn retune(&mut self, tuning: Tuning) {
+        let slowest = &mut self.slowest;
+        for (longest, new) in [
+            (&mut slowest.block_time, tuning.block_time),
+            (&mut slowest.propose_timeout, tuning.propose_timeout),
+            (&mut slowest.vote_timeout, tuning.vote_timeout),
+            (&mut slowest.repair_interval, tuning.repair_interval),
+            (&mut slowest.payload_interval, tuning.payload_interval),
+        ] {
+            *longest = new.max(*longest);
+        }
+        // 0 stands for never, which is the longest.
+        let is_ageless = slowest.ageing == 0 || tuning.ageing == 0;
+        slowest.ageing = if is_ageless { 0 } else { slowest.ageing.max(tuning.ageing) };
+        self.testnet.tuning = tuning;
     }
 
     /// Registers the id of a new fault.
@@ -183,6 +204,12 @@ impl Cast {
         let (power, f) = (self.power(self.faulty.iter().copied()), self.testnet.f);
         let validators = list(self.faulty.iter().filter(|name| name.is_validator()));
         (power > f).then(|| format!("the fault budget is exceeded: f = {f}, and the Byzantine power is {power} ({validators})"))
+    }
+
+    /// Whether every correct holder of some ordered payload may be out of action. More than f
+    /// attest each one, so that takes more than f that is Byzantine or not running.
+    pub fn may_lack_payloads(&self) -> bool {
+        self.power(self.testnet.validators()) - self.power(self.witnesses()) > self.testnet.f
     }
 
     /// Why the chain need not move even with every link healed, if there is a reason.

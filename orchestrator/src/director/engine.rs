@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
-use amp::{crypto::PublicKey, effect::Time, types::NodeName};
+use amp::{
+    crypto::PublicKey,
+    effect::Time,
+    types::{NodeName, Tuning},
+};
 use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
     node::Status,
@@ -51,7 +55,7 @@ pub trait Engine {
 
     /// Starts nodes, each with its faults in force from the first moment. A twin or a guest that
     /// has never run gets an empty store.
-    fn start(&mut self, nodes: &[(NodeName, Faults)]) -> Result<(), Failure>;
+    fn start(&mut self, nodes: &[(NodeName, Faults)], tuning: &Tuning) -> Result<(), Failure>;
 
     /// An order that ends the node shows in [`Engine::exits`] once it has.
     async fn order(&mut self, name: NodeName, order: Order) -> Result<(), Failure>;

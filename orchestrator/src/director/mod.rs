@@ -3,6 +3,7 @@
 mod cast;
 mod effects;
 mod engine;
+pub mod liveness;
 mod settle;
 mod watching;
 
@@ -230,7 +231,7 @@ impl Director {
         for name in names {
             nodes.push((*name, self.faults_for(*name)?));
         }
-        self.engine.start(&nodes)?;
+        self.engine.start(&nodes, &self.cast.testnet.tuning)?;
         for (name, faults) in nodes {
             self.cast.nodes.insert(name, State::Running);
             self.alive.insert(name, Life { faults: Some(faults), ..Life::default() });

@@ -3,15 +3,15 @@
 //! Nothing here knows of any bug. Steps are drawn blindly and planned on a [`Cast`]; one that a
 //! script could not take, or that would pass the fault budget, is left out.
 
-use std::ops::RangeInclusive;
+use std::time::Duration;
 
-use amp::types::NodeName;
-use rand::{RngExt, SeedableRng, seq::SliceRandom};
-use rand_chacha::ChaCha8Rng;
 use serde_json::{Value, json};
 
 use super::{
+    dice::Dice,
     faults::FAULTS,
+    features::Features,
+    recovery,
     scenario::{Bound, Scenario, Table, table},
 };
 use crate::{
@@ -23,46 +23,14 @@ use crate::{
     testnet::Testnet,
 };
 
-pub struct Dice(ChaCha8Rng);
-
-impl Dice {
-    pub fn chance(&mut self, percent: u64) -> bool {
-        self.number(1..=100) <= percent
-    }
-
-    pub fn number(&mut self, range: RangeInclusive<u64>) -> u64 {
-        self.0.random_range(range)
-    }
-
-    /// `items` must not be empty.
-    pub fn pick<T: Clone>(&mut self, items: &[T]) -> T {
-        items[self.number(0..=items.len() as u64 - 1) as usize].clone()
-    }
-
-    /// One of `items`, or nothing, in which case the key is left out.
-    pub fn maybe<T: Clone>(&mut self, percent: u64, items: &[T]) -> Option<T> {
-        (self.chance(percent) && !items.is_empty()).then(|| self.pick(items))
-    }
-
-    /// Some of `nodes`: most often one, and now and then all.
-    pub fn some(&mut self, nodes: &[NodeName]) -> Vec<NodeName> {
-        let most = if self.chance(50) { 1 } else { nodes.len().max(1) };
-        let mut nodes = nodes.to_vec();
-        nodes.shuffle(&mut self.0);
-        nodes.truncate(self.number(1..=most as u64) as usize);
-        nodes.sort();
-        nodes
-    }
-
-    pub fn millis(&mut self, choices: &[u64]) -> String {
-        format!("{}ms", self.pick(choices))
-    }
-}
-
 /// A scenario in the making.
 pub struct Plot {
     pub dice: Dice,
+    pub features: Features,
     pub cast: Cast,
+    /// How long the steps so far wait, and the bytes of load that come in that time.
+    pub elapsed: Duration,
+    pub load_bytes: u64,
     steps: Vec<Table>,
 }
 
@@ -80,15 +48,19 @@ impl Plot {
         is_added
     }
 
+    /// Waits one of `choices`, in milliseconds on a testnet with short timeouts.
     pub fn wait(&mut self, choices: &[u64]) {
-        let duration = self.dice.millis(choices);
-        self.add(json!({"do": "wait", "for": duration}));
+        let millis = self.dice.pick(choices) * self.features.time_scale();
+        self.add(json!({"do": "wait", "for": format!("{millis}ms")}));
+        self.elapsed += Duration::from_millis(millis);
+        self.load_bytes += recovery::load_bytes_per_second(&self.cast.load) * millis / 1000;
     }
 
     fn fault(&mut self) {
-        let mut ticket = self.dice.number(1..=FAULTS.iter().map(|(weight, _)| weight).sum());
-        for (weight, inject) in FAULTS {
-            if ticket <= *weight {
+        let weights: Vec<u64> = FAULTS.iter().map(|(weigh, _)| weigh(&self.features)).collect();
+        let mut ticket = self.dice.number(1..=weights.iter().sum());
+        for (weight, (_, inject)) in weights.into_iter().zip(FAULTS) {
+            if ticket <= weight {
                 return inject(self);
             }
             ticket -= weight;
@@ -116,41 +88,20 @@ pub fn is_fair(cast: &Cast) -> bool {
     cast.over_budget().is_none() && cast.graph.connects(&correct)
 }
 
-/// Timeouts are short, so that a second of virtual time holds several rounds.
-fn testnet(dice: &mut Dice) -> Table {
-    let n = if dice.chance(70) { 4 } else { dice.pick(&[1, 2, 3, 5, 5, 6, 7, 7, 7, 10]) };
-    let powers: Option<Vec<u64>> =
-        dice.chance(15).then(|| (0..n).map(|_| dice.number(1..=4)).collect());
-    let topology = dice.maybe(if n > 3 { 25 } else { 0 }, &["ring", "random"]);
-    table(json!({
-        "n": n,
-        "powers": powers,
-        "proposers": dice.pick(&[1, 1, 2, 2, 3]),
-        "app": dice.maybe(95, &["bytes"]),
-        "topology": topology,
-        "degree": (topology == Some("random")).then(|| dice.number(2..=n - 1)),
-        "block_time": dice.maybe(35, &["20ms", "50ms", "200ms", "200ms"]),
-        "propose_timeout": dice.maybe(85, &["50ms", "100ms", "200ms"]),
-        "vote_timeout": dice.maybe(85, &["10ms", "30ms", "60ms"]),
-        "repair_interval": dice.maybe(25, &["50ms", "300ms"]),
-        "payload_interval": dice.maybe(85, &["100ms", "150ms"]),
-        "fifo": dice.maybe(12, &[true]),
-        "broadcast": dice.maybe(10, &["reliable"]),
-        "rebroadcast": dice.maybe(12, &[false]),
-        "ageing": dice.maybe(15, &[0, 2, 4]),
-        "quota": dice.maybe(12, &[1, 2, 4]),
-    }))
-}
-
 pub fn scenario(seed: u64, bound: Bound, apps: &Apps) -> Result<Scenario, Problem> {
-    let mut dice = Dice(ChaCha8Rng::seed_from_u64(seed));
-    let testnet = testnet(&mut dice);
-    let load = Load { rate: dice.pick(&[10, 20, 50]), ..Load::LIGHT };
+    let mut dice = Dice::new(seed);
+    let features = Features::draw(&mut dice);
+    let (testnet, load) = (features.testnet(&mut dice), features.load(&mut dice));
     let mut document = Document::from_json(testnet.clone().into());
     document.set("seed", seed.into());
-    let cast = Cast::new(Testnet::read(&document.root(), None, apps)?, load);
-    let mut plot = Plot { dice, cast, steps: Vec::new() };
-    for phase in 0..plot.dice.pick(&[1, 1, 2, 2, 3]) {
+    let cast = Cast::new(
+        Testnet::read(&document.root(), None, apps)?,
+        Load::LIGHT.read(&Document::from_json(load.clone().into()).root())?,
+    );
+    let (elapsed, steps) = (Duration::ZERO, Vec::new());
+    let mut plot = Plot { dice, features, cast, elapsed, load_bytes: 0, steps };
+    let phases = if features.large_set { 1 } else { plot.dice.pick(&[1, 1, 2, 2, 3]) };
+    for phase in 0..phases {
         if phase > 0 {
             plot.relent();
         }
@@ -159,7 +110,9 @@ pub fn scenario(seed: u64, bound: Bound, apps: &Apps) -> Result<Scenario, Proble
         }
         plot.wait(&[200, 400, 700, 1200]);
     }
-    let load = table(json!({"rate": load.rate}));
+    if features.slow_links || features.capped_links {
+        recovery::expect(&mut plot);
+    }
     Ok(Scenario { seed, bound, testnet, load, steps: plot.steps })
 }
 
@@ -197,8 +150,7 @@ mod tests {
             })
             .flatten()
             .collect();
-        // Leaving waits on the chain, which a scenario may have stalled.
-        let is_fault = |name: &&str| !name.starts_with("expect-") && *name != "leave";
+        let is_fault = |name: &&str| !name.starts_with("expect-");
         let kinds = KINDS.iter().map(|kind| kind.name).filter(is_fault);
         for name in kinds.chain(BEHAVIORS.iter().map(|spec| spec.name)) {
             assert!(drawn.contains(name), "no scenario has {name}");

@@ -3,8 +3,12 @@
 //!
 //! Every scenario keeps to the fault budget, so whatever is found is a bug, here or in the paper.
 
+mod dice;
 mod faults;
+mod features;
 mod generate;
+mod marks;
+mod recovery;
 mod report;
 mod scenario;
 mod shrink;
@@ -40,7 +44,7 @@ pub async fn try_seed(seed: u64, bound: Bound, apps: &Apps) -> Result<(Scenario,
     let mut scenario = generate::scenario(seed, bound, apps)?;
     loop {
         let trial = Trial::simulate(&scenario, apps).await?;
-        if !trial.missed_crash().is_some_and(|step| scenario.hasten(step)) {
+        if !trial.missed_crash().is_some_and(|step| scenario.hasten(step, apps)) {
             return Ok((scenario, trial));
         }
     }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, fmt, path::PathBuf};
 
 use serde::Serialize;
 
-use super::{Bound, Trial, trial::MARKS};
+use super::{Bound, Trial, marks::MARKS};
 use crate::{console, failure::Verdict, runner::EngineName};
 
 /// Seeds that are listed, of those that failed in one way and of those without a verdict.

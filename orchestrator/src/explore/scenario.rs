@@ -55,19 +55,27 @@ impl Scenario {
         Script::read(&document, Path::new(&format!("seed-{}", self.seed)), None, apps)
     }
 
-    /// Makes a step that waits for a crash point, or for a write to a bad disk, crash at once.
-    /// Returns whether it was such a step.
-    pub fn hasten(&mut self, step: usize) -> bool {
-        let step = &mut self.steps[step];
-        let waits = step.shift_remove("within").is_some();
-        if waits {
-            step.shift_remove("after");
-            step["do"] = "crash".into();
+    /// Makes a step that waits for a crash point, for a write to a bad disk, or for a proposer's
+    /// payloads to be ordered, crash the node at once. Returns whether it was such a step.
+    pub fn hasten(&mut self, place: usize, apps: &Apps) -> bool {
+        let step = &mut self.steps[place];
+        if step.shift_remove("within").is_none() {
+            return false;
         }
-        waits
+        step.shift_remove("after");
+        step["do"] = "crash".into();
+        // A guest that has crashed keeps the place that it would have given up by leaving.
+        if self.script(apps).is_err() {
+            for step in self.steps.split_off(place + 1) {
+                self.steps.push(step);
+                if self.script(apps).is_err() {
+                    self.steps.pop();
+                }
+            }
+        }
+        true
     }
 
-    /// JSON writes numbers, text, booleans and lists of them as TOML does.
     pub fn to_toml(&self, description: &str) -> String {
         let mut text = format!("description = {}\n", json!(description));
         if self.bound == Bound::Paper {
@@ -80,7 +88,9 @@ impl Scenario {
         {
             let _ = writeln!(text, "\n{header}");
             for (key, value) in table {
-                let _ = writeln!(text, "{key} = {}", value.to_string().replace(',', ", "));
+                if let Ok(value) = toml::Value::try_from(value) {
+                    let _ = writeln!(text, "{key} = {value}");
+                }
             }
         }
         text

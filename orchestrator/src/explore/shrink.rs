@@ -135,6 +135,8 @@ fn rename(value: &mut Value, gone: NodeName) -> bool {
 
 /// With a setting at its default. The `bytes` application stays: it is the simpler one.
 fn fewer_settings(scenario: &Scenario) -> Vec<Scenario> {
+    let load = scenario.load.keys().filter(|key| *key != "rate");
+    let plainer = load.map(|key| edited(scenario, |it| drop(it.load.shift_remove(key))));
     let keys = scenario
         .testnet
         .keys()
@@ -144,7 +146,7 @@ fn fewer_settings(scenario: &Scenario) -> Vec<Scenario> {
             it.testnet.retain(|other, _| other != key && (key != "topology" || other != "degree"));
         })
     };
-    keys.map(without).collect()
+    keys.map(without).chain(plainer).collect()
 }
 
 /// Without one key of a step, or one item of a list.

@@ -1,9 +1,15 @@
 //! What came of one scenario.
 //!
 //! A scenario makes no claim that each of its faults bites, so unlike a script it is not held to
-//! that. It fails if a property is violated, a node dies by itself, or a log cannot be read.
+//! that. It fails if a property is violated, a node dies by itself, a log cannot be read, or the
+//! chain does not recover over links that are slow but good enough.
 
-use super::{Scenario, generate::is_fair};
+use super::{
+    Scenario,
+    generate::is_fair,
+    marks::{MARKS, Run},
+    recovery,
+};
 use crate::{
     Apps,
     director::Director,
@@ -12,35 +18,9 @@ use crate::{
     script::Script,
 };
 
-/// The rare things that a search should get to, each with the nodes' counters that show it.
-pub const MARKS: &[(&str, Count)] = &[
-    ("later_rounds", |it, _| events(it, &["later_round"])),
-    ("locks", |it, _| events(it, &["reproposed"])),
-    ("syncs", |it, _| events(it, &["synced"])),
-    ("retransmissions", |it, _| events(it, &["repaired", "resent"])),
-    ("retrievals", |it, _| events(it, &["retrieved"])),
-    ("replays", |it, _| events(it, &["replayed"])),
-    ("aged_payloads", |it, _| events(it, &["aged"])),
-    ("rejected_certificates", |it, _| refusals(it, &["invalid_proposal", "invalid_decision"])),
-    ("rejected_extensions", |it, _| refusals(it, &["invalid_extension"])),
-    ("delayed_inclusions", |_, it| it.audit.as_ref().map_or(0, |it| it.stale_certificate_delays)),
-];
-
-type Count = fn(&Director, &Outcome) -> u64;
-
-fn events(director: &Director, events: &[&str]) -> u64 {
-    let correct = director.cast.nodes.keys().filter(|node| director.cast.is_correct(**node));
-    correct.flat_map(|node| events.iter().map(|it| director.effects.events(*node, it))).sum()
-}
-
-fn refusals(director: &Director, reasons: &[&str]) -> u64 {
-    let nodes = director.cast.nodes.keys();
-    nodes.flat_map(|node| reasons.iter().map(|it| director.effects.refusals(it, *node))).sum()
-}
-
 #[derive(Clone, Debug)]
 pub struct Finding {
-    /// A property's name, `paper-bound`, or `node-failure`.
+    /// A property's name, `recovery`, `paper-bound`, or `node-failure`.
     pub kind: String,
     pub message: String,
 }
@@ -76,7 +56,10 @@ impl Trial {
             doubt: stuck_at.map(|step| &outcome.steps[step].result).or(unjudged).cloned(),
             unreached: unreached(outcome),
             heights: audit.map_or(0, |it| it.heights),
-            marks: MARKS.iter().map(|(_, count)| count(director, outcome)).collect(),
+            marks: MARKS
+                .iter()
+                .map(|(_, count)| count(&Run { script, outcome, director }))
+                .collect(),
         }
     }
 
@@ -88,7 +71,9 @@ impl Trial {
 
 /// The step that gave up waiting for its fault to strike.
 fn unreached(outcome: &Outcome) -> Option<usize> {
-    outcome.steps.iter().position(|step| step.result.starts_with("the fault took no effect"))
+    outcome.steps.iter().position(|step| {
+        step.result.starts_with("the fault took no effect") || step.result.contains("cannot leave")
+    })
 }
 
 fn find(script: &Script, outcome: &Outcome) -> Option<Finding> {
@@ -102,7 +87,10 @@ fn find(script: &Script, outcome: &Outcome) -> Option<Finding> {
     let delay = audit.delays.first().filter(|_| script.has_paper_bound);
     // A node that gets to its crash point after the step has given up dies as it was told to.
     let obstacle = audit.obstacles.first().filter(|_| unreached(outcome).is_none());
+    let unmet = outcome.steps.iter().position(|step| step.verdict == Some(Verdict::Fail));
+    let unmet = unmet.filter(|step| recovery::is_owed(script, *step));
     violation
         .or_else(|| obstacle.map(|it| finding("node-failure", it)))
+        .or_else(|| unmet.map(|step| finding("recovery", &outcome.steps[step].result)))
         .or_else(|| delay.map(|it| finding("paper-bound", &it.message)))
 }

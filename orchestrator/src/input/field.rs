@@ -1,6 +1,6 @@
 //! One value in a document, and the ways to read it or to complain about it.
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use super::{Document, Problem, Read, normal_key, quote};
 
@@ -100,6 +100,29 @@ impl<'a> Field<'a> {
         words: &[&'w str],
     ) -> Result<Option<&'w str>, Problem> {
         self.get(key).map(|field| field.word(what, words)).transpose()
+    }
+
+    /// Reads a table, or text such as `a=1,b=2`, which is how a command line gives one.
+    pub fn as_table<T>(
+        &self,
+        example: &str,
+        read: impl FnOnce(&Field) -> Result<T, Problem>,
+    ) -> Result<T, Problem> {
+        let no_table = || self.expected(&format!("a table such as {example}"));
+        let text = match self.value {
+            Value::Object(_) => return read(self),
+            Value::String(text) => text,
+            _ => return Err(no_table()),
+        };
+        let mut table: Map<String, Value> = Map::new();
+        for pair in text.split(',') {
+            let (key, value) = pair.split_once('=').ok_or_else(no_table)?;
+            let key = normal_key(key.trim());
+            if table.insert(key.clone(), value.trim().into()).is_some() {
+                return Err(self.problem(format!("`{key}` is given twice")));
+            }
+        }
+        read(&Document::from_json(table.into()).root()).map_err(|problem| self.locate(problem))
     }
 
     /// Reads each member of a list. One value stands for a list of it, and text with commas for

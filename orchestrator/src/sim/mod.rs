@@ -9,9 +9,13 @@ mod network;
 mod record;
 mod world;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use amp::{crypto::PublicKey, effect::Time, types::NodeName};
+use amp::{
+    crypto::PublicKey,
+    effect::Time,
+    types::{NodeName, Transaction, Tuning},
+};
 use amp_nodes::{
     faults::{FaultStatus, Faults},
     node::Status,
@@ -25,7 +29,10 @@ use crate::{
     director::{Accusation, Engine, Exit, Order},
     failure::Failure,
     load::{self, Generator, Target},
-    rundir::{RunDir, journal::Entry},
+    rundir::{
+        RunDir,
+        journal::{Entry, Event},
+    },
     testnet::Testnet,
 };
 
@@ -37,6 +44,8 @@ pub struct Simulator {
     generator: Generator,
     target: Target,
     next_load: Time,
+    /// The last transaction that each proposer has acknowledged in its present life.
+    acknowledged: BTreeMap<NodeName, Transaction>,
 }
 
 impl Simulator {
@@ -51,7 +60,8 @@ impl Simulator {
         let (chain, block_time) = (record.genesis.chain_id, testnet.tuning.block_time);
         let generator = Generator::new(app, chain, block_time, 0, Time::ZERO);
         let world = World::new(record.clone());
-        Ok((Self { world, generator, target: Target::IDLE, next_load: Time::ZERO }, record))
+        let (target, acknowledged) = (Target::IDLE, BTreeMap::new());
+        Ok((Self { world, generator, target, next_load: Time::ZERO, acknowledged }, record))
     }
 }
 
@@ -66,7 +76,10 @@ impl Engine for Simulator {
         while self.next_load <= end {
             self.world.run_until(self.next_load);
             for (proposer, batch) in self.generator.due(&self.target, self.next_load) {
-                self.world.submit(proposer, batch);
+                let last = batch.last().cloned();
+                if self.world.submit(proposer, batch) {
+                    self.acknowledged.extend(last.map(|last| (proposer, last)));
+                }
             }
             self.next_load += load::TICK;
         }
@@ -91,8 +104,8 @@ impl Engine for Simulator {
         Ok(self.world.record.key(name).public())
     }
 
-    fn start(&mut self, nodes: &[(NodeName, Faults)]) -> Result<(), Failure> {
-        nodes.iter().for_each(|(name, faults)| self.world.start(*name, faults));
+    fn start(&mut self, nodes: &[(NodeName, Faults)], tuning: &Tuning) -> Result<(), Failure> {
+        nodes.iter().for_each(|(name, faults)| self.world.start(*name, faults, tuning));
         Ok(())
     }
 
@@ -118,7 +131,15 @@ impl Engine for Simulator {
     }
 
     async fn exits(&mut self) -> Result<Vec<(NodeName, Exit)>, Failure> {
-        Ok(std::mem::take(&mut self.world.exits))
+        let exits = std::mem::take(&mut self.world.exits);
+        for node in exits.iter().map(|(name, _)| *name) {
+            // A crash can only take the end of a log, so the last transaction stands for them all.
+            if let Some(last) = self.acknowledged.remove(&node) {
+                let event = Event::Acknowledged { node, transactions: vec![last.hash()] };
+                self.record(Entry::new(self.now().as_millis() as u64, self.target.height, event))?;
+            }
+        }
+        Ok(exits)
     }
 
     async fn accusations(&mut self, validator: NodeName) -> Vec<Accusation> {

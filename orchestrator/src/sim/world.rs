@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use amp::{
     effect::Time,
-    types::{NodeName, Transaction},
+    types::{NodeName, Transaction, Tuning},
     verifier::Verifier,
 };
 use amp_nodes::{
@@ -174,14 +174,14 @@ impl World {
         self.schedule(at, name, task);
     }
 
-    pub fn start(&mut self, name: NodeName, faults: &Faults) {
+    pub fn start(&mut self, name: NodeName, faults: &Faults, tuning: &Tuning) {
         self.record.trace(self.now, name, format_args!("starts"));
         let (testnet, verifier) = (&self.record.testnet, self.verifier.clone());
         let (key, app) = (self.record.key(name), Arc::clone(&self.record.app));
         let identity = Identity { name, key, verifier, app };
         let setup = Setup {
             disk: self.record.disk(name),
-            tuning: Arc::new(testnet.tuning.clone()),
+            tuning: Arc::new(tuning.clone()),
             seed: testnet.seed,
             index_transactions: testnet.index_transactions,
         };
@@ -213,13 +213,18 @@ impl World {
         self.drive(name, |host| host.node.set_faults(faults, now));
     }
 
-    /// A proposer that is paused or full takes nothing, as with any client that gives up.
-    pub fn submit(&mut self, name: NodeName, batch: Vec<Transaction>) {
-        let now = self.now;
-        self.drive(name, |host| match host.backlog {
-            None => host.node.submit(batch, now).map(Result::unwrap_or_default),
-            Some(_) => Ok(Vec::new()),
+    /// Returns whether the batch was acknowledged. A proposer that is paused or full takes nothing,
+    /// as with any client that gives up.
+    pub fn submit(&mut self, name: NodeName, batch: Vec<Transaction>) -> bool {
+        let (now, mut is_acknowledged) = (self.now, false);
+        self.drive(name, |host| {
+            let answer =
+                host.backlog.is_none().then(|| host.node.submit(batch, now)).transpose()?;
+            let actions = answer.and_then(Result::ok);
+            is_acknowledged = actions.is_some();
+            Ok(actions.unwrap_or_default())
         });
+        is_acknowledged
     }
 
     pub fn order(&mut self, name: NodeName, order: Order) {

@@ -2,13 +2,14 @@
 
 use std::{str::FromStr, sync::Arc};
 
-use amp::types::NodeName;
+use amp::types::{NodeName, Tuning};
 use amp_nodes::{
     faults::{Crash, CrashPoint},
     process::STOPPED_SIGNING,
     store::DiskFault,
 };
 use async_trait::async_trait;
+use serde_json::Value;
 use strum::VariantNames;
 
 use super::{Action, Kind, Parsed, Within, required_names};
@@ -16,8 +17,9 @@ use crate::{
     console::list,
     director::{Cast, Director, Objection, Order, State},
     failure::Failure,
-    input::{Field, Problem},
+    input::{Document, Field, Problem},
     rundir::journal::Event,
+    testnet::{TUNING_KEYS, read_tuning},
 };
 
 pub const CRASH: Kind = Kind {
@@ -40,8 +42,11 @@ pub const DISK: Kind = Kind {
 };
 pub const RESTART: Kind = Kind {
     name: "restart",
-    keys: &["node"],
-    read: |table| Ok(Arc::new(Restart(required_names(table, "node")?))),
+    keys: &["node", "set"],
+    read: |table| {
+        let settings = table.get("set").map(|field| read_settings(&field)).transpose()?;
+        Ok(Arc::new(Restart { nodes: required_names(table, "node")?, settings }))
+    },
 };
 pub const PAUSE: Kind = Kind {
     name: "pause",
@@ -129,14 +134,46 @@ impl Action for End {
     }
 }
 
+fn read_settings(field: &Field) -> Result<Value, Problem> {
+    if field.value.as_str().is_some_and(|text| text.parse::<NodeName>().is_ok()) {
+        return Err(field.expected("settings").hint("give several nodes as v0,v1"));
+    }
+    field.as_table("{ quota = 4 }", |table| {
+        table.only("`set`", TUNING_KEYS)?;
+        read_tuning(table, &Tuning::for_size(1)).map(|_| table.value.clone())
+    })
+}
+
 /// Starts nodes that are down. One that is running is stopped first.
-struct Restart(Vec<NodeName>);
+struct Restart {
+    nodes: Vec<NodeName>,
+    /// Settings that change, for these nodes and for every node that starts later.
+    settings: Option<Value>,
+}
+
+impl Restart {
+    fn retune(&self, settings: &Value, cast: &mut Cast) -> Result<(), Objection> {
+        let (table, old) = (Document::from_json(settings.clone()), &cast.testnet.tuning);
+        let new = read_tuning(&table.root(), old).map_err(|problem| Objection("set", problem))?;
+        let mut others = [cast.in_state(State::Running), cast.in_state(State::Paused)].concat();
+        others.retain(|node| node.is_validator() && !self.nodes.contains(node));
+        // Validators under reliable broadcast would wait for supports that the others never send.
+        if new.broadcast != old.broadcast && !others.is_empty() {
+            let cause =
+                format!("all validators need the same `broadcast`; restart {} too", list(others));
+            return Err(Objection::new("set", cause));
+        }
+        cast.retune(new);
+        Ok(())
+    }
+}
 
 #[async_trait(?Send)]
 impl Action for Restart {
     fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
+        self.settings.iter().try_for_each(|settings| self.retune(settings, cast))?;
         cast.shift(
-            &self.0,
+            &self.nodes,
             &[State::Down, State::Dead, State::Running, State::Paused],
             State::Running,
         )
@@ -144,13 +181,13 @@ impl Action for Restart {
 
     async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
         let nodes: Vec<NodeName> =
-            self.0.iter().copied().filter(|node| director.is_alive(*node)).collect();
+            self.nodes.iter().copied().filter(|node| director.is_alive(*node)).collect();
         if !nodes.is_empty() {
             director.cast.nodes.extend(nodes.iter().map(|node| (*node, State::Down)));
             End { nodes, order: Order::Stop, within: Within(None) }.perform(director).await?;
         }
-        director.start(&self.0).await?;
-        Ok(format!("{} started", list(&self.0)))
+        director.start(&self.nodes).await?;
+        Ok(format!("{} started", list(&self.nodes)))
     }
 }
 

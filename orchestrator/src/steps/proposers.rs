@@ -9,7 +9,7 @@ use super::{Action, Kind, Within, lifecycle::End, names};
 use crate::{
     director::{Block, Cast, Director, Objection, Order, Proof, State},
     failure::Failure,
-    input::{Field, Problem},
+    input::{Document, Field, Problem},
     load::{self, Load},
 };
 
@@ -33,8 +33,8 @@ pub const LOAD: Kind = Kind {
     keys: load::KEYS,
     read: |table| {
         table.required::<u64>("rate")?;
-        let Load { rate, size } = Load::LIGHT.read(table)?;
-        Ok(Arc::new(SetLoad { rate, size: table.get("size").map(|_| size) }))
+        Load::LIGHT.read(table)?;
+        Ok(Arc::new(SetLoad(table.value.clone())))
     },
 };
 
@@ -155,14 +155,13 @@ impl Action for Bar {
     }
 }
 
-struct SetLoad {
-    rate: u64,
-    size: Option<usize>,
-}
+/// The keys of the load that change.
+struct SetLoad(serde_json::Value);
 
 impl Action for SetLoad {
     fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        cast.load = Load { rate: self.rate, size: self.size.unwrap_or(cast.load.size) };
-        Ok(())
+        let keys = Document::from_json(self.0.clone());
+        cast.load = cast.load.read(&keys.root()).map_err(|problem| Objection("rate", problem))?;
+        cast.load.check_app(&cast.testnet.app).map_err(|cause| Objection::new("mix", cause))
     }
 }

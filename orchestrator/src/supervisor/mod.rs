@@ -11,9 +11,14 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use amp::{crypto::PublicKey, effect::Time, types::NodeName};
+use amp::{
+    crypto::PublicKey,
+    effect::Time,
+    types::{NodeName, Tuning},
+};
 use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
+    home::{self, Config},
     node::Status,
 };
 use async_trait::async_trait;
@@ -48,6 +53,8 @@ pub struct Processes {
     /// Ends that have been seen and not yet reported.
     exits: Vec<(NodeName, Exit)>,
     pump: Pump,
+    /// Whether a step has changed the settings that the homes were written with.
+    is_retuned: bool,
     /// The wall clock at the start, and the same moment on the clock that never goes back.
     epoch: (Time, Instant),
 }
@@ -67,6 +74,7 @@ impl Processes {
             children: BTreeMap::new(),
             adopted: Vec::new(),
             exits: Vec::new(),
+            is_retuned: false,
             epoch: (now, Instant::now()),
             client,
             site,
@@ -133,12 +141,18 @@ impl Engine for Processes {
         Ok(self.site.dir.home(name).key()?.public())
     }
 
-    fn start(&mut self, nodes: &[(NodeName, Faults)]) -> Result<(), Failure> {
+    fn start(&mut self, nodes: &[(NodeName, Faults)], tuning: &Tuning) -> Result<(), Failure> {
         for (name, faults) in nodes {
             self.site.add(*name)?;
             let home = self.site.dir.home(*name);
             if home.faults()? != *faults {
                 home.write_faults(faults)?;
+            }
+            // A home is otherwise left as it is, with whatever its user has changed in it.
+            self.is_retuned |= *tuning != self.site.testnet.tuning;
+            if self.is_retuned {
+                let config = Config { tuning: tuning.clone(), ..home.config()? };
+                home::write_json(&home.0.join(home::CONFIG), &config)?;
             }
             let child = Child::spawn(&self.program, &home, &self.site.testnet.log_format);
             let child = child
