@@ -5,11 +5,13 @@
 //! they hold and repair the difference, so a lost message is only late.
 
 mod links;
+mod sign_again;
 
 use std::io::{self, Read};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 pub(crate) use links::Links;
+pub use sign_again::Author;
 
 use crate::{
     codec::malformed,

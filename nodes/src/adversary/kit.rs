@@ -1,5 +1,7 @@
 //! What an adversary has to work with, and the moves that several of them share.
 
+use std::collections::BTreeSet;
+
 use amp::{
     crypto::{Hash, PayloadId, ValueId},
     effect::{Archive, Time},
@@ -10,6 +12,7 @@ use amp::{
     },
     verifier::Signer,
 };
+use rand_chacha::ChaCha8Rng;
 
 use crate::node::Identity;
 
@@ -27,7 +30,11 @@ pub struct Kit<'a> {
     pub place: (Height, Round),
     /// The validators that are connected.
     pub peers: &'a [NodeName],
+    /// Those, and the proposers that are connected.
+    pub all_peers: &'a BTreeSet<NodeName>,
     pub allies: &'a [NodeName],
+    /// Drawn from the run's seed.
+    pub rng: &'a mut ChaCha8Rng,
     pub sent: Vec<Outgoing>,
     /// Messages for the honest machine to hear, so that it can follow where its rewritten
     /// proposals lead.

@@ -18,11 +18,12 @@ mod silent;
 mod spam;
 mod split_extension;
 mod stale_certificate;
+mod tamper;
 mod withhold_payloads;
 
 use amp::{
     effect::Refusal,
-    gossip::Message,
+    gossip::{Kind, Message},
     types::{NodeName, Role},
 };
 pub(crate) use kit::{Kit, Outgoing};
@@ -44,10 +45,12 @@ pub const BEHAVIORS: &[Spec] = &[
     withhold_payloads::SPEC,
     lie_in_sync::SPEC,
     flood::SPEC,
+    tamper::VALIDATOR,
     spam::SPEC,
     selective::SPEC,
     equivocate_payloads::SPEC,
     invalid_payload::SPEC,
+    tamper::PROPOSER,
 ];
 
 /// All but `observe` are called only within the behaviour's heights and rounds. Each calls
@@ -93,12 +96,13 @@ impl Spec {
     }
 
     pub fn check(&self, options: &Options) -> Result<(), String> {
-        let Options { proposer, to, how, rate } = options;
+        let Options { proposer, to, how, rate, kinds } = options;
         let given = [
             ("proposer", proposer.is_some()),
             ("to", !to.is_empty()),
             ("how", how.is_some()),
             ("rate", rate.is_some()),
+            ("kinds", !kinds.is_empty()),
         ];
         for (key, is_given) in given {
             if is_given && !self.needs.contains(&key) && !self.takes.contains(&key) {
@@ -133,6 +137,11 @@ pub struct Options {
     pub how: Option<String>,
     /// Messages a second.
     pub rate: Option<u32>,
+    /// The kinds of message to forge. With none, it forges every kind.
+    // Left out when empty, because version 0.1 refuses a key that it does not know.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(value_type = Vec<String>)]
+    pub kinds: Vec<Kind>,
 }
 
 /// A behaviour in force at one node.

@@ -34,6 +34,8 @@ pub struct Wiring {
     peers: BTreeSet<NodeName>,
     shaper: Shaper,
     adversaries: Vec<Active>,
+    /// The adversaries' own, so that their draws do not change what the links lose.
+    rng: ChaCha8Rng,
     allies: Vec<NodeName>,
     blocked: Vec<PublicKey>,
     next_tick: Time,
@@ -52,9 +54,12 @@ struct Active {
 
 impl Wiring {
     pub fn new(identity: Identity, seed: u64) -> Self {
-        let rng = ChaCha8Rng::from_seed(*Hash::of("amp/links", &(seed, identity.name)).as_bytes());
+        let rng = |domain: &str| {
+            ChaCha8Rng::from_seed(*Hash::of(domain, &(seed, identity.name)).as_bytes())
+        };
         Self {
-            shaper: Shaper::new(identity.name, rng),
+            shaper: Shaper::new(identity.name, rng("amp/links")),
+            rng: rng("amp/adversaries"),
             identity,
             counters: Counters::default(),
             peers: BTreeSet::new(),
@@ -205,7 +210,9 @@ impl Wiring {
             now: view.now,
             place: view.place,
             peers: &peers,
+            all_peers: &self.peers,
             allies: &self.allies,
+            rng: &mut self.rng,
             sent: Vec::new(),
             told: Vec::new(),
             hits: 0,

@@ -28,7 +28,9 @@ Examples:
 fn help() -> String {
     let rows: Vec<Vec<String>> =
         KINDS.iter().map(|kind| vec![format!("  {}", kind.name), kind.keys.join(" ")]).collect();
-    let behaviors = crate::console::list(amp_nodes::adversary::BEHAVIORS.iter().map(|it| it.name));
+    // A behaviour that both roles have is listed twice.
+    let names = amp_nodes::adversary::BEHAVIORS.iter().map(|it| it.name);
+    let behaviors = crate::console::list(names.collect::<std::collections::BTreeSet<&str>>());
     format!(
         "Steps and their keys, which may be given by name or in this order:\n{}\n\n\
          Behaviors: {behaviors}\n\nTimes and rates have units: 200ms, 1.5s, 2MB/s.\n\n{EXAMPLES}",

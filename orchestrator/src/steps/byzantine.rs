@@ -6,7 +6,11 @@ use amp::types::NodeName;
 use amp_nodes::adversary::{BEHAVIORS, Misbehavior, Options, Spec};
 use async_trait::async_trait;
 
-use super::{Action, Kind, Parsed, links::scope, names, required_names};
+use super::{
+    Action, Kind, Parsed,
+    links::{message_kinds, scope},
+    names, required_names,
+};
 use crate::{
     console::list,
     director::{Cast, Director, Objection, Proof, State},
@@ -16,7 +20,7 @@ use crate::{
 
 pub const BYZANTINE: Kind = Kind {
     name: "byzantine",
-    keys: &["node", "behavior", "proposer", "to", "how", "rate", "heights", "rounds"],
+    keys: &["node", "behavior", "proposer", "to", "how", "rate", "kinds", "heights", "rounds"],
     read: byzantine,
 };
 pub const HONEST: Kind = Kind {
@@ -58,6 +62,7 @@ fn byzantine(table: &Field) -> Parsed {
         to: names(table, "to")?,
         how,
         rate: table.optional("rate")?,
+        kinds: message_kinds(table)?,
     };
     spec.check(&misbehavior.options).map_err(|cause| table.blame("behavior").problem(cause))?;
     Ok(Arc::new(Byzantine { nodes, misbehavior, spec }))

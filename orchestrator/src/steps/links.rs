@@ -72,6 +72,15 @@ fn partition(table: &Field) -> Parsed {
 }
 
 fn drop_rule(table: &Field) -> Parsed {
+    let kinds = message_kinds(table)?;
+    fault(
+        table,
+        "kinds",
+        LinkRule::Drop { kinds, signers: names(table, "signers")?, scope: scope(table)? },
+    )
+}
+
+pub fn message_kinds(table: &Field) -> Result<Vec<gossip::Kind>, Problem> {
     let (words, kinds) =
         (<gossip::Kind as VariantNames>::VARIANTS, <gossip::Kind as VariantArray>::VARIANTS);
     let kind = |field: &Field| {
@@ -82,12 +91,7 @@ fn drop_rule(table: &Field) -> Parsed {
             .find(|kind| kind.to_string() == word)
             .ok_or_else(|| field.expected("a kind of message"))
     };
-    let kinds = table.get("kinds").map(|field| field.each(kind)).transpose()?.unwrap_or_default();
-    fault(
-        table,
-        "kinds",
-        LinkRule::Drop { kinds, signers: names(table, "signers")?, scope: scope(table)? },
-    )
+    Ok(table.get("kinds").map(|field| field.each(kind)).transpose()?.unwrap_or_default())
 }
 
 pub fn scope(table: &Field) -> Result<Scope, Problem> {

@@ -1,0 +1,205 @@
+use std::{collections::BTreeSet, sync::Arc};
+
+use amp::{
+    crypto::{Hash, PayloadId, SecretKey},
+    effect::Refusal,
+    gossip::Summary,
+    types::{
+        Ballot, Certificate, ConsensusMessage, Decision, Endorsement, Genesis, Header, Member,
+        Payload, Proposal, Proposed, ProposerId, Protocol, Transaction, ValidatorId, ValidatorSet,
+        Value, Vote, VoteKind,
+    },
+    verifier::Verifier,
+};
+use borsh::{BorshDeserialize, BorshSerialize};
+use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
+use strum::VariantArray;
+
+use super::*;
+use crate::node::Identity;
+
+fn key(index: u8) -> SecretKey {
+    SecretKey::from_seed([index; 32])
+}
+
+/// v0 to v3 have keys 0 to 3, and p0 has key 4.
+fn identity(index: u8) -> Identity {
+    let members = (0..4).map(|index| Member { key: key(index).public(), power: 1 }).collect();
+    let genesis = Genesis {
+        format: amp::types::GENESIS_FORMAT,
+        chain_id: Hash::ZERO,
+        app: String::new(),
+        validators: ValidatorSet { faulty_power: 1, members },
+        proposers: vec![key(4).public()],
+        permissioned: true,
+        fifo: false,
+        protocol: Protocol::Amp,
+    };
+    let (name, verifier) = (ValidatorId(index.into()).into(), Verifier::new(Arc::new(genesis)));
+    Identity { name, key: key(index), verifier, app: amp::app::bundled().remove(0) }
+}
+
+/// The messages of some heights of a healthy chain, in order.
+fn traffic() -> Vec<Message> {
+    let mut messages: Vec<Message> = Vec::new();
+    let mut value = Value::new(amp::types::Content::Genesis);
+    for height in 1..=8 {
+        let body = Transaction::join_all(&[Transaction::new(height, 1, 9, "body")]);
+        let header = Header {
+            proposer: ProposerId(0),
+            key: key(4).public(),
+            sequence: height as u32,
+            fifo: false,
+            body_hash: Payload::hash_body(&body),
+        };
+        let ids: Arc<[PayloadId]> = [header.id()].into();
+        messages.push(Message::Payload(Payload { header: key(4).sign(&Hash::ZERO, header), body }));
+        let (round, id, assembler) = (0, value.id(), ValidatorId(height as u16 % 4));
+        let proposal = Proposal { height, round, assembler, value: id, valid_round: None };
+        let proposal = key(assembler.0 as u8).sign(&Hash::ZERO, proposal);
+        let proposed = Proposed { proposal, value: value.clone() };
+        messages.push(ConsensusMessage::Proposal(proposed).into());
+        let ballot = |kind: VoteKind, index: u8| {
+            let validator = ValidatorId(index.into());
+            let vote = Vote { height, round, kind, validator, value: Some(id) };
+            identity(index).signer().ballot(vote, ids.clone())
+        };
+        let ballots: Vec<Ballot> = [VoteKind::Prevote, VoteKind::Precommit]
+            .into_iter()
+            .flat_map(|kind| [0, 1, 2, 3].map(|index| ballot(kind, index)))
+            .collect();
+        let votes = ballots.iter().filter_map(Endorsement::of).collect();
+        messages.extend(ballots.into_iter().map(|it| ConsensusMessage::Vote(it).into()));
+        let commit = Certificate { height, round, value: id, votes };
+        messages.push(Message::Decisions(vec![Decision { value, commit: commit.clone() }]));
+        messages.push(Message::Summary(Summary { decided: height, ..Summary::default() }));
+        value = commit.into();
+    }
+    messages
+}
+
+/// What v3 sends besides the traffic, if it passes all of that on `laps` times, a message every 10 ms.
+fn forgeries(options: &Options, seed: u64, laps: usize) -> Vec<Message> {
+    let (identity, peers) = (identity(3), [NodeName::from(ValidatorId(0))]);
+    let (traffic, mut tamper) = (traffic(), Tamper::new(options));
+    let mut kit = Kit {
+        identity: &identity,
+        archive: None,
+        now: Time::ZERO,
+        place: (1, 0),
+        peers: &peers,
+        all_peers: &peers.into(),
+        allies: &[],
+        rng: &mut ChaCha8Rng::seed_from_u64(seed),
+        sent: Vec::new(),
+        told: Vec::new(),
+        hits: 0,
+    };
+    for message in traffic.iter().cycle().take(laps * traffic.len()) {
+        kit.now += Duration::from_millis(10);
+        tamper.observe(message, &kit);
+        tamper.send(Outgoing { to: peers.to_vec(), message: message.clone() }, &mut kit);
+    }
+    kit.sent.into_iter().map(|it| it.message).filter(|it| !traffic.contains(it)).collect()
+}
+
+fn at_rate(rate: u32) -> Options {
+    Options { rate: Some(rate), ..Options::default() }
+}
+
+#[test]
+fn it_forges_every_kind_and_gives_every_check_of_the_verifier_a_message_to_refuse() {
+    let (forgeries, verifier) = (forgeries(&at_rate(1000), 0, 40), identity(0).verifier);
+    let kinds: BTreeSet<Kind> = forgeries.iter().map(Message::kind).collect();
+    assert_eq!(Vec::from_iter(kinds), <Kind as VariantArray>::VARIANTS);
+
+    let verdict = |message: &Message| match message {
+        Message::Consensus(it) => verifier.consensus(it).and_then(|()| match it {
+            ConsensusMessage::Proposal(it) => {
+                it.value.certificate().map_or(Ok(()), |it| verifier.certificate(it))
+            }
+            _ => Ok(()),
+        }),
+        Message::Payload(it) => verifier.payload(it),
+        Message::Evidence(it) => verifier.evidence(it),
+        Message::Decisions(all) => all.iter().try_for_each(|it| verifier.certificate(&it.commit)),
+        _ => Ok(()),
+    };
+    let verdicts: Vec<_> = forgeries.iter().map(|it| (it.kind(), verdict(it))).collect();
+    use Refusal::*;
+    let expected: [(Kind, &[Refusal]); 7] = [
+        (Kind::Proposal, &[WrongAssembler, Malformed, BadSignature, ShortQuorum, RepeatedSigner]),
+        (Kind::Prevote, &[BadSignature, UnknownSigner, InvalidExtension]),
+        (Kind::Precommit, &[BadSignature, InvalidExtension]),
+        (Kind::Polka, &[ShortQuorum, RepeatedSigner, BadSignature]),
+        (Kind::Payload, &[Malformed, BadSignature, UnknownSigner, TooLarge]),
+        (Kind::Evidence, &[FalseEvidence, BadSignature, InvalidExtension]),
+        (Kind::Decisions, &[ShortQuorum, RepeatedSigner, BadSignature, InvalidExtension]),
+    ];
+    for (kind, refusals) in expected {
+        for refusal in refusals {
+            assert!(verdicts.contains(&(kind, Err(*refusal))), "no {kind} is {refusal:?}");
+        }
+    }
+    // These pass only if they are put together, or signed again, without a flaw.
+    for kind in [Kind::Proposal, Kind::Precommit, Kind::Polka, Kind::Evidence] {
+        assert!(verdicts.contains(&(kind, Ok(()))), "no {kind} passes");
+    }
+}
+
+#[test]
+fn it_keeps_to_its_seed_its_kinds_and_its_rate() {
+    let forged = forgeries(&at_rate(5), 1, 2);
+    assert_eq!(forged, forgeries(&at_rate(5), 1, 2));
+    assert_ne!(forged, forgeries(&at_rate(5), 2, 2));
+    // Six kinds go out, for under two seconds.
+    assert!((20..=6 * (2 * 5 + 1 + BURST as usize)).contains(&forged.len()), "{}", forged.len());
+
+    let polkas = forgeries(&Options { kinds: vec![Kind::Polka], ..at_rate(1000) }, 1, 2);
+    assert!(!polkas.is_empty() && polkas.iter().all(|it| it.kind() == Kind::Polka));
+}
+
+/// A protocol that the mutator has never heard of.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+enum Novel {
+    Bid { bidder: u16, amounts: Vec<u64>, note: Option<[u8; 20]> },
+    Tally(Vec<(u16, [u8; 20])>),
+}
+
+#[test]
+fn a_new_type_of_message_needs_no_new_code() {
+    let bid = |bidder: u16, amounts: &[u64], note: Option<u8>| Novel::Bid {
+        bidder,
+        amounts: amounts.to_vec(),
+        note: note.map(|it| [it; 20]),
+    };
+    let (own, other) = (bid(0, &[10, 20], Some(7)), bid(1, &[30], Some(8)));
+    let (mut mutator, rng) = (Mutator::<Novel>::new(0, 3), &mut ChaCha8Rng::seed_from_u64(0));
+    mutator.memory.keep(0, split(&other));
+    mutator.memory.keep(0, split(&own));
+    let expected = [
+        (Way::Field, bid(0, &[10, 21], Some(7))),
+        (Way::Field, bid(0, &[10, 20], None)),
+        (Way::Swap, bid(0, &[30], Some(8))),
+        (Way::List, bid(0, &[20], Some(7))),
+        (Way::List, bid(0, &[10, 10, 20], Some(7))),
+        (Way::Inflate, bid(0, &[10, 10 + (1 << 56), 10 + (2 << 56)], Some(7))),
+        (Way::Replay, other),
+        (Way::Impersonate, bid(2, &[10, 20], Some(7))),
+        (Way::Compose, Novel::Tally(vec![(0, [7; 20]), (1, [8; 20])])),
+    ];
+    for (way, mutant) in expected {
+        let is_made = |_| mutator.mutate(way, 0, &split(&own), rng).as_ref() == Some(&mutant);
+        assert!((0..500).any(is_made), "{way:?} never made {mutant:?}");
+    }
+}
+
+#[test]
+fn its_memory_is_bounded_and_keeps_some_old_messages() {
+    let mut memory = memory::Memory::default();
+    (0..10_000_u64).for_each(|serial| memory.keep(0, split(&serial)));
+    memory.keep(0, split(&vec![0_u8; 1 << 20]));
+    let kept: Vec<u64> = memory.of(0).map(|it| fields::number(&it[0])).collect();
+    assert_eq!((kept.len(), kept[0]), (56, 9_999));
+    assert!(kept.iter().any(|serial| *serial < 9_900), "{kept:?}");
+}

@@ -1,0 +1,117 @@
+//! What the holder of a key can do to make an altered message look whole again.
+//!
+//! No correct node uses this. It lives beside the messages, and matches them exhaustively, so that
+//! the compiler asks each new message type what it binds and who signs it.
+
+use super::Message;
+use crate::{
+    crypto::{Hash, SecretKey, Signed, Statement},
+    types::{
+        Attestation, Ballot, Certificate, ConsensusMessage, Content, Evidence, Header, Payload,
+        ValidatorId, Value,
+    },
+};
+
+/// A key, and the validator that it belongs to, if any.
+pub struct Author<'a> {
+    pub key: &'a SecretKey,
+    pub chain: Hash,
+    pub validator: Option<ValidatorId>,
+}
+
+impl Message {
+    /// Recomputes the digests that bind the message's parts, and signs it with `author`'s key in
+    /// whatever name it bears. Of the statements that it quotes, only the author's own are signed,
+    /// so that the others' signatures stay genuine.
+    pub fn sign_again(&mut self, author: &Author) {
+        match self {
+            Self::Consensus(ConsensusMessage::Proposal(it)) => {
+                author.value(&mut it.value);
+                it.proposal.statement.value = it.value.id();
+                author.sign(&mut it.proposal);
+            }
+            Self::Consensus(ConsensusMessage::Vote(ballot)) => author.ballot(ballot),
+            Self::Consensus(ConsensusMessage::Polka(polka)) => {
+                let votes: Vec<_> = polka.votes().collect();
+                for (mut vote, (by, signature)) in votes.into_iter().zip(&mut polka.signatures) {
+                    author.sign_own(*by, &mut vote);
+                    *signature = vote.signature;
+                }
+            }
+            Self::Payload(payload) => author.payload(payload),
+            Self::Part(part) => author.payload(&mut part.payload),
+            Self::Decisions(decisions) => {
+                for decision in decisions {
+                    decision.commit.value = decision.value.id();
+                    author.certificate(&mut decision.commit);
+                }
+            }
+            Self::Evidence(evidence) => author.evidence(evidence),
+            Self::Support(support) => author.sign(support),
+            Self::Summary(_) | Self::Offer(_) | Self::Want(_) | Self::CatchUp(_) => {}
+        }
+    }
+}
+
+impl Author<'_> {
+    fn sign<T: Statement>(&self, it: &mut Signed<T>) {
+        it.signature = self.key.sign_digest(&it.digest(&self.chain));
+    }
+
+    fn sign_own<T: Statement>(&self, by: ValidatorId, it: &mut Signed<T>) {
+        if self.validator == Some(by) {
+            self.sign(it);
+        }
+    }
+
+    fn ballot(&self, ballot: &mut Ballot) {
+        self.sign(&mut ballot.vote);
+        if let Some(extension) = &mut ballot.extension {
+            let attestation = Attestation { vote: *ballot.vote, ids: extension.ids.clone() };
+            extension.signature = self.key.sign(&self.chain, attestation).signature;
+        }
+    }
+
+    fn certificate(&self, certificate: &mut Certificate) {
+        let ballots: Vec<Ballot> = certificate.ballots().collect();
+        for (mut ballot, vote) in ballots.into_iter().zip(&mut certificate.votes) {
+            if self.validator == Some(vote.validator) {
+                self.ballot(&mut ballot);
+                vote.signature = ballot.vote.signature;
+                vote.extension = ballot.extension.unwrap_or_else(|| vote.extension.clone());
+            }
+        }
+    }
+
+    fn value(&self, value: &mut Value) {
+        match value.content() {
+            Content::Certificate(certificate) => {
+                let mut certificate = certificate.clone();
+                self.certificate(&mut certificate);
+                *value = certificate.into();
+            }
+            Content::Genesis | Content::Block { .. } => {}
+        }
+    }
+
+    fn payload(&self, Payload { header, body }: &mut Payload) {
+        let (key, body_hash) = (self.key.public(), Payload::hash_body(body));
+        *header = self.key.sign(&self.chain, Header { key, body_hash, ..**header });
+    }
+
+    fn evidence(&self, evidence: &mut Evidence) {
+        match evidence {
+            Evidence::Proposals(both) => {
+                both.iter_mut().for_each(|it| self.sign_own(it.assembler, it));
+            }
+            Evidence::Votes(both) => both.iter_mut().for_each(|it| self.sign_own(it.validator, it)),
+            Evidence::Extensions(both) => {
+                both.iter_mut().for_each(|it| self.sign_own(it.vote.validator, it));
+            }
+            Evidence::Payloads(both) => {
+                let own = both.iter_mut().filter(|it| it.key == self.key.public());
+                own.for_each(|it| self.sign(it));
+            }
+        }
+    }
+}
