@@ -14,7 +14,7 @@ use amp::{
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{faults::Faults, limits};
+use crate::{faults::Faults, limits, store::disk::directory};
 
 pub const CONFIG: &str = "node.json";
 pub const GENESIS: &str = "genesis.json";
@@ -86,12 +86,14 @@ impl Home {
         key: &SecretKey,
         token: &str,
     ) -> Result<(), FileError> {
-        fs::create_dir_all(&self.0).map_err(|cause| FileError::new(&self.0, cause))?;
+        let fail = |cause: io::Error| FileError::new(&self.0, cause);
+        directory::create(&self.0).map_err(fail)?;
         let key = KeyFile { format: FORMAT, ed25519_seed: Hash::from_bytes(key.seed()) };
-        replace(&self.0.join(KEY), &to_json(&key), Access::Owner)?;
-        replace(&self.0.join(TOKEN), token.as_bytes(), Access::Owner)?;
-        write_json(&self.0.join(GENESIS), genesis)?;
-        write_json(&self.0.join(CONFIG), config)
+        swap_in(&self.0.join(KEY), &to_json(&key), Access::Owner)?;
+        swap_in(&self.0.join(TOKEN), token.as_bytes(), Access::Owner)?;
+        swap_in(&self.0.join(GENESIS), &to_json(genesis), Access::Anyone)?;
+        swap_in(&self.0.join(CONFIG), &to_json(config), Access::Anyone)?;
+        directory::sync(&self.0).map_err(fail)
     }
 
     pub fn config(&self) -> Result<Config, FileError> {
@@ -167,8 +169,15 @@ pub enum Access {
     Anyone,
 }
 
-/// Replaces a file in one step, so that a reader, or a crash, sees the old or the new.
+/// Replaces a file in one step, so that a reader, or a crash, sees the old or the new. Once
+/// this returns, the new one outlives a power loss.
 pub fn replace(path: &Path, bytes: &[u8], access: Access) -> Result<(), FileError> {
+    swap_in(path, bytes, access)?;
+    directory::sync_parent(path).map_err(|cause| FileError::new(path, cause))
+}
+
+/// Like [`replace`], but the caller syncs the directory, which it can do once for several files.
+fn swap_in(path: &Path, bytes: &[u8], access: Access) -> Result<(), FileError> {
     let draft = path.with_added_extension("new");
     let write = || -> io::Result<()> {
         // A draft that a crash left behind would keep its old mode.

@@ -2,6 +2,7 @@
 //!
 //! That knowledge is what lets a test cut the power: all that was not synced may vanish.
 
+pub mod directory;
 mod power;
 
 use std::{
@@ -46,6 +47,15 @@ pub enum DiskFault {
     Failing,
 }
 
+/// How many times recovery has cut a log, by what it found there.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Repairs {
+    /// The last record was cut short.
+    pub torn_tails: u64,
+    /// A record had one or more sectors of zeros.
+    pub zeroed_sectors: u64,
+}
+
 #[derive(Clone, Default)]
 pub struct Disk {
     /// `None` for a disk in memory.
@@ -53,6 +63,7 @@ pub struct Disk {
     is_read_only: bool,
     files: Arc<Mutex<BTreeMap<&'static str, Arc<File>>>>,
     fault: Arc<Mutex<Option<DiskFault>>>,
+    repairs: Arc<Mutex<Repairs>>,
 }
 
 pub struct File {
@@ -106,16 +117,16 @@ impl Disk {
         let (path, may_write) = (self.path(name), !self.is_read_only);
         let (medium, length) = match &self.directory {
             Some(directory) => {
-                let is_new = may_write && !path.exists();
                 let file = fs::File::options()
                     .read(true)
                     .write(may_write)
                     .create(may_write)
                     .open(&path)?;
-                if is_new {
-                    fs::File::open(directory)?.sync_all()?;
-                }
                 let length = file.metadata()?.len();
+                // An empty file is new, or its maker may have died before it got this far.
+                if may_write && length == 0 {
+                    directory::sync(directory)?;
+                }
                 (Medium::Real(file), length)
             }
             None => (Medium::Memory(Mutex::default()), 0),
@@ -129,6 +140,16 @@ impl Disk {
 
     pub fn set_fault(&self, fault: Option<DiskFault>) {
         *self.fault.lock() = fault;
+    }
+
+    /// The repairs that were made since the last call.
+    pub fn take_repairs(&self) -> Repairs {
+        std::mem::take(&mut self.repairs.lock())
+    }
+
+    pub(super) fn count_repair(&self, is_zeroed: bool) {
+        let Repairs { torn_tails, zeroed_sectors } = &mut *self.repairs.lock();
+        *(if is_zeroed { zeroed_sectors } else { torn_tails }) += 1;
     }
 }
 

@@ -5,22 +5,31 @@
 //! record = length:u32  microseconds:u64  crc(body):u32  crc(these 16 bytes):u32  body
 //! ```
 //!
-//! Numbers are little-endian, and a body is Borsh. A crash can leave the last record short, or a
-//! run of zeros in or after it; that is cut off. Any other damage is an error, because a record that
-//! was synced may stand for a signature that is out in the world.
+//! Numbers are little-endian, and a body is Borsh. A power loss can cut short what was not synced,
+//! or leave sectors of zeros in it; the log ends at the first record that it touched. Any other
+//! damage is an error, because a record that was synced may stand for a signature that is out in
+//! the world.
+
+mod frames;
+mod synced;
+mod zeros;
 
 use std::{io, marker::PhantomData, path::PathBuf, sync::Arc};
 
 use amp::{codec, effect::Time};
 use borsh::{BorshDeserialize, BorshSerialize};
+use frames::{Found, Frame, Frames};
+use synced::Hole;
 
-use super::disk::{Disk, File, SECTOR};
+use super::disk::Disk;
 
 pub const FORMAT: u32 = 1;
 const MAGIC: &[u8; 8] = b"amp-log\n";
 /// Where the first record begins.
 pub const START: u64 = 12;
 const HEAD_BYTES: usize = 20;
+const BAD_HEADER: &str = "the record's header fails its checksum";
+const BAD_BODY: &str = "the record fails its checksum";
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -49,7 +58,10 @@ pub struct Entry<T> {
 }
 
 pub struct Log<T> {
-    file: Arc<File>,
+    /// Whether a hole in one log was synced can depend on the others.
+    disk: Arc<Disk>,
+    name: &'static str,
+    frames: Frames,
     records: PhantomData<fn() -> T>,
 }
 
@@ -70,99 +82,89 @@ impl<T: BorshSerialize + BorshDeserialize> Log<T> {
     pub fn open(disk: &Disk, name: &Name<T>) -> Result<Self, StoreError> {
         let file =
             disk.open(name.0).map_err(|cause| StoreError::Io { path: disk.path(name.0), cause })?;
-        let log = Self { file, records: PhantomData };
-        let mut start = [0; START as usize];
-        let present = &mut start[..log.length().min(START) as usize];
-        log.io(log.file.read_at(0, present))?;
-        if !MAGIC.starts_with(&present[..present.len().min(MAGIC.len())]) {
+        let frames = Frames(file);
+        let log = Self { disk: Arc::new(disk.clone()), name: name.0, frames, records: PhantomData };
+        let start = log.start()?;
+        if frames::is_zero(&start) {
+            let is_harmless = log.length() <= START || log.hole(START, None).can_be_rebuilt();
+            return if is_harmless { Ok(log) } else { Err(log.damaged(0, "its start is zeros")) };
+        }
+        let (magic, version) = start.split_at(start.len().min(MAGIC.len()));
+        if !MAGIC.starts_with(magic) {
             return Err(log.damaged(0, "this is not an amp-testnet log"));
         }
-        let found = u32::from_le_bytes([start[8], start[9], start[10], start[11]]);
-        if log.length() >= START && found != FORMAT {
-            return Err(StoreError::Format { path: log.file.path.clone(), found });
+        match version.try_into().map(u32::from_le_bytes) {
+            Ok(found) if found != FORMAT => {
+                Err(StoreError::Format { path: log.frames.0.path.clone(), found })
+            }
+            _ => Ok(log),
         }
-        Ok(log)
     }
 
-    /// Opens or creates the log for writing. Shows every record to `visit`, cuts off a torn
-    /// tail, and syncs the rest, since the node is about to act on it.
+    fn start(&self) -> Result<Vec<u8>, StoreError> {
+        self.frames.bytes(0..self.length().min(START))
+    }
+
+    /// Opens or creates the log for writing. Shows every record to `visit`, cuts off what
+    /// a crash damaged, and syncs the rest, since the node is about to act on it.
     pub fn recover(
         disk: &Disk,
         name: &Name<T>,
         mut visit: impl FnMut(Entry<T>) -> Result<(), StoreError>,
     ) -> Result<Self, StoreError> {
         let log = Self::open(disk, name)?;
-        if log.length() < START {
-            if log.length() > 0 {
-                log.truncate(0)?;
-            }
+        let is_zeroed = frames::is_zero(&log.start()?);
+        if log.length() < START || is_zeroed {
+            log.repair(0, is_zeroed)?;
             log.append_framed(&[MAGIC.as_slice(), &FORMAT.to_le_bytes()].concat())?;
         }
         let mut reader = log.reader();
         reader.try_for_each(|entry| visit(entry?))?;
-        let (offset, bytes) = (reader.offset, log.length() - reader.offset);
-        if bytes > 0 {
-            tracing::warn!(file = %log.file.path.display(), offset, bytes, "repaired a torn last record");
-            log.truncate(offset)?;
-        }
+        log.repair(reader.offset, reader.has_met_zeros)?;
         log.sync()?;
         Ok(log)
     }
 
+    /// Cuts off whatever there is from `offset` on.
+    fn repair(&self, offset: u64, zeroed: bool) -> Result<(), StoreError> {
+        let bytes = self.length() - offset;
+        if bytes > 0 {
+            let file = self.frames.0.path.display();
+            tracing::warn!(%file, offset, bytes, zeroed, "repaired a torn last record");
+            self.truncate(offset)?;
+            self.disk.count_repair(zeroed);
+        }
+        Ok(())
+    }
+
     pub fn reader(&self) -> Reader<T> {
+        let (disk, frames) = (self.disk.clone(), self.frames.clone());
         Reader {
-            log: Self { file: self.file.clone(), records: PhantomData },
+            log: Self { disk, name: self.name, frames, records: PhantomData },
             offset: START,
+            previous: None,
+            has_met_zeros: false,
             is_over: false,
         }
     }
 
     /// The record at an offset that `append` or a reader gave.
     pub fn read(&self, offset: u64) -> Result<Entry<T>, StoreError> {
-        let entry = self.read_whole(offset)?.map(|(entry, _)| entry);
-        entry.ok_or_else(|| self.damaged(offset, "the record is cut short"))
+        match self.frames.at(offset)? {
+            Found::Frame(frame) if frame.is_whole() => self.decode(&frame),
+            Found::Frame(_) => Err(self.damaged(offset, BAD_BODY)),
+            Found::BadHeader(_) => Err(self.damaged(offset, BAD_HEADER)),
+            Found::End => Err(self.damaged(offset, "the record is cut short")),
+        }
     }
 
-    /// The record at `offset` and the offset of the next, or `None` at the end or at a torn tail.
-    fn read_whole(&self, offset: u64) -> Result<Option<(Entry<T>, u64)>, StoreError> {
-        let body_offset = offset + HEAD_BYTES as u64;
-        let Some(rest) = self.length().checked_sub(body_offset) else { return Ok(None) };
-        let mut head = [0; HEAD_BYTES];
-        self.io(self.file.read_at(offset, &mut head))?;
-        let (length, micros, body_check, head_check): (u32, u64, u32, u32) =
-            codec::decode(&head).map_err(|cause| self.damaged(offset, cause))?;
-        if crc32fast::hash(&head[..16]) != head_check {
-            let damage = self.damaged(offset, "the record's header fails its checksum");
-            return if self.is_zero_from(offset)? { Ok(None) } else { Err(damage) };
-        }
-        if u64::from(length) > rest {
-            return Ok(None);
-        }
-        let mut body: Vec<u8> = vec![0; length as usize];
-        self.io(self.file.read_at(body_offset, &mut body))?;
-        if crc32fast::hash(&body) != body_check {
-            // A power loss can leave a file long enough, and its last sectors unwritten.
-            let last_sector = (body_offset + u64::from(length)).saturating_sub(1) / SECTOR * SECTOR;
-            if last_sector >= body_offset && self.is_zero_from(last_sector)? {
-                return Ok(None);
-            }
-            return Err(self.damaged(offset, "the record fails its checksum"));
-        }
-        let record = codec::decode(&body).map_err(|cause| self.damaged(offset, cause))?;
-        let entry = Entry { offset, time: Time::from_micros(micros), record };
-        Ok(Some((entry, body_offset + u64::from(length))))
+    fn decode(&self, Frame { offset, time, body, .. }: &Frame) -> Result<Entry<T>, StoreError> {
+        let record = codec::decode(body).map_err(|cause| self.damaged(*offset, cause))?;
+        Ok(Entry { offset: *offset, time: *time, record })
     }
 
-    fn is_zero_from(&self, offset: u64) -> Result<bool, StoreError> {
-        let (mut chunk, end) = ([0; 4096], self.length());
-        for at in (offset..end).step_by(chunk.len()) {
-            let chunk = &mut chunk[..(end - at).min(4096) as usize];
-            self.io(self.file.read_at(at, chunk))?;
-            if chunk.iter().any(|byte| *byte != 0) {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+    fn hole(&self, offset: u64, previous: Option<u64>) -> Hole<'_> {
+        Hole { disk: &self.disk, name: self.name, frames: &self.frames, offset, previous }
     }
 
     /// Returns the record's offset.
@@ -173,37 +175,64 @@ impl<T: BorshSerialize + BorshDeserialize> Log<T> {
     }
 
     pub fn append_framed(&self, bytes: &[u8]) -> Result<u64, StoreError> {
-        self.io(self.file.append(bytes))
+        self.frames.io(self.frames.0.append(bytes))
     }
 
     pub fn sync(&self) -> Result<(), StoreError> {
-        self.io(self.file.sync())
+        self.frames.io(self.frames.0.sync())
     }
 
     pub fn truncate(&self, offset: u64) -> Result<(), StoreError> {
-        self.io(self.file.truncate(offset))
+        self.frames.io(self.frames.0.truncate(offset))
     }
 
     pub fn length(&self) -> u64 {
-        self.file.length()
+        self.frames.0.length()
     }
 
     pub fn damaged(&self, offset: u64, cause: impl ToString) -> StoreError {
-        StoreError::Damaged { path: self.file.path.clone(), offset, cause: cause.to_string() }
-    }
-
-    fn io<V>(&self, result: io::Result<V>) -> Result<V, StoreError> {
-        result.map_err(|cause| StoreError::Io { path: self.file.path.clone(), cause })
+        self.frames.damaged(offset, cause)
     }
 }
 
-/// Reads a log from the start, one record in memory at a time. It ends at a torn tail, and after
-/// the first error.
+/// Reads a log from the start, one record in memory at a time. It ends where recovery would cut
+/// the log, and after the first error.
 pub struct Reader<T> {
     log: Log<T>,
     /// Where the next record begins.
     pub offset: u64,
+    previous: Option<u64>,
+    has_met_zeros: bool,
     is_over: bool,
+}
+
+impl<T: BorshSerialize + BorshDeserialize> Reader<T> {
+    fn read(&mut self) -> Result<Option<Entry<T>>, StoreError> {
+        let (log, offset) = (&self.log, self.offset);
+        if self.previous.is_none() && frames::is_zero(&log.start()?) {
+            return Ok(None);
+        }
+        let (is_zeroed, cause) = match log.frames.at(offset)? {
+            Found::End => return Ok(None),
+            Found::Frame(frame) if frame.is_whole() => {
+                let entry = log.decode(&frame)?;
+                (self.previous, self.offset) = (Some(offset), frame.end());
+                return Ok(Some(entry));
+            }
+            Found::Frame(frame) => (zeros::explain_body(&log.frames, log.name, &frame)?, BAD_BODY),
+            Found::BadHeader(head) => {
+                (zeros::explain_header(&log.frames, offset, head)?, BAD_HEADER)
+            }
+        };
+        if !is_zeroed {
+            return Err(log.damaged(offset, cause));
+        }
+        if log.hole(offset, self.previous).was_synced()? {
+            return Err(log.damaged(offset, format!("{cause}, in a part that had been synced")));
+        }
+        self.has_met_zeros = true;
+        Ok(None)
+    }
 }
 
 impl<T: BorshSerialize + BorshDeserialize> Iterator for Reader<T> {
@@ -213,14 +242,13 @@ impl<T: BorshSerialize + BorshDeserialize> Iterator for Reader<T> {
         if self.is_over {
             return None;
         }
-        let read = self.log.read_whole(self.offset).transpose();
+        let read = self.read().transpose();
         self.is_over = !matches!(read, Some(Ok(_)));
-        Some(read?.map(|(entry, next)| {
-            self.offset = next;
-            entry
-        }))
+        read
     }
 }
 
+#[cfg(test)]
+mod power_tests;
 #[cfg(test)]
 mod tests;

@@ -6,7 +6,7 @@
 use std::{
     collections::BTreeMap,
     fs::File,
-    io::{BufRead, BufReader, Read, Write},
+    io::{self, BufRead, BufReader, Read, Write},
     path::{Path, PathBuf},
 };
 
@@ -14,7 +14,10 @@ use amp::{
     crypto::Hash,
     types::{Height, NodeName},
 };
-use amp_nodes::home::{FileError, unknown_format};
+use amp_nodes::{
+    home::{FileError, unknown_format},
+    store::disk::{SECTOR, directory},
+};
 use serde::{Deserialize, Serialize};
 
 use crate::failure::Verdict;
@@ -89,6 +92,8 @@ impl Journal {
         let fail = |cause| FileError::new(path, cause);
         let file = File::options().create(true).append(true).open(path).map_err(fail)?;
         file.set_len(read(path, |_| {})?).map_err(fail)?;
+        // The bytes that were cut off must not come back under the next line.
+        file.sync_data().and_then(|()| directory::sync_parent(path)).map_err(fail)?;
         Ok(Self { path: path.to_owned(), file })
     }
 
@@ -115,6 +120,10 @@ pub fn read(path: &Path, mut visit: impl FnMut(Entry)) -> Result<u64, FileError>
         if !line.ends_with(b"\n") && (length as u64) < LINE_BYTES {
             break;
         }
+        // Each line is synced before the next is written, so only the last can have a hole.
+        if has_hole(&line, bytes) && is_only_zeros(&mut reader).map_err(|it| fail(&it))? {
+            break;
+        }
         let json: serde_json::Value = serde_json::from_slice(&line).map_err(|it| fail(&it))?;
         if let Some(found) = json["format"].as_u64().filter(|found| *found != u64::from(FORMAT)) {
             return Err(fail(&unknown_format(found, FORMAT)));
@@ -123,4 +132,65 @@ pub fn read(path: &Path, mut visit: impl FnMut(Entry)) -> Result<u64, FileError>
         bytes += length as u64;
     }
     Ok(bytes)
+}
+
+/// Whether the line at `offset` has a sector that a power loss left as zeros.
+fn has_hole(line: &[u8], offset: u64) -> bool {
+    let (first, rest) = line.split_at(line.len().min((SECTOR - offset % SECTOR) as usize));
+    let mut sectors = [first].into_iter().chain(rest.chunks(SECTOR as usize));
+    sectors.any(|sector| sector.iter().all(|byte| *byte == 0))
+}
+
+fn is_only_zeros(reader: &mut impl BufRead) -> io::Result<bool> {
+    let other = reader.bytes().find(|byte| !matches!(byte, Ok(0)));
+    Ok(other.transpose()?.is_none())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    fn entry(letters: usize) -> Entry {
+        Entry::new(0, 0, Event::Unsettled { reason: "x".repeat(letters) })
+    }
+
+    /// Damages a journal of two long lines, given the offset of the second. Then opens it and adds
+    /// a line, and returns what it holds.
+    fn reopened(damage: impl Fn(&mut Vec<u8>, usize)) -> Result<Vec<Entry>, FileError> {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("journal.jsonl");
+        Journal::open(&path)?.append(&entry(1200))?;
+        let second = fs::read(&path).unwrap().len();
+        Journal::open(&path)?.append(&entry(1500))?;
+        let mut bytes = fs::read(&path).unwrap();
+        damage(&mut bytes, second);
+        fs::write(&path, bytes).unwrap();
+        Journal::open(&path)?.append(&entry(1))?;
+        let mut entries: Vec<Entry> = Vec::new();
+        read(&path, |entry| entries.push(entry)).map(|_| entries)
+    }
+
+    #[test]
+    fn a_last_line_that_a_power_loss_damaged_is_cut_off() {
+        let losses: [fn(&mut Vec<u8>, usize); 5] = [
+            |bytes, second| bytes.truncate(second + 9),
+            |bytes, second| bytes[second..].fill(0),
+            |bytes, second| bytes[second..1536].fill(0),
+            |bytes, _| bytes[1536..2048].fill(0),
+            |bytes, _| bytes[2048..].fill(0),
+        ];
+        for loss in losses {
+            assert_eq!(reopened(loss).unwrap(), [entry(1200), entry(1)]);
+        }
+    }
+
+    #[test]
+    fn other_damage_is_refused_by_its_line() {
+        let early = reopened(|bytes, _| bytes[512..1024].fill(0)).unwrap_err();
+        assert!(early.cause.starts_with("line 1:"), "{early}");
+        let one_byte = reopened(|bytes, _| bytes[2000] = 0).unwrap_err();
+        assert!(one_byte.cause.starts_with("line 2:"), "{one_byte}");
+    }
 }

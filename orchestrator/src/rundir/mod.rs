@@ -16,7 +16,10 @@ use amp::{
     crypto::Hash,
     types::{Genesis, NodeName, Role},
 };
-use amp_nodes::home::{self, Access, FileError, Home};
+use amp_nodes::{
+    home::{self, Access, FileError, Home},
+    store::disk::directory,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -218,7 +221,7 @@ impl RunDir {
         if self.0.is_file() {
             return Err(unusable(&"it is a file, not a directory"));
         }
-        fs::create_dir_all(&self.0).map_err(|cause| unusable(&cause))?;
+        directory::create(&self.0).map_err(|cause| unusable(&cause))?;
         let in_use = |by: &str| {
             let (dir, down) = (self.0.display(), self.command("down"));
             Failure::input(format!(

@@ -2,8 +2,8 @@
 
 use std::{fs, net::TcpListener};
 
-use amp::types::{ConsensusMessage, Step};
-use amp_nodes::store::{Disk, Log, SIGNED};
+use amp::types::{ConsensusMessage, Step, WalEntry, WalEvent};
+use amp_nodes::store::{Disk, Log, SIGNED, WAL, log};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
@@ -93,6 +93,63 @@ fn a_torn_last_record_is_repaired_and_logged_and_both_restarts_work() {
         );
     }
     net.passes();
+}
+
+fn edit(net: &Net, file: &str, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(net.file(file)).unwrap();
+    change(&mut bytes);
+    fs::write(net.file(file), bytes).unwrap();
+}
+
+#[test]
+fn sectors_that_a_power_loss_left_as_zeros_are_repaired() {
+    let net = Net::up("--proposers 1 --block-time 20ms");
+    let size = |log: &str| fs::metadata(net.file("nodes/v2").join(log)).unwrap().len();
+    wait_until("v2 has some pages of blocks", || size("blocks.log") > 4 * 4096);
+    net.run("fault crash v2 --after precommit").exits(0);
+    let before = signed_by(&net, "v2");
+
+    // A last header seldom lies across a sector's edge, so the WAL hears old news until one does.
+    let wal = Log::open(&Disk::at(&net.file("nodes/v2")), &WAL).unwrap();
+    let events = [WalEvent::TimedOut(0, Step::Propose), WalEvent::Heard(before[0].clone())];
+    let mut unsynced = events.into_iter().cycle().map(|event| WalEntry { height: 0, event });
+    let mut append = || wal.append(&unsynced.next().unwrap(), Default::default()).unwrap();
+    let last = (0..2000).map(|_| append()).find(|offset| offset % 512 > 496).unwrap();
+    edit(&net, "nodes/v2/wal.log", |bytes| bytes[last.next_multiple_of(512) as usize..].fill(0));
+    edit(&net, "nodes/v2/blocks.log", |bytes| {
+        let page = (bytes.len() / 4096 - 2) * 4096;
+        bytes[page..page + 4096].fill(0);
+    });
+    edit(&net, "nodes/v2/signed.log", |bytes| bytes[log::START as usize..512].fill(0));
+
+    net.run("fault restart v2").exits(0);
+    net.run("fault expect-progress 2 v2").exits(0);
+    assert!(signed_by(&net, "v2").starts_with(&before));
+    let said = net.run("logs v2").stdout;
+    for log in ["wal.log", "blocks.log", "signed.log"] {
+        assert!(said.lines().any(|it| it.contains("repaired") && it.contains(log)), "{said}");
+    }
+    net.passes();
+}
+
+#[test]
+fn a_zeroed_sector_in_what_was_synced_stops_the_node_before_it_signs() {
+    let net = Net::up("--proposers 1 --block-time 20ms");
+    net.wait_for_payloads(10);
+    net.run("fault crash v2 --after precommit").exits(0);
+    net.run("fault crash p0").exits(0);
+    let signed = signed_by(&net, "v2");
+    for (node, log) in
+        [("v2", "wal.log"), ("v2", "decisions.log"), ("v2", "payloads.log"), ("p0", "proposer.log")]
+    {
+        let file = format!("nodes/{node}/{log}");
+        let whole = fs::read(net.file(&file)).unwrap();
+        edit(&net, &file, |bytes| bytes[512..1024].fill(0));
+        let ran = net.run(&format!("node --home .amp-testnet/nodes/{node}")).exits(3);
+        ran.says(&format!("{log}: damaged at offset")).says("had been synced");
+        fs::write(net.file(&file), whole).unwrap();
+    }
+    assert_eq!(signed_by(&net, "v2"), signed);
 }
 
 #[test]
