@@ -88,6 +88,13 @@ impl State for Lots {
         Hash::from_bytes(blake3::hash(json!(self.0).to_string().as_bytes()).into())
     }
 
+    fn check_invariants(&mut self) -> Result<(), Rejection> {
+        match self.0.iter().find(|(lot, bid)| bid.lot != **lot || bid.amount == 0) {
+            Some((lot, _)) => Err(Rejection::new(format!("{lot} is led by no real bid for it"))),
+            None => Ok(()),
+        }
+    }
+
     fn account(&self, lot: &str) -> Option<Json> {
         self.0.get(lot).map(|bid| json!({"bidder": bid.bidder, "amount": bid.amount}))
     }

@@ -51,6 +51,14 @@ pub trait State: Send + 'static {
     /// Commits to the whole state. It is called once after each block.
     fn state_hash(&mut self) -> Hash;
 
+    /// Says which of the application's invariants is broken, if any is.
+    ///
+    /// Validators never call it. The auditor runs the chain again on a state of its own, and calls
+    /// it after each block in which a transaction ran. It must not change the state's hash.
+    fn check_invariants(&mut self) -> Result<(), Rejection> {
+        Ok(())
+    }
+
     /// Answers `GET /accounts/{name}`.
     fn account(&self, _name: &str) -> Option<Json> {
         None

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use amp::{
     effect::Time,
     proposer::Proposer,
-    types::{ProposerId, Role},
+    types::{Broadcast, ProposerId, Role},
     validator::Validator,
 };
 
 use super::{Executor, Identity, Machine, Node, Setup, Wiring};
-use crate::store::{Log, PROPOSER, Store, StoreError, Wal};
+use crate::store::{Log, PROPOSER, SIGNED, STARTS, Start, Store, StoreError, Wal};
 
 impl Node {
     /// A validator comes with its executor, which the host may run on another thread.
@@ -25,9 +25,37 @@ impl Node {
             }
             Role::Proposer => (proposer(&identity, setup)?, None),
         };
+        record_start(&machine, &identity, setup, now)?;
         let wiring = Wiring::new(identity, setup.seed);
         Ok((Self { machine, wiring, armed: None, has_crashed: false }, executor))
     }
+}
+
+/// It is synced before the node does anything, so no record of this life is taken for the last's.
+fn record_start(
+    machine: &Machine,
+    identity: &Identity,
+    setup: &Setup,
+    now: Time,
+) -> Result<(), StoreError> {
+    let (payloads_offset, signed_offset) = match machine {
+        Machine::Validator { store, .. } => {
+            (store.payloads.length(), Log::open(&setup.disk, &SIGNED)?.length())
+        }
+        Machine::Proposer { log, .. } => (log.length(), 0),
+    };
+    let start = Start {
+        chain: identity.verifier.genesis().chain_id,
+        quota: setup.tuning.quota as u64,
+        ageing: setup.tuning.ageing,
+        is_reliable: setup.tuning.broadcast == Broadcast::Reliable,
+        decided: machine.decided(),
+        payloads_offset,
+        signed_offset,
+    };
+    let log = Log::recover(&setup.disk, &STARTS, |_| Ok(()))?;
+    log.append(&start, now)?;
+    log.sync()
 }
 
 /// Replays the whole chain, which rebuilds the application's state and the indexes.

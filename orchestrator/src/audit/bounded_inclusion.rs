@@ -5,6 +5,9 @@
 //!
 //! *Any round.* A payload that each of them attested in some round of h, and that none aged out,
 //! is finalized by h+2. One that needs h+2 has met a stale certificate, which is no violation.
+//!
+//! Both rest on the fault budget. In a run that exceeds it, they are held up to the height at which
+//! it did so, and a validator that turned later counts as correct.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,7 +19,8 @@ use amp_nodes::store::StoreError;
 
 use super::{
     Level, Property, Tally, Violation, Walk,
-    walk::{Memo, Version, aged_key},
+    memo::{Memo, key_of},
+    walk::Version,
 };
 use crate::console::list;
 
@@ -86,11 +90,8 @@ impl BoundedInclusion {
         let assembler = first_assembler(level, chains, walk);
         for (id, mut promise) in std::mem::take(&mut self.open) {
             promise.assembler = promise.assembler.or(assembler);
-            let is_aged = || -> Result<bool, StoreError> {
-                // The setting is known only for the last start, and may have differed before.
-                let may_age = walk.case.ageing > 0 || walk.case.facts.starts > 1;
-                Ok(may_age && walk.recall(Memo::Aged, &aged_key(&id, promise.attested))?.is_some())
-            };
+            let is_aged =
+                || walk.recall(Memo::Aged, &key_of(&(id, promise.attested))).map(|it| it.is_some());
             if chains.block.payloads.contains(&id) {
                 tally.checked += 1;
                 if level.height > promise.attested + 1 {
@@ -114,11 +115,26 @@ impl BoundedInclusion {
         Ok(())
     }
 
-    fn promise(&mut self, level: &Level, walk: &Walk) -> Result<(), StoreError> {
+    fn promise(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
         let Some(chains) = level.blocks.first() else { return Ok(()) };
+        // The bounds hold whichever validators are left out, so long as the budget covers them, and
+        // the more are left out, the more they promise.
+        let horizon =
+            [Height::MAX, level.height + 2].into_iter().find(|it| walk.is_within_budget(*it));
+        let Some(horizon) = horizon else {
+            tally.not_judged(|| {
+                format!("from height {} on, the fault budget is exceeded", level.height)
+            });
+            return Ok(());
+        };
+        let correct: BTreeSet<NodeName> = walk.correct_at(horizon).map(|it| it.name).collect();
         let mut for_decided: Vec<(NodeName, &[PayloadId])> = Vec::new();
         let mut in_any_round: BTreeMap<PayloadId, BTreeSet<NodeName>> = BTreeMap::new();
-        for (node, message) in level.signed.iter().filter(|(_, it)| it.height() == level.height) {
+        for (node, message) in level
+            .signed
+            .iter()
+            .filter(|(node, it)| it.height() == level.height && correct.contains(node))
+        {
             let ConsensusMessage::Vote(ballot) = message else { continue };
             let Some(extension) = &ballot.extension else { continue };
             if ballot.vote.value == Some(chains.block.value) {
@@ -140,7 +156,7 @@ impl BoundedInclusion {
             }
             let is_in_all = !for_decided.is_empty()
                 && for_decided.iter().all(|(_, ids)| ids.binary_search(&id).is_ok());
-            if is_in_all || attesters.len() == walk.witnesses.len() {
+            if is_in_all || attesters.len() == correct.len() {
                 let (attested, attesters) = (level.height, attesters.into_iter().collect());
                 let due = attested + if is_in_all { 1 } else { 2 };
                 // A promise from the height before is due no later than this one.
@@ -155,11 +171,11 @@ impl BoundedInclusion {
 impl Property for BoundedInclusion {
     fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
         // After a fork, each side's attestations say nothing of the other's chain.
-        if walk.has_forked() {
+        if walk.has_forked() || walk.case.genesis.protocol == Protocol::Tendermint {
             return Ok(());
         }
         self.collect(level, walk, tally)?;
-        self.promise(level, walk)
+        self.promise(level, walk, tally)
     }
 
     fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {

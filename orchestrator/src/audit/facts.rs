@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use amp::{crypto::Hash, types::NodeName};
+use amp::{
+    crypto::Hash,
+    types::{Height, NodeName},
+};
 
 use crate::rundir::journal::{Dues, Event};
 
@@ -10,6 +13,8 @@ use crate::rundir::journal::{Dues, Event};
 pub struct Facts {
     /// Nodes that were ever Byzantine or had a twin.
     pub faulty: BTreeSet<NodeName>,
+    /// For each of those, the last height that was known to be finalized when it turned.
+    pub turned: BTreeMap<NodeName, Height>,
     pub lost_power: BTreeSet<NodeName>,
     /// Transactions that clients were told are safe with each proposer.
     pub acknowledged: BTreeMap<NodeName, BTreeSet<Hash>>,
@@ -33,13 +38,16 @@ pub enum Death {
 }
 
 impl Facts {
-    pub fn learn(&mut self, event: Event) {
+    pub fn learn(&mut self, height: Height, event: Event) {
         match event {
             Event::Began { .. } => {
                 self.starts += 1;
                 (self.dues, self.deaths, self.idle_faults) = Default::default();
             }
-            Event::Faulty { node } => drop(self.faulty.insert(node)),
+            Event::Faulty { node } => {
+                self.faulty.insert(node);
+                self.turned.entry(node).or_insert(height);
+            }
             Event::PowerLoss { node } => drop(self.lost_power.insert(node)),
             Event::Died { node, cause, was_killed } => {
                 if self.deaths.get(&node).is_none_or(|(_, death)| *death != Death::Failed) {
@@ -69,6 +77,11 @@ impl Facts {
 
     pub fn is_correct(&self, node: NodeName) -> bool {
         !self.faulty.contains(&node.original())
+    }
+
+    /// The last height that was decided while `node` was correct.
+    pub fn correct_until(&self, node: NodeName) -> Height {
+        self.turned.get(&node.original()).copied().unwrap_or(Height::MAX)
     }
 
     /// What the cluster owed, or why liveness cannot be judged.

@@ -7,18 +7,32 @@
 //!
 //! To add a property, implement [`Property`] and list it in [`PROPERTIES`].
 
+mod acceptance;
 mod accountability;
+mod admission;
 mod agreement;
+mod attestation;
 mod bounded_inclusion;
+mod chain;
+mod checks;
 mod delivery;
+mod execution;
 mod facts;
+mod ledger;
+mod lives;
+mod locking;
+mod memo;
 mod no_double_signing;
 mod no_duplication;
 mod ordering;
+mod pending;
+mod proposers;
 mod report;
+mod statuses;
 mod termination;
 mod validity;
 mod walk;
+mod witness;
 
 use std::sync::Arc;
 
@@ -48,10 +62,14 @@ const PROPERTIES: &[(&str, Build)] = &[
     ("termination", || Box::new(termination::Termination)),
     ("bounded-inclusion", || Box::<bounded_inclusion::BoundedInclusion>::default()),
     ("ordering", || Box::<ordering::Ordering>::default()),
-    ("no-duplication", || Box::<no_duplication::NoDuplication>::default()),
+    ("no-duplication", || Box::new(no_duplication::NoDuplication)),
     ("no-double-signing", || Box::new(no_double_signing::NoDoubleSigning)),
     ("accountability", || Box::new(accountability::Accountability)),
-    ("delivery", || Box::new(delivery::Delivery)),
+    ("delivery", || Box::<delivery::Delivery>::default()),
+    ("attestation", || Box::new(attestation::Attestation)),
+    ("locking", || Box::new(locking::Locking)),
+    ("execution", || Box::<execution::Execution>::default()),
+    ("acceptance", || Box::new(acceptance::Acceptance)),
 ];
 
 trait Property {
@@ -78,7 +96,7 @@ pub fn property_names() -> Vec<&'static str> {
 pub struct Case {
     pub genesis: Genesis,
     pub app: Arc<dyn Application>,
-    /// The heights after which validators may stop attesting a payload; 0 for never.
+    /// The `ageing` of the last start, for validators that have no record of their own starts.
     pub ageing: u64,
     pub facts: Facts,
     pub disks: Vec<(NodeName, Disk)>,
@@ -88,7 +106,7 @@ impl Case {
     pub fn open(dir: &RunDir, apps: &Apps) -> Result<Self, Failure> {
         let (cluster, genesis) = (dir.cluster()?, dir.genesis()?);
         let (mut facts, is_live) = (Facts::default(), dir.has_orchestrator());
-        journal::read(&dir.join(rundir::JOURNAL), |entry| facts.learn(entry.event))?;
+        journal::read(&dir.join(rundir::JOURNAL), |entry| facts.learn(entry.height, entry.event))?;
         if facts.starts > 0 && !is_live {
             facts
                 .dues

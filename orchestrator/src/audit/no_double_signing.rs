@@ -10,7 +10,10 @@ use amp::{
 };
 use amp_nodes::store::StoreError;
 
-use super::{Level, Property, Tally, Violation, Walk, walk::Memo};
+use super::{
+    Level, Property, Tally, Violation, Walk,
+    memo::{Memo, fingerprint},
+};
 
 pub struct NoDoubleSigning;
 
@@ -34,7 +37,7 @@ fn check(
         }
         ConsensusMessage::Polka(_) => return Ok(()),
     };
-    let digest = digest.as_bytes().first_chunk().copied().map_or(0, u64::from_le_bytes);
+    let digest = fingerprint(digest.as_bytes());
     match walk.recall(Memo::Signed, &key)? {
         None => {
             tally.checked += 1;

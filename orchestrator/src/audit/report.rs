@@ -13,12 +13,16 @@ use crate::failure::Verdict;
 
 /// Violations and delays that are kept in full, for each property. The rest are only counted.
 const KEPT: usize = 20;
+const NOT_JUDGED: &str = "not judged: ";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Audit {
     pub verdict: Verdict,
     /// The highest height that a correct validator finalized.
     pub heights: Height,
+    /// Transactions that were finalized after their expiry, and so did not run.
+    #[serde(default)]
+    pub expired: u64,
     pub stale_certificate_delays: u64,
     /// The first of those delays.
     pub delays: Vec<Violation>,
@@ -38,7 +42,7 @@ pub struct Finding {
     pub checked: u64,
     pub violation_count: u64,
     pub violations: Vec<Violation>,
-    /// Why nothing was checked.
+    /// Why nothing was checked, or what was left out.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub note: Option<String>,
 }
@@ -49,6 +53,13 @@ pub struct Violation {
     pub nodes: Vec<NodeName>,
     pub payload: Option<PayloadId>,
     pub message: String,
+}
+
+impl Finding {
+    /// Whether there were cases that the logs, or the fault budget, did not let the auditor judge.
+    pub fn is_unjudged(&self) -> bool {
+        self.note.as_ref().is_some_and(|note| note.starts_with(NOT_JUDGED))
+    }
 }
 
 impl Violation {
@@ -73,6 +84,9 @@ pub struct Tally {
     pub excuse: Option<String>,
     /// What keeps the property from being judged, though it should have been.
     pub obstacle: Option<String>,
+    /// What the logs or the fault budget do not let us judge. It does not keep a run from passing.
+    unjudged: Option<String>,
+    pub expired: u64,
     violations: Sample,
     delays: Sample,
 }
@@ -97,6 +111,11 @@ impl Tally {
         self.violations.add(violation);
     }
 
+    /// The first reason is kept.
+    pub fn not_judged(&mut self, why: impl FnOnce() -> String) {
+        self.unjudged.get_or_insert_with(|| format!("{NOT_JUDGED}{}", why()));
+    }
+
     pub fn delayed(&mut self, delay: Violation) {
         self.delays.add(delay);
     }
@@ -112,6 +131,7 @@ impl Audit {
         let mut audit = Self {
             verdict: Verdict::Pass,
             heights,
+            expired: 0,
             stale_certificate_delays: 0,
             delays: Vec::new(),
             properties: Vec::new(),
@@ -123,7 +143,8 @@ impl Audit {
                 .map(|why| format!("liveness was not judged: {why}")),
             notes: Vec::new(),
         };
-        for (name, Tally { checked, excuse, obstacle, violations, delays }) in tallies {
+        for (name, tally) in tallies {
+            let Tally { checked, excuse, obstacle, unjudged, expired, violations, delays } = tally;
             let (verdict, note) = match (violations.count, checked, &unread) {
                 (1.., ..) => (Verdict::Fail, None),
                 (_, _, Some(_)) => {
@@ -132,11 +153,12 @@ impl Audit {
                 _ if obstacle.is_some() => (Verdict::Inconclusive, obstacle.clone()),
                 (_, 0, _) => (
                     Verdict::Inconclusive,
-                    Some(excuse.unwrap_or_else(|| "the run had no such case".into())),
+                    Some(unjudged.or(excuse).unwrap_or_else(|| "the run had no such case".into())),
                 ),
-                _ => (Verdict::Pass, None),
+                _ => (Verdict::Pass, unjudged),
             };
             audit.obstacles.extend(obstacle);
+            audit.expired += expired;
             audit.stale_certificate_delays += delays.count;
             audit.delays.extend(delays.first);
             let (violation_count, violations) = (violations.count, violations.first);
@@ -179,13 +201,16 @@ impl fmt::Display for Audit {
         for Finding { name, verdict, checked, violation_count, violations, note } in
             &self.properties
         {
+            let note: &str = note.as_deref().unwrap_or_default();
             match verdict {
-                Verdict::Pass => writeln!(f, "pass {name:18} {checked} checked")?,
-                Verdict::Inconclusive => writeln!(
-                    f,
-                    "-    {name:18} not shown: {}",
-                    note.as_deref().unwrap_or_default()
-                )?,
+                Verdict::Pass if note.is_empty() => {
+                    writeln!(f, "pass {name:18} {checked} checked")?
+                }
+                Verdict::Pass => writeln!(f, "pass {name:18} {checked} checked; {note}")?,
+                Verdict::Inconclusive if note.starts_with(NOT_JUDGED) => {
+                    writeln!(f, "-    {name:18} {note}")?
+                }
+                Verdict::Inconclusive => writeln!(f, "-    {name:18} not shown: {note}")?,
                 Verdict::Fail => {
                     writeln!(f, "FAIL {name:18} {violation_count} violated, of {checked} checked")?
                 }
@@ -193,6 +218,9 @@ impl fmt::Display for Audit {
             for line in violations.iter().take(3).flat_map(|violation| violation.message.lines()) {
                 writeln!(f, "  {line}")?;
             }
+        }
+        if self.expired > 0 {
+            writeln!(f, "expired transactions: {}, which did not run", self.expired)?;
         }
         if let Some(first) = self.delays.first() {
             writeln!(f, "stale-certificate delays: {}. The first:", self.stale_certificate_delays)?;

@@ -3,7 +3,7 @@
 use amp::crypto::PayloadId;
 use amp_nodes::store::{BLOCKS, Log, StoreError};
 
-use super::{Property, Tally, Violation, Walk, walk::Witness};
+use super::{Property, Tally, Violation, Walk, witness::Witness};
 
 pub struct Termination;
 

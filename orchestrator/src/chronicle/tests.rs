@@ -105,7 +105,7 @@ fn only_correct_validators_make_a_fork() {
         chronicle.fork
     };
     assert_eq!(fork(&case), Some(1));
-    case.facts.learn(Event::Faulty { node: NodeName::validator(3) });
+    case.facts.learn(0, Event::Faulty { node: NodeName::validator(3) });
     assert_eq!(fork(&case), None);
 }
 

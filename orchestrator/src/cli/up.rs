@@ -55,7 +55,7 @@ pub(super) async fn run(up: &Up, context: &Context) -> Outcome {
 /// A resumed chain remembers who has been Byzantine. Its twins and guests stay down until asked for.
 fn cast(site: &Site, load: Load) -> Result<Cast, Failure> {
     let (mut cast, mut facts) = (Cast::new(site.testnet.clone(), load), Facts::default());
-    journal::read(&site.dir.join(rundir::JOURNAL), |entry| facts.learn(entry.event))?;
+    journal::read(&site.dir.join(rundir::JOURNAL), |entry| facts.learn(entry.height, entry.event))?;
     (cast.faulty, cast.is_resumed) = (facts.faulty, site.dir.has_logs());
     let idle = |name: NodeName| if name.twin { State::Down } else { State::Left };
     for node in &site.cluster.nodes {

@@ -156,11 +156,15 @@ impl Report<'_> {
                         td { @match it.verdict {
                             Verdict::Pass => span.badge.pass { "holds" },
                             Verdict::Fail => span.badge.fail { (plural(it.violation_count, "violation")) },
+                            Verdict::Inconclusive if it.is_unjudged() => span.badge { "not judged" },
                             Verdict::Inconclusive => span.badge { "not shown" },
                         } }
                         td.num { (count(it.checked)) }
                     }
                 }
+            }
+            @if audit.expired > 0 {
+                p #expired { b { (plural(audit.expired, "transaction")) } " expired, and did not run." }
             }
             p.note { "“Checked” counts the cases in which a property's premise held." }
         }

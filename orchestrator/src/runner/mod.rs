@@ -21,6 +21,10 @@ use crate::{
     sim::Simulator,
 };
 
+/// The properties that bind each correct node by itself, and so rest on no fault budget.
+const BEYOND_BUDGET: &[&str] =
+    &["no-double-signing", "accountability", "attestation", "locking", "execution", "acceptance"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum EngineName {
@@ -189,10 +193,9 @@ impl Outcome {
                 script.violates.contains(&property.name.as_str()),
             ) {
                 // Once a script has broken the protocol on purpose, other properties may go too.
-                // These two rest on no fault budget.
                 (true, false)
-                    if !script.violates.is_empty()
-                        && !["no-double-signing", "accountability"].contains(&&*property.name) => {}
+                    if !script.violates.is_empty() && !BEYOND_BUDGET.contains(&&*property.name) => {
+                }
                 (true, false) => {
                     self.lower(Verdict::Fail, format!("{} is violated", property.name))
                 }
@@ -256,7 +259,11 @@ impl fmt::Display for Outcome {
                     .iter()
                     .filter(|it| it.checked > 0)
                     .map(|it| format!("{} {}", it.name, it.checked));
-                lines.push(format!("checked: {}", shown.collect::<Vec<String>>().join(", ")));
+                let mut line = format!("checked: {}", shown.collect::<Vec<String>>().join(", "));
+                if audit.expired > 0 {
+                    line += &format!("; expired transactions: {}", audit.expired);
+                }
+                lines.push(line);
             }
             audit => lines.extend(audit.iter().map(Audit::to_string)),
         }

@@ -44,6 +44,7 @@ const VALIDATOR_LOGS: &[&str] = &[
     store::PAYLOADS.0,
     store::BLOCKS.0,
     store::EVIDENCE.0,
+    store::STARTS.0,
 ];
 
 /// Clones share what is recorded.
@@ -67,7 +68,7 @@ struct Output {
 }
 
 fn logs_of(name: NodeName) -> &'static [&'static str] {
-    if name.is_validator() { VALIDATOR_LOGS } else { &[store::PROPOSER.0] }
+    if name.is_validator() { VALIDATOR_LOGS } else { &[store::PROPOSER.0, store::STARTS.0] }
 }
 
 impl Record {
@@ -151,7 +152,10 @@ impl Record {
 
     pub fn case(&self) -> Case {
         let mut facts = Facts::default();
-        self.journal.borrow().iter().for_each(|entry| facts.learn(entry.event.clone()));
+        self.journal
+            .borrow()
+            .iter()
+            .for_each(|entry| facts.learn(entry.height, entry.event.clone()));
         let disks = self.disks.borrow().clone().into_iter().filter(|(name, _)| !name.twin);
         Case {
             genesis: Genesis::clone(&self.genesis),

@@ -13,14 +13,20 @@ fn a_run_of_format_1_is_audited_and_resumed() {
     let net = fixture();
     let before = net.run("audit --json").exits(0).json();
     for it in before["properties"].as_array().unwrap() {
-        assert!(it["checked"].as_u64() > Some(0), "{it}");
+        assert_eq!(it["checked"].as_u64() > Some(0), it["name"] != "attestation", "{it}");
     }
+    net.run("audit").exits(0).says("attestation        not judged: v0 has no starts.log");
     net.run("up --detach --port 0").exits(0);
     assert_eq!(net.get("v1", "/accounts/bob")["balance"], 1_000_000_000_005_u64);
     assert_eq!(net.get("v1", "/evidence")[0]["accused"], "p2");
     net.run("tx transfer alice bob 1 --wait").exits(0);
     let checked = |audit: &serde_json::Value| property(audit, "delivery")["checked"].as_u64();
-    assert!(checked(&net.passes()) > checked(&before));
+    let after = net.passes();
+    assert!(checked(&after) > checked(&before));
+    // The heights since the resumption are judged, and the note is about those before it.
+    let attestation = property(&after, "attestation");
+    assert_eq!(attestation["verdict"], "pass");
+    assert!(attestation["note"].as_str().unwrap().starts_with("not judged"), "{attestation}");
 }
 
 #[test]

@@ -39,6 +39,11 @@ pub struct Balances {
     /// Accounts that changed since the last hash. Chaining changes commits to the whole state.
     touched: BTreeSet<PublicKey>,
     hash: Hash,
+    /// The rest serves only the invariants, and is not hashed. What the genesis issued of each asset.
+    supply: u128,
+    burnt: u128,
+    /// The product of the pool's reserves when the invariants were last checked.
+    product: u128,
 }
 
 fn debit(balance: &mut u64, amount: u64, purpose: &str) -> Result<(), Rejection> {
@@ -52,7 +57,15 @@ impl Balances {
         let accounts: BTreeMap<PublicKey, Holding> =
             keys.map(|key| (key, Holding { coins: FUNDS, tokens: FUNDS })).collect();
         let pool = Holding { coins: POOL_FUNDS, tokens: POOL_FUNDS };
-        Self { touched: accounts.keys().copied().collect(), accounts, pool, hash: Hash::ZERO }
+        Self {
+            touched: accounts.keys().copied().collect(),
+            supply: accounts.len() as u128 * u128::from(FUNDS) + u128::from(POOL_FUNDS),
+            burnt: 0,
+            product: u128::from(POOL_FUNDS).pow(2),
+            accounts,
+            pool,
+            hash: Hash::ZERO,
+        }
     }
 }
 
@@ -66,6 +79,7 @@ impl State for Balances {
         let sender = sender.ok_or_else(|| Rejection::new("the sender has no account"))?;
         // The fee bought the transaction's place, so it is burnt even if the action fails.
         debit(&mut sender.coins, transaction.priority_fee, "the fee")?;
+        self.burnt += u128::from(transaction.priority_fee);
         self.touched.insert(from);
         match action {
             Action::Transfer { .. } if is_full => Err(Rejection::new("no room for a new account")),
@@ -101,6 +115,28 @@ impl State for Balances {
         self.hash
     }
 
+    fn check_invariants(&mut self) -> Result<(), Rejection> {
+        let (mut coins, mut tokens): (u128, u128) = (self.burnt, 0);
+        for holding in self.accounts.values().chain([&self.pool]) {
+            coins += u128::from(holding.coins);
+            tokens += u128::from(holding.tokens);
+        }
+        for (total, asset) in [(coins, "coins, with the burnt fees"), (tokens, "tokens")] {
+            if total != self.supply {
+                let cause = format!("there are {total} {asset}, and {} were issued", self.supply);
+                return Err(Rejection::new(cause));
+            }
+        }
+        let product = u128::from(self.pool.coins) * u128::from(self.pool.tokens);
+        let before = std::mem::replace(&mut self.product, product);
+        if product < before {
+            return Err(Rejection::new(format!(
+                "the pool's product fell from {before} to {product}"
+            )));
+        }
+        Ok(())
+    }
+
     fn account(&self, name: &str) -> Option<Json> {
         if name == "pool" {
             return Some(json!({"balance": self.pool.coins, "tokens": self.pool.tokens}));
@@ -108,5 +144,25 @@ impl State for Balances {
         let key = super::resolve(name)?;
         let holding = self.accounts.get(&key).copied().unwrap_or_default();
         Some(json!({"key": key, "balance": holding.coins, "tokens": holding.tokens}))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_invariant_names_what_broke_it() {
+        const KEY: PublicKey = PublicKey::from_bytes([1; 32]);
+        let after = |damage: fn(&mut Holding, &mut Holding)| {
+            let mut state = Balances::funding([KEY].into_iter());
+            damage(state.accounts.get_mut(&KEY).expect("it was funded"), &mut state.pool);
+            state.check_invariants().err().map(|cause| cause.to_string()).unwrap_or_default()
+        };
+        assert_eq!(after(|_, _| {}), "");
+        assert!(after(|account, _| account.coins += 1).contains("coins"));
+        assert!(after(|_, pool| pool.tokens += 1).contains("tokens"));
+        let gift = after(|account, pool| (account.coins, pool.coins) = (FUNDS + 1, POOL_FUNDS - 1));
+        assert!(gift.contains("product fell"));
     }
 }

@@ -1,0 +1,107 @@
+//! What the decided values order, as far as all correct validators decided alike.
+//!
+//! A validator acts on its decisions, which may be far ahead of its blocks.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use amp::{
+    crypto::{PayloadId, ValueId},
+    types::{Height, ProposerId, Value},
+};
+use amp_nodes::store::StoreError;
+
+use super::{
+    Walk,
+    memo::{Memo, key_of},
+};
+
+/// Under FIFO, each proposer's next sequence number.
+#[derive(Clone, Default)]
+pub struct Turns(BTreeMap<ProposerId, u64>);
+
+#[derive(Clone, Default)]
+pub struct Chain {
+    /// The last height of the common chain, and the value decided there.
+    pub height: Height,
+    pub value: Option<ValueId>,
+    pub turns: Turns,
+    /// How many payloads it has ordered.
+    pub payloads: u64,
+    /// Whether correct validators decided different values at the height after.
+    pub is_split: bool,
+}
+
+/// What a decision uses up: a payload or, under FIFO, a turn, whichever payload takes it.
+#[derive(Clone, Copy)]
+pub struct Slot([u8; 32]);
+
+impl Slot {
+    pub fn of(id: &PayloadId, walk: &Walk) -> Self {
+        let (proposer, sequence) = id.fifo_place();
+        if walk.case.genesis.fifo { Self::turn(proposer, sequence) } else { Self(*id.as_bytes()) }
+    }
+
+    pub fn turn(proposer: ProposerId, sequence: u32) -> Self {
+        let mut key = [0; 32];
+        key[..2].copy_from_slice(&proposer.0.to_be_bytes());
+        key[2..6].copy_from_slice(&sequence.to_be_bytes());
+        Self(key)
+    }
+
+    pub fn ordered_at(self, walk: &Walk) -> Result<Option<Height>, StoreError> {
+        walk.recall(Memo::Ordered, &self.0)
+    }
+
+    pub fn is_ordered_by(self, height: Height, walk: &Walk) -> Result<bool, StoreError> {
+        Ok(self.ordered_at(walk)?.is_some_and(|at| at <= height))
+    }
+
+    /// Its key under [`Memo::OrderedBy`].
+    pub fn key_in(self, value: ValueId) -> [u8; 32] {
+        key_of(&(value, self.0))
+    }
+}
+
+impl Turns {
+    /// The ids that `value` orders. The turns move on past them.
+    pub fn order(&mut self, value: &Value, walk: &Walk) -> BTreeSet<PayloadId> {
+        let mut powers: BTreeMap<PayloadId, u64> = BTreeMap::new();
+        let mut signers: BTreeSet<u16> = BTreeSet::new();
+        for vote in value.certificate().into_iter().flat_map(|it| &it.votes) {
+            if signers.insert(vote.validator.0) {
+                let power: u64 = walk.power([vote.validator]);
+                vote.extension.ids.iter().for_each(|id| *powers.entry(*id).or_default() += power);
+            }
+        }
+        let f = walk.case.genesis.validators.faulty_power;
+        let mut sound: Vec<PayloadId> =
+            powers.into_iter().filter(|(_, power)| *power > f).map(|(id, _)| id).collect();
+        sound.extend(value.parts());
+        if walk.case.genesis.fifo {
+            sound.sort_by_key(PayloadId::fifo_place);
+            sound.retain(|id| {
+                let (proposer, sequence) = id.fifo_place();
+                let turn = self.0.entry(proposer).or_default();
+                let is_next = *turn == u64::from(sequence);
+                *turn += u64::from(is_next);
+                is_next
+            });
+        }
+        sound.into_iter().collect()
+    }
+}
+
+impl Chain {
+    /// Adds the next height, at which `value` was decided.
+    pub fn extend(&mut self, value: &Value, walk: &Walk) -> Result<(), StoreError> {
+        (self.height, self.value) = (self.height + 1, Some(value.id()));
+        for id in self.turns.order(value, walk) {
+            let slot = Slot::of(&id, walk);
+            if slot.ordered_at(walk)?.is_none() {
+                self.payloads += 1;
+                walk.note(Memo::Ordered, &slot.0, self.height)?;
+            }
+        }
+        walk.note(Memo::Value, value.id().as_bytes(), self.height)
+    }
+}

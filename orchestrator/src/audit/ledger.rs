@@ -1,0 +1,120 @@
+//! The bundled ledger's rules, written a second time, so that the ledger is not its own judge.
+
+use std::collections::HashMap;
+
+use amp::{
+    app::{Application, State},
+    codec,
+    crypto::{Hash, PublicKey, Signature},
+    types::Transaction,
+};
+use borsh::{BorshDeserialize, BorshSerialize};
+use ed25519_zebra::{VerificationKeyBytes, batch};
+use rand::SeedableRng;
+use rand_chacha::ChaCha20Rng;
+
+pub const NAME: &str = "ledger";
+const FUNDED_ACCOUNTS: usize = 24;
+const MOST_ACCOUNTS: usize = 100_000;
+
+#[derive(BorshSerialize, BorshDeserialize)]
+enum Action {
+    Transfer { to: PublicKey, amount: u64 },
+    Swap { sells_tokens: bool, amount: u64, min_out: u64 },
+}
+
+/// The sender, a nonce and the action.
+type Order = (PublicKey, u64, Action);
+/// Coins, then tokens.
+type Holding = [u128; 2];
+
+fn decode(transaction: &Transaction) -> Result<(Order, Signature), String> {
+    codec::decode(&transaction.body).map_err(|cause| format!("not a ledger transaction: {cause}"))
+}
+
+pub fn validate(chain: &Hash, transactions: &[Transaction]) -> Result<(), String> {
+    let mut signatures = batch::Verifier::new();
+    for transaction in transactions {
+        let (order, signature) = decode(transaction)?;
+        let gas: u64 = if matches!(order.2, Action::Transfer { .. }) { 21 } else { 60 };
+        if transaction.gas != gas {
+            return Err(format!("a transaction has gas {}, and needs {gas}", transaction.gas));
+        }
+        let signed = (chain, transaction.priority_fee, transaction.expiry, &order);
+        signatures.queue((
+            VerificationKeyBytes::from(*order.0.as_bytes()),
+            ed25519_zebra::Signature::from_bytes(signature.as_bytes()),
+            Hash::of("amp/ledger/order", &signed).as_bytes(),
+        ));
+    }
+    // The batch's coefficients must be unknown to the signers, and the audit must be repeatable.
+    let random = ChaCha20Rng::from_seed(*Hash::of("audit", transactions).as_bytes());
+    signatures.verify(random).map_err(|_| "a transaction is not signed by its sender".into())
+}
+
+/// The balances that the rules lead to.
+pub struct Model {
+    /// The ledger before its first block, which says who was funded.
+    genesis: Box<dyn State>,
+    /// The accounts that have been used.
+    accounts: HashMap<PublicKey, Holding>,
+    count: usize,
+    pool: Holding,
+}
+
+fn holding_in(state: &dyn State, name: &str) -> Holding {
+    let account = state.account(name).unwrap_or_default();
+    ["balance", "tokens"].map(|asset| account[asset].as_u64().unwrap_or(0).into())
+}
+
+fn take(balance: &mut u128, amount: u64) -> Option<()> {
+    balance.checked_sub(amount.into()).map(|rest| *balance = rest)
+}
+
+impl Model {
+    pub fn new(app: &dyn Application) -> Self {
+        let genesis = app.genesis();
+        let pool = holding_in(&*genesis, "pool");
+        Self { genesis, accounts: HashMap::new(), count: FUNDED_ACCOUNTS, pool }
+    }
+
+    fn account(&mut self, key: PublicKey) -> Option<&mut Holding> {
+        if !self.accounts.contains_key(&key) {
+            let funds = holding_in(&*self.genesis, &key.to_string());
+            self.accounts.extend((funds != [0, 0]).then_some((key, funds)));
+        }
+        self.accounts.get_mut(&key)
+    }
+
+    /// Runs a transaction. Gives its receipt's note, or `None` if it must fail.
+    pub fn execute(&mut self, transaction: &Transaction) -> Option<String> {
+        let ((from, _, action), _) = decode(transaction).ok()?;
+        take(&mut self.account(from)?[0], transaction.priority_fee)?;
+        match action {
+            Action::Transfer { to, amount } => {
+                let is_new = self.account(to).is_none();
+                if is_new && self.count >= MOST_ACCOUNTS {
+                    return None;
+                }
+                take(&mut self.account(from)?[0], amount)?;
+                self.count += usize::from(is_new);
+                self.accounts.entry(to).or_default()[0] += u128::from(amount);
+                Some(String::new())
+            }
+            Action::Swap { sells_tokens, amount, min_out } => {
+                let (sold, bought) = (usize::from(sells_tokens), usize::from(!sells_tokens));
+                // The pool keeps 3 of every 1,000 that it is sold.
+                let net: u128 = u128::from(amount) * 997;
+                let out: u128 = net
+                    .checked_mul(self.pool[bought])?
+                    .checked_div(self.pool[sold] * 1000 + net)?;
+                let sender = self.account(from).filter(|_| out >= min_out.into())?;
+                take(&mut sender[sold], amount)?;
+                sender[bought] += out;
+                self.pool[sold] += u128::from(amount);
+                self.pool[bought] -= out;
+                Some(format!("received {out}"))
+            }
+        }
+    }
+}

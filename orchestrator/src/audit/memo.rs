@@ -1,0 +1,51 @@
+//! What the auditor remembers about a whole run. It goes into a scratch index on disk.
+
+use amp::crypto::{Hash, PayloadId};
+use borsh::BorshSerialize;
+
+/// What the scratch index maps a key to.
+#[derive(Clone, Copy)]
+pub enum Memo {
+    /// Which witness holds an intact copy of a payload, and at which offset.
+    Copy,
+    /// By [`key_at`], the offset at which a witness first stored a payload.
+    Held,
+    /// By [`key_at`], one more than the height since which a payload is pending, or 0 if it aged.
+    Pending,
+    /// By id and height, that some witness had the right to stop attesting a payload there.
+    Aged,
+    /// The height at which a payload was first finalized.
+    Finalized,
+    /// The height whose decision ordered a payload or, under FIFO, filled its turn.
+    Ordered,
+    /// The height of a value that was decided, or 0 for one that was only voted for.
+    Value,
+    /// By value and payload or turn, that a value which was not decided would have ordered it.
+    OrderedBy,
+    /// A digest of what a validator signed for one step.
+    Signed,
+    /// By id and signature, that a payload has passed every check.
+    Valid,
+    /// How many of a finalized payload's transactions were outside their lifetime.
+    Unrun,
+    /// That a payload is in its proposer's log.
+    Cut,
+    /// By key and sequence number, a digest of the payload that reliable broadcast delivered.
+    Delivered,
+}
+
+pub fn key_of(parts: &impl BorshSerialize) -> [u8; 32] {
+    *Hash::of("audit", parts).as_bytes()
+}
+
+/// The key of a payload at the witness in `place`. An id starts with a digest, so it needs no other.
+pub fn key_at(place: usize, id: &PayloadId) -> [u8; 32] {
+    let mut key: [u8; 32] = *id.as_bytes();
+    key[0] = place as u8;
+    key
+}
+
+/// Enough of a digest to tell two things apart.
+pub fn fingerprint(digest: &[u8; 32]) -> u64 {
+    digest.first_chunk().copied().map_or(0, u64::from_le_bytes)
+}

@@ -1,0 +1,70 @@
+//! What a validator had pending, rebuilt record by record from its payload log.
+//!
+//! A decision takes payloads out without a record, and a power loss can undo the decision. So each
+//! entry keeps the height that ordered it, and is dropped only when no start goes back that far.
+
+use std::collections::BTreeMap;
+
+use amp::{
+    crypto::PayloadId,
+    effect::Time,
+    types::{Header, Height},
+};
+use amp_nodes::store::StoreError;
+
+use super::{
+    Walk,
+    chain::Slot,
+    lives::{Life, Lives},
+};
+
+pub struct Waiting {
+    pub header: Header,
+    /// The last decided height when it became pending.
+    pub since: Height,
+    /// Where, and when, its record was written.
+    pub life: Life,
+    pub offset: u64,
+    pub time: Time,
+    pub ordered_at: Option<Height>,
+}
+
+pub struct Pending<'a> {
+    lives: &'a Lives,
+    entries: BTreeMap<PayloadId, Waiting>,
+    /// The height up to which ordered payloads were last dropped.
+    pruned: Height,
+}
+
+impl<'a> Pending<'a> {
+    pub fn new(lives: &'a Lives) -> Self {
+        Self { lives, entries: BTreeMap::new(), pruned: 0 }
+    }
+
+    pub fn insert(
+        &mut self,
+        header: Header,
+        since: Height,
+        (offset, time): (u64, Time),
+        walk: &Walk,
+    ) -> Result<(), StoreError> {
+        let (id, life) = (header.id(), self.lives.of_payload_record(offset));
+        let durable: Height = since.min(self.lives.floor(life));
+        if durable != self.pruned {
+            self.pruned = durable;
+            self.entries.retain(|_, it| it.ordered_at.is_none_or(|at| at > durable));
+        }
+        let ordered_at = Slot::of(&id, walk).ordered_at(walk)?;
+        self.entries.entry(id).or_insert(Waiting { header, since, life, offset, time, ordered_at });
+        Ok(())
+    }
+
+    pub fn remove(&mut self, id: &PayloadId) -> Option<Waiting> {
+        self.entries.remove(id)
+    }
+
+    /// What is pending once `decided` is decided, ascending.
+    pub fn after(&self, decided: Height) -> impl Iterator<Item = (&PayloadId, &Waiting)> {
+        self.entries.iter().filter(move |(_, it)| it.ordered_at.is_none_or(|at| at > decided))
+    }
+}

@@ -1,0 +1,116 @@
+//! What a correct proposer's log says, held against the chain.
+
+use amp::{
+    crypto::{PayloadId, PublicKey},
+    types::{Header, Height, NodeName, Payload, ProposerId, ProposerRecord, Transaction},
+};
+use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
+
+use super::{
+    Tally, Violation, Walk,
+    chain::Slot,
+    lives::{self, Lives, open_if_present},
+    memo::Memo,
+};
+
+pub fn correct<'a>(walk: &'a Walk) -> impl Iterator<Item = &'a (NodeName, Disk)> {
+    let is_correct = |name: NodeName| !name.is_validator() && walk.case.facts.is_correct(name);
+    walk.case.disks.iter().filter(move |(name, _)| is_correct(*name))
+}
+
+/// The validator, or the correct proposer, that has `key`.
+///
+/// No record names a guest's key. But the id of its first payload is a hash over that key, and a
+/// guest that has cut no payload has signed nothing.
+pub fn owner_of(key: &PublicKey, walk: &Walk) -> Result<Option<NodeName>, StoreError> {
+    let genesis = &walk.case.genesis;
+    if let Some(index) = genesis.validators.members.iter().position(|it| it.key == *key) {
+        return Ok(Some(NodeName::validator(index as u16)));
+    }
+    for (node, disk) in correct(walk) {
+        let mut queue: Vec<Transaction> = Vec::new();
+        for entry in open_if_present(disk, &PROPOSER)?.iter().flat_map(Log::reader) {
+            match entry?.record {
+                ProposerRecord::Accepted(transactions) => queue.extend(transactions),
+                ProposerRecord::Cut { id, count, .. } => {
+                    queue.truncate(count as usize);
+                    let body_hash = Payload::hash_body(&Transaction::join_all(&queue));
+                    let (proposer, fifo) = (ProposerId(node.index), genesis.fifo);
+                    if (Header { proposer, key: *key, sequence: 0, fifo, body_hash }).id() == id {
+                        return Ok(Some(*node));
+                    }
+                    break;
+                }
+                ProposerRecord::Ordered { .. } => {}
+            }
+        }
+    }
+    Ok(None)
+}
+
+/// A proposer believes only what was decided, misses no decision of its own payloads, and keeps at
+/// most half a quota open.
+pub fn check(
+    node: NodeName,
+    disk: &Disk,
+    walk: &Walk,
+    tally: &mut Tally,
+) -> Result<(), StoreError> {
+    let Some(log) = open_if_present(disk, &PROPOSER)? else { return Ok(()) };
+    let (lives, tip) = (Lives::read(disk, &walk.case.genesis)?, walk.chain.height);
+    // Beyond the budget, a quorum can show the proposer a chain that no correct validator has.
+    let has_one_chain = walk.is_within_budget(Height::MAX) && !walk.chain.is_split;
+    let mut open: Vec<(PayloadId, Option<Height>)> = Vec::new();
+    for entry in log.reader() {
+        let Entry { offset, record, .. } = entry?;
+        let mut flaws: Vec<(Option<PayloadId>, String)> = Vec::new();
+        let height: Height = match record {
+            ProposerRecord::Accepted(_) => continue,
+            ProposerRecord::Cut { id, height, .. } => {
+                walk.note(Memo::Cut, id.as_bytes(), 1)?;
+                if let Some(start) = lives.start(lives.of_payload_record(offset)) {
+                    let window: u64 = (lives::quota(start, &walk.case.genesis) / 2).max(1);
+                    if open.len() as u64 >= window {
+                        let (payload, count) = (walk.describe(&id), open.len());
+                        flaws.push((
+                            Some(id),
+                            format!("cut {payload} with {count} open, of {window}"),
+                        ));
+                    }
+                }
+                open.push((id, Slot::of(&id, walk).ordered_at(walk)?));
+                height
+            }
+            ProposerRecord::Ordered { ids, height } => {
+                for (id, at) in open.extract_if(.., |(id, _)| ids.contains(id)) {
+                    if has_one_chain && height <= tip && at.is_none_or(|at| at > height) {
+                        let payload = walk.describe(&id);
+                        flaws.push((
+                            Some(id),
+                            format!("took {payload} for ordered, and it was not"),
+                        ));
+                    }
+                }
+                height
+            }
+        };
+        if has_one_chain {
+            for (id, _) in open.extract_if(.., |(_, at)| at.is_some_and(|at| at <= height)) {
+                flaws.push((
+                    Some(id),
+                    format!("had missed that {} was ordered", walk.describe(&id)),
+                ));
+            }
+            // The commit after the last that is logged may exist, and have reached no correct log.
+            if height > tip + 1 && !walk.is_live {
+                flaws.push((None, format!("believed in a chain that ends at height {tip}")));
+            }
+        }
+        tally.checked += 1;
+        for (payload, flaw) in flaws {
+            let message = format!("at height {height}, {node} {flaw}");
+            tally.violated(Violation::new(height, &[node], message).about(payload));
+        }
+    }
+    Ok(())
+}
