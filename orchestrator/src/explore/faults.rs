@@ -28,7 +28,8 @@ pub const FAULTS: &[(Weigh, Inject)] = &[
     (|_| 4, twin),
     (|_| 12, spoil_rounds),
     (|_| 12, narrow_rounds),
-    (|it| if it.changed_settings { 20 } else { 8 }, drop_kind),
+    (|_| 8, drop_kind),
+    (|it| if it.low_f || it.long_timeouts || it.changed_settings { 30 } else { 8 }, few_holders),
     (|_| 6, partition),
     (|_| 18, degrade_links),
     (|_| 18, crash),
@@ -160,6 +161,17 @@ fn drop_kind(plot: &mut Plot) {
     plot.add(step);
 }
 
+/// Keeps payloads from all but a few validators, on whom they then depend, and may crash those.
+fn few_holders(plot: &mut Plot) {
+    let mut others = nodes_of(plot, Role::Validator);
+    let holders = if plot.dice.chance(80) { plot.dice.some(&others) } else { Vec::new() };
+    others.retain(|name| !holders.contains(name));
+    if plot.add(json!({"do": "drop", "kinds": ["payload"], "to": others})) && plot.dice.chance(50) {
+        plot.wait(&[400, 700]);
+        plot.add(json!({"do": "crash", "node": holders, "power_loss": true}));
+    }
+}
+
 fn partition(plot: &mut Plot) {
     let nodes: Vec<NodeName> = plot.cast.nodes.keys().copied().collect();
     let side = plot.dice.some(&nodes);
@@ -220,7 +232,7 @@ fn halt(plot: &mut Plot) {
 
 /// A run of neighbours in the order of assemblers goes down for a while: as many as the chain can
 /// do without, or fewer. They may be back for the next phase, far behind, or never.
-fn outage(plot: &mut Plot) {
+pub fn outage(plot: &mut Plot) {
     let (mut validators, mut after) = (plot.cast.witnesses(), plot.cast.clone());
     let first = plot.dice.number(0..=validators.len() as u64);
     validators.rotate_left(first as usize);

@@ -105,6 +105,7 @@ impl Features {
             "repair_interval": dice.maybe(25, &["50ms", "300ms"]),
             "payload_interval": dice.maybe(85, &["100ms", "150ms"]),
         }));
+        let long = [(); 3].map(|()| self.long_timeouts && dice.chance(55));
         let mut set = |is_on: bool, key: &str, millis: &[u64]| {
             if is_on {
                 times.insert(key.into(), dice.millis(millis).into());
@@ -119,9 +120,11 @@ impl Features {
         set(scale > 1, "vote_timeout", &[30 * scale, 60 * scale]);
         set(scale > 1, "payload_interval", &[50 * scale, 100 * scale]);
         set(self.slow_links, "propose_timeout", &[2000, 5000]);
-        set(self.long_timeouts, "propose_timeout", &[1000, 5000, 20_000]);
-        set(self.long_timeouts, "vote_timeout", &[300, 2000, 10_000]);
-        set(self.long_timeouts, "repair_interval", &[300, 2000, 10_000]);
+        for (key, is_long) in
+            ["propose_timeout", "vote_timeout", "repair_interval"].into_iter().zip(long)
+        {
+            set(is_long, key, &[2000, 10_000, 20_000]);
+        }
         times
     }
 

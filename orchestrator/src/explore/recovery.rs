@@ -9,7 +9,7 @@ use amp::types::{Broadcast, NodeName};
 use amp_nodes::faults::LinkRule;
 use serde_json::json;
 
-use super::generate::Plot;
+use super::{faults::outage, generate::Plot};
 use crate::{
     director::{Cast, State, liveness},
     input::Document,
@@ -59,6 +59,9 @@ fn time_allowed(cast: &Cast) -> Option<Duration> {
 
 pub fn expect(plot: &mut Plot) {
     plot.add(json!({"do": "heal"}));
+    if plot.features.long_waits && plot.cast.in_state(State::Down).is_empty() {
+        outage(plot);
+    }
     let validators: Vec<NodeName> = plot.cast.testnet.validators();
     let mut behind = plot.cast.in_state(State::Down);
     behind.retain(|name| name.is_validator());
@@ -86,12 +89,12 @@ pub fn expect(plot: &mut Plot) {
     let Some(allowed) = time_allowed(&plot.cast) else { return };
     // Rounds have grown for as long as the faults lasted.
     let within = allowed + 4 * plot.elapsed + Duration::from_secs(4 * plot.load_bytes / rate + 1);
-    plot.add(json!({
-        "do": "expect-progress",
-        "heights": HEIGHTS,
-        "node": plot.cast.witnesses(),
-        "within": format!("{}s", within.as_secs()),
-    }));
+    let (nodes, within) = (plot.cast.witnesses(), format!("{}s", within.as_secs()));
+    plot.add(json!({"do": "expect-progress", "heights": HEIGHTS, "node": nodes, "within": within}));
+    // Latency keeps a validator behind the others for good, and a cap with room to spare does not.
+    if !plot.features.slow_links {
+        plot.add(json!({"do": "expect-caught-up", "within": within}));
+    }
 }
 
 /// Whether the protocol owes what the step at `place` expects. Shrinking may have taken away the
