@@ -115,3 +115,69 @@ impl Property for Execution {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use amp::{
+        app::Rejection,
+        crypto::{SecretKey, ValueId},
+        types::{Block, Header, Payload, ProposerId, Receipt},
+    };
+
+    use super::*;
+
+    /// Its invariant is that nothing has run, and it panics on a fee.
+    struct Fragile(u64);
+
+    impl State for Fragile {
+        fn execute(&mut self, transaction: &Transaction) -> Result<String, Rejection> {
+            assert!(transaction.priority_fee == 0, "a fee");
+            self.0 += 1;
+            Ok(String::new())
+        }
+
+        fn state_hash(&mut self) -> Hash {
+            Hash::ZERO
+        }
+
+        fn check_invariants(&mut self) -> Result<(), Rejection> {
+            if self.0 == 0 { Ok(()) } else { Err(Rejection::new("something ran")) }
+        }
+    }
+
+    fn run(priority_fee: u64) -> Result<Result<(), Flaw>, String> {
+        let (transaction, key) =
+            (Transaction::new(priority_fee, 1, 9, ""), SecretKey::from_seed([1; 32]));
+        let (hash, proposer, zero) = (transaction.hash(), ProposerId(0), Hash::ZERO);
+        let header =
+            Header { proposer, key: key.public(), sequence: 0, fifo: false, body_hash: zero };
+        let payload = Payload { header: key.sign(&zero, header), body: Default::default() };
+        let receipt = Receipt {
+            hash,
+            payload: 0,
+            priority_fee,
+            gas: 1,
+            status: Status::Ok,
+            note: String::new(),
+        };
+        let (value, payloads, receipts) =
+            (ValueId::from_bytes([0; 32]), vec![payload.id()], vec![receipt]);
+        let version = Version {
+            nodes: Vec::new(),
+            block: Block { height: 1, parent: zero, value, state_hash: zero, payloads, receipts },
+            hash: zero,
+            payloads: [(payload.id(), (payload, vec![(hash, transaction)]))].into(),
+            wrong_statuses: Vec::new(),
+        };
+        checks::call_application(|| {
+            Replay { state: Box::new(Fragile(0)), ledger: None }.run(&version)
+        })
+    }
+
+    #[test]
+    fn a_broken_invariant_and_a_panic_are_both_named() {
+        let broken = "broke an invariant of the application: something ran";
+        assert_eq!(run(0), Ok(Err((None, broken.into()))));
+        assert_eq!(run(1), Err("the application panicked: a fee".into()));
+    }
+}

@@ -118,3 +118,50 @@ impl Model {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use amp::app::Draft;
+    use rand::RngExt;
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_model_and_the_ledger_agree_on_what_succeeds_and_what_it_pays() {
+        let app = amp::app::bundled().remove(0);
+        let (mut state, mut model) = (app.genesis(), Model::new(&*app));
+        let (mut random, mut failures) = (ChaCha20Rng::seed_from_u64(1), 0);
+        for nonce in 0..400 {
+            let [amount, min_out, fee] = [64, 34, 42]
+                .map(|bits| random.random::<u64>() >> random.random_range(64 - bits..64));
+            let from = ["alice", "bob"][random.random_range(0..2)];
+            let request = match random.random_range(0..4) {
+                0 => json!({"from": from, "to": "bob", "amount": amount, "fee": fee / 64}),
+                1 => json!({"from": from, "to": Hash::of("key", &nonce), "amount": amount}),
+                side => {
+                    let sell = ["coin", "token"][side - 2];
+                    json!({"from": from, "sell": sell, "amount": amount, "min_out": min_out})
+                }
+            };
+            let draft = Draft::new(Hash::ZERO, 9, nonce);
+            let transaction = app.compose(&request, &draft).expect("the request is well formed");
+            let outcome = model.execute(&transaction);
+            assert_eq!(outcome, state.execute(&transaction).ok(), "{request}");
+            assert_eq!(state.check_invariants(), Ok(()));
+            failures += usize::from(outcome.is_none());
+        }
+        assert!((40..360).contains(&failures), "{failures} of 400 failed");
+    }
+
+    #[test]
+    fn a_changed_fee_or_gas_makes_a_transaction_invalid() {
+        let good = amp::app::bundled()[0].sample(&Draft::new(Hash::ZERO, 9, 1));
+        let with = |fee: u64, gas: u64| {
+            validate(&Hash::ZERO, &[Transaction::new(fee, gas, good.expiry, good.body.clone())])
+        };
+        assert_eq!(with(good.priority_fee, good.gas), Ok(()));
+        assert!(with(good.priority_fee + 1, good.gas).is_err_and(|it| it.contains("not signed")));
+        assert!(with(good.priority_fee, 1).is_err_and(|it| it.contains("gas")));
+    }
+}

@@ -7,49 +7,17 @@ use amp::{
     crypto::{Hash, PayloadId},
     types::{
         Block, ConsensusMessage, Content, Evidence, PayloadRecord, ProposerRecord, Status,
-        Transaction, ValidatorId, Value as Decided,
+        Transaction, Value as Decided,
     },
-    verifier::{Signer, Verifier},
 };
-use amp_nodes::{
-    home::Home,
-    store::{BLOCKS, DECISIONS, Disk, EVIDENCE, Log, PAYLOADS, PROPOSER, SIGNED, log},
-};
-use borsh::{BorshDeserialize, BorshSerialize};
+use amp_nodes::store::{BLOCKS, DECISIONS, EVIDENCE, PAYLOADS, PROPOSER, SIGNED};
 use serde_json::json;
 
 use crate::{
+    doctoring::{doctor, doctor_chain, fails, signer},
     stored::fixture,
     support::{Net, property},
 };
-
-const VALIDATORS: [&str; 4] = ["v0", "v1", "v2", "v3"];
-
-fn doctor<T: BorshSerialize + BorshDeserialize, R>(
-    net: &Net,
-    node: &str,
-    name: &log::Name<T>,
-    edit: impl FnOnce(&mut Vec<T>) -> R,
-) -> R {
-    let log = Log::open(&Disk::at(&net.file("nodes").join(node)), name).unwrap();
-    let mut records = log.reader().map(|entry| entry.unwrap().record).collect();
-    let result = edit(&mut records);
-    log.truncate(log::START).unwrap();
-    for record in &records {
-        log.append(record, Default::default()).unwrap();
-    }
-    result
-}
-
-/// Changes the chain alike at every validator and mends its hashes, so that they all still agree.
-fn doctor_chain(net: &Net, edit: impl Fn(&mut [Block])) {
-    for node in VALIDATORS {
-        doctor(net, node, &BLOCKS, |blocks| {
-            edit(blocks);
-            (1..blocks.len()).for_each(|place| blocks[place].parent = blocks[place - 1].hash());
-        });
-    }
-}
 
 /// The run, and the first block in it that holds two payloads and is followed by another such.
 fn run() -> (Net, Block) {
@@ -69,34 +37,6 @@ fn drop_last_payload(block: &mut Block) {
     block.payloads.pop();
     let count = block.payloads.len() as u32;
     block.receipts.retain(|receipt| receipt.payload < count);
-}
-
-fn signer(net: &Net, index: u16) -> Signer {
-    let home = Home(net.file(&format!("nodes/v{index}")));
-    Signer::new(
-        ValidatorId(index),
-        home.key().unwrap(),
-        Verifier::new(Arc::new(home.genesis().unwrap())),
-    )
-}
-
-#[track_caller]
-fn fails(net: &Net, name: &str, height: u64, node: &str, payload: Option<PayloadId>) -> String {
-    let audit = net.run("audit --json").exits(1).json();
-    let found = property(&audit, name);
-    let violation = &found["violations"][0];
-    assert_eq!(
-        (&found["verdict"], &violation["height"]),
-        (&json!("fail"), &json!(height)),
-        "{found}"
-    );
-    assert!(violation["nodes"].as_array().unwrap().contains(&json!(node)), "{found}");
-    assert_eq!(violation["payload"], json!(payload), "{found}");
-    let message = violation["message"].as_str().unwrap();
-    let names = [height.to_string(), node.into(), payload.map(|id| id.short()).unwrap_or_default()];
-    assert!(names.iter().all(|name| message.contains(name)), "{message}");
-    net.run("audit").exits(1).says(&format!("FAIL {name}")).says(message.lines().next().unwrap());
-    message.into()
 }
 
 #[test]
