@@ -62,7 +62,8 @@ impl Property for Acceptance {
         }
         for (node, wal) in &level.wals {
             for (place, WalEntry { height, event }) in wal.iter().enumerate() {
-                let WalEvent::Heard(message) = event else { continue };
+                // Heights start at 1, so no replay ever reads an entry for height 0.
+                let (WalEvent::Heard(message), 1..) = (event, height) else { continue };
                 tally.checked += 1;
                 if let Err(flaw) = check_heard(message, &wal[..=place], walk) {
                     let what = checks::describe(message);

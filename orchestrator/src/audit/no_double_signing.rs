@@ -1,17 +1,19 @@
 //! No correct validator signs two things for one step, across restarts.
 //!
-//! Its own record is compared with itself, and with its precommits as other validators hold them,
+//! Its own record is compared with itself, and with its messages as other validators hold them,
 //! which catches a signature that left before it was recorded.
+
+use std::collections::HashSet;
 
 use amp::{
     codec,
-    crypto::{Hash, PayloadId},
-    types::{ConsensusMessage, NodeName},
+    crypto::{Hash, PayloadId, Signature},
+    types::{ConsensusMessage, NodeName, Step, WalEvent},
 };
 use amp_nodes::store::StoreError;
 
 use super::{
-    Level, Property, Tally, Violation, Walk,
+    Level, Property, Tally, Violation, Walk, checks,
     memo::{Memo, fingerprint},
 };
 
@@ -77,6 +79,17 @@ fn only_in(one: &ConsensusMessage, other: &ConsensusMessage) -> Option<PayloadId
         .find(|id| !other.extension.as_ref().is_some_and(|it| it.holds(id)))
 }
 
+/// Most validators hold the same messages, and these tell one from another without any hashing.
+fn signatures(message: &ConsensusMessage) -> [Option<Signature>; 2] {
+    match message {
+        ConsensusMessage::Proposal(it) => [Some(it.proposal.signature), None],
+        ConsensusMessage::Vote(it) => {
+            [Some(it.vote.signature), it.extension.as_ref().map(|it| it.signature)]
+        }
+        ConsensusMessage::Polka(_) => [None, None],
+    }
+}
+
 impl Property for NoDoubleSigning {
     fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
         for (_, message) in &level.signed {
@@ -85,21 +98,31 @@ impl Property for NoDoubleSigning {
         let commits = level.decisions.iter().map(|(_, decision)| &decision.commit);
         let certificates =
             commits.chain(level.decisions.first().and_then(|(_, it)| it.value.certificate()));
-        for ballot in certificates.flat_map(|certificate| certificate.ballots()) {
-            let signer = ballot.vote.validator;
-            // A forged signature is for the validity property to report, and blames no signer.
-            let is_real = || ballot.attestation().is_some_and(|it| walk.is_signed_by(signer, &it));
-            if walk.case.facts.is_correct(NodeName::from(signer)) && is_real() {
-                let (known, height) = (tally.checked, ballot.vote.height);
-                check(&ConsensusMessage::Vote(ballot), level, walk, tally)?;
-                if tally.checked > known {
-                    let gap = || {
-                        format!(
-                            "{signer} has no record of a precommit that it signed at height {height}"
-                        )
-                    };
-                    tally.obstacle.get_or_insert_with(gap);
-                }
+        let certified = certificates.flat_map(|it| it.ballots()).map(ConsensusMessage::Vote);
+        // The signer's log may have been read too early if it still runs, or not at all after a fork.
+        let wals = level.wals.values().filter(|_| !walk.is_live && !walk.has_forked());
+        let heard = wals.flatten().filter_map(|entry| match &entry.event {
+            WalEvent::Heard(message) => Some(message.clone()),
+            _ => None,
+        });
+        let mut seen: HashSet<[Option<Signature>; 2]> = HashSet::new();
+        for message in certified.chain(heard) {
+            let Some((signer, step)) = message.author() else { continue };
+            // A forged signature is for other properties to report, and blames no signer.
+            if !walk.case.facts.is_correct(NodeName::from(signer))
+                || seen.contains(&signatures(&message))
+                || checks::message(&message, walk).is_err()
+            {
+                continue;
+            }
+            seen.insert(signatures(&message));
+            let (known, height) = (tally.checked, message.height());
+            check(&message, level, walk, tally)?;
+            if tally.checked > known {
+                let what = if step == Step::Propose { "proposal" } else { step.into() };
+                tally.obstacle.get_or_insert_with(|| {
+                    format!("{signer} has no record of a {what} that it signed at height {height}")
+                });
             }
         }
         Ok(())

@@ -12,10 +12,10 @@ use amp_nodes::store::{BLOCKS, PAYLOADS, SIGNED, STARTS, WAL};
 
 use crate::{
     doctoring::{
-        VALIDATORS, accuses, copy, doctor, doctor_chain, doctor_timed, fails, signer,
+        VALIDATORS, accuses, copy, doctor, doctor_chain, doctor_timed, fails, signer, simulate,
         simulate_bundled,
     },
-    support::{Net, property},
+    support::{Net, property, repository},
 };
 
 /// The first precommit of `node` that attests something, and one id in it.
@@ -151,8 +151,9 @@ fn locking_fails_on_a_precommit_with_no_polka_whether_or_not_the_wal_covers_it()
 
 #[test]
 fn locking_fails_on_a_validator_that_forgets_its_lock() {
-    let net = simulate_bundled("lost-precommits");
-    // v2 and v3 lock in round 0, and v2 proposes the value again in round 1. Now it has a new one.
+    let script = std::fs::read_to_string(repository("fault-scripts/lost-precommits.toml")).unwrap();
+    let net = simulate(&format!("{script}\n[[step]]\ndo = \"wait\"\nheights = 8\n"));
+    // v1, v2 and v3 lock in round 0, and v2 proposes the value again. Now it has a new one.
     let again = |it: &ConsensusMessage| matches!(it, ConsensusMessage::Proposal(it) if it.proposal.valid_round.is_some());
     let fresh = doctor(&net, "v2", &SIGNED, |signed| {
         let message = signed.iter_mut().find(|it| again(it)).unwrap();
@@ -173,6 +174,8 @@ fn locking_fails_on_a_validator_that_forgets_its_lock() {
     accuses(&net, "locking", "v2", "ignores its lock of round 0");
     accuses(&net, "locking", "v3", "goes against its lock of round 0");
     accuses(&net, "locking", "v2", "had not proposed");
+    // The others heard the proposal that v2 really sent.
+    accuses(&net, "no-double-signing", "v2", "for the propose step");
 }
 
 #[test]
