@@ -3,7 +3,7 @@
 //! The paper's `payloads` is the archive, and VerifyVoteExtension is [`Verifier::ballot`].
 //! `docs/protocol.md` lists where this differs from the paper, and why.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::{
     crypto::PayloadId,
@@ -14,15 +14,15 @@ use crate::{
     verifier::Verifier,
 };
 
-pub struct Algorithm<P> {
+pub struct Algorithm {
     verifier: Verifier,
     /// Decided heights that wait to be finalized; the front is the paper's `next`. A height that
     /// orders nothing is here too, so it finalizes.
     ordered: VecDeque<Ordered>,
     /// The commit certificate of the last decided height.
     attestations: Option<Certificate>,
-    /// Payloads that are held and not yet ordered, each with what the pool knows about it.
-    pending: BTreeMap<PayloadId, P>,
+    /// Payloads that are held and not yet ordered.
+    pending: BTreeSet<PayloadId>,
     fifo: Option<Fifo>,
 }
 
@@ -43,21 +43,17 @@ pub fn sound_ids(certificate: &Certificate, validators: &ValidatorSet) -> Vec<Pa
     attested.filter(|(_, set)| validators.has_correct(*set)).map(|(id, _)| id).collect()
 }
 
-impl<P> Algorithm<P> {
+impl Algorithm {
     pub fn new(verifier: Verifier) -> Self {
         let fifo = verifier.genesis().fifo.then(Fifo::default);
-        let (ordered, pending) = (VecDeque::new(), BTreeMap::new());
+        let (ordered, pending) = (VecDeque::new(), BTreeSet::new());
         Self { verifier, ordered, attestations: None, pending, fifo }
     }
 
     /// Upon deliver: a valid, stored payload becomes pending, unless it is ordered already.
-    pub fn deliver(&mut self, id: PayloadId, details: P, archive: &dyn Archive) -> bool {
+    pub fn deliver(&mut self, id: PayloadId, archive: &dyn Archive) -> bool {
         let is_passed = self.fifo.as_ref().is_some_and(|fifo| fifo.is_passed(&id));
-        let is_new = !is_passed && !archive.is_ordered(&id) && !self.pending.contains_key(&id);
-        if is_new {
-            self.pending.insert(id, details);
-        }
-        is_new
+        !is_passed && !archive.is_ordered(&id) && self.pending.insert(id)
     }
 
     /// GetValue: the assembler proposes the commit of the height before.
@@ -88,7 +84,7 @@ impl<P> Algorithm<P> {
         // An id that `value` orders would be finalized twice if it were attested again.
         let mut fifo = self.fifo.clone();
         let ordered = self.orders(value, fifo.as_mut());
-        let rest = self.pending.keys().filter(|id| ordered.binary_search(id).is_err()).copied();
+        let rest = self.pending.iter().filter(|id| ordered.binary_search(id).is_err()).copied();
         let mut ids: Vec<PayloadId> = match &mut fifo {
             Some(fifo) => fifo.take_in_turn(rest.collect()),
             None => rest.collect(),
@@ -102,8 +98,8 @@ impl<P> Algorithm<P> {
     pub fn decided(&mut self, Decision { value, commit }: &Decision) -> Vec<PayloadId> {
         let mut fifo = self.fifo.take();
         let payloads = self.orders(value, fifo.as_mut());
-        payloads.iter().for_each(|id| drop(self.pending.remove(id)));
-        self.pending.retain(|id, _| !fifo.as_ref().is_some_and(|it| it.is_passed(id)));
+        payloads.iter().for_each(|id| _ = self.pending.remove(id));
+        self.pending.retain(|id| !fifo.as_ref().is_some_and(|it| it.is_passed(id)));
         self.fifo = fifo;
         self.attestations = Some(commit.clone());
         let (height, value) = (commit.height, value.id());
@@ -129,9 +125,9 @@ impl<P> Algorithm<P> {
         self.attestations = Some(commit);
     }
 
-    /// Ageing: stops attesting the payloads for which `is_old` holds, and returns them.
-    pub fn age(&mut self, is_old: impl Fn(&PayloadId, &P) -> bool) -> Vec<PayloadId> {
-        self.pending.extract_if(.., |id, details| is_old(id, details)).map(|(id, _)| id).collect()
+    /// Ageing: stops attesting a payload. Returns whether it was pending.
+    pub fn age(&mut self, id: &PayloadId) -> bool {
+        self.pending.remove(id)
     }
 
     pub fn last_commit(&self) -> Option<&Certificate> {
@@ -142,7 +138,7 @@ impl<P> Algorithm<P> {
         self.attestations.as_ref().map_or(0, |commit| commit.height)
     }
 
-    pub fn pending(&self) -> &BTreeMap<PayloadId, P> {
+    pub fn pending(&self) -> &BTreeSet<PayloadId> {
         &self.pending
     }
 

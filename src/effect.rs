@@ -32,6 +32,8 @@ pub enum Effect {
     Note(Note),
     /// A message from this peer was turned down.
     Refused(NodeName, Refusal),
+    /// An invariant of the machine's own is broken, for this reason. The node must stop.
+    Fail(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -95,6 +97,10 @@ pub enum Note {
     Resent,
     /// Under the baseline, a block's parts stopped coming before it was whole.
     PartsOverdue,
+    /// At its start, the node cut a record that was left half written off a log.
+    TornLog,
+    /// At its start, the node cut a log at sectors that were never written.
+    ZeroedLog,
 }
 
 /// Why a message was turned down.
@@ -151,6 +157,13 @@ impl Effects {
 
     pub fn append(&mut self, record: Record) {
         self.push(Effect::Append(record));
+    }
+
+    /// Whether these effects store a payload, which the archive does not show until they are done.
+    pub fn stores(&self, id: &PayloadId) -> bool {
+        self.0.iter().any(|effect| {
+            matches!(effect, Effect::Append(Record::Payload(PayloadRecord::Held(it))) if it.id() == *id)
+        })
     }
 
     pub fn note(&mut self, note: Note) {

@@ -34,6 +34,7 @@ mod algorithm;
 mod baseline;
 mod consensus;
 mod fifo;
+mod retry;
 
 #[cfg(test)]
 mod fixtures;

@@ -14,8 +14,8 @@ pub const GUEST_PROPOSERS: usize = 8;
 /// One validator's voting power. Sums and thresholds then stay far below `u64::MAX`.
 pub const POWER: u64 = 1_000_000_000;
 
-/// One frame on a link. The largest legal proposal fits.
-pub const FRAME_BYTES: usize = 16 * MIB;
+/// One frame on a link. The largest legal decision fits: two certificates of 12 MiB each.
+pub const FRAME_BYTES: usize = 32 * MIB;
 /// The encoded transactions of one payload.
 pub const PAYLOAD_BYTES: usize = MIB;
 /// The body of one transaction.
@@ -44,7 +44,16 @@ pub const BACKLOG_HEIGHTS: u64 = 1024;
 /// Heights handed to the finalizer and not yet back.
 pub const FINALIZING_HEIGHTS: u64 = 8;
 /// Payloads of decided heights that are being fetched at one time.
-pub const RETRIEVAL_IDS: usize = 64;
+pub const RETRIEVAL_IDS: usize = 256;
+/// The bytes that are asked of one peer, or repaired for it, and not yet answered. It also bounds
+/// the payloads of decided heights that are being fetched from all peers together.
+pub const IN_FLIGHT_BYTES: usize = 4 * MIB;
+/// What that window shrinks to on a link that loses answers.
+pub const LEAST_WINDOW_BYTES: usize = 64 * KIB;
+/// How often the wait between two tries doubles.
+pub const RETRY_DOUBLINGS: u32 = 4;
+/// Requests for offered payloads that are kept open for a late answer.
+pub const LAPSED_REQUESTS: usize = 4096;
 /// Decisions in one answer to a peer that is catching up.
 pub const SYNC_DECISIONS: usize = 64;
 /// An answer to a peer that is catching up ends with the decision that crosses this size.

@@ -33,6 +33,8 @@ pub enum NodeError {
     Listen { address: SocketAddr, cause: std::io::Error },
     #[error("{0}; {STOPPED_SIGNING}")]
     Store(#[from] StoreError),
+    #[error("{0}; this is a bug in the node")]
+    Broken(String),
     #[error(transparent)]
     Io(#[from] std::io::Error),
 }
@@ -43,6 +45,8 @@ pub enum Ending {
     Stopped,
     Crashed(Crash),
     Failed(StoreError),
+    /// An invariant is broken, for this reason.
+    Broken(String),
 }
 
 impl Ending {
@@ -160,6 +164,7 @@ pub fn run(
             // All that must outlive the process was synced before it was acted on.
             Ending::Stopped => tracing::info!("stopped"),
             Ending::Failed(error) => return Err(error.into()),
+            Ending::Broken(cause) => return Err(NodeError::Broken(cause)),
             Ending::Crashed(crash) => {
                 die(crash, &disk, config.seed ^ clock.now().as_nanos() as u64)?
             }

@@ -5,7 +5,7 @@ use crate::{
 };
 
 /// Height 1 was decided in round 0.
-fn at_height_two(chain: &Chain) -> Algorithm<()> {
+fn at_height_two(chain: &Chain) -> Algorithm {
     let mut algorithm = Algorithm::new(chain.verifier.clone());
     algorithm.decided(&chain.history(&[&[]])[0]);
     algorithm
@@ -18,7 +18,7 @@ fn certifying(chain: &Chain, votes: &[(u16, &[PayloadId])]) -> Certificate {
 #[test]
 fn a_height_that_orders_nothing_is_ready_once_it_is_decided() {
     let chain = Chain::new();
-    assert_eq!(Algorithm::<()>::new(chain.verifier.clone()).finalize_next(|_| true), None);
+    assert_eq!(Algorithm::new(chain.verifier.clone()).finalize_next(|_| true), None);
     let ordered = at_height_two(&chain).finalize_next(|_| false).unwrap();
     assert_eq!((ordered.height, ordered.payloads), (1, vec![]));
 }
@@ -26,7 +26,7 @@ fn a_height_that_orders_nothing_is_ready_once_it_is_decided() {
 #[test]
 fn a_missing_payload_holds_back_its_height_and_the_later_ones() {
     let chain = Chain::new();
-    let mut algorithm = Algorithm::<()>::new(chain.verifier.clone());
+    let mut algorithm = Algorithm::new(chain.verifier.clone());
     let ordered: Vec<_> =
         chain.history(&[&[id(1)], &[], &[]]).iter().map(|it| algorithm.decided(it)).collect();
     assert_eq!(ordered, [vec![], vec![id(1)], vec![]]);
@@ -103,7 +103,7 @@ fn a_proposal_must_certify_the_last_decision_in_some_one_round() {
 fn an_extension_leaves_out_what_the_value_orders_and_keeps_what_it_only_mentions() {
     let chain = Chain::new();
     let mut algorithm = at_height_two(&chain);
-    assert!([3, 1, 2].into_iter().all(|it| algorithm.deliver(id(it), (), &Store::default())));
+    assert!([3, 1, 2].into_iter().all(|it| algorithm.deliver(id(it), &Store::default())));
     let value = certifying(&chain, &[(0, &[id(1), id(2)]), (1, &[id(1)]), (2, &[])]).into();
     assert_eq!(algorithm.extend_vote(&value), [id(2), id(3)]);
 }
@@ -112,9 +112,9 @@ fn an_extension_leaves_out_what_the_value_orders_and_keeps_what_it_only_mentions
 fn an_ordered_payload_is_never_pending_again() {
     let chain = Chain::new();
     let (mut algorithm, mut store) = (at_height_two(&chain), Store::default());
-    assert!(algorithm.deliver(id(1), (), &store));
+    assert!(algorithm.deliver(id(1), &store));
     let decision = chain.history(&[&[id(1)], &[]]).remove(1);
     store.decisions.push((decision.clone(), algorithm.decided(&decision)));
-    assert!(!algorithm.deliver(id(1), (), &store));
+    assert!(!algorithm.deliver(id(1), &store));
     assert!(algorithm.pending().is_empty());
 }

@@ -11,15 +11,13 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use self::parts::Parts;
 use crate::{
+    algorithm::Algorithm,
     crypto::{PayloadId, ValueId},
     effect::{Archive, Refusal, Time},
     gossip::{Links, Part},
     limits,
     types::{Content, Height, NodeName, Proposed, Tuning, Value},
-    validator::{
-        Call,
-        protocol::{Chain, Mode},
-    },
+    validator::{Call, Pool, protocol::Mode},
     verifier::Signer,
 };
 
@@ -34,20 +32,21 @@ impl Tendermint {
     }
 }
 
-fn parent(chain: &Chain) -> Option<(Height, ValueId)> {
+fn parent(chain: &Algorithm) -> Option<(Height, ValueId)> {
     chain.last_commit().map(|commit| (commit.height, commit.value))
 }
 
 impl Mode for Tendermint {
     /// The mempool's oldest batches, in the order in which they came.
-    fn get_value(&self, chain: &Chain) -> Value {
-        let mut mempool: Vec<_> = chain.pending().iter().collect();
-        mempool.sort_by_key(|(_, it)| (it.time, it.header.sequence));
-        let parts = mempool.into_iter().take(self.block_parts).map(|(id, _)| *id).collect();
+    fn get_value(&self, chain: &Algorithm, pool: &Pool) -> Value {
+        let mut mempool: Vec<_> =
+            pool.waiting().filter(|(id, _)| chain.pending().contains(id)).collect();
+        mempool.sort_by_key(|(id, it)| (it.time, it.header.sequence, *id));
+        let parts = mempool.into_iter().take(self.block_parts).map(|(id, _)| id).collect();
         Value::new(Content::Block { parent: parent(chain), parts })
     }
 
-    fn follows_last(&self, value: &Value, chain: &Chain) -> Result<(), Refusal> {
+    fn follows_last(&self, value: &Value, chain: &Algorithm) -> Result<(), Refusal> {
         match value.content() {
             Content::Block { parent: named, .. } if *named == parent(chain) => Ok(()),
             _ => Err(Refusal::WrongValue),
@@ -56,7 +55,12 @@ impl Mode for Tendermint {
 
     /// The parts' contents are not judged here: one that is not valid is never stored, so its
     /// block is held back until the round times out.
-    fn check(&self, value: &Value, chain: &Chain, archive: &dyn Archive) -> Result<(), Refusal> {
+    fn check(
+        &self,
+        value: &Value,
+        chain: &Algorithm,
+        archive: &dyn Archive,
+    ) -> Result<(), Refusal> {
         self.follows_last(value, chain)?;
         if value.parts().len() > limits::BLOCK_PARTS {
             return Err(Refusal::TooLarge);
@@ -66,7 +70,7 @@ impl Mode for Tendermint {
         if are_new { Ok(()) } else { Err(Refusal::InvalidPayload) }
     }
 
-    fn extend_vote(&self, _: &Value, _: &Chain) -> Vec<PayloadId> {
+    fn extend_vote(&self, _: &Value, _: &Algorithm) -> Vec<PayloadId> {
         Vec::new()
     }
 
@@ -74,7 +78,7 @@ impl Mode for Tendermint {
         &mut self,
         from: NodeName,
         proposed: &Proposed,
-        chain: &Chain,
+        chain: &Algorithm,
         call: &mut Call,
     ) -> bool {
         let must_wait = !proposed.value.parts().is_empty()
@@ -89,15 +93,28 @@ impl Mode for Tendermint {
         &mut self,
         from: NodeName,
         part: &Part,
-        chain: &Chain,
+        chain: &Algorithm,
         links: &Links,
         call: &mut Call,
     ) -> Result<(), Refusal> {
         self.parts.receive(from, part, chain.decided_height(), links, call)
     }
 
-    fn poll(&mut self, chain: &Chain, links: &Links, call: &mut Call) -> Vec<(NodeName, Proposed)> {
+    fn poll(
+        &mut self,
+        chain: &Algorithm,
+        links: &Links,
+        call: &mut Call,
+    ) -> Vec<(NodeName, Proposed)> {
         self.parts.poll(chain.decided_height(), links, call)
+    }
+
+    fn awaits(&self, id: &PayloadId) -> bool {
+        self.parts.awaits(id)
+    }
+
+    fn take_overdue(&mut self) -> Vec<(PayloadId, NodeName)> {
+        std::mem::take(&mut self.parts.overdue)
     }
 
     fn deadline(&self) -> Option<Time> {

@@ -23,6 +23,8 @@ pub struct Parts {
     signer: Signer,
     tuning: Arc<Tuning>,
     heights: BTreeMap<Height, Progress>,
+    /// Parts that are to be asked for, each with a peer that should hold it.
+    pub overdue: Vec<(PayloadId, NodeName)>,
     /// When to look again, if no input comes first.
     deadline: Option<Time>,
 }
@@ -40,6 +42,8 @@ struct Progress {
 
 struct Waiting {
     from: NodeName,
+    /// Every peer that has sent the proposal. A correct one holds all its parts.
+    holders: BTreeSet<NodeName>,
     proposed: Proposed,
     /// The parts that have not come, or are not stored yet.
     missing: Vec<PayloadId>,
@@ -50,7 +54,7 @@ struct Waiting {
 
 impl Parts {
     pub fn new(signer: Signer, tuning: Arc<Tuning>) -> Self {
-        Self { signer, tuning, heights: BTreeMap::new(), deadline: None }
+        Self { signer, tuning, heights: BTreeMap::new(), overdue: Vec::new(), deadline: None }
     }
 
     pub fn await_block(&mut self, from: NodeName, proposed: &Proposed, now: Time) {
@@ -60,12 +64,19 @@ impl Parts {
         if waiting.keys().filter(|(other, _)| *other == round).count() < 2 {
             waiting.entry((round, proposed.value.id())).or_insert_with(|| Waiting {
                 from,
+                holders: BTreeSet::new(),
                 proposed: proposed.clone(),
                 missing: proposed.value.parts().to_vec(),
                 due: now + self.tuning.repair_interval,
                 has_given_up: false,
             });
         }
+        waiting.entry((round, proposed.value.id())).and_modify(|it| _ = it.holders.insert(from));
+    }
+
+    pub fn awaits(&self, id: &PayloadId) -> bool {
+        let mut waiting = self.heights.values().flat_map(|progress| progress.waiting.values());
+        waiting.any(|it| it.missing.contains(id))
     }
 
     pub fn receive(
@@ -125,8 +136,8 @@ impl Parts {
             if is_due {
                 call.out.note(Note::PartsOverdue);
                 waiting.due = call.now + self.tuning.patience();
-                if !waiting.missing.is_empty() {
-                    call.out.send(vec![waiting.from], Message::Want(waiting.missing.clone()));
+                for holder in waiting.holders.iter().filter(|it| links.hears(**it, call.now)) {
+                    self.overdue.extend(waiting.missing.iter().map(|id| (*id, *holder)));
                 }
             }
         }

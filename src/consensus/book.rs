@@ -5,6 +5,9 @@
 
 use std::collections::BTreeMap;
 
+use malachite_consensus::HIDDEN_LOCK_ROUND;
+
+use super::context::number;
 use crate::{
     crypto::ValueId,
     effect::Time,
@@ -95,6 +98,20 @@ impl Book {
         Certificate { height, round, value, votes }
     }
 
+    /// Whether `validator` has voted in `round`, or in a later one.
+    pub fn has_voted(&self, validator: ValidatorId, round: Round) -> bool {
+        let kinds = [VoteKind::Prevote, VoteKind::Precommit];
+        let mut pages = self.rounds.range(round..).map(|(_, page)| page);
+        pages.any(|page| kinds.iter().any(|kind| page.votes.contains_key(&(*kind, validator))))
+    }
+
+    pub fn nil_precommits(&self, round: Round) -> NodeSet {
+        let votes = self.rounds.get(&round).into_iter().flat_map(|page| page.votes.values());
+        let votes = votes.map(|(ballot, _)| *ballot.vote);
+        let nils = votes.filter(|vote| vote.kind == VoteKind::Precommit && vote.value.is_none());
+        nils.map(|vote| vote.validator).collect()
+    }
+
     /// The rounds that matter to a validator in `round`.
     fn window(&self, round: Round) -> impl Iterator<Item = (&Round, &Page)> {
         let first = round.saturating_sub(limits::REPAIR_ROUNDS);
@@ -118,6 +135,11 @@ impl Book {
         let mut lacking: Vec<ConsensusMessage> = Vec::new();
         for (round, page) in self.window(peer_round) {
             let theirs = peer.rounds.iter().find(|it| it.round == *round).unwrap_or(&nothing);
+            // From this round on, the core counts on everyone learning of each lock. A summary does
+            // not list polkas, so they are sent as often as repair's back-off allows.
+            if *round >= number(HIDDEN_LOCK_ROUND) {
+                lacking.extend(page.polka.clone().map(ConsensusMessage::Polka));
+            }
             for (proposed, _) in page.proposals.iter().filter(|(_, came)| *came <= settled) {
                 // Its own prevotes may not add up to the polka, if a voter equivocated.
                 let polka = proposed.proposal.valid_round.filter(|_| *round >= peer_round);

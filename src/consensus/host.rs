@@ -18,8 +18,14 @@ use crate::{
     types::{Ballot, ConsensusMessage, Extension, Proposed, Round, Step, Vote, VoteKind, WalEvent},
 };
 
-/// The core wants a signature that contradicts one that the validator has already given.
-struct Contradiction;
+/// Why the core cannot go on with this height.
+enum Stop {
+    /// It wants a signature that contradicts one that the validator has already given.
+    Contradiction,
+    /// It has failed. It only ever gets authentic inputs, and ignores those that it has no use for,
+    /// so this is a broken invariant.
+    Broken(String),
+}
 
 /// Our timers stand in for the core's rebroadcast timer, and it is given no target time.
 fn timer(timeout: Timeout) -> Option<(Round, Step)> {
@@ -38,8 +44,13 @@ impl Consensus {
         let Some(mut core) = self.core.take() else { return };
         let mut inputs = VecDeque::from([input]);
         while let Some(input) = inputs.pop_front() {
-            if self.process(&mut core, input, &mut inputs, turn).is_err() {
-                return self.sit_out(turn);
+            match self.process(&mut core, input, &mut inputs, turn) {
+                Ok(()) => {}
+                Err(Stop::Contradiction) => return self.sit_out(turn),
+                Err(Stop::Broken(cause)) => {
+                    let cause = format!("consensus broke at height {}: {cause}", self.height);
+                    return turn.out.push(Effect::Fail(cause));
+                }
             }
             if let Some((round, value)) = core.decided_value() {
                 self.decided = Some((number(round), value));
@@ -55,14 +66,15 @@ impl Consensus {
         input: Input<Context>,
         inputs: &mut VecDeque<Input<Context>>,
         turn: &mut Turn,
-    ) -> Result<(), Contradiction> {
+    ) -> Result<(), Stop> {
         let mut task = Gen::new(|co| malachite_consensus::handle(co, core, &(), input));
         let mut resume = Resume::Start;
         loop {
             match task.resume_with(resume) {
                 CoResult::Yielded(ask) => resume = self.answer(ask, inputs, turn)?,
-                // The core turns down an input by failing; the height goes on without it.
-                CoResult::Complete(_) => return Ok(()),
+                CoResult::Complete(done) => {
+                    return done.map_err(|error| Stop::Broken(error.to_string()));
+                }
             }
         }
     }
@@ -72,7 +84,7 @@ impl Consensus {
         ask: Ask<Context>,
         inputs: &mut VecDeque<Input<Context>>,
         turn: &mut Turn,
-    ) -> Result<Resume<Context>, Contradiction> {
+    ) -> Result<Resume<Context>, Stop> {
         match ask {
             Ask::SignProposal(proposal, reply) => {
                 let signature = self.sign_proposal(&proposal, turn)?;
@@ -139,17 +151,15 @@ impl Consensus {
         Ok(Resume::Continue)
     }
 
-    fn extend_vote(
-        &self,
-        round: Round,
-        value: ValueId,
-        turn: &Turn,
-    ) -> Result<Extension, Contradiction> {
+    fn extend_vote(&self, round: Round, value: ValueId, turn: &Turn) -> Result<Extension, Stop> {
         match self.signed.get(&(round, Step::Precommit)) {
             // What is pending may have changed since; the extension must not.
-            Some(ConsensusMessage::Vote(before)) => before.extension.clone().ok_or(Contradiction),
+            Some(ConsensusMessage::Vote(before)) => {
+                before.extension.clone().ok_or(Stop::Contradiction)
+            }
             _ => {
-                let ids = turn.rules.extend_vote(self.book.value(value).ok_or(Contradiction)?);
+                let unknown = || Stop::Broken(format!("{value} was never proposed"));
+                let ids = turn.rules.extend_vote(self.book.value(value).ok_or_else(unknown)?);
                 let (height, kind, validator) = (self.height, VoteKind::Precommit, self.signer.id);
                 let vote = Vote { height, round, kind, validator, value: Some(value) };
                 Ok(self.signer.extension(vote, ids.into()))
@@ -157,7 +167,7 @@ impl Consensus {
         }
     }
 
-    fn sign_vote(&mut self, vote: &CoreVote, turn: &mut Turn) -> Result<Signature, Contradiction> {
+    fn sign_vote(&mut self, vote: &CoreVote, turn: &mut Turn) -> Result<Signature, Stop> {
         let ballot = Ballot { vote: self.signer.sign(vote.vote), extension: vote.our_extension() };
         let signature = ballot.vote.signature;
         self.publish(vote.vote.step(), ConsensusMessage::Vote(ballot), turn).map(|()| signature)
@@ -167,7 +177,7 @@ impl Consensus {
         &mut self,
         CoreProposal { proposal, value }: &CoreProposal,
         turn: &mut Turn,
-    ) -> Result<Signature, Contradiction> {
+    ) -> Result<Signature, Stop> {
         if proposal.valid_round.is_some() {
             turn.out.note(Note::Reproposed);
         }
@@ -183,9 +193,9 @@ impl Consensus {
         step: Step,
         message: ConsensusMessage,
         turn: &mut Turn,
-    ) -> Result<(), Contradiction> {
+    ) -> Result<(), Stop> {
         match self.signed.get(&(message.round(), step)) {
-            Some(before) if *before != message => return Err(Contradiction),
+            Some(before) if *before != message => return Err(Stop::Contradiction),
             Some(_) => {}
             None => {
                 if step == Step::Precommit {

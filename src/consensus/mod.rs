@@ -153,6 +153,16 @@ impl Consensus {
         }
     }
 
+    /// Makes this round's wait for a proposal end now, and so its wait for more precommits, if a
+    /// quorum has precommitted nil and no value can be decided in it.
+    pub fn cut_round_short(&mut self, now: Time) {
+        let validators = self.signer.genesis().validators_at(self.height);
+        let is_lost = validators.is_quorum(self.book.nil_precommits(self.round));
+        for step in [Step::Propose].into_iter().chain(is_lost.then_some(Step::Precommit)) {
+            self.timers.entry((self.round, step)).and_modify(|due| *due = now.min(*due));
+        }
+    }
+
     /// Fires the timeouts that are due.
     pub fn tick(&mut self, turn: &mut Turn) {
         while let Some((&(round, step), _)) = self.timers.iter().find(|(_, at)| **at <= turn.now) {

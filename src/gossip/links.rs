@@ -72,13 +72,23 @@ impl Links {
     }
 
     fn live(&self, now: Time) -> impl Iterator<Item = (NodeName, &Peer)> {
-        let is_live = move |peer: &Peer| now.saturating_sub(peer.heard) <= self.silence;
-        self.peers.iter().filter(move |(_, peer)| is_live(peer)).map(|(name, peer)| (*name, peer))
+        let live = self.peers.iter().filter(move |(_, peer)| self.is_live(peer, now));
+        live.map(|(name, peer)| (*name, peer))
+    }
+
+    fn is_live(&self, peer: &Peer, now: Time) -> bool {
+        now.saturating_sub(peer.heard) <= self.silence
     }
 
     /// Whether `name` has lately been heard from directly.
     pub fn hears(&self, name: NodeName, now: Time) -> bool {
-        self.live(now).any(|(other, _)| other == name)
+        self.peers.get(&name).is_some_and(|peer| self.is_live(peer, now))
+    }
+
+    /// Whether this node, or a validator that it hears, has lately heard from `name`.
+    pub fn reaches(&self, name: NodeName, now: Time) -> bool {
+        self.hears(name, now)
+            || self.live(now).any(|(it, peer)| it.is_validator() && peer.hears(name))
     }
 
     /// The validators lately heard from, each with the height that it claims to have decided.

@@ -1,12 +1,13 @@
 //! How a proposer learns that its payloads are ordered: as a light client.
 //!
-//! It takes no validator's word. Each request goes to the next validator in turn, and only a
-//! quorum's signatures move it on.
+//! It takes no validator's word. Requests go to the validators in turn, and only a quorum's
+//! signatures move it on.
 
 use crate::{
     crypto::PayloadId,
     effect::{Effects, Refusal, Time},
     gossip::{Links, Message},
+    retry::Requests,
     types::{Decision, Height, NodeName, Tuning},
     verifier::Verifier,
 };
@@ -15,14 +16,17 @@ pub struct Follower {
     verifier: Verifier,
     /// No open payload was ordered at or below this height.
     decided: Option<Height>,
-    /// The validator asked last, and when to stop waiting for it.
+    /// The validator asked last.
     guide: Option<NodeName>,
-    waiting_until: Option<Time>,
+    /// There is only ever one, for what comes next.
+    request: Requests<()>,
 }
 
 impl Follower {
-    pub fn new(verifier: Verifier) -> Self {
-        Self { verifier, decided: None, guide: None, waiting_until: None }
+    pub fn new(verifier: Verifier, tuning: &Tuning) -> Self {
+        // A validator answers a request for the next height once it has decided it.
+        let request = Requests::new(tuning.block_time + tuning.repair_interval, tuning);
+        Self { verifier, decided: None, guide: None, request }
     }
 
     pub fn resume(&mut self, height: Height) {
@@ -34,28 +38,27 @@ impl Follower {
     }
 
     /// Asks for more decisions if none are awaited. With nothing open, the latest will do.
-    pub fn poll(
-        &mut self,
-        is_idle: bool,
-        links: &Links,
-        now: Time,
-        tuning: &Tuning,
-        out: &mut Effects,
-    ) {
-        if self.waiting_until.is_some_and(|until| now < until) {
-            return;
-        }
-        let after_guide = |(peer, _): &(NodeName, Height)| (Some(*peer) <= self.guide, *peer);
+    pub fn poll(&mut self, is_idle: bool, links: &Links, now: Time, out: &mut Effects) {
+        self.request.abandon(|peer| !links.hears(peer, now));
+        self.request.lapse(now);
         // One that is behind would keep us waiting, so those that claim to be ahead come first.
         let is_ahead = |(_, claim): &(NodeName, Height)| *claim > self.decided.unwrap_or(0);
         let has_leader = links.claims(now).any(|peer| is_ahead(&peer));
-        let level = links.claims(now).filter(|peer| !has_leader || is_ahead(peer));
-        let Some((guide, claim)) = level.min_by_key(after_guide) else { return };
+        let mut level: Vec<(NodeName, Height)> =
+            links.claims(now).filter(|peer| !has_leader || is_ahead(peer)).collect();
+        level.sort_by_key(|(peer, _)| Some(*peer) <= self.guide);
+        let guide = self.request.choose(&(), 0, level.iter().map(|(peer, _)| *peer));
+        let Some((guide, claim)) = level.into_iter().find(|it| Some(it.0) == guide) else { return };
         let next = self.decided.map(|decided| decided + 1);
         let from = next.filter(|next| !is_idle || claim <= *next);
         out.send(vec![guide], Message::CatchUp(from));
         self.guide = Some(guide);
-        self.waiting_until = Some(now + tuning.block_time + tuning.repair_interval);
+        self.request.ask((), guide, 0, now);
+    }
+
+    /// A new connection takes the place of any old one, with the request that was on its way.
+    pub fn reconnect(&mut self, peer: NodeName) {
+        self.request.abandon(|other| other == peer);
     }
 
     /// Follows `decisions`. Returns the last height and the `open` ids that they order, if any.
@@ -64,13 +67,14 @@ impl Follower {
         from: NodeName,
         decisions: &[Decision],
         open: &[PayloadId],
+        now: Time,
     ) -> Result<Option<(Height, Vec<PayloadId>)>, Refusal> {
         let known = self.decided.unwrap_or(0);
         let fresh = &decisions[decisions.iter().take_while(|it| it.height() <= known).count()..];
         let (Some(first), Some(last)) = (fresh.first(), fresh.last()) else { return Ok(None) };
         if !open.is_empty() && first.height() != known + 1 {
             // We asked for the latest, and have cut a payload since.
-            self.waiting_until.take_if(|_| self.guide == Some(from));
+            self.request.close(|()| self.guide == Some(from));
             return Ok(None);
         }
         // Each value names the one before, so the last commit vouches for them all.
@@ -82,7 +86,8 @@ impl Follower {
             return Err(Refusal::InvalidDecision);
         }
         self.verifier.precommits(&last.commit).or(Err(Refusal::InvalidDecision))?;
-        (self.decided, self.waiting_until) = (Some(last.height()), None);
+        self.decided = Some(last.height());
+        self.request.answered(&(), from, 0, now);
 
         let mut ordered: Vec<PayloadId> = Vec::new();
         for decision in fresh.iter().filter(|_| !open.is_empty()) {

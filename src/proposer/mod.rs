@@ -14,6 +14,7 @@ use crate::{
     effect::{Effect, Effects, Log, Note, Record, Refusal, Time},
     gossip::{Links, Message},
     limits,
+    retry::Backoff,
     types::{Header, Height, NodeName, Payload, ProposerId, ProposerRecord, Transaction, Tuning},
     verifier::Verifier,
 };
@@ -73,7 +74,7 @@ struct Open {
     payload: Payload,
     /// How many transactions were accepted before its first.
     first: u64,
-    next_offer: Time,
+    offers: Backoff,
     /// The validators that have asked for it since it was last offered to them.
     served: Vec<NodeName>,
 }
@@ -83,7 +84,7 @@ impl Proposer {
     pub fn new(id: ProposerId, key: SecretKey, verifier: Verifier, tuning: Arc<Tuning>) -> Self {
         Self {
             links: Links::new(id.into(), tuning.patience()),
-            follower: Follower::new(verifier.clone()),
+            follower: Follower::new(verifier.clone(), &tuning),
             queue: VecDeque::new(),
             queued_bytes: 0,
             next_cut: Time::ZERO,
@@ -151,7 +152,7 @@ impl Proposer {
             Input::Disconnected(peer) => self.links.disconnect(peer),
             Input::Message(from, message) => {
                 if self.links.hear(from, now)
-                    && let Err(refusal) = self.receive(from, message, &mut out)
+                    && let Err(refusal) = self.receive(from, message, now, &mut out)
                 {
                     out.push(Effect::Refused(from, refusal));
                 }
@@ -161,20 +162,23 @@ impl Proposer {
         }
         self.cut(now, &mut out);
         let is_idle = self.open.is_empty();
-        self.follower.poll(is_idle, &self.links, now, &self.tuning, &mut out);
+        self.follower.poll(is_idle, &self.links, now, &mut out);
         out.0
     }
 
     /// A new link has missed whatever was sent before it, so it does not wait for the next repair.
     fn connect(&mut self, peer: NodeName, now: Time, out: &mut Effects) {
         self.links.connect(peer, now);
+        self.follower.reconnect(peer);
         out.send(vec![peer], Message::Summary(self.links.summary(0, now)));
         if peer.is_validator() && !self.open.is_empty() {
-            for open in &mut self.open {
+            let (window, mut ids) = (self.window(), Vec::<PayloadId>::new());
+            for open in self.open.iter_mut().take(window) {
                 open.served.retain(|served| *served != peer);
                 out.note(Note::Resent);
+                ids.push(open.id);
             }
-            out.send(vec![peer], Message::Offer(self.open.iter().map(|open| open.id).collect()));
+            out.send(vec![peer], Message::Offer(ids));
         }
     }
 
@@ -182,6 +186,7 @@ impl Proposer {
         &mut self,
         from: NodeName,
         message: Message,
+        now: Time,
         out: &mut Effects,
     ) -> Result<(), Refusal> {
         if !message.is_within_limits() {
@@ -199,7 +204,7 @@ impl Proposer {
             }
             Message::Decisions(decisions) => {
                 let open: Vec<PayloadId> = self.open.iter().map(|open| open.id).collect();
-                if let Some((height, ids)) = self.follower.follow(from, &decisions, &open)? {
+                if let Some((height, ids)) = self.follower.follow(from, &decisions, &open, now)? {
                     self.open.retain(|open| !ids.contains(&open.id));
                     out.append(Record::Proposer(ProposerRecord::Ordered { ids, height }));
                 }
@@ -212,23 +217,30 @@ impl Proposer {
     fn repair(&mut self, now: Time, out: &mut Effects) {
         self.next_summary = now + self.tuning.repair_interval;
         out.send(self.links.validators(), Message::Summary(self.links.summary(0, now)));
-        let mut ids: Vec<PayloadId> = Vec::new();
-        for open in self.open.iter_mut().filter(|open| open.next_offer <= now) {
-            open.next_offer = now + self.tuning.patience();
-            open.served.clear();
-            out.note(Note::Resent);
-            ids.push(open.id);
+        let (window, mut ids) = (self.window(), Vec::<PayloadId>::new());
+        for open in self.open.iter_mut().take(window) {
+            if open.offers.take_turn(now, self.tuning.patience()) {
+                open.served.clear();
+                out.note(Note::Resent);
+                ids.push(open.id);
+            }
         }
         if !ids.is_empty() {
             out.send(self.links.validators(), Message::Offer(ids));
         }
     }
 
+    /// The payloads that may be open. After a restart with a lower quota there may be more, and only
+    /// the oldest are offered, so that the validators spend their quotas on the same ones.
+    fn window(&self) -> usize {
+        (self.tuning.quota_in(self.verifier.genesis()) / 2).max(1)
+    }
+
     /// The height to record with a new payload, if one may be cut. Only by following from a known
     /// height can the proposer be sure to see the payload ordered.
     fn may_cut(&self) -> Option<Height> {
-        let window = (self.tuning.quota_in(self.verifier.genesis()) / 2).max(1);
-        self.follower.decided().filter(|_| !self.queue.is_empty() && self.open.len() < window)
+        let has_room = self.open.len() < self.window();
+        self.follower.decided().filter(|_| has_room && !self.queue.is_empty())
     }
 
     fn cut(&mut self, now: Time, out: &mut Effects) {
@@ -272,7 +284,7 @@ impl Proposer {
             id: payload.id(),
             payload,
             first,
-            next_offer,
+            offers: Backoff::starting_at(next_offer),
             served: Vec::new(),
         })
     }

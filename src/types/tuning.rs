@@ -125,13 +125,13 @@ impl Tuning {
         }
     }
 
-    /// How long a request may go unanswered before another peer is asked.
+    /// How long a request may go unanswered, at least, before another peer is asked.
     pub fn patience(&self) -> Duration {
         self.repair_interval * 4
     }
 
     /// The longest that anything waits before it is asked for, or sent, again.
     pub fn longest_wait(&self) -> Duration {
-        (self.patience() * 16).max(Duration::from_secs(30))
+        (self.patience() * (1 << limits::RETRY_DOUBLINGS)).max(Duration::from_secs(30))
     }
 }

@@ -27,7 +27,7 @@ impl Validator {
     ) -> T {
         let Some(consensus) = &mut self.consensus else { return T::default() };
         let peers = self.links.validators();
-        let rules = &Applied(&*self.mode, &self.algorithm, call.archive);
+        let rules = &Applied(&*self.mode, &self.algorithm, &self.pool, call.archive);
         let mut turn = Turn { rules, now: call.now, peers, out: &mut call.out };
         let result = act(consensus, &mut turn);
         if let Some(decision) = self.running().and_then(Consensus::decision) {
@@ -46,7 +46,7 @@ impl Validator {
         let ids = self.algorithm.decided(&decision);
         // A payload that was just ordered may be on its way from the proposer; an old one is not.
         let grace = if self.consensus.is_some() { self.tuning.repair_interval } else { Time::ZERO };
-        self.retrieval.require(&decision, &ids, call.now + grace, call.archive);
+        self.retrieval.require(&decision, &ids, call.now + grace, &mut self.pool, call.archive);
         self.settle_payloads(&ids, call);
         self.serving.announce(&decision, call);
         call.out.append(Record::Decision(decision, ids));
@@ -77,13 +77,36 @@ impl Validator {
         self.recovered = self.recovered.split_off(&height);
         let events = self.recovered.remove(&height).unwrap_or_default();
         let peers = self.links.validators();
-        let rules = &Applied(&*self.mode, &self.algorithm, call.archive);
+        let rules = &Applied(&*self.mode, &self.algorithm, &self.pool, call.archive);
         let mut turn = Turn { rules, now: call.now, peers, out: &mut call.out };
         let (signer, tuning) = (self.signer.clone(), self.tuning.clone());
         self.consensus = Some(Consensus::start(signer, tuning, height, events, &mut turn));
         self.drive(call, |_, _| {});
         for (from, message) in self.future.take(height) {
             self.admit(from, &message, call);
+        }
+    }
+
+    /// Spares a round its timeouts if its assembler is plainly not there: nobody near hears it, and
+    /// it cast no vote in the round before. A timeout may fire at any time without harm to safety.
+    /// From round n on every timeout runs in full, so a wrong guess cannot cost liveness either.
+    pub(super) fn pass_over_absent_assembler(&mut self, now: Time) {
+        let Some(consensus) = self.running() else { return };
+        let (height, round) = (consensus.height(), consensus.round());
+        let validators = self.signer.genesis().validators_at(height);
+        let assembler = validators.assembler(height, round);
+        if assembler == self.signer.id || self.links.reaches(assembler.into(), now) {
+            return;
+        }
+        let may_be_there = match round.checked_sub(1) {
+            Some(before) => consensus.book().has_voted(assembler, before),
+            None => self.previous.as_ref().is_none_or(|it| it.book().has_voted(assembler, 0)),
+        };
+        if !may_be_there
+            && (round as usize) < validators.members.len()
+            && let Some(consensus) = &mut self.consensus
+        {
+            consensus.cut_round_short(now);
         }
     }
 
@@ -161,10 +184,10 @@ impl Validator {
 
     fn hear(&mut self, from: NodeName, message: &ConsensusMessage, call: &mut Call) {
         let is_new = self.drive(call, |consensus, turn| consensus.hear(message, turn));
-        if let Some((origin, _)) =
-            message.author().filter(|(by, _)| is_new && *by != self.signer.id)
-        {
-            let targets = self.links.relay_targets(origin.into(), from, call.now);
+        // A polka has no one author, so it goes on to whoever cannot hear the peer that brought it.
+        let origin: NodeName = message.author().map_or(from.original(), |(by, _)| by.into());
+        if is_new && origin != self.signer.id.into() {
+            let targets = self.links.relay_targets(origin, from, call.now);
             call.out.send(targets, message.clone().into());
         }
     }
@@ -206,7 +229,8 @@ impl Validator {
         let is_level = from.is_validator() && summary.decided == self.algorithm.decided_height();
         let Some(consensus) = self.running().filter(|_| is_level) else { return Ok(()) };
         let settled = call.now.saturating_sub(self.tuning.repair_interval / 2);
-        for message in consensus.book().lacking(summary, settled) {
+        let (height, lacking) = (consensus.height(), consensus.book().lacking(summary, settled));
+        for message in self.repair.due(from, height, lacking, call.now) {
             self.serving.spend(from, message.weight())?;
             call.out.note(Note::Repaired);
             call.out.send(vec![from], message.into());
@@ -220,18 +244,22 @@ impl Validator {
         decisions: Vec<Decision>,
         call: &mut Call,
     ) -> Result<(), Refusal> {
-        let Some(asked) = self.catch_up.asked_of(from) else { return Ok(()) };
-        let mut outcome = match decisions.first() {
-            Some(first) if first.height() == asked => Ok(()),
-            _ => Err(Refusal::InvalidDecision),
-        };
-        for decision in decisions {
-            if outcome.is_ok() && decision.height() > self.algorithm.decided_height() {
-                outcome = self.adopt(decision, call).or(Err(Refusal::InvalidDecision));
+        if !self.has_room_to_decide() {
+            return Ok(());
+        }
+        let (first, decided) =
+            (decisions.first().map(Decision::height), self.algorithm.decided_height());
+        let mut news = decisions.into_iter().skip_while(|decision| decision.height() <= decided);
+        match (first, news.try_for_each(|decision| self.adopt(decision, call))) {
+            (Some(first), Ok(())) => {
+                self.catch_up.answered(from, first, call.now);
+                Ok(())
+            }
+            _ => {
+                self.catch_up.answered_wrongly(from, call.now);
+                Err(Refusal::InvalidDecision)
             }
         }
-        self.catch_up.answered(outcome.is_ok(), call.now, &self.tuning);
-        outcome
     }
 
     /// Decides the next height on a peer's proof. The extensions are verified too, because this
@@ -255,13 +283,13 @@ impl Validator {
     /// Asks peers for the decisions and the payloads that are missing here.
     pub(super) fn fetch(&mut self, call: &mut Call) {
         let (decided, has_room) = (self.algorithm.decided_height(), self.has_room_to_decide());
-        if let Some(peer) =
-            self.catch_up.poll(decided, has_room, &self.links, call.now, &self.tuning)
-        {
+        if let Some(peer) = self.catch_up.poll(decided, has_room, &self.links, call.now) {
             call.out.send(vec![peer], Message::CatchUp(Some(decided + 1)));
         }
-        for (peer, ids) in self.retrieval.poll(&self.links, call.now, &self.tuning) {
-            call.out.send(vec![peer], Message::Want(ids));
+        let overdue = self.mode.take_overdue().into_iter();
+        for (id, holder) in overdue.filter(|(id, _)| !call.out.stores(id)).collect::<Vec<_>>() {
+            self.retrieval.offered(id, holder, &mut self.pool);
         }
+        self.retrieval.poll(&mut self.pool, &self.links, call);
     }
 }

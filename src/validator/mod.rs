@@ -1,26 +1,32 @@
 //! A validator, as a state machine.
 //!
-//! This file routes inputs. [`heights`] moves from one height to the next, and [`payloads`] takes
-//! a payload from the wire to the finalizer.
+//! This file routes inputs. [`heights`] moves from one height to the next, [`payloads`] takes a
+//! payload from the wire to the finalizer, and [`offers`] helps along those that do not spread.
 
 mod accusations;
+mod admission;
 mod catch_up;
 mod heights;
+mod offers;
 mod payloads;
 mod pool;
 pub(crate) mod protocol;
 mod reliable;
+mod repair;
 mod retrieval;
 mod serving;
 
 use std::{collections::BTreeMap, sync::Arc};
 
+pub(crate) use self::pool::Pool;
 use self::{
     accusations::Accusations,
+    admission::Admission,
     catch_up::CatchUp,
-    pool::{Details, Pool},
+    pool::{Details, State},
     protocol::{Amp, Mode},
     reliable::Reliable,
+    repair::Repair,
     retrieval::Retrieval,
     serving::Serving,
 };
@@ -74,7 +80,7 @@ pub struct Progress {
 pub struct Validator {
     signer: Signer,
     tuning: Arc<Tuning>,
-    algorithm: Algorithm<Details>,
+    algorithm: Algorithm,
     mode: Box<dyn Mode>,
     /// The height in progress, or the last one while it waits for late precommits.
     consensus: Option<Consensus>,
@@ -87,7 +93,9 @@ pub struct Validator {
     future: Future,
     links: Links,
     next_summary: Time,
+    repair: Repair,
     pool: Pool,
+    admission: Admission,
     reliable: Reliable,
     retrieval: Retrieval,
     catch_up: CatchUp,
@@ -122,10 +130,12 @@ impl Validator {
             future: Future::default(),
             links: Links::new(name, tuning.patience()),
             next_summary: Time::ZERO,
-            pool: Pool::new(signer.genesis().clone(), &tuning),
-            reliable: Reliable::new(signer.clone()),
-            retrieval: Retrieval::default(),
-            catch_up: CatchUp::default(),
+            repair: Repair::new(tuning.clone()),
+            pool: Pool::default(),
+            admission: Admission::new(signer.genesis().clone(), &tuning),
+            reliable: Reliable::new(signer.clone(), tuning.clone()),
+            retrieval: Retrieval::new(&tuning),
+            catch_up: CatchUp::new(&tuning),
             serving: Serving::default(),
             accusations: Accusations::default(),
             finalizing: 0,
@@ -143,8 +153,8 @@ impl Validator {
         archive: &dyn Archive,
     ) -> (Vec<PayloadId>, Option<Ordered>) {
         let ids = self.algorithm.decided(decision);
-        self.retrieval.require(decision, &ids, Time::ZERO, archive);
-        let ready = self.algorithm.finalize_next(|id| !self.retrieval.lacks(id));
+        self.retrieval.require(decision, &ids, Time::ZERO, &mut self.pool, archive);
+        let ready = self.algorithm.finalize_next(|id| !self.pool.is_missing(id));
         if let Some(ordered) = &ready {
             (self.finalizing, self.finalized) = (ordered.height, ordered.height);
         }
@@ -155,11 +165,15 @@ impl Validator {
         match record {
             PayloadRecord::Held(_) => {}
             PayloadRecord::Pending { header, height } => {
-                let details = Details::new(header, *height, Time::ZERO);
-                self.algorithm.deliver(header.id(), details, archive);
+                if self.algorithm.deliver(header.id(), archive) {
+                    let details = Details::new(header, *height, Time::ZERO);
+                    self.pool.set(header.id(), State::Pending(details));
+                }
             }
             PayloadRecord::Aged { ids, .. } => {
-                self.algorithm.age(|id, _| ids.contains(id));
+                for id in ids.iter().filter(|id| self.algorithm.age(id)) {
+                    self.pool.take(id);
+                }
             }
         }
     }
@@ -178,10 +192,13 @@ impl Validator {
         let call = &mut Call { now, archive, out: Effects::default() };
         match input {
             Input::Connected(peer) => {
+                // A new connection takes the place of any old one, with what was on its way.
+                self.disconnect(peer, now);
                 self.links.connect(peer, now);
                 call.out.send(vec![peer], Message::Summary(self.summary(now)));
+                self.offer_to_new_peer(peer, call);
             }
-            Input::Disconnected(peer) => self.links.disconnect(peer),
+            Input::Disconnected(peer) => self.disconnect(peer, now),
             Input::Message(from, message) => {
                 if self.links.hear(from, now)
                     && let Err(refusal) = self.receive(from, message, call)
@@ -191,14 +208,28 @@ impl Validator {
             }
             Input::Checked { payload, is_valid } => self.checked(payload, is_valid, call),
             Input::Finalized(height) => self.finalized = height,
-            Input::Block { key, is_blocked } => self.pool.block(key, is_blocked),
+            Input::Block { key, is_blocked } => self.admission.block(key, is_blocked),
             Input::Tick => self.tick(call),
         }
         self.advance(call);
         self.release(call);
+        self.pass_over_absent_assembler(now);
         self.finalize(call);
         self.fetch(call);
         std::mem::take(&mut call.out.0)
+    }
+
+    fn disconnect(&mut self, peer: NodeName, now: Time) {
+        self.links.disconnect(peer);
+        self.abandon_silent_peers(now);
+    }
+
+    /// Nothing waits for an answer from a peer that is not heard.
+    fn abandon_silent_peers(&mut self, now: Time) {
+        let is_gone = |peer: NodeName| !self.links.hears(peer, now);
+        self.retrieval.abandon(is_gone, &mut self.pool);
+        self.catch_up.abandon(is_gone);
+        self.repair.abandon(is_gone);
     }
 
     fn receive(
@@ -250,6 +281,7 @@ impl Validator {
             self.next_summary = call.now + self.tuning.repair_interval;
             call.out.send(self.links.all(), Message::Summary(self.summary(call.now)));
             self.serving.renew();
+            self.abandon_silent_peers(call.now);
             self.repair_payloads(call);
         }
     }
@@ -276,11 +308,11 @@ impl Validator {
     }
 
     pub fn is_pending(&self, id: &PayloadId) -> bool {
-        self.algorithm.pending().contains_key(id)
+        self.algorithm.pending().contains(id)
     }
 
     pub fn blocked(&self) -> Vec<PublicKey> {
-        self.pool.blocked()
+        self.admission.blocked()
     }
 }
 

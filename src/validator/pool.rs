@@ -1,20 +1,37 @@
-//! Admission: which payloads may start on the way to being pending.
+//! Where each payload stands at a validator.
 //!
-//! A proposer's quota covers that whole way, so all that is pending always fits one extension and
-//! no proposer can crowd out another.
+//! ```text
+//! Offered ──▶ Checking ──▶ Undelivered ──▶ Pending ──▶ ordered, or aged out
+//!                 └───── best effort ────────▲
+//! ordered, and not held ──▶ Missing ──▶ stored
+//! ```
+//!
+//! A payload has no state here before it is heard of, nor once it is only in the archive. One that
+//! comes unasked begins at `Checking`, and one that returns from the archive just after it.
 
-use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
-    sync::Arc,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
-    algorithm::Algorithm,
-    crypto::{PayloadId, PublicKey, Signed},
-    effect::{Refusal, Time},
-    limits,
-    types::{Evidence, Genesis, Header, Height, NodeName, ProposerId, Tuning},
+    crypto::{PayloadId, PublicKey},
+    effect::Time,
+    retry::Backoff,
+    types::{Header, Height, NodeName, NodeSet},
 };
+
+#[derive(Debug)]
+pub enum State {
+    /// These peers say that they hold it, and have not been asked since they said so.
+    Offered { by: BTreeSet<NodeName> },
+    /// It is authentic, and the application is checking it. A part of a baseline block is only to
+    /// be stored, so it takes up no quota.
+    Checking { header: Header, from: NodeName, is_part: bool },
+    /// It is valid and stored, and reliable broadcast has not delivered it yet.
+    Undelivered(Details),
+    /// It is in Algorithm 1's `pending`, so it is attested.
+    Pending(Details),
+    /// `height` orders it, and waits for it. It is asked for from `due` on.
+    Missing { height: Height, attesters: NodeSet, due: Time },
+}
 
 /// What is remembered about a payload that is pending, or about to be.
 #[derive(Clone, Debug)]
@@ -23,135 +40,133 @@ pub struct Details {
     /// The last decided height, and the time, when it got this far.
     pub height: Height,
     pub time: Time,
+    /// Whether it came back from the archive on a validator's word, and not on its proposer's.
+    pub is_hearsay: bool,
+    pub offers: Backoff,
 }
 
 impl Details {
     pub fn new(header: &Header, height: Height, time: Time) -> Self {
-        Self { header: header.clone(), height, time }
+        let offers = Backoff::starting_at(time);
+        Self { header: header.clone(), height, time, is_hearsay: false, offers }
     }
 }
 
+impl State {
+    /// Its header, if it counts against its proposer's quota.
+    fn admitted(&self) -> Option<&Header> {
+        match self {
+            Self::Checking { header, is_part, .. } => (!is_part).then_some(header),
+            Self::Undelivered(it) | Self::Pending(it) => Some(&it.header),
+            Self::Offered { .. } | Self::Missing { .. } => None,
+        }
+    }
+
+    /// Its details, if it is stored and waits to be ordered.
+    pub fn waiting(&self) -> Option<&Details> {
+        match self {
+            Self::Undelivered(it) | Self::Pending(it) => Some(it),
+            Self::Offered { .. } | Self::Checking { .. } | Self::Missing { .. } => None,
+        }
+    }
+}
+
+/// The states, and indexes into them which only [`Pool::set`] and [`Pool::take`] change.
+#[derive(Default)]
 pub struct Pool {
-    genesis: Arc<Genesis>,
-    quota: usize,
-    /// Payloads that the application is checking, each with the peer that brought it.
-    pub checking: BTreeMap<PayloadId, (Header, NodeName)>,
-    /// Valid, stored payloads that reliable broadcast has not delivered yet.
-    pub undelivered: BTreeMap<PayloadId, Details>,
-    blocked: BTreeSet<PublicKey>,
-    recent: BTreeMap<(PublicKey, u32), Signed<Header>>,
-    recent_order: VecDeque<(PublicKey, u32)>,
-    /// Offered payloads that were asked for, by the peer asked, with the time of asking.
-    wanted: BTreeMap<NodeName, BTreeMap<PayloadId, Time>>,
+    states: BTreeMap<PayloadId, State>,
+    offers: BTreeMap<NodeName, BTreeSet<PayloadId>>,
+    admitted: BTreeMap<PublicKey, BTreeSet<PayloadId>>,
+    missing: BTreeSet<(Height, PayloadId)>,
+}
+
+fn unlist<K: Ord>(index: &mut BTreeMap<K, BTreeSet<PayloadId>>, key: &K, id: &PayloadId) {
+    if index.get_mut(key).is_some_and(|ids| ids.remove(id) && ids.is_empty()) {
+        index.remove(key);
+    }
 }
 
 impl Pool {
-    pub fn new(genesis: Arc<Genesis>, tuning: &Tuning) -> Self {
-        Self {
-            quota: tuning.quota_in(&genesis),
-            genesis,
-            checking: BTreeMap::new(),
-            undelivered: BTreeMap::new(),
-            blocked: BTreeSet::new(),
-            recent: BTreeMap::new(),
-            recent_order: VecDeque::new(),
-            wanted: BTreeMap::new(),
-        }
+    pub fn state(&self, id: &PayloadId) -> Option<&State> {
+        self.states.get(id)
     }
 
-    pub fn admits(&self, header: &Header, algorithm: &Algorithm<Details>) -> Result<(), Refusal> {
-        if self.blocked.contains(&header.key) {
-            return Err(Refusal::BlockedProposer);
-        }
-        let waiting = algorithm.pending().values().chain(self.undelivered.values());
-        let all = waiting.map(|it| &it.header).chain(self.checking.values().map(|it| &it.0));
-        let (mut total, mut own, mut guests) = (0, 0, BTreeSet::<PublicKey>::new());
-        for other in all {
-            total += 1;
-            own += usize::from(other.key == header.key);
-            if !self.genesis.is_listed(other.proposer) {
-                guests.insert(other.key);
+    pub fn set(&mut self, id: PayloadId, state: State) {
+        self.take(&id);
+        if let Some(header) = state.admitted() {
+            self.admitted.entry(header.key).or_default().insert(id);
+        } else if let State::Missing { height, .. } = state {
+            self.missing.insert((height, id));
+        } else if let State::Offered { by } = &state {
+            for peer in by {
+                self.offers.entry(*peer).or_default().insert(id);
             }
         }
-        let is_new_guest = !self.genesis.is_listed(header.proposer) && own == 0;
-        // Under FIFO, later payloads must leave room for the one whose turn it is. One whose turn
-        // has passed would be stored and never pending, so no quota would bound its kind.
-        let is_out_of_turn = algorithm.fifo().is_some_and(|fifo| {
-            let next: u64 = fifo.next(header.proposer);
-            !(next..next + self.quota as u64).contains(&header.sequence.into())
-        });
-        // The total can run over only if the quota was changed across a restart.
-        let is_full = own >= self.quota || total >= limits::EXTENSION_IDS;
-        if is_full || is_out_of_turn || (is_new_guest && guests.len() >= limits::GUEST_PROPOSERS) {
-            return Err(Refusal::OverQuota);
+        self.states.insert(id, state);
+    }
+
+    pub fn take(&mut self, id: &PayloadId) -> Option<State> {
+        let state = self.states.remove(id)?;
+        if let Some(header) = state.admitted() {
+            unlist(&mut self.admitted, &header.key, id);
+        } else if let State::Missing { height, .. } = state {
+            self.missing.remove(&(height, *id));
+        } else if let State::Offered { by } = &state {
+            by.iter().for_each(|peer| unlist(&mut self.offers, peer, id));
         }
-        Ok(())
+        Some(state)
     }
 
-    /// Remembers an authentic header. Returns proof if its proposer has signed another like it.
-    pub fn witness(&mut self, header: &Signed<Header>) -> Option<Evidence> {
-        let place = (header.key, header.sequence);
-        if let Some(first) = self.recent.get(&place) {
-            return (**first != **header)
-                .then(|| Evidence::Payloads([first.clone(), header.clone()]));
-        }
-        self.recent.insert(place, header.clone());
-        self.recent_order.push_back(place);
-        if self.recent_order.len() > limits::RECENT_HEADERS {
-            self.recent_order.pop_front().and_then(|oldest| self.recent.remove(&oldest));
-        }
-        None
-    }
-
-    pub fn block(&mut self, key: PublicKey, is_blocked: bool) {
-        // Guests' keys cost nothing to make, so they must not use up the listed proposers' room.
-        let has_room = self.blocked.len() < limits::BLOCKED_PROPOSERS - limits::LISTED_PROPOSERS;
-        if !is_blocked {
-            self.blocked.remove(&key);
-        } else if has_room || self.genesis.proposers.contains(&key) {
-            self.blocked.insert(key);
-        }
-    }
-
-    pub fn blocked(&self) -> Vec<PublicKey> {
-        self.blocked.iter().copied().collect()
-    }
-
-    pub fn is_blocked(&self, proposer: ProposerId) -> bool {
-        self.genesis
-            .proposers
-            .get(usize::from(proposer.0))
-            .is_some_and(|it| self.blocked.contains(it))
-    }
-
-    /// Whether to ask `peer` for a payload that it offers. One validator is asked at a time, and
-    /// another gets its turn before the same one is asked again.
-    pub fn want(&mut self, peer: NodeName, id: PayloadId, now: Time, tuning: &Tuning) -> bool {
-        let is_awaited = |ids: &BTreeMap<PayloadId, Time>| {
-            ids.get(&id).is_some_and(|asked| now < *asked + tuning.patience())
+    /// Changes who offers a payload that is not held. With nobody left, it has no state.
+    pub fn change_offers(&mut self, id: PayloadId, change: impl FnOnce(&mut BTreeSet<NodeName>)) {
+        let mut by = match self.take(&id) {
+            None => BTreeSet::new(),
+            Some(State::Offered { by }) => by,
+            Some(other) => return self.set(id, other),
         };
-        if peer.is_validator() && self.wanted.values().any(is_awaited) {
-            return false;
+        change(&mut by);
+        if !by.is_empty() {
+            self.set(id, State::Offered { by });
         }
-        let ids = self.wanted.entry(peer).or_default();
-        let is_wanted = ids.len() < limits::EXTENSION_IDS && !ids.contains_key(&id);
-        if is_wanted {
-            ids.insert(id, now);
-        }
-        is_wanted
     }
 
-    pub fn arrived(&mut self, id: &PayloadId) {
-        self.wanted.retain(|_, ids| {
-            ids.remove(id);
-            !ids.is_empty()
-        });
+    pub fn offers(&self) -> &BTreeMap<NodeName, BTreeSet<PayloadId>> {
+        &self.offers
     }
 
-    /// Forgets requests that were never answered.
-    pub fn expire(&mut self, now: Time, tuning: &Tuning) {
-        for ids in self.wanted.values_mut() {
-            ids.retain(|_, asked| now < *asked + 2 * tuning.patience());
+    /// For each proposer's key, the payloads that count against its quota.
+    pub fn admitted(&self) -> &BTreeMap<PublicKey, BTreeSet<PayloadId>> {
+        &self.admitted
+    }
+
+    pub fn headers_of(&self, key: &PublicKey) -> impl Iterator<Item = &Header> {
+        self.admitted.get(key).into_iter().flatten().filter_map(|id| self.states[id].admitted())
+    }
+
+    /// The payloads that are stored and wait to be ordered.
+    pub fn waiting(&self) -> impl Iterator<Item = (PayloadId, &Details)> {
+        let admitted = self.admitted.values().flatten();
+        admitted.filter_map(|id| Some((*id, self.states[id].waiting()?)))
+    }
+
+    pub fn is_waiting(&self, id: &PayloadId) -> bool {
+        self.state(id).and_then(State::waiting).is_some()
+    }
+
+    /// When a waiting payload is next offered to the other validators.
+    pub fn next_offer(&mut self, id: &PayloadId) -> Option<&mut Backoff> {
+        match self.states.get_mut(id)? {
+            State::Undelivered(it) | State::Pending(it) => Some(&mut it.offers),
+            State::Offered { .. } | State::Checking { .. } | State::Missing { .. } => None,
         }
+    }
+
+    /// In the order in which the finalizer needs them.
+    pub fn missing(&self) -> impl Iterator<Item = PayloadId> {
+        self.missing.iter().map(|(_, id)| *id)
+    }
+
+    pub fn is_missing(&self, id: &PayloadId) -> bool {
+        matches!(self.state(id), Some(State::Missing { .. }))
     }
 }

@@ -5,13 +5,17 @@
 //! readies. So correct validators deliver the same payload for each number, or none. Supports are
 //! not logged, so that holds among validators that still remember the number.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    sync::Arc,
+};
 
 use crate::{
     crypto::{PayloadId, PublicKey, Signed},
     effect::{Refusal, Time},
     gossip::{Phase, Support},
     limits,
+    retry::Backoff,
     types::{Header, NodeSet, Tuning, ValidatorId},
     verifier::Signer,
 };
@@ -19,11 +23,9 @@ use crate::{
 /// Repair intervals for which supports are kept while their payload is not.
 const ORPHAN_INTERVALS: u32 = 64;
 
-/// How often the wait before supports are sent again doubles.
-const MOST_DOUBLINGS: u32 = 3;
-
 pub struct Reliable {
     signer: Signer,
+    tuning: Arc<Tuning>,
     instances: BTreeMap<(PublicKey, u32), Instance>,
     /// How many supports each validator has here.
     counts: BTreeMap<ValidatorId, usize>,
@@ -34,8 +36,7 @@ pub struct Reliable {
 
 struct Instance {
     began: Time,
-    /// How often its supports have been sent again, up to [`MOST_DOUBLINGS`].
-    repeats: u32,
+    repeats: Backoff,
     /// Each validator's first support in each phase.
     supports: BTreeMap<(Phase, ValidatorId), Signed<Support>>,
 }
@@ -48,9 +49,10 @@ impl Instance {
 }
 
 impl Reliable {
-    pub fn new(signer: Signer) -> Self {
+    pub fn new(signer: Signer, tuning: Arc<Tuning>) -> Self {
         Self {
             signer,
+            tuning,
             instances: BTreeMap::new(),
             counts: BTreeMap::new(),
             settled: BTreeSet::new(),
@@ -107,7 +109,8 @@ impl Reliable {
 
     fn record(&mut self, signed: Signed<Support>, now: Time) -> Vec<Signed<Support>> {
         let support = *signed;
-        let fresh = Instance { began: now, repeats: 0, supports: BTreeMap::new() };
+        let repeats = Backoff::starting_at(now + self.tuning.patience());
+        let fresh = Instance { began: now, repeats, supports: BTreeMap::new() };
         let instance = self.instances.entry((support.key, support.sequence)).or_insert(fresh);
         instance.supports.insert((support.phase, support.validator), signed);
         *self.counts.entry(support.validator).or_default() += 1;
@@ -149,25 +152,18 @@ impl Reliable {
     pub fn repair(
         &mut self,
         now: Time,
-        tuning: &Tuning,
         is_held: impl Fn(&PayloadId) -> bool,
     ) -> Vec<Signed<Support>> {
         let me = self.signer.id;
         let is_live =
             |it: &Instance| it.supports.values().any(|it| it.validator == me && is_held(&it.id));
-        self.remove(|it| {
-            now >= it.began + tuning.repair_interval * ORPHAN_INTERVALS && !is_live(it)
-        });
-        // A broadcast is most often slow because the machines are busy, so repeats grow rarer.
-        let is_due = |it: &&mut Instance| now >= it.began + tuning.patience() * (1 << it.repeats);
+        let orphan_time = self.tuning.repair_interval * ORPHAN_INTERVALS;
+        self.remove(|it| now >= it.began + orphan_time && !is_live(it));
         let mut supports: Vec<Signed<Support>> = Vec::new();
-        for instance in self.instances.values_mut().filter(is_due).filter(|it| is_live(it)) {
-            if instance.repeats < MOST_DOUBLINGS {
-                instance.repeats += 1;
-            } else {
-                instance.began += tuning.patience() * (1 << MOST_DOUBLINGS);
+        for instance in self.instances.values_mut().filter(|it| is_live(it)) {
+            if instance.repeats.take_turn(now, self.tuning.patience()) {
+                supports.extend(instance.supports.values().cloned());
             }
-            supports.extend(instance.supports.values().cloned());
         }
         supports
     }

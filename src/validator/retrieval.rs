@@ -1,46 +1,67 @@
-//! Fetches the payloads that a decided height orders and this validator lacks.
+//! Asks for the payloads that a validator lacks: first those that a decided height orders, and then
+//! those that peers offer.
 //!
-//! Some correct validator attested each one, and so holds it. Attesters are asked first, one at a
-//! time; then the other peers, which will have fetched it too.
+//! Some correct validator attested each ordered one, and so holds it. Attesters are asked first;
+//! then the other peers, which will have fetched it too. An offered one is asked for once for each
+//! offer.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
+use super::{
+    Call,
+    pool::{Pool, State},
+};
 use crate::{
     algorithm,
     crypto::PayloadId,
     effect::{Archive, Time},
-    gossip::Links,
+    gossip::{Links, Message},
     limits,
-    types::{Decision, Height, NodeName, NodeSet, Tuning},
+    retry::Requests,
+    types::{Decision, NodeName, NodeSet, Payload, Tuning},
 };
 
-#[derive(Default)]
-pub struct Retrieval {
-    missing: BTreeMap<PayloadId, Missing>,
-    /// The same ids, in the order in which the finalizer needs them.
-    queue: BTreeSet<(Height, PayloadId)>,
-    /// Peers that let their last request lapse.
-    unhelpful: BTreeSet<NodeName>,
-    deadline: Option<Time>,
-}
+/// What the smallest payload counts for, so that a window bounds the number of requests too.
+const LEAST_BYTES: usize = 2048;
 
-struct Missing {
-    height: Height,
-    attesters: NodeSet,
-    tried: Vec<NodeName>,
-    due: Time,
+type Wants = BTreeMap<NodeName, Vec<PayloadId>>;
+
+pub struct Retrieval {
+    requests: Requests<PayloadId>,
+    /// An id does not tell its payload's size, so each is taken to be like the latest ones.
+    payload_bytes: usize,
+    /// When there may be something new to ask for, other than after a lapse.
+    next_poll: Option<Time>,
 }
 
 impl Retrieval {
-    /// Notes which of `ids` are missing, to be asked for from `due` on.
+    pub fn new(tuning: &Tuning) -> Self {
+        let payload_bytes = tuning.payload_bytes.max(LEAST_BYTES);
+        Self { requests: Requests::new(tuning.patience(), tuning), payload_bytes, next_poll: None }
+    }
+
+    fn poll_by(&mut self, time: Time) {
+        self.next_poll = Some(self.next_poll.map_or(time, |other| other.min(time)));
+    }
+
+    /// Ends the way of the `ids` that `decision` orders. Those that are not held become missing,
+    /// to be asked for from `due` on.
     pub fn require(
         &mut self,
         decision: &Decision,
         ids: &[PayloadId],
         due: Time,
+        pool: &mut Pool,
         archive: &dyn Archive,
     ) {
-        let missing: Vec<&PayloadId> = ids.iter().filter(|id| !archive.holds(id)).collect();
+        let mut missing: Vec<PayloadId> = Vec::new();
+        // Only a quorum beyond the fault budget orders an id twice; the first need stands.
+        for id in ids {
+            if !pool.is_missing(id) {
+                let was_waiting = pool.take(id).is_some_and(|state| state.waiting().is_some());
+                missing.extend((!was_waiting && !archive.holds(id)).then_some(id));
+            }
+        }
         if missing.is_empty() {
             return;
         }
@@ -49,62 +70,122 @@ impl Retrieval {
         // The baseline has no attesters, but whoever precommits a block holds all of it.
         let signers: NodeSet = decision.commit.votes.iter().map(|vote| vote.validator).collect();
         for id in missing {
-            let attesters = attesters.get(id).copied().unwrap_or(signers);
-            // Only a quorum beyond the fault budget orders an id twice; the first need stands.
-            if !self.missing.contains_key(id) {
-                self.missing.insert(*id, Missing { height, attesters, tried: Vec::new(), due });
-                self.queue.insert((height, *id));
+            let attesters = attesters.get(&id).copied().unwrap_or(signers);
+            pool.set(id, State::Missing { height, attesters, due });
+        }
+        self.poll_by(due);
+    }
+
+    /// Notes that `peer` offers a payload which is neither held nor ordered.
+    pub fn offered(&mut self, id: PayloadId, peer: NodeName, pool: &mut Pool) {
+        if pool.offers().get(&peer).is_none_or(|ids| ids.len() < limits::EXTENSION_IDS) {
+            pool.change_offers(id, |by| _ = by.insert(peer));
+            self.poll_by(Time::ZERO);
+        }
+    }
+
+    /// Takes note of an authentic payload. Returns whether it had been asked for.
+    pub fn arrived(
+        &mut self,
+        id: &PayloadId,
+        payload: &Payload,
+        from: NodeName,
+        now: Time,
+    ) -> bool {
+        let bytes = payload.body.len().max(LEAST_BYTES);
+        self.payload_bytes = bytes.max(self.payload_bytes.midpoint(bytes));
+        let was_asked = self.requests.answered(id, from, bytes, now);
+        if was_asked {
+            self.poll_by(now);
+        }
+        was_asked
+    }
+
+    /// Drops any request for a payload that came by another way.
+    pub fn forget(&mut self, id: &PayloadId) {
+        self.requests.forget(id);
+    }
+
+    /// Lets go of the peers that are gone, with their offers.
+    pub fn abandon(&mut self, is_gone: impl Fn(NodeName) -> bool, pool: &mut Pool) {
+        let offers = pool.offers().iter().filter(|(peer, _)| is_gone(**peer));
+        for id in offers.flat_map(|(_, ids)| ids).copied().collect::<Vec<PayloadId>>() {
+            pool.change_offers(id, |by| by.retain(|peer| !is_gone(*peer)));
+        }
+        self.requests.abandon(is_gone);
+        self.poll_by(Time::ZERO);
+    }
+
+    /// Sends the requests that are due.
+    pub fn poll(&mut self, pool: &mut Pool, links: &Links, call: &mut Call) {
+        let has_lapsed = self.requests.lapse(call.now);
+        if self.next_poll.take_if(|due| *due <= call.now).is_none() && !has_lapsed {
+            return;
+        }
+        // A request outlives its offer, in case the answer is only late.
+        if has_lapsed && self.requests.keys().len() > limits::LAPSED_REQUESTS {
+            self.requests.close(|id| !pool.is_missing(id));
+        }
+        let mut wants = Wants::new();
+        self.want_missing(pool, links, call.now, &mut wants);
+        self.want_offered(pool, call.now, &mut wants);
+        for (peer, ids) in wants {
+            for ids in ids.chunks(limits::EXTENSION_IDS) {
+                call.out.send(vec![peer], Message::Want(ids.to_vec()));
             }
         }
     }
 
-    pub fn lacks(&self, id: &PayloadId) -> bool {
-        self.missing.contains_key(id)
-    }
-
-    /// Returns whether the payload had been asked for.
-    pub fn arrived(&mut self, id: &PayloadId) -> bool {
-        let Some(missing) = self.missing.remove(id) else { return false };
-        self.queue.remove(&(missing.height, *id));
-        missing.tried.last().map(|peer| self.unhelpful.remove(peer)).is_some()
-    }
-
-    /// The requests to send now.
-    pub fn poll(
-        &mut self,
-        links: &Links,
-        now: Time,
-        tuning: &Tuning,
-    ) -> BTreeMap<NodeName, Vec<PayloadId>> {
-        let mut requests: BTreeMap<NodeName, Vec<PayloadId>> = BTreeMap::new();
-        self.deadline = None;
-        for (_, id) in self.queue.iter().take(limits::RETRIEVAL_IDS) {
-            let Some(missing) = self.missing.get_mut(id) else { continue };
-            if missing.due <= now {
-                self.unhelpful.extend(missing.tried.last());
-                if links.claims(now).all(|(peer, _)| missing.tried.contains(&peer)) {
-                    missing.tried.clear();
-                }
+    fn want_missing(&mut self, pool: &Pool, links: &Links, now: Time, wants: &mut Wants) {
+        let mut peers: Vec<NodeName> = links.claims(now).map(|(peer, _)| peer).collect();
+        // All peers' answers may share one link, so their sum is bounded too.
+        let most = (limits::IN_FLIGHT_BYTES / self.payload_bytes).min(limits::RETRIEVAL_IDS);
+        for id in pool.missing().take(most) {
+            let Some(State::Missing { attesters, due, .. }) = pool.state(&id) else { continue };
+            if now < *due {
+                self.poll_by(*due);
+            } else if self.requests.awaited(&id).is_none() {
                 // The id's own bytes spread the requests over equally good peers.
                 let spread = |peer: &NodeName| id.as_bytes()[usize::from(peer.index) % 16];
-                let peers = links.claims(now).map(|(peer, _)| peer);
-                let peer = peers.filter(|peer| !missing.tried.contains(peer)).min_by_key(|peer| {
-                    let attested = missing.attesters.contains(peer.index);
-                    (self.unhelpful.contains(peer), !attested, spread(peer))
-                });
-                missing.due = now + tuning.repair_interval;
-                if let Some(peer) = peer {
-                    missing.tried.push(peer);
-                    missing.due = now + tuning.patience();
-                    requests.entry(peer).or_default().push(*id);
-                }
+                peers.sort_by_key(|peer| (!attesters.contains(peer.index), spread(peer)));
+                self.want(id, peers.iter().copied(), now, wants);
             }
-            self.deadline = Some(self.deadline.map_or(missing.due, |other| other.min(missing.due)));
         }
-        requests
+    }
+
+    fn want_offered(&mut self, pool: &mut Pool, now: Time, wants: &mut Wants) {
+        let mut asked: Vec<(PayloadId, NodeName)> = Vec::new();
+        for (peer, ids) in pool.offers() {
+            for id in ids {
+                let has_room = |peer: &NodeName| self.requests.has_room(*peer, self.payload_bytes);
+                if !has_room(peer) {
+                    break;
+                }
+                let Some(State::Offered { by }) = pool.state(id) else { continue };
+                // A peer can keep its own window full of junk, so nothing waits for its turn.
+                let peers: Vec<NodeName> = by.iter().copied().filter(has_room).collect();
+                asked.extend(self.want(*id, peers, now, wants).map(|peer| (*id, peer)));
+            }
+        }
+        for (id, peer) in asked {
+            pool.change_offers(id, |by| _ = by.remove(&peer));
+        }
+    }
+
+    fn want(
+        &mut self,
+        id: PayloadId,
+        peers: impl IntoIterator<Item = NodeName>,
+        now: Time,
+        wants: &mut Wants,
+    ) -> Option<NodeName> {
+        let peer = self.requests.choose(&id, self.payload_bytes, peers)?;
+        self.requests.ask(id, peer, self.payload_bytes, now);
+        wants.entry(peer).or_default().push(id);
+        Some(peer)
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.deadline
+        self.next_poll.into_iter().chain(self.requests.deadline()).min()
     }
 }

@@ -63,6 +63,7 @@ impl Driver {
                     unreachable!("a proposer has no workers")
                 }
                 (Action::Crash(crash), _) => self.crash(crash, context),
+                (Action::Fail(cause), _) => Ending::Broken(cause).announce(&self.end),
             }
         }
         if !frames.0.is_empty() {

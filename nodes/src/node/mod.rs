@@ -101,6 +101,8 @@ pub enum Action {
     Finalize(Ordered),
     /// A crash point was reached. The node ignores all later events.
     Crash(Crash),
+    /// An invariant is broken, for this reason. The node ignores all later events, and must end.
+    Fail(String),
 }
 
 pub struct Node {
@@ -289,6 +291,10 @@ impl Node {
                 Effect::Finalize(ordered) => actions.push(Action::Finalize(ordered)),
                 Effect::Note(note) => self.wiring.counters.note(note),
                 Effect::Refused(peer, refusal) => self.wiring.counters.refuse(peer, refusal),
+                Effect::Fail(cause) => {
+                    actions.push(Action::Fail(cause));
+                    break;
+                }
             }
             self.has_crashed = crash.is_some();
             if let Some(crash) = crash {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use amp::{
-    effect::Time,
+    effect::{Note, Time},
     proposer::Proposer,
     types::{Broadcast, ProposerId, Role},
     validator::Validator,
@@ -26,7 +26,9 @@ impl Node {
             Role::Proposer => (proposer(&identity, setup)?, None),
         };
         record_start(&machine, &identity, setup, now)?;
-        let wiring = Wiring::new(identity, setup.seed);
+        let (mut wiring, repairs) = (Wiring::new(identity, setup.seed), setup.disk.take_repairs());
+        (0..repairs.torn_tails).for_each(|_| wiring.counters.note(Note::TornLog));
+        (0..repairs.zeroed_sectors).for_each(|_| wiring.counters.note(Note::ZeroedLog));
         Ok((Self { machine, wiring, armed: None, has_crashed: false }, executor))
     }
 }

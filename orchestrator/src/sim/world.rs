@@ -11,6 +11,7 @@ use amp_nodes::{
     faults::{Crash, Faults},
     limits,
     node::{Action, Event, Identity, Node, Setup, Status},
+    process::NodeError,
     store::StoreError,
 };
 use rand::{RngExt, SeedableRng};
@@ -161,6 +162,10 @@ impl World {
                     self.delegate(name, Task::Finalize(it), |it| &mut it.finalizer_done);
                 }
                 Action::Crash(crash) => self.schedule(self.now, name, Task::Crash(crash)),
+                Action::Fail(cause) => {
+                    let cause = format!("failed: {}", NodeError::Broken(cause));
+                    self.end(name, Exit { cause, was_killed: false });
+                }
             }
         }
     }

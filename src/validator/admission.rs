@@ -1,0 +1,101 @@
+//! Which payloads may start on the way to being pending.
+//!
+//! A proposer's quota covers that whole way, so all that is pending always fits one extension and
+//! no proposer can crowd out another.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    sync::Arc,
+};
+
+use super::pool::Pool;
+use crate::{
+    crypto::{PublicKey, Signed},
+    effect::Refusal,
+    fifo::Fifo,
+    limits,
+    types::{Evidence, Genesis, Header, ProposerId, Tuning},
+};
+
+pub struct Admission {
+    genesis: Arc<Genesis>,
+    quota: usize,
+    blocked: BTreeSet<PublicKey>,
+    recent: BTreeMap<(PublicKey, u32), Signed<Header>>,
+    recent_order: VecDeque<(PublicKey, u32)>,
+}
+
+impl Admission {
+    pub fn new(genesis: Arc<Genesis>, tuning: &Tuning) -> Self {
+        Self {
+            quota: tuning.quota_in(&genesis),
+            genesis,
+            blocked: BTreeSet::new(),
+            recent: BTreeMap::new(),
+            recent_order: VecDeque::new(),
+        }
+    }
+
+    pub fn admits(&self, header: &Header, pool: &Pool, fifo: Option<&Fifo>) -> Result<(), Refusal> {
+        if self.blocked.contains(&header.key) {
+            return Err(Refusal::BlockedProposer);
+        }
+        // Under FIFO, later payloads must leave room for the one whose turn it is, even those that
+        // a larger quota let in. One whose turn has passed would be stored and never pending, so no
+        // quota would bound its kind.
+        let turns = fifo.map(|it| it.next(header.proposer)).map(|it| it..it + self.quota as u64);
+        let is_in_turn =
+            |it: &Header| turns.as_ref().is_none_or(|turns| turns.contains(&it.sequence.into()));
+        let own: usize = pool.headers_of(&header.key).filter(|it| is_in_turn(it)).count();
+        // The total can run over only if a power loss has undone decisions that had made room.
+        let total: usize = pool.admitted().values().map(BTreeSet::len).sum();
+        let is_full = own >= self.quota || total >= limits::EXTENSION_IDS;
+        if is_full || !is_in_turn(header) || !self.has_seat(header, pool) {
+            return Err(Refusal::OverQuota);
+        }
+        Ok(())
+    }
+
+    fn has_seat(&self, header: &Header, pool: &Pool) -> bool {
+        let is_guest = |key: &&PublicKey| !self.genesis.proposers.contains(key);
+        self.genesis.is_listed(header.proposer)
+            || pool.admitted().contains_key(&header.key)
+            || pool.admitted().keys().filter(is_guest).count() < limits::GUEST_PROPOSERS
+    }
+
+    /// Remembers an authentic header. Returns proof if its proposer has signed another like it.
+    pub fn witness(&mut self, header: &Signed<Header>) -> Option<Evidence> {
+        let place = (header.key, header.sequence);
+        if let Some(first) = self.recent.get(&place) {
+            return (**first != **header)
+                .then(|| Evidence::Payloads([first.clone(), header.clone()]));
+        }
+        self.recent.insert(place, header.clone());
+        self.recent_order.push_back(place);
+        if self.recent_order.len() > limits::RECENT_HEADERS {
+            self.recent_order.pop_front().and_then(|oldest| self.recent.remove(&oldest));
+        }
+        None
+    }
+
+    pub fn block(&mut self, key: PublicKey, is_blocked: bool) {
+        // Guests' keys cost nothing to make, so they must not use up the listed proposers' room.
+        let has_room = self.blocked.len() < limits::BLOCKED_PROPOSERS - limits::LISTED_PROPOSERS;
+        if !is_blocked {
+            self.blocked.remove(&key);
+        } else if has_room || self.genesis.proposers.contains(&key) {
+            self.blocked.insert(key);
+        }
+    }
+
+    pub fn blocked(&self) -> Vec<PublicKey> {
+        self.blocked.iter().copied().collect()
+    }
+
+    pub fn is_blocked(&self, proposer: ProposerId) -> bool {
+        self.genesis
+            .proposers
+            .get(usize::from(proposer.0))
+            .is_some_and(|it| self.blocked.contains(it))
+    }
+}

@@ -1,0 +1,134 @@
+//! How a payload that has not spread well gets to more validators, or back from the archive.
+
+use std::collections::BTreeMap;
+
+use super::{
+    Call, Validator,
+    pool::{Details, State},
+};
+use crate::{
+    crypto::PayloadId,
+    effect::{Note, Refusal},
+    gossip::Message,
+    types::{Broadcast, NodeName, Payload, ProposerId},
+};
+
+/// A payload that spreads well is ordered within this many heights of being delivered.
+const HEIGHTS_TO_ORDER: u64 = 2;
+
+impl Validator {
+    /// Each id is judged alone: one proposer's refusal must not keep out another's payloads.
+    pub(super) fn receive_offer(
+        &mut self,
+        from: NodeName,
+        mut ids: Vec<PayloadId>,
+        call: &mut Call,
+    ) -> Result<(), Refusal> {
+        if !from.is_validator() && self.admission.is_blocked(ProposerId(from.index)) {
+            return Err(Refusal::BlockedProposer);
+        }
+        // The peer's allowance may run out part of the way, and must not always do so at one place.
+        let start = call.now.as_micros() % ids.len().max(1) as u128;
+        ids.rotate_left(start as usize);
+        let mut outcome: Result<(), Refusal> = Ok(());
+        for id in ids {
+            match self.pool.state(&id) {
+                Some(State::Offered { .. }) => self.retrieval.offered(id, from, &mut self.pool),
+                Some(_) => {}
+                None => {
+                    self.serving.spend(from, 0)?;
+                    if call.archive.is_ordered(&id) {
+                        continue;
+                    }
+                    match call.archive.holds(&id) {
+                        true => outcome = outcome.and(self.revive(from, &id, call)),
+                        false => self.retrieval.offered(id, from, &mut self.pool),
+                    }
+                }
+            }
+        }
+        outcome
+    }
+
+    /// A payload that aged out, or whose delivery a restart cut short, comes back on its proposer's
+    /// word. Validators age it at different times, so on each other's word it would never go. Their
+    /// word will do only where nothing ages, or where the proposer's cannot be heard.
+    fn revive(&mut self, from: NodeName, id: &PayloadId, call: &mut Call) -> Result<(), Refusal> {
+        let Some(Payload { header, body }) = call.archive.payload(id) else { return Ok(()) };
+        self.serving.spend(from, body.len())?;
+        let origin: NodeName = header.proposer.into();
+        let takes_hearsay = self.ageing().is_none() || !self.links.hears(origin, call.now);
+        if from == origin || from.is_validator() && takes_hearsay {
+            self.admission.admits(&header, &self.pool, self.algorithm.fifo())?;
+            // It may age out again before it is stale enough for repair to pass it on.
+            call.out.send(self.links.deaf_to(origin, call.now), Message::Offer(vec![*id]));
+            let details = Details::new(&header, self.algorithm.decided_height(), call.now);
+            let is_hearsay = from != origin && self.ageing().is_some();
+            self.broadcast(Details { is_hearsay, ..details }, call);
+        }
+        Ok(())
+    }
+
+    /// The payloads that should have been ordered by now.
+    fn overdue(&self, call: &Call) -> Vec<(PayloadId, Details)> {
+        let (decided, settled) = (self.algorithm.decided_height(), self.tuning.patience() / 2);
+        let is_overdue =
+            |it: &Details| decided > it.height + HEIGHTS_TO_ORDER && call.now >= it.time + settled;
+        self.pool
+            .waiting()
+            .filter(|(_, it)| is_overdue(it))
+            .map(|(id, it)| (id, it.clone()))
+            .collect()
+    }
+
+    /// Reliable broadcast promises delivery everywhere, so it always passes payloads on.
+    fn offers_to_all(&self) -> bool {
+        self.tuning.rebroadcast || self.tuning.broadcast == Broadcast::Reliable
+    }
+
+    /// A new link has missed the offers so far, and the next may be a long time off.
+    pub(super) fn offer_to_new_peer(&mut self, peer: NodeName, call: &mut Call) {
+        let ids: Vec<PayloadId> = self.overdue(call).into_iter().map(|(id, _)| id).collect();
+        if peer.is_validator() && self.offers_to_all() && !ids.is_empty() {
+            call.out.send(vec![peer], Message::Offer(ids));
+        }
+    }
+
+    /// Offers the overdue payloads again: to every validator if rebroadcast is on, and otherwise to
+    /// those that cannot hear the proposer.
+    pub(super) fn repair_payloads(&mut self, call: &mut Call) {
+        let mut offers: BTreeMap<Vec<NodeName>, Vec<PayloadId>> = BTreeMap::new();
+        for (id, Details { header, is_hearsay, .. }) in self.overdue(call) {
+            if self.tuning.broadcast == Broadcast::Reliable && self.is_pending(&id) {
+                for support in self.reliable.resume(&header, call.now) {
+                    call.out.send(self.links.validators(), Message::Support(support));
+                }
+            }
+            // Hearsay is repeated only while the proposer is known to be there. Otherwise the
+            // validators would revive the payload for each other for ever.
+            let origin: NodeName = header.proposer.into();
+            let is_backed = !is_hearsay || self.links.reaches(origin, call.now);
+            let next = self.pool.next_offer(&id).filter(|_| is_backed);
+            if next.is_some_and(|it| it.take_turn(call.now, self.tuning.repair_interval)) {
+                let to = if self.offers_to_all() {
+                    call.out.note(Note::Rebroadcast);
+                    self.links.validators()
+                } else {
+                    self.links.deaf_to(origin, call.now)
+                };
+                offers.entry(to).or_default().push(id);
+            }
+        }
+        for (to, ids) in offers {
+            call.out.send(to, Message::Offer(ids));
+        }
+        for support in self.reliable.repair(call.now, |id| self.pool.is_waiting(id)) {
+            let to = if support.validator == self.signer.id {
+                self.links.validators()
+            } else {
+                self.links.deaf_to(support.validator.into(), call.now)
+            };
+            call.out.send(to, Message::Support(support));
+        }
+    }
+}
