@@ -51,7 +51,7 @@ pub(super) fn new_dir(parent: &Path, name: &str) -> Result<RunDir, Failure> {
     let mut number: u64 = 1;
     loop {
         let path = parent.join(if number == 1 { name.clone() } else { format!("{name}-{number}") });
-        std::fs::create_dir_all(parent).map_err(fail)?;
+        amp_nodes::store::disk::directory::create(parent).map_err(fail)?;
         // A run that passed has left only its report.
         if super::report::path_beside(&path).exists() {
             number += 1;

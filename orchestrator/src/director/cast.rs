@@ -50,6 +50,8 @@ pub struct Cast {
     pub load: Load,
     /// Whether the chain has run before.
     pub is_resumed: bool,
+    /// Whether a step has changed the settings.
+    pub is_retuned: bool,
 }
 
 /// Why a step cannot be taken, and the key to blame.
@@ -73,6 +75,7 @@ impl Cast {
             faulty: BTreeSet::new(),
             ids: BTreeSet::new(),
             is_resumed: false,
+            is_retuned: false,
             testnet,
             load,
         }
@@ -139,7 +142,7 @@ impl Cast {
         // 0 stands for never, which is the longest.
         let is_ageless = slowest.ageing == 0 || tuning.ageing == 0;
         slowest.ageing = if is_ageless { 0 } else { slowest.ageing.max(tuning.ageing) };
-        self.testnet.tuning = tuning;
+        (self.testnet.tuning, self.is_retuned) = (tuning, true);
     }
 
     /// Registers the id of a new fault.
@@ -175,7 +178,30 @@ impl Cast {
 
     /// A guest that a permissioned chain keeps out.
     pub fn is_outsider(&self, name: NodeName) -> bool {
-        !name.is_validator() && self.testnet.permissioned && name.index >= self.testnet.proposers
+        self.testnet.permissioned && self.is_guest(name)
+    }
+
+    pub fn is_guest(&self, name: NodeName) -> bool {
+        !name.is_validator() && name.index >= self.testnet.proposers
+    }
+
+    /// The nodes whose keys may have a guest's seat. A faulty validator can sign as a guest too.
+    pub fn guest_keys(&self) -> Vec<NodeName> {
+        let may_sit =
+            |it: &NodeName| self.is_guest(*it) || it.is_validator() && self.faulty.contains(it);
+        self.nodes.keys().copied().filter(may_sit).collect()
+    }
+
+    /// Whether others may keep every seat from the guest `name` for good. A correct guest that runs
+    /// gives its seat up, and the seat of any guest that has gone is freed by ageing.
+    pub fn may_lack_seat(&self, name: NodeName) -> bool {
+        let may_stay = |other: &NodeName| match (self.is_correct(*other), self.nodes[other]) {
+            (true, State::Running | State::Left) => false,
+            (false, State::Running) => true,
+            _ => self.slowest.ageing == 0,
+        };
+        let stayers = self.guest_keys().into_iter().filter(|it| *it != name && may_stay(it));
+        self.is_guest(name) && stayers.count() >= amp::limits::GUEST_PROPOSERS
     }
 
     pub fn in_state(&self, state: State) -> Vec<NodeName> {

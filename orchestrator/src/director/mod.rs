@@ -97,15 +97,12 @@ impl Director {
         self.start(&nodes).await?;
         // A new chain may be well on its way by the time that its last node answers.
         let target = if self.cast.is_resumed { self.tip(|it| it.decided_height) + 1 } else { 1 };
-        let waiting = |this: &Self| -> Vec<NodeName> {
-            nodes.iter().copied().filter(|name| this.progress_of(*name) < Some(target)).collect()
-        };
-        if self.until_stuck(waiting).await? {
+        if self.until_stuck(|this| this.short_of(&nodes, target)).await? {
             return Ok(());
         }
         Err(Failure::no_verdict(format!(
             "the cluster started, but {} did not reach height {target}",
-            list(waiting(self))
+            list(self.short_of(&nodes, target).into_iter().map(|(name, _)| name))
         )))
     }
 

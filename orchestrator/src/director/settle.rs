@@ -11,7 +11,8 @@ use crate::{
 };
 
 impl Director {
-    /// Byzantine nodes stay Byzantine. Nodes that are down stay down, unless the chain needs them.
+    /// Byzantine nodes stay Byzantine. Nodes that are down stay down, unless the chain may need
+    /// their votes or their payloads.
     pub async fn settle(&mut self) -> Result<(), Failure> {
         self.record(Event::Settling)?;
         self.cast.load.rate = 0;
@@ -27,12 +28,14 @@ impl Director {
         if let Some(reason) = self.cast.over_budget() {
             return self.record(Event::Unsettled { reason });
         }
-        if self.cast.excuse().is_some() {
+        if self.cast.excuse().is_some() || self.cast.may_lack_payloads() {
             let mut down = self.cast.in_state(State::Down);
             down.retain(|name| name.is_validator() && self.cast.is_correct(*name));
             self.start(&down).await?;
         }
-        match self.cast.excuse() {
+        let lack =
+            || "the only holders of a payload may be among the validators that are gone".into();
+        match self.cast.excuse().or_else(|| self.cast.may_lack_payloads().then(lack)) {
             Some(reason) => self.record(Event::Unsettled { reason }),
             None => {
                 let dues = self.collect().await?;
@@ -46,6 +49,7 @@ impl Director {
         let mut proposers = self.cast.running_proposers();
         proposers.retain(|it| {
             self.cast.is_correct(*it)
+                && !self.cast.may_lack_seat(*it)
                 && validators.iter().any(|other| self.cast.graph.links(*it, *other))
         });
         let have_answered =
@@ -60,11 +64,9 @@ impl Director {
             .collect();
         let mut dues = Dues { validators, target: self.tip(|it| it.decided_height), accepted };
         self.until_stuck(|this| {
-            let owing = dues
-                .accepted
-                .iter()
-                .filter(|(name, due)| proposer(this, name).is_none_or(|it| it.ordered < **due));
-            owing.map(|(name, _)| *name).collect()
+            let ordered = |name: &NodeName| proposer(this, name).map_or(0, |it| it.ordered);
+            let owing = dues.accepted.iter().filter(|(name, due)| ordered(name) < **due);
+            owing.map(|(name, _)| (*name, ordered(name))).collect()
         })
         .await?;
         for (name, accepted) in self.retired.iter().filter(|(name, _)| self.cast.is_correct(**name))
@@ -75,14 +77,7 @@ impl Director {
         let followed = proposers.iter().filter_map(|name| self.progress_of(*name));
         dues.target =
             1 + followed.fold(dues.target.max(self.tip(|it| it.decided_height)), u64::max);
-        self.until_stuck(|this| {
-            dues.validators
-                .iter()
-                .copied()
-                .filter(|name| this.progress_of(*name) < Some(dues.target))
-                .collect()
-        })
-        .await?;
+        self.until_stuck(|this| this.short_of(&dues.validators, dues.target)).await?;
         Ok(dues)
     }
 

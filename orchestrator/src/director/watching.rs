@@ -1,22 +1,21 @@
 //! How the director looks at the cluster, and waits for a condition.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
-use amp::types::{Height, NodeName};
+use amp::types::{Height, NodeName, Round};
 use amp_nodes::node::{Status, ValidatorStatus};
 
-use super::{Director, Snapshot, State};
-use crate::{failure::Failure, rundir::journal::Event};
+use super::{
+    Director, Snapshot, State,
+    liveness::{self, Stall},
+};
+use crate::{console::list, failure::Failure, rundir::journal::Event};
 
 pub const START_TIME: Duration = Duration::from_secs(600);
 
 impl Director {
-    /// How long a healthy cluster may go without any progress, even on a busy machine.
     pub fn patience(&self) -> Duration {
-        let tuning = &self.cast.testnet.tuning;
-        Duration::from_secs(20)
-            + 10 * (tuning.propose_timeout + tuning.block_time)
-            + tuning.payload_interval
+        liveness::patience(&self.cast)
     }
 
     /// The time between looks. Each costs every node a request.
@@ -120,37 +119,65 @@ impl Director {
         }
     }
 
-    /// Waits until `waiting` names no node. Gives up only when none that it names has made any
-    /// progress for a long while, so a node that is slow gets time, and one that is stuck does not.
-    pub(super) async fn until_stuck(
+    /// Waits until `waiting` names no node, and returns `true`; or until the cluster is stuck, and
+    /// returns `false`. Each node comes with a number that rises as it gets nearer.
+    ///
+    /// The protocol may need longer than anyone would wait. Giving up before then is no verdict.
+    pub async fn until_stuck(
         &mut self,
-        waiting: impl Fn(&Self) -> Vec<NodeName>,
+        mut waiting: impl FnMut(&Self) -> Vec<(NodeName, u64)>,
     ) -> Result<bool, Failure> {
-        let (mut best, mut moved): (std::collections::BTreeMap<NodeName, u64>, _) =
-            (Default::default(), self.engine.now());
-        let has_ended = self
-            .until(START_TIME, |this| {
-                let waiting = waiting(this);
-                for name in &waiting {
-                    let mark = match this.status(*name) {
-                        Some(Status { proposer: Some(it), .. }) => it.ordered,
-                        _ => this.progress_of(*name).unwrap_or(0),
-                    };
-                    if best.get(name).is_none_or(|best| mark > *best) {
-                        best.insert(*name, mark);
-                        moved = this.engine.now();
-                    }
+        let mut stall =
+            Stall::new(&self.cast, liveness::delivery_heights(&self.cast, self.hangs_on_ageing()));
+        let longest =
+            START_TIME + 4 * liveness::height_time(&self.cast, liveness::latency(&self.cast));
+        let mut best: BTreeMap<NodeName, u64> = BTreeMap::new();
+        loop {
+            self.look().await?;
+            self.take_death()?;
+            let (now, place, waiting) = (self.engine.now(), self.place(), waiting(self));
+            for (name, mark) in &waiting {
+                if best.get(name).is_none_or(|best| mark > best) {
+                    best.insert(*name, *mark);
+                    stall.progress(now, place);
                 }
-                waiting.is_empty() || this.engine.now() > moved + this.patience() * 3 / 2
-            })
-            .await?;
-        if !has_ended {
-            let slow = crate::console::list(waiting(self));
-            return Err(Failure::no_verdict(format!(
-                "{slow} was still catching up after {START_TIME:?}"
-            )));
+            }
+            if waiting.is_empty() || stall.is_stuck(&self.cast, now, place) {
+                return Ok(waiting.is_empty());
+            }
+            if now > stall.last_progress() + longest {
+                return Err(Failure::no_verdict(format!(
+                    "gave up on {} after {}s, though the protocol may need longer",
+                    list(waiting.iter().map(|(name, _)| name)),
+                    longest.as_secs()
+                )));
+            }
+            self.engine.run_for(self.pace()).await?;
         }
-        Ok(waiting(self).is_empty())
+    }
+
+    /// Those of `nodes` that have not got to `height`, for [`Director::until_stuck`].
+    pub fn short_of(&self, nodes: &[NodeName], height: Height) -> Vec<(NodeName, u64)> {
+        let short = nodes.iter().filter(|name| self.progress_of(**name) < Some(height));
+        short.map(|name| (*name, self.progress_of(*name).unwrap_or(0))).collect()
+    }
+
+    /// Whether a payload may have to wait for others to age out, or to come back from ageing.
+    fn hangs_on_ageing(&self) -> bool {
+        let mut nodes = self.cast.nodes.keys();
+        self.cast.is_resumed
+            || self.cast.is_retuned
+            || self.cast.guest_keys().len() > amp::limits::GUEST_PROPOSERS
+            || nodes.any(|node| self.effects.events(*node, "aged") > 0)
+    }
+
+    /// The highest height decided, and the highest round of the height after it.
+    fn place(&self) -> (Height, Round) {
+        let statuses = self.cast.witnesses().into_iter().filter_map(|name| self.validator(name));
+        let place = |it: &ValidatorStatus| {
+            (it.decided_height, if it.height > it.decided_height { it.round } else { 0 })
+        };
+        statuses.map(place).max().unwrap_or_default()
     }
 
     /// The node's status at the last look, if it answered.

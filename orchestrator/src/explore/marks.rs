@@ -39,6 +39,11 @@ pub const MARKS: &[(&str, Count)] = &[
     ("changed_settings", |run| run.steps("restart", |it| it.get("set").is_some())),
     ("guests_joined", |run| run.steps("join", |_| true)),
     ("guests_left", |run| run.steps("leave", |_| true)),
+    ("duplicate_loads", |run| (run.script.load.duplicates > 0).into()),
+    ("expired_transactions", |run| run.audited(|it| it.expired)),
+    ("torn_logs", |run| run.events(&["torn_log"])),
+    ("zeroed_logs", |run| run.events(&["zeroed_log"])),
+    ("tampering", |run| run.steps("byzantine", |it| it["behavior"] == "tamper")),
     ("swap_loads", |run| (run.script.load.mix.swap > 0).into()),
 ];
 

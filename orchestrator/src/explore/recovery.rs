@@ -40,15 +40,15 @@ fn least_rate(cast: &Cast) -> u64 {
 
 /// How long the cluster may take, apart from any backlog; `None` if it owes no progress.
 fn time_allowed(cast: &Cast) -> Option<Duration> {
-    let mut latency = Duration::ZERO;
+    let mut latency = liveness::latency(cast);
     for fault in &cast.links {
         match fault.rule {
-            LinkRule::Delay { latency: least, jitter } => latency += least + jitter,
+            LinkRule::Delay { .. } => {}
             // A Byzantine node can fill any cap.
             LinkRule::Bandwidth { rate } | LinkRule::Capacity { rate }
                 if rate >= least_rate(cast) && cast.behaviors.is_empty() =>
             {
-                latency += Duration::from_secs(1);
+                latency += Duration::from_millis(250);
             }
             _ => return None,
         }

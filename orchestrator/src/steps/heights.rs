@@ -127,22 +127,17 @@ impl Action for Reach {
                 director.height().max(director.tip(|it| it.decided_height)) + heights
             }
         };
-        let is_there = |it: &Director| {
-            it.height() >= target
-                && self.nodes.iter().all(|node| it.progress_of(*node) >= Some(target))
+        let waiting = |it: &Director| match it.short_of(&self.nodes, target) {
+            short if short.is_empty() && it.height() < target => {
+                let validators = it.cast.testnet.validators().into_iter();
+                validators.map(|name| (name, it.height())).collect()
+            }
+            short => short,
         };
-        loop {
-            let before = director.height();
-            if director.until(self.within.limit(director), is_there).await? {
-                return Ok(format!("reached height {target}"));
-            }
-            // A wait with no limit goes on for as long as the chain moves.
-            if self.is_expected || self.within.0.is_some() || director.height() == before {
-                break;
-            }
-        }
-        let (within, standings) =
-            (self.within.describe(director), standings(director, &self.nodes));
+        let Err(within) = self.within.await_nodes(director, waiting).await? else {
+            return Ok(format!("reached height {target}"));
+        };
+        let standings = standings(director, &self.nodes);
         let message =
             format!("height {target} was not reached {within}; finalized heights are {standings}");
         Err(if self.is_expected { Failure::Unmet(message) } else { Failure::NoVerdict(message) })
@@ -226,14 +221,16 @@ impl Action for CaughtUp {
             if self.nodes.is_empty() { director.cast.witnesses() } else { self.nodes.clone() };
         // The tip moves, so each look is held to the tip of the look before.
         let mut tip = director.height();
-        let is_level = |it: &Director| {
+        let behind = |it: &Director| {
             let due = std::mem::replace(&mut tip, it.height());
-            nodes.iter().all(|node| it.progress_of(*node) >= Some(due))
+            // A node gets nearer only if it gains on the tip.
+            let gain = |(name, height): (NodeName, Height)| (name, Height::MAX - (due - height));
+            it.short_of(&nodes, due).into_iter().map(gain).collect()
         };
-        if director.until(self.within.limit(director), is_level).await? {
+        let Err(within) = self.within.await_nodes(director, behind).await? else {
             return Ok(format!("level at height {tip}"));
-        }
-        let (within, standings) = (self.within.describe(director), standings(director, &nodes));
+        };
+        let standings = standings(director, &nodes);
         Err(Failure::Unmet(format!(
             "not caught up with height {tip} {within}; finalized heights are {standings}"
         )))

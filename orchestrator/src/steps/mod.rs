@@ -16,7 +16,7 @@ use async_trait::async_trait;
 use serde_json::Value;
 
 use crate::{
-    director::{Cast, Director, Objection, Proof},
+    director::{Cast, Director, Objection, Proof, liveness},
     failure::Failure,
     input::{Field, Problem},
 };
@@ -171,10 +171,32 @@ impl Within {
 
     /// The default is generous: it only decides how long a failure takes.
     fn limit(self, director: &Director) -> Duration {
-        self.0.unwrap_or(Duration::from_secs(director.patience().as_secs() * 2))
+        self.0.unwrap_or_else(|| {
+            let height = liveness::height_time(&director.cast, liveness::latency(&director.cast));
+            Duration::from_secs((director.patience() + height).as_secs())
+        })
     }
 
     fn describe(self, director: &Director) -> String {
         format!("within {}", humantime::format_duration(self.limit(director)))
+    }
+
+    /// Waits until `waiting` names no node: for so long, or else until the cluster is stuck.
+    /// If that is in vain, says how long it had.
+    async fn await_nodes(
+        self,
+        director: &mut Director,
+        mut waiting: impl FnMut(&Director) -> Vec<(NodeName, u64)>,
+    ) -> Result<Result<(), String>, Failure> {
+        let (is_there, time) = match self.0 {
+            Some(limit) => {
+                (director.until(limit, |it| waiting(it).is_empty()).await?, self.describe(director))
+            }
+            None => (
+                director.until_stuck(waiting).await?,
+                "in all the time that the protocol may need".into(),
+            ),
+        };
+        Ok(if is_there { Ok(()) } else { Err(time) })
     }
 }

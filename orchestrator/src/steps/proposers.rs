@@ -53,7 +53,7 @@ impl Action for Join {
             cast.nodes.keys().filter(|node| !node.is_validator()).count() as u16,
         );
         let node = self.0.unwrap_or(next);
-        let is_guest = |it: &NodeName| !it.is_validator() && it.index >= cast.testnet.proposers;
+        let is_guest = |it: &NodeName| cast.is_guest(*it);
         let guests =
             cast.nodes.iter().filter(|(it, state)| is_guest(it) && **state != State::Left).count();
         let is_numbered =
