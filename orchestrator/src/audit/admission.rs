@@ -248,7 +248,9 @@ impl<'a> Admission<'a> {
                 PayloadRecord::Held(payload) if witness.spoilt.contains(&payload.id()) => {}
                 PayloadRecord::Held(payload) => self.check_stored(&payload, tally)?,
                 PayloadRecord::Aged { ids, .. } => {
-                    ids.iter().for_each(|id| drop(self.pending.remove(id)))
+                    for id in &ids {
+                        self.pending.remove(id);
+                    }
                 }
                 PayloadRecord::Pending { header, height } => {
                     self.pending.insert(header.clone(), height, (offset, time), walk)?;
