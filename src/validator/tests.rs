@@ -7,6 +7,7 @@ mod certificates;
 mod fifo;
 mod properties;
 mod restarts;
+mod retries;
 mod rounds;
 mod spreading;
 

@@ -25,8 +25,7 @@ fn every_testnet_and_script_in_the_repository_is_valid() {
     let output = Net::new().command("check").args(&files).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let all: String = files.iter().map(|file| fs::read_to_string(file).unwrap()).collect();
-    // Generated load has no swaps to sandwich. `bench fairness` shows that one.
-    for behavior in amp_nodes::adversary::BEHAVIORS.iter().filter(|it| it.name != "sandwich") {
+    for behavior in amp_nodes::adversary::BEHAVIORS {
         assert!(
             all.contains(&format!("behavior = \"{}\"", behavior.name)),
             "no script shows {}",
@@ -132,6 +131,13 @@ fn a_mistake_exits_2_with_its_line_before_anything_starts() {
             "there is no validator behavior \"silnet\"\n  did you mean \"silent\"?",
         ),
         (r#"do = "byzantine", node = "v1", behavior = "censor""#, "censor needs `proposer`"),
+        (r#"do = "restart", node = "v1", set = {f = 0}"#, "`set` has no key \"f\""),
+        (r#"do = "restart", node = "v1", set = "quota=0""#, "quota is 1 to 2048, not 0"),
+        (
+            r#"do = "restart", node = "v1", set = {broadcast = "reliable"}"#,
+            "all validators need the same `broadcast`; restart v0 v2 v3 too",
+        ),
+        (r#"do = "load", rate = 1, duplicates = 101"#, "`duplicates` is at most 100"),
         (r#"do = "resume", node = "v1""#, "v1 is running at this point"),
         (r#"do = "heal", id = "slow""#, "no fault with the id \"slow\""),
         (r#"do = "wait", for = 5"#, "`for` is a duration, and 5 has no unit"),

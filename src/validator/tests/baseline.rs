@@ -98,3 +98,19 @@ fn two_blocks_that_wait_for_their_parts_together_convict_their_assembler() {
     }
     assert_eq!(node.store.evidence.iter().map(Evidence::accused).collect::<Vec<_>>(), [v(1)]);
 }
+
+#[test]
+fn a_part_of_a_proposed_block_gets_past_a_full_quota_and_a_block_and_is_not_pending() {
+    let chain = chain(|tuning| tuning.quota = 1);
+    let (mut node, parts) =
+        (Node::connected(&chain, 0), [chain.payload(0, 1), chain.payload(1, 0)]);
+    node.hear(p(0), chain.payload(0, 0));
+    node.handle(Input::Block { key: parts[1].header.key, is_blocked: true });
+    let value = propose(&chain, &mut node, &[&parts[0], &parts[1]]);
+    for payload in parts.clone() {
+        node.hear(v(2), Message::Part(Part { height: 1, is_to_relay: false, payload }));
+    }
+    node.wait(ms(1));
+    assert_eq!(node.first_vote(1, Step::Prevote).vote.value, Some(value.id()));
+    assert!(parts.iter().all(|it| !node.machine.is_pending(&it.id())));
+}

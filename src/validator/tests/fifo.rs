@@ -56,3 +56,18 @@ fn a_payload_whose_turn_has_passed_is_not_stored() {
     node.hear(p(0), ordered.clone());
     assert!(node.store.holds(&ordered.id()) && !node.store.holds(&rival.id()));
 }
+
+#[test]
+fn payloads_that_a_larger_quota_let_in_leave_room_too() {
+    let chain = Chain::fifo();
+    let mut before = Node::connected(&chain, 0);
+    (1..=6).for_each(|sequence| drop(before.hear(p(0), chain.payload(0, sequence))));
+    let tuning = Tuning { quota: 4, ..Tuning::clone(&chain.tuning) }.into();
+    let mut node = Node::new(&Chain { tuning, ..chain.clone() }, 0);
+    node.store = before.store;
+    node.restore();
+    node.connect();
+    assert_eq!(refusals(&node.hear(p(0), chain.payload(0, 0))), []);
+    node.polka(1, &first_value());
+    assert_eq!(attested(&node, 1).len(), 7);
+}

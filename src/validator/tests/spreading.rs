@@ -107,3 +107,17 @@ fn reliable_broadcast_delivers_at_most_one_payload_for_a_sequence_number() {
         assert!(net.nodes.iter().all(|node| node.store.evidence[0].accused() == p(0)));
     }
 }
+
+#[test]
+fn validators_do_not_revive_a_departed_proposers_payloads_for_each_other_for_ever() {
+    let chain = Chain::with(|_, it| (it.broadcast, it.ageing) = (Broadcast::Reliable, 10));
+    let mut net = Network::new(&chain);
+    // Neither gets a quorum of echoes, and p1 is never heard itself.
+    net.inject(p(0), &[0, 1], chain.payload(1, 0));
+    net.inject(p(0), &[2, 3], chain.rival(1, 0));
+    net.reach(60);
+    let aged = |net: &Network| net.nodes.iter().map(|it| noted(&it.effects, Note::Aged)).sum();
+    let before: usize = aged(&net);
+    net.reach(90);
+    assert!(before >= 8 && aged(&net) == before, "{before} {}", aged(&net));
+}
