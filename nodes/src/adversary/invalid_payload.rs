@@ -3,23 +3,45 @@
 use amp::{
     effect::Refusal,
     gossip::Message,
-    types::{Role, Transaction},
+    limits,
+    types::{Payload, Role, Transaction},
 };
 
 use super::{Adversary, Kit, Outgoing, Spec};
 
 pub const SPEC: Spec = Spec {
+    takes: &["how"],
+    ways: &["no-gas", "oversized", "empty", "truncated", "wrong-gas", "bad-signature"],
     provokes: Some(Refusal::InvalidPayload),
-    ..Spec::new("invalid-payload", Role::Proposer, |_| Box::new(Invalid))
+    ..Spec::new("invalid-payload", Role::Proposer, |options| {
+        Box::new(Invalid(options.how.clone().unwrap_or_default()))
+    })
 };
 
-struct Invalid;
+/// The ways do not take turns, because the first invalid payload gets its proposer blocked.
+struct Invalid(String);
 
 impl Adversary for Invalid {
     fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
         let Message::Payload(payload) = &outgoing.message else { return kit.pass(outgoing) };
-        // No application may take a transaction that needs no gas.
-        let spoilt = kit.payload(payload.header.sequence, &[Transaction::new(1, 0, 0, "free")]);
-        kit.lie(outgoing.to, Message::Payload(spoilt));
+        let mut transaction = kit.transaction(0, kit.place.0 + 1);
+        let is_ledger = kit.identity.app.name() == "ledger";
+        match self.0.as_str() {
+            "empty" | "truncated" => {}
+            "oversized" => transaction.body = vec![0; limits::TRANSACTION_BYTES + 1].into(),
+            "wrong-gas" if is_ledger => transaction.gas -= 1,
+            "bad-signature" if is_ledger => transaction.priority_fee += 1,
+            // No application may take a transaction that needs no gas.
+            _ => transaction.gas = 0,
+        }
+        let mut body = Transaction::join_all(&[transaction.clone(), transaction]);
+        match self.0.as_str() {
+            "empty" => body.clear(),
+            "truncated" => body.truncate(body.len() - 1),
+            _ => {}
+        }
+        let mut spoilt = Message::Payload(Payload { header: payload.header.clone(), body });
+        spoilt.sign_again(&kit.author());
+        kit.lie(outgoing.to, spoilt);
     }
 }

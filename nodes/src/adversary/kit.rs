@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use amp::{
     crypto::{Hash, PayloadId, ValueId},
     effect::{Archive, Time},
-    gossip::Message,
+    gossip::{Author, Message},
     types::{
         Ballot, Certificate, ConsensusMessage, Header, Height, NodeName, NodeSet, Payload,
         Proposal, Proposed, Round, Transaction, ValidatorId, ValidatorSet, Value, Vote,
@@ -78,6 +78,11 @@ impl Kit<'_> {
 
     fn signer(&self) -> Signer {
         self.identity.signer()
+    }
+
+    pub fn author(&self) -> Author<'_> {
+        let Identity { name, key, verifier, .. } = self.identity;
+        Author { key, chain: verifier.genesis().chain_id, validator: name.as_validator() }
     }
 
     pub fn own_proposal(&self, message: &Message) -> Option<Proposed> {

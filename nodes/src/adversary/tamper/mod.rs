@@ -14,7 +14,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use amp::{
     effect::Time,
-    gossip::{Author, Kind, Message},
+    gossip::{Kind, Message},
     types::{NodeName, Role},
 };
 use rand::{
@@ -53,9 +53,9 @@ const SHARES: [(Way, u32); 7] = [
 ];
 /// The most forgeries that one message sets off.
 const BURST: u32 = 4;
-/// The attempts at each. If only some kinds will do, there are four times as many.
+/// The attempts at each.
 const ATTEMPTS: usize = 8;
-/// How many peers get a forgery whose donor was not on its way anywhere.
+/// How many peers may get a forgery, besides those that its donor was on its way to.
 const RECEIVERS: usize = 2;
 
 /// What sets off a forgery. Each has an allowance of its own, so that votes, which are many, do not
@@ -113,13 +113,13 @@ impl Tamper {
         for _ in 0..count {
             let Some(forgery) = self.forge(trigger, donor.as_ref(), kit) else { continue };
             let is_alike = donor.as_ref().is_some_and(|(kind, _)| *kind == forgery.kind());
-            let to = if is_alike && !to.is_empty() {
-                to.to_vec()
-            } else if kit.rng.random_bool(0.8) {
-                kit.peers.iter().copied().sample(kit.rng, RECEIVERS)
-            } else {
-                kit.all_peers.iter().copied().sample(kit.rng, RECEIVERS)
-            };
+            let mut to = if is_alike { to.to_vec() } else { Vec::new() };
+            if to.is_empty() || kit.rng.random_bool(0.3) {
+                let is_any = kit.rng.random_bool(0.2);
+                let others = kit.all_peers.iter().copied();
+                let others = others.filter(|it| (is_any || it.is_validator()) && !to.contains(it));
+                to.extend(others.sample(kit.rng, RECEIVERS));
+            }
             kit.lie(to, forgery);
         }
         kit.hits > before
@@ -138,14 +138,15 @@ impl Tamper {
         if way != Way::Compose && seen.is_some_and(|(kind, _)| !is_wanted(*kind)) {
             return None;
         }
-        let attempts = if self.kinds.is_empty() { ATTEMPTS } else { 4 * ATTEMPTS };
-        let mut forgery = (0..attempts).find_map(|_| {
+        let mut forgery = (0..ATTEMPTS).find_map(|_| {
             let (kind, donor) = match seen {
                 Some((kind, fields)) if way != Way::Compose || rng.random_bool(0.5) => {
                     (*kind as usize, fields)
                 }
                 _ => {
-                    let kind = mutator.memory.any_kind(rng)?;
+                    let named = self.kinds.choose(rng).filter(|_| way != Way::Compose);
+                    let kind =
+                        named.map(|it| *it as usize).or_else(|| mutator.memory.any_kind(rng))?;
                     (kind, mutator.memory.of(kind).next()?)
                 }
             };
@@ -161,10 +162,7 @@ impl Tamper {
             _ => 0.3,
         };
         if rng.random_bool(share_signed) {
-            let identity = kit.identity;
-            let chain = identity.verifier.genesis().chain_id;
-            let validator = identity.name.as_validator();
-            forgery.sign_again(&Author { key: &identity.key, chain, validator });
+            forgery.sign_again(&kit.author());
         }
         Some(forgery)
     }
@@ -173,7 +171,10 @@ impl Tamper {
 impl Adversary for Tamper {
     fn observe(&mut self, message: &Message, kit: &Kit) {
         let mutator = self.mutator.get_or_insert_with(|| {
-            Mutator::new(kit.identity.name.index, kit.validators().members.len() as u16)
+            let mut mutator =
+                Mutator::new(kit.identity.name.index, kit.validators().members.len() as u16);
+            mutator.prefer(|it: &Message| self.kinds.contains(&it.kind()));
+            mutator
         });
         mutator.memory.keep(message.kind() as usize, split(message));
     }

@@ -3,7 +3,10 @@
 //! Each makes one small change. A message with a single flaw gets past every check but one, so it
 //! shows whether that one is there.
 
-use std::marker::PhantomData;
+use std::{
+    io::{self, Read},
+    marker::PhantomData,
+};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
@@ -57,6 +60,15 @@ impl<T: BorshSerialize + BorshDeserialize> Mutator<T> {
         Self { memory, own_index, indexes, openings, message: PhantomData }
     }
 
+    /// Composes only the variants whose plainest message `is_wanted`, if there are any.
+    pub fn prefer(&mut self, is_wanted: impl Fn(&T) -> bool) {
+        let plainest = |tags: &[u8]| T::deserialize_reader(&mut tags.chain(io::repeat(0)));
+        let is_wanted = |tags: &Vec<u8>| plainest(tags).is_ok_and(|it| is_wanted(&it));
+        if self.openings.iter().any(is_wanted) {
+            self.openings.retain(is_wanted);
+        }
+    }
+
     /// One attempt to make a message out of `donor`, which is of `kind`.
     pub fn mutate(&self, way: Way, kind: usize, donor: &Fields, rng: &mut ChaCha8Rng) -> Option<T> {
         match way {
@@ -85,7 +97,10 @@ impl<T: BorshSerialize + BorshDeserialize> Mutator<T> {
 
     fn swap(&self, kind: usize, donor: &Fields, rng: &mut ChaCha8Rng) -> Option<Fields> {
         let other_kind = if rng.random_bool(0.8) { kind } else { self.memory.any_kind(rng)? };
-        let (other, at) = (self.memory.pick(other_kind, rng)?, pick_place(donor, rng)?);
+        let other = self.memory.pick(other_kind, rng)?;
+        // From a list's length on, the other's list takes the place of the donor's whole.
+        let list = rng.random_bool(0.3).then(|| List::find::<T>(donor, rng)).flatten();
+        let at = list.map(|it| it.at).or_else(|| pick_place(donor, rng))?;
         let fits = |from: &usize| other.get(*from).is_some_and(|it| it.len() == donor[at].len());
         let from = Some(at).filter(fits).or_else(|| (0..other.len()).filter(fits).choose(rng))?;
         if rng.random_bool(0.6) {
