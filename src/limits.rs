@@ -39,6 +39,8 @@ pub const FUTURE_ROUNDS: u32 = 10;
 pub const FUTURE_BYTES_PER_SIGNER: usize = 2 * MIB;
 /// Past rounds of the current height that gossip repairs.
 pub const REPAIR_ROUNDS: u32 = 16;
+/// A payload that spreads well is ordered within this many heights of being delivered.
+pub const HEIGHTS_TO_ORDER: u64 = 2;
 /// Heights that may be decided and not yet finalized. Consensus waits beyond this.
 pub const BACKLOG_HEIGHTS: u64 = 1024;
 /// Heights handed to the finalizer and not yet back.

@@ -3,8 +3,8 @@
 //!
 //! - It **backs off**. Each try waits twice as long as the one before, up to a ceiling.
 //! - It **adapts to the link**. The first wait is at least twice what the peer's answers take.
-//! - It **bounds the bytes in flight**. Each peer has a window, which an answer widens and a lapse
-//!   halves.
+//! - It **bounds the bytes in flight**. Each peer has a window. A prompt answer widens it, one that
+//!   has been queueing narrows it, and a lapse halves it.
 //! - It **uses a late answer**. A lapse only allows another try. The request stays open, and its
 //!   answer shows how slow the link is.
 //!
@@ -58,7 +58,9 @@ pub struct Requests<K> {
 /// What the answers of one peer have shown.
 #[derive(Clone, Copy)]
 struct Link {
+    /// How long its latest answers took, and how long one takes that meets no queue.
     answer_time: Duration,
+    quickest: Option<Duration>,
     /// Lapses and wrong answers since the last good one. A burst of lapses counts once.
     strikes: u32,
     last_strike: Option<Time>,
@@ -84,6 +86,7 @@ struct Awaited {
 impl Link {
     const NEW: Self = Self {
         answer_time: Duration::ZERO,
+        quickest: None,
         strikes: 0,
         last_strike: None,
         window_bytes: 4 * limits::LEAST_WINDOW_BYTES,
@@ -93,6 +96,20 @@ impl Link {
     /// One message may always go, however large it is.
     fn has_room(&self, bytes: usize) -> bool {
         self.in_flight_bytes == 0 || self.in_flight_bytes + bytes <= self.window_bytes
+    }
+
+    /// Takes a good answer of `bytes`. `slack` is the queueing that is put up with.
+    fn learn(&mut self, took: Duration, bytes: usize, slack: Duration) {
+        self.strikes = 0;
+        self.answer_time = took.max((self.answer_time + took) / 2);
+        // If answers are slow though little is asked, it is the link that has become slower.
+        let known = self.quickest.filter(|_| self.window_bytes > limits::LEAST_WINDOW_BYTES);
+        let quickest = *self.quickest.insert(known.map_or(took, |known| known.min(took)));
+        let window = match took <= 2 * quickest + slack {
+            true => self.window_bytes + bytes,
+            false => self.window_bytes.saturating_sub(bytes / 2),
+        };
+        self.window_bytes = window.clamp(limits::LEAST_WINDOW_BYTES, limits::IN_FLIGHT_BYTES);
     }
 
     fn strike(&mut self, asked: Time, now: Time) {
@@ -166,10 +183,8 @@ impl<K: Ord + Copy> Requests<K> {
         let Some(request) = self.open.remove(key) else { return false };
         if let Some((_, asked)) = request.asked.get(&from) {
             // It may answer an earlier try. Counting from the last never overstates the delay.
-            let (link, took) = (self.links.entry(from).or_insert(Link::NEW), now - *asked);
-            link.answer_time = took.max((link.answer_time + took) / 2).min(self.longest_wait);
-            link.window_bytes = (link.window_bytes + bytes).min(limits::IN_FLIGHT_BYTES);
-            link.strikes = 0;
+            let took = now.saturating_sub(*asked).min(self.longest_wait);
+            self.links.entry(from).or_insert(Link::NEW).learn(took, bytes, self.least_wait);
         }
         true
     }
@@ -214,12 +229,10 @@ impl<K: Ord + Copy> Requests<K> {
     /// Closes the requests that are of no more use.
     pub fn close(&mut self, is_useless: impl Fn(&K) -> bool) {
         let useless: Vec<K> = self.keys().filter(is_useless).collect();
-        useless.iter().for_each(|key| self.forget(key));
-    }
-
-    pub fn forget(&mut self, key: &K) {
-        self.release(key);
-        self.open.remove(key);
+        for key in useless {
+            self.release(&key);
+            self.open.remove(&key);
+        }
     }
 
     pub fn keys(&self) -> impl ExactSizeIterator<Item = K> {
@@ -230,9 +243,21 @@ impl<K: Ord + Copy> Requests<K> {
         self.open.get(key).map_or(0, |request| request.tries)
     }
 
+    pub fn was_asked(&self, key: &K, peer: NodeName) -> bool {
+        self.open.get(key).is_some_and(|request| request.asked.contains_key(&peer))
+    }
+
     /// The peer whose answer to `key` is not overdue yet.
     pub fn awaited(&self, key: &K) -> Option<NodeName> {
         Some(self.open.get(key)?.awaited?.peer)
+    }
+
+    /// How long the latest answers of the quickest validator took, of those in good standing.
+    pub fn least_answer_time(&self) -> Duration {
+        let known = self.links.iter().filter(|(peer, link)| {
+            peer.is_validator() && link.quickest.is_some() && link.strikes == 0
+        });
+        known.map(|(_, link)| link.answer_time).min().unwrap_or_default()
     }
 
     pub fn has_room(&self, peer: NodeName, bytes: usize) -> bool {

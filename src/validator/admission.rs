@@ -2,25 +2,34 @@
 //!
 //! A proposer's quota covers that whole way, so all that is pending always fits one extension and
 //! no proposer can crowd out another.
+//!
+//! After a quota is lowered, a proposer may have more payloads open than fit it. If each validator
+//! filled its quota with different ones, none would have the attesters to be ordered. So a payload
+//! that is overdue gives way to an earlier one of its proposer's, and all come to hold the same.
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
 };
 
-use super::pool::Pool;
+use super::pool::{Details, Pool, State};
 use crate::{
-    crypto::{PublicKey, Signed},
+    crypto::{PayloadId, PublicKey, Signed},
     effect::Refusal,
     fifo::Fifo,
     limits,
-    types::{Evidence, Genesis, Header, ProposerId, Tuning},
+    types::{Evidence, Genesis, Header, Height, NodeName, Payload, ProposerId, Tuning},
 };
 
 pub struct Admission {
     genesis: Arc<Genesis>,
     quota: usize,
     blocked: BTreeSet<PublicKey>,
+    /// For each proposer whose quota is full, the earliest payload that was refused at this height,
+    /// with the peer that brought it; and those for which a decision has just made room.
+    deferred: BTreeMap<PublicKey, (NodeName, Payload)>,
+    due: Vec<(NodeName, Payload)>,
     recent: BTreeMap<(PublicKey, u32), Signed<Header>>,
     recent_order: VecDeque<(PublicKey, u32)>,
 }
@@ -31,6 +40,8 @@ impl Admission {
             quota: tuning.quota_in(&genesis),
             genesis,
             blocked: BTreeSet::new(),
+            deferred: BTreeMap::new(),
+            due: Vec::new(),
             recent: BTreeMap::new(),
             recent_order: VecDeque::new(),
         }
@@ -61,6 +72,43 @@ impl Admission {
         self.genesis.is_listed(header.proposer)
             || pool.admitted().contains_key(&header.key)
             || pool.admitted().keys().filter(is_guest).count() < limits::GUEST_PROPOSERS
+    }
+
+    /// Keeps a refused payload until the next decision, if later ones hold its place. Under FIFO
+    /// they never do.
+    pub fn defer(&mut self, from: NodeName, payload: Payload, pool: &Pool) {
+        let Header { key, sequence, .. } = *payload.header;
+        let is_earliest = self.deferred.get(&key).is_none_or(|it| sequence < it.1.header.sequence);
+        let is_displaced = pool.waiting_of(&key).any(|(_, it)| sequence < it.header.sequence);
+        if is_earliest && is_displaced && !self.genesis.fifo && !self.blocked.contains(&key) {
+            self.deferred.insert(key, (from, payload));
+        }
+    }
+
+    /// The payloads that give way to deferred ones, now that `decided` is decided.
+    pub fn make_room(&mut self, decided: Height, pool: &Pool) -> Vec<PayloadId> {
+        let mut leaving: Vec<PayloadId> = Vec::new();
+        for (key, (from, payload)) in std::mem::take(&mut self.deferred) {
+            let is_pending = |id: &PayloadId| matches!(pool.state(id), Some(State::Pending(_)));
+            let mut later: Vec<(PayloadId, &Details)> = pool.waiting_of(&key).collect();
+            let excess: usize = (later.len() + 1).saturating_sub(self.quota);
+            // What is attested gives way only if it fills the quota by itself.
+            let keeps_pending = later.iter().filter(|(id, _)| is_pending(id)).count() < self.quota;
+            later.retain(|(id, it)| {
+                let is_later = it.header.sequence > payload.header.sequence;
+                is_later && it.is_overdue(decided) && !(keeps_pending && is_pending(id))
+            });
+            later.sort_by_key(|(id, it)| (is_pending(id), Reverse(it.header.sequence)));
+            if later.len() >= excess {
+                leaving.extend(later.into_iter().take(excess).map(|(id, _)| id));
+                self.due.push((from, payload));
+            }
+        }
+        leaving
+    }
+
+    pub fn take_deferred(&mut self) -> Vec<(NodeName, Payload)> {
+        std::mem::take(&mut self.due)
     }
 
     /// Remembers an authentic header. Returns proof if its proposer has signed another like it.

@@ -190,6 +190,7 @@ impl Validator {
 
     pub fn handle(&mut self, input: Input, now: Time, archive: &dyn Archive) -> Vec<Effect> {
         let call = &mut Call { now, archive, out: Effects::default() };
+        self.admit_deferred(call);
         match input {
             Input::Connected(peer) => {
                 // A new connection takes the place of any old one, with what was on its way.

@@ -10,11 +10,8 @@ use crate::{
     crypto::PayloadId,
     effect::{Note, Refusal},
     gossip::Message,
-    types::{Broadcast, NodeName, Payload, ProposerId},
+    types::{Broadcast, NodeName, ProposerId},
 };
-
-/// A payload that spreads well is ordered within this many heights of being delivered.
-const HEIGHTS_TO_ORDER: u64 = 2;
 
 impl Validator {
     /// Each id is judged alone: one proposer's refusal must not keep out another's payloads.
@@ -53,13 +50,20 @@ impl Validator {
     /// A payload that aged out, or whose delivery a restart cut short, comes back on its proposer's
     /// word. Validators age it at different times, so on each other's word it would never go. Their
     /// word will do only where nothing ages, or where the proposer's cannot be heard.
-    fn revive(&mut self, from: NodeName, id: &PayloadId, call: &mut Call) -> Result<(), Refusal> {
-        let Some(Payload { header, body }) = call.archive.payload(id) else { return Ok(()) };
-        self.serving.spend(from, body.len())?;
+    pub(super) fn revive(
+        &mut self,
+        from: NodeName,
+        id: &PayloadId,
+        call: &mut Call,
+    ) -> Result<(), Refusal> {
+        let Some(payload) = call.archive.payload(id) else { return Ok(()) };
+        self.serving.spend(from, payload.body.len())?;
+        let header = payload.header.statement.clone();
         let origin: NodeName = header.proposer.into();
         let takes_hearsay = self.ageing().is_none() || !self.links.hears(origin, call.now);
         if from == origin || from.is_validator() && takes_hearsay {
-            self.admission.admits(&header, &self.pool, self.algorithm.fifo())?;
+            let admitted = self.admission.admits(&header, &self.pool, self.algorithm.fifo());
+            admitted.inspect_err(|_| self.admission.defer(from, payload, &self.pool))?;
             // It may age out again before it is stale enough for repair to pass it on.
             call.out.send(self.links.deaf_to(origin, call.now), Message::Offer(vec![*id]));
             let details = Details::new(&header, self.algorithm.decided_height(), call.now);
@@ -72,8 +76,7 @@ impl Validator {
     /// The payloads that should have been ordered by now.
     fn overdue(&self, call: &Call) -> Vec<(PayloadId, Details)> {
         let (decided, settled) = (self.algorithm.decided_height(), self.tuning.patience() / 2);
-        let is_overdue =
-            |it: &Details| decided > it.height + HEIGHTS_TO_ORDER && call.now >= it.time + settled;
+        let is_overdue = |it: &Details| it.is_overdue(decided) && call.now >= it.time + settled;
         self.pool
             .waiting()
             .filter(|(_, it)| is_overdue(it))

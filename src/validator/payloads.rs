@@ -1,6 +1,8 @@
 //! A payload's way through a validator: authenticated, admitted, checked by the application,
 //! stored, delivered, and at last ordered or aged out.
 
+use std::collections::BTreeSet;
+
 use super::{
     Call, Validator,
     pool::{Details, State},
@@ -25,15 +27,19 @@ impl Validator {
             Some(State::Missing { .. }) => true,
             Some(State::Offered { .. }) => false,
             None if !call.archive.holds(&id) => false,
-            _ => return Ok(()),
+            _ => {
+                self.retrieval.arrived(&id, payload.body.len(), from, call.now);
+                return Ok(());
+            }
         };
         self.signer.verifier.payload(&payload)?;
         self.pool.take(&id);
-        let was_asked = self.retrieval.arrived(&id, &payload, from, call.now);
+        let was_asked = self.retrieval.arrived(&id, payload.body.len(), from, call.now);
         if let Some(evidence) = self.admission.witness(&payload.header) {
             self.accuse(evidence, call);
         }
         if is_missing {
+            self.retrieval.came_late(call.now);
             if was_asked {
                 call.out.note(Note::Retrieved);
             }
@@ -46,7 +52,10 @@ impl Validator {
             match self.admission.admits(&payload.header, &self.pool, self.algorithm.fifo()) {
                 Ok(()) => false,
                 Err(_) if self.mode.awaits(&id) => true,
-                Err(refusal) => return Err(refusal),
+                Err(refusal) => {
+                    self.admission.defer(from, payload, &self.pool);
+                    return Err(refusal);
+                }
             };
         let header = payload.header.statement.clone();
         self.pool.set(id, State::Checking { header, from, is_part });
@@ -70,7 +79,6 @@ impl Validator {
             call.out.note(Note::Blocked);
             return call.out.push(Effect::Refused(origin, Refusal::InvalidPayload));
         }
-        self.retrieval.forget(&id);
         call.out.append(Record::Payload(PayloadRecord::Held(payload)));
         if let Some(from) = admitted_from {
             let targets = self.links.relay_targets(origin, from, call.now);
@@ -149,17 +157,34 @@ impl Validator {
         let is_old = |it: &Details| ageing.is_some_and(|k| height.saturating_sub(it.height) > k);
         let is_passed = |id: &PayloadId| self.algorithm.fifo().is_some_and(|it| it.is_passed(id));
         let over = self.pool.waiting().filter(|(id, details)| is_old(details) || is_passed(id));
+        let mut over: BTreeSet<PayloadId> = over.map(|(id, _)| id).collect();
+        over.extend(self.admission.make_room(height, &self.pool));
         let mut aged: Vec<PayloadId> = Vec::new();
-        for id in over.map(|(id, _)| id).collect::<Vec<PayloadId>>() {
+        for id in over {
             self.pool.take(&id);
             aged.extend(self.algorithm.age(&id).then_some(id));
-            if ageing.is_some() {
+            if self.algorithm.fifo().is_none() {
                 call.out.note(Note::Aged);
             }
         }
         if !aged.is_empty() {
-            aged.sort();
             call.out.append(Record::Payload(PayloadRecord::Aged { ids: aged, height }));
+        }
+    }
+
+    /// Tries again the payloads for which the last decision has made room. That waits for the next
+    /// input, since the archive does not show what a decision orders until then.
+    pub(super) fn admit_deferred(&mut self, call: &mut Call) {
+        for (from, payload) in self.admission.take_deferred() {
+            let id = payload.id();
+            if self.pool.is_waiting(&id) || call.archive.is_ordered(&id) {
+                continue;
+            }
+            // Its refusal was counted when it came.
+            let _ = match call.archive.holds(&id) {
+                true => self.revive(from, &id, call),
+                false => self.receive_payload(from, payload, call),
+            };
         }
     }
 

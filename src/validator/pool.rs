@@ -14,6 +14,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::{
     crypto::{PayloadId, PublicKey},
     effect::Time,
+    limits,
     retry::Backoff,
     types::{Header, Height, NodeName, NodeSet},
 };
@@ -49,6 +50,11 @@ impl Details {
     pub fn new(header: &Header, height: Height, time: Time) -> Self {
         let offers = Backoff::starting_at(time);
         Self { header: header.clone(), height, time, is_hearsay: false, offers }
+    }
+
+    /// Whether it should have been ordered by now.
+    pub fn is_overdue(&self, decided: Height) -> bool {
+        decided > self.height + limits::HEIGHTS_TO_ORDER
     }
 }
 
@@ -145,7 +151,11 @@ impl Pool {
 
     /// The payloads that are stored and wait to be ordered.
     pub fn waiting(&self) -> impl Iterator<Item = (PayloadId, &Details)> {
-        let admitted = self.admitted.values().flatten();
+        self.admitted.keys().flat_map(|key| self.waiting_of(key))
+    }
+
+    pub fn waiting_of(&self, key: &PublicKey) -> impl Iterator<Item = (PayloadId, &Details)> {
+        let admitted = self.admitted.get(key).into_iter().flatten();
         admitted.filter_map(|id| Some((*id, self.states[id].waiting()?)))
     }
 

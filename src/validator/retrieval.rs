@@ -5,7 +5,7 @@
 //! then the other peers, which will have fetched it too. An offered one is asked for once for each
 //! offer.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use super::{
     Call,
@@ -18,7 +18,7 @@ use crate::{
     gossip::{Links, Message},
     limits,
     retry::Requests,
-    types::{Decision, NodeName, NodeSet, Payload, Tuning},
+    types::{Decision, NodeName, NodeSet, Tuning},
 };
 
 /// What the smallest payload counts for, so that a window bounds the number of requests too.
@@ -32,12 +32,17 @@ pub struct Retrieval {
     payload_bytes: usize,
     /// When there may be something new to ask for, other than after a lapse.
     next_poll: Option<Time>,
+    /// Until when the link counts as backed up, because payloads are coming late.
+    backed_up_until: Time,
+    patience: Duration,
 }
 
 impl Retrieval {
     pub fn new(tuning: &Tuning) -> Self {
         let payload_bytes = tuning.payload_bytes.max(LEAST_BYTES);
-        Self { requests: Requests::new(tuning.patience(), tuning), payload_bytes, next_poll: None }
+        let patience = tuning.patience();
+        let requests = Requests::new(patience, tuning);
+        Self { requests, payload_bytes, next_poll: None, backed_up_until: Time::ZERO, patience }
     }
 
     fn poll_by(&mut self, time: Time) {
@@ -84,26 +89,25 @@ impl Retrieval {
         }
     }
 
-    /// Takes note of an authentic payload. Returns whether it had been asked for.
-    pub fn arrived(
-        &mut self,
-        id: &PayloadId,
-        payload: &Payload,
-        from: NodeName,
-        now: Time,
-    ) -> bool {
-        let bytes = payload.body.len().max(LEAST_BYTES);
-        self.payload_bytes = bytes.max(self.payload_bytes.midpoint(bytes));
-        let was_asked = self.requests.answered(id, from, bytes, now);
+    /// Takes note of a payload, new or not. Returns whether it answers a request.
+    ///
+    /// A copy from someone else leaves the request open: the answer is still on its way, takes its
+    /// share of the link, and will show how slow that is.
+    pub fn arrived(&mut self, id: &PayloadId, bytes: usize, from: NodeName, now: Time) -> bool {
+        let was_asked = self.requests.was_asked(id, from);
         if was_asked {
-            self.poll_by(now);
+            let bytes = bytes.clamp(LEAST_BYTES, limits::PAYLOAD_BYTES);
+            self.payload_bytes = bytes.max(self.payload_bytes.midpoint(bytes));
+            self.requests.answered(id, from, bytes, now);
+            self.came_late(now);
         }
         was_asked
     }
 
-    /// Drops any request for a payload that came by another way.
-    pub fn forget(&mut self, id: &PayloadId) {
-        self.requests.forget(id);
+    /// Takes note that a payload has come after it was needed.
+    pub fn came_late(&mut self, now: Time) {
+        self.backed_up_until = now + self.patience.max(self.requests.least_answer_time());
+        self.poll_by(now);
     }
 
     /// Lets go of the peers that are gone, with their offers.
@@ -122,8 +126,8 @@ impl Retrieval {
         if self.next_poll.take_if(|due| *due <= call.now).is_none() && !has_lapsed {
             return;
         }
-        // A request outlives its offer, in case the answer is only late.
-        if has_lapsed && self.requests.keys().len() > limits::LAPSED_REQUESTS {
+        // A request outlives the need for it, in case the answer is only late.
+        if self.requests.keys().len() > limits::LAPSED_REQUESTS {
             self.requests.close(|id| !pool.is_missing(id));
         }
         let mut wants = Wants::new();
@@ -140,10 +144,14 @@ impl Retrieval {
         let mut peers: Vec<NodeName> = links.claims(now).map(|(peer, _)| peer).collect();
         // All peers' answers may share one link, so their sum is bounded too.
         let most = (limits::IN_FLIGHT_BYTES / self.payload_bytes).min(limits::RETRIEVAL_IDS);
+        // On a link that is backed up, the proposer's copy may still be queueing. To ask for another
+        // would double the load, and keep the link backed up for good.
+        let queueing = 2 * self.requests.least_answer_time();
         for id in pool.missing().take(most) {
             let Some(State::Missing { attesters, due, .. }) = pool.state(&id) else { continue };
-            if now < *due {
-                self.poll_by(*due);
+            let due = (*due + queueing).min(self.backed_up_until).max(*due);
+            if now < due {
+                self.poll_by(due);
             } else if self.requests.awaited(&id).is_none() {
                 // The id's own bytes spread the requests over equally good peers.
                 let spread = |peer: &NodeName| id.as_bytes()[usize::from(peer.index) % 16];

@@ -1,14 +1,18 @@
 //! Each extension that a correct validator signed is what Algorithm 1 says: all that it had
-//! pending, less what the voted value orders. Payloads age out when the setting says, and only then.
+//! pending, less what the voted value orders. Payloads age out when the setting says, or to give
+//! way in a full quota, and only then.
 //!
 //! A validator's payload log and its signatures are merged by life, and within a life by height and
 //! by its own clock. Without a record of its starts they cannot be, and only this is checked: that
 //! it attested nothing which was ordered already, or which it never had pending.
 
-use std::{collections::BTreeSet, iter::Peekable};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    iter::Peekable,
+};
 
 use amp::{
-    crypto::{PayloadId, ValueId},
+    crypto::{PayloadId, PublicKey, ValueId},
     effect::Time,
     limits,
     types::{ConsensusMessage, Height, PayloadRecord, ProposerId, Protocol, Round},
@@ -122,9 +126,17 @@ impl Replay<'_> {
                 }
                 PayloadRecord::Aged { ids, height } => {
                     let life = witness.lives.of_payload_record(offset);
+                    let mut counts: BTreeMap<PublicKey, u64> = BTreeMap::new();
+                    for (_, waiting) in self.pending.after(height) {
+                        *counts.entry(waiting.header.key).or_default() += 1;
+                    }
                     for id in ids {
-                        let since = self.pending.remove(&id).map(|it| it.since);
-                        let flaw = witness.ageing_flaw(life, since, height, walk.case);
+                        let aged = self.pending.remove(&id);
+                        let own = aged
+                            .as_ref()
+                            .map_or(0, |it| counts.get(&it.header.key).map_or(0, |it| *it));
+                        let since = aged.map(|it| it.since);
+                        let flaw = witness.ageing_flaw(life, (since, own), height, walk.case);
                         if let Some(why) =
                             flaw.filter(|_| height <= witness.until.min(walk.chain.height))
                         {

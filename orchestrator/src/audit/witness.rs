@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, iter::Peekable};
 use amp::{
     crypto::PayloadId,
     effect::Time,
+    limits,
     types::{
         Block, ConsensusMessage, Decision, Height, NodeName, Payload, PayloadRecord, ValidatorId,
         WalEntry, WalEvent,
@@ -160,13 +161,22 @@ impl<'a> Witness<'a> {
     }
 
     /// Why a payload that was pending `since` must not age out at `height`, if it must not.
+    /// Its proposer had at most `own` payloads pending.
     pub fn ageing_flaw(
         &self,
         life: Life,
-        since: Option<Height>,
+        (since, own): (Option<Height>, u64),
         height: Height,
         case: &Case,
     ) -> Option<String> {
+        // An overdue payload may give way to an earlier one, if its proposer's quota is full.
+        let is_overdue =
+            since.is_some_and(|it| height.saturating_sub(it) > limits::HEIGHTS_TO_ORDER);
+        let is_full =
+            self.lives.start(life).is_some_and(|it| own >= lives::quota(it, &case.genesis));
+        if is_overdue && is_full && !case.genesis.fifo {
+            return None;
+        }
         let least: Option<u64> = match self.lives.start(life) {
             Some(start) => lives::ageing(start, &case.genesis),
             // The setting is known only for the last start, and may have been as low as 1 before.
@@ -185,6 +195,9 @@ impl<'a> Witness<'a> {
     /// Returns the payloads whose bytes are spoilt.
     pub fn index_payloads(&self, place: usize, walk: &Walk) -> Result<Vec<PayloadId>, StoreError> {
         let mut spoilt: Vec<PayloadId> = Vec::new();
+        // What is ordered is not known yet, so this only bounds what one proposer has pending.
+        // `attestation` holds each record to the exact count.
+        let mut ever_pending: u64 = 0;
         for entry in self.payloads.reader() {
             let Entry { offset, record, .. } = entry?;
             match record {
@@ -199,6 +212,7 @@ impl<'a> Witness<'a> {
                     }
                 }
                 PayloadRecord::Pending { header, height } => {
+                    ever_pending += 1;
                     let key = key_at(place, &header.id());
                     if walk.recall(Memo::Pending, &key)?.unwrap_or(0) == 0 {
                         walk.note(Memo::Pending, &key, height.saturating_add(1))?;
@@ -211,7 +225,10 @@ impl<'a> Witness<'a> {
                         let since =
                             walk.recall(Memo::Pending, &key)?.and_then(|it| it.checked_sub(1));
                         walk.note(Memo::Pending, &key, 0)?;
-                        if self.ageing_flaw(life, since, height, walk.case).is_some() {
+                        if self
+                            .ageing_flaw(life, (since, ever_pending), height, walk.case)
+                            .is_some()
+                        {
                             continue;
                         }
                         walk.note(Memo::Aged, &key_of(&(id, height)), 1)?;

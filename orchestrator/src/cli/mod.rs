@@ -62,7 +62,7 @@ enum Command {
     Logs(logs::Logs),
     /// Heal the testnet, let it settle, and stop it
     Down(Dir),
-    /// Check the nine properties against the logs in DIR
+    /// Check the audited properties against the logs in DIR
     Audit(Dir),
     /// Audit DIR, and write the findings as one HTML file
     Report(report::Flags),

@@ -124,3 +124,14 @@ fn an_ordered_payload_is_stored_despite_quota_and_block_and_is_never_pending() {
     node.hear(p(0), Message::Offer(vec![payload.id()]));
     assert!(!node.machine.is_pending(&payload.id()));
 }
+
+#[test]
+fn quotas_that_are_full_of_different_payloads_give_way_to_the_earliest() {
+    let chain = Chain::with(|_, tuning| (tuning.quota, tuning.ageing) = (1, 0));
+    let (mut net, payloads) = (Network::new(&chain), [0, 1, 2, 3].map(|it| chain.payload(1, it)));
+    (0..).zip(&payloads).for_each(|(holder, it)| net.inject(p(0), &[holder], it.clone()));
+    net.run_until(|net| {
+        assert!(net.nodes.iter().all(|node| node.machine.progress().pending <= 1));
+        !net.heights_of(&payloads[0]).is_empty()
+    });
+}
