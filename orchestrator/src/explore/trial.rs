@@ -1,7 +1,7 @@
 //! What came of one scenario.
 //!
 //! A scenario makes no claim that each of its faults bites, so unlike a script it is not held to
-//! that. It fails if a property is violated, a node dies by itself, a log cannot be read, or the
+//! that. It fails if a property is violated, a node dies by itself, a log cannot be read or replayed, or the
 //! chain does not recover over links that are slow but good enough.
 
 use super::{
@@ -20,7 +20,7 @@ use crate::{
 
 #[derive(Clone, Debug)]
 pub struct Finding {
-    /// A property's name, `recovery`, `paper-bound`, or `node-failure`.
+    /// A property's name, `recovery`, `replay`, `paper-bound`, or `node-failure`.
     pub kind: String,
     pub message: String,
 }
@@ -52,7 +52,9 @@ impl Trial {
         let audit = outcome.audit.as_ref();
         let unjudged = audit.and_then(|it| it.unsettled.as_ref().or(it.obstacles.first()));
         Self {
-            finding: find(script, outcome).filter(|_| is_fair(&director.cast)),
+            finding: find(script, outcome)
+                .or_else(|| passive(director))
+                .filter(|_| is_fair(&director.cast)),
             doubt: stuck_at.map(|step| &outcome.steps[step].result).or(unjudged).cloned(),
             unreached: unreached(outcome),
             heights: audit.map_or(0, |it| it.heights),
@@ -74,6 +76,15 @@ fn unreached(outcome: &Outcome) -> Option<usize> {
     outcome.steps.iter().position(|step| {
         step.result.starts_with("the fault took no effect") || step.result.contains("cannot leave")
     })
+}
+
+/// No crash or power loss takes what a signature rests on, so replay must always lead back to it.
+fn passive(director: &Director) -> Option<Finding> {
+    let mut correct = director.cast.nodes.keys().filter(|node| director.cast.is_correct(**node));
+    let node = correct.find(|node| director.effects.events(**node, "passive") > 0)?;
+    let message =
+        format!("{node} sat out a height: its WAL did not lead back to what it had signed");
+    Some(Finding { kind: "replay".into(), message })
 }
 
 fn find(script: &Script, outcome: &Outcome) -> Option<Finding> {
