@@ -1,4 +1,4 @@
-//! The bounds on a validator's memory that no run can show, since no log holds what they limit.
+//! The bounds that no run can show: no log holds what they limit, or no run starts beyond them.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use amp::{
     limits,
     types::{
         Broadcast, ConsensusMessage, Decision, Header, Height, NodeName, Payload, ProposerId,
-        Protocol, Tuning, ValidatorId, Vote, VoteKind,
+        Protocol, Tuning, ValidatorId, ValidatorSet, Vote, VoteKind,
     },
     validator::{Input, Validator},
     verifier::{Signer, Verifier},
@@ -79,4 +79,10 @@ fn a_peer_can_make_a_validator_keep_only_so_much() {
         Message::Part(Part { height: 1, is_to_relay: false, payload })
     };
     assert_eq!(taken(Refusal::OverQuota, &part), Some(limits::BLOCK_PARTS));
+}
+
+#[test]
+fn the_total_power_must_be_above_3f() {
+    assert!(ValidatorSet::check_powers(&[1; 6], 2).is_err());
+    assert!(ValidatorSet::check_powers(&[1; 7], 2).is_ok());
 }
