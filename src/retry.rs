@@ -71,8 +71,8 @@ struct Link {
 #[derive(Default)]
 struct Request {
     tries: u32,
-    /// How often each peer has been asked, and when last.
-    asked: BTreeMap<NodeName, (u32, Time)>,
+    /// When each peer was last asked.
+    asked: BTreeMap<NodeName, Time>,
     awaited: Option<Awaited>,
 }
 
@@ -153,14 +153,13 @@ impl<K: Ord + Copy> Requests<K> {
         peers: impl IntoIterator<Item = NodeName>,
     ) -> Option<NodeName> {
         let request = self.open.get(key);
-        let turns =
-            |peer: NodeName| request.and_then(|it| it.asked.get(&peer)).map_or(0, |it| it.0);
+        let last_turn = |peer: NodeName| request.and_then(|it| it.asked.get(&peer));
         let best = peers.into_iter().min_by_key(|peer| {
             let link = self.link(*peer);
-            (turns(*peer), !link.has_room(bytes), link.strikes, self.first_wait(*peer))
+            (last_turn(*peer), !link.has_room(bytes), link.strikes, self.first_wait(*peer))
         })?;
         let is_free = self.awaited(key).is_none_or(|other| {
-            turns(best) == 0 && self.link(best).strikes < self.link(other).strikes
+            last_turn(best).is_none() && self.link(best).strikes < self.link(other).strikes
         });
         (is_free && self.has_room(best, bytes)).then_some(best)
     }
@@ -170,8 +169,7 @@ impl<K: Ord + Copy> Requests<K> {
         self.release(&key);
         self.links.entry(peer).or_insert(Link::NEW).in_flight_bytes += bytes;
         let request = self.open.entry(key).or_default();
-        let (turns, last) = request.asked.entry(peer).or_default();
-        (*turns, *last) = (turns.saturating_add(1), now);
+        request.asked.insert(peer, now);
         request.tries = request.tries.saturating_add(1);
         request.awaited = Some(Awaited { peer, since: now, bytes });
         self.deadline = self.deadline.into_iter().chain(self.due(&self.open[&key])).min();
@@ -181,7 +179,7 @@ impl<K: Ord + Copy> Requests<K> {
     pub fn answered(&mut self, key: &K, from: NodeName, bytes: usize, now: Time) -> bool {
         self.release(key);
         let Some(request) = self.open.remove(key) else { return false };
-        if let Some((_, asked)) = request.asked.get(&from) {
+        if let Some(asked) = request.asked.get(&from) {
             // It may answer an earlier try. Counting from the last never overstates the delay.
             let took = now.saturating_sub(*asked).min(self.longest_wait);
             self.links.entry(from).or_insert(Link::NEW).learn(took, bytes, self.least_wait);

@@ -24,6 +24,13 @@ fn peers_take_turns_and_each_try_waits_twice_as_long_up_to_a_ceiling() {
 }
 
 #[test]
+fn a_peer_that_joins_in_late_gets_one_turn_and_not_all_that_it_missed() {
+    let (mut requests, mut now) = (requests(), Time::ZERO);
+    (0..10).for_each(|_| _ = ask_in_vain(&mut requests, &[1], &mut now));
+    assert_eq!([(); 4].map(|()| ask_in_vain(&mut requests, &[1, 2], &mut now).0), [2, 1, 2, 1]);
+}
+
+#[test]
 fn a_late_answer_closes_its_request_and_lengthens_the_next_wait() {
     let (mut requests, mut now) = (requests(), Time::ZERO);
     (0..2).for_each(|_| _ = ask_in_vain(&mut requests, &[1, 2], &mut now));

@@ -55,12 +55,15 @@ impl Repair {
         sent.lapse(now);
         // What the peer never takes must not fill its window for ever.
         lacking.sort_by_key(|message| sent.tries(&slot(message)));
+        // Nor may small messages keep the window from ever having room for a large one.
+        let mut has_room = true;
         lacking.retain(|message| {
-            let is_due = sent.choose(&slot(message), message.weight(), [peer]).is_some();
-            if is_due {
+            let is_due = sent.awaited(&slot(message)).is_none();
+            has_room &= !is_due || sent.has_room(peer, message.weight());
+            if is_due && has_room {
                 sent.ask(slot(message), peer, message.weight(), now);
             }
-            is_due
+            is_due && has_room
         });
         lacking
     }

@@ -9,7 +9,7 @@ use amp::{
     effect::Time,
     types::{Height, Round, Step},
 };
-use amp_nodes::{faults::LinkRule, limits};
+use amp_nodes::faults::LinkRule;
 
 use super::Cast;
 
@@ -33,16 +33,17 @@ pub fn latency(cast: &Cast) -> Duration {
     cast.links.iter().map(|fault| delay(&fault.rule)).sum()
 }
 
-/// How long the largest payload may take through the caps in force, behind a full queue.
-fn queueing(cast: &Cast) -> Duration {
-    let delay = |rule: &LinkRule| match rule {
-        LinkRule::Bandwidth { rate } | LinkRule::Capacity { rate } => {
-            let bytes = cast.testnet.tuning.payload_bytes.max(cast.load.size) as u64;
-            limits::BANDWIDTH_BACKLOG + Duration::from_secs(bytes / rate)
-        }
-        _ => Duration::ZERO,
-    };
-    cast.links.iter().map(|fault| delay(&fault.rule)).sum()
+/// Whether any time is enough for the protocol. Under random loss none is certain to be, and under a
+/// cap it depends on how many bytes are owed, and on whether the load leaves any room.
+pub fn has_bound(cast: &Cast) -> bool {
+    cast.links.iter().all(|fault| match fault.rule {
+        LinkRule::Loss { percent } => percent >= 100.0,
+        LinkRule::Bandwidth { .. } | LinkRule::Capacity { .. } => false,
+        LinkRule::Partition { .. }
+        | LinkRule::Cut
+        | LinkRule::Delay { .. }
+        | LinkRule::Drop { .. } => true,
+    })
 }
 
 /// The links on the longest way between two correct validators.
@@ -104,7 +105,7 @@ pub struct Stall {
 
 impl Stall {
     pub fn new(cast: &Cast, heights: Height) -> Self {
-        let delay = (latency(cast) + queueing(cast)) * hops(cast);
+        let delay = latency(cast) * hops(cast);
         Self {
             delay,
             time: patience(cast) + retry_time(cast) + 4 * delay,

@@ -131,6 +131,7 @@ impl Director {
             Stall::new(&self.cast, liveness::delivery_heights(&self.cast, self.hangs_on_ageing()));
         let longest =
             START_TIME + 4 * liveness::height_time(&self.cast, liveness::latency(&self.cast));
+        let has_bound = liveness::has_bound(&self.cast);
         let mut best: BTreeMap<NodeName, u64> = BTreeMap::new();
         loop {
             self.look().await?;
@@ -142,7 +143,8 @@ impl Director {
                     stall.progress(now, place);
                 }
             }
-            if waiting.is_empty() || stall.is_stuck(&self.cast, now, place) {
+            let is_stuck = stall.is_stuck(&self.cast, now, place);
+            if waiting.is_empty() || is_stuck && has_bound {
                 return Ok(waiting.is_empty());
             }
             if now > stall.last_progress() + longest {

@@ -56,6 +56,19 @@ fn a_search_reports_the_same_on_any_number_of_threads() {
 }
 
 #[test]
+fn an_expectation_fails_on_a_chain_that_is_stuck_and_gives_no_verdict_on_one_that_may_yet_move() {
+    let net = Net::new();
+    for (fault, code, words) in [
+        (r#"do = "cut""#, 1, "in all the time that the protocol may need"),
+        (r#"do = "loss", percent = 99.99"#, 3, "though the protocol may need longer"),
+    ] {
+        let steps = format!(r#"step = [{{{fault}}}, {{do = "expect-progress", heights = 3}}]"#);
+        net.write("s.toml", steps + "\nload.rate = 0\ntestnet.repair_interval = \"400ms\"");
+        net.run("run s.toml --engine sim").exits(code).says(words);
+    }
+}
+
+#[test]
 fn a_kept_scenario_is_a_valid_script() {
     let net = Net::new();
     net.run("explore --seeds 3 --keep --out kept").exits(0);
