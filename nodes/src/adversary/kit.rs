@@ -140,11 +140,13 @@ impl Kit<'_> {
         self.lie(to, proposal);
     }
 
-    /// Keeps the first votes of `certificate`, as few as make a quorum.
+    /// Keeps the first votes of `certificate`, as few as make a quorum. The sum is the adversary's
+    /// own, so that one vote less is too few even if the validators' threshold is wrong.
     pub fn keep_bare_quorum(&self, certificate: &mut Certificate) {
-        let mut signers = NodeSet::default();
+        let (validators, mut signers) = (self.validators(), NodeSet::default());
         certificate.votes.retain(|vote| {
-            !self.validators().is_quorum(signers) && signers.insert(vote.validator.0)
+            3 * validators.power_of(signers) <= 2 * validators.total_power()
+                && signers.insert(vote.validator.0)
         });
     }
 

@@ -114,3 +114,14 @@ fn a_part_of_a_proposed_block_gets_past_a_full_quota_and_a_block_and_is_not_pend
     assert_eq!(node.first_vote(1, Step::Prevote).vote.value, Some(value.id()));
     assert!(parts.iter().all(|it| !node.machine.is_pending(&it.id())));
 }
+
+#[test]
+fn whoever_prevotes_for_a_block_holds_its_parts_after_a_power_loss() {
+    let chain = chain(|_| {});
+    let (mut node, payload) = (Node::connected(&chain, 0), chain.payload(0, 0));
+    let (value, id) = (propose(&chain, &mut node, &[&payload]), payload.id());
+    node.hear(v(2), Message::Part(Part { height: 1, is_to_relay: false, payload }));
+    assert_eq!(node.first_vote(1, Step::Prevote).vote.value, Some(value.id()));
+    node.store.lose_power();
+    assert!(node.store.holds(&id));
+}

@@ -71,3 +71,15 @@ fn payloads_that_a_larger_quota_let_in_leave_room_too() {
     node.polka(1, &first_value());
     assert_eq!(attested(&node, 1).len(), 7);
 }
+
+#[test]
+fn a_payload_that_waits_for_its_turn_does_not_age_out() {
+    let chain = Chain::with(|genesis, tuning| {
+        (genesis.fifo, genesis.permissioned, tuning.ageing) = (true, true, 1);
+    });
+    let mut net = Network::new(&chain);
+    net.inject(p(0), ALL, chain.payload(0, 1));
+    net.reach(6);
+    assert!(net.nodes.iter().all(|node| noted(&node.effects, Note::Aged) == 0));
+    assert!(net.nodes.iter().all(|node| node.machine.progress().pending == 1));
+}

@@ -150,3 +150,16 @@ fn a_restart_that_finds_more_pending_than_fits_signs_a_legal_extension() {
     assert_eq!(chain.verifier.ballot(&node.first_vote(1, Step::Precommit)), Ok(()));
     assert_eq!(attested(&node, 1).len(), limits::EXTENSION_IDS);
 }
+
+#[test]
+fn a_log_that_leads_to_another_message_than_was_signed_has_no_second_one_sent() {
+    let chain = Chain::new();
+    let mut node = Node::connected(&chain, 0);
+    node.polka(1, &first_value());
+    let other = Value::new(Content::Block { parent: None, parts: [id(1)].into() });
+    let signed = WalEvent::Signed(ConsensusMessage::Vote(node.first_vote(1, Step::Prevote)));
+    let entry = node.store.wal.iter_mut().find(|entry| entry.event == signed).unwrap();
+    entry.event = WalEvent::Signed(ConsensusMessage::Vote(chain.prevote(0, (1, 0), &other)));
+    node.restore();
+    assert_eq!(node.machine.progress().step, "passive");
+}

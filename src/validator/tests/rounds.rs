@@ -127,3 +127,14 @@ fn a_validator_many_rounds_behind_is_led_to_the_current_round() {
     net.reach(1);
     assert!(net.nodes[0].store.decisions[0].0.commit.round >= far);
 }
+
+#[test]
+fn it_takes_more_than_f_validators_to_lead_another_to_a_later_round() {
+    let chain = Chain::new();
+    let mut node = Node::connected(&chain, 0);
+    for (by, round) in [(1, 0), (2, 2)] {
+        let prevote = chain.prevote(by, (1, 2), &first_value());
+        node.hear(v(by), ConsensusMessage::Vote(prevote));
+        assert_eq!(node.machine.progress().round, round);
+    }
+}

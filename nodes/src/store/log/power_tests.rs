@@ -316,3 +316,35 @@ fn a_log_whose_start_never_reached_the_disk_starts_over() {
         assert_eq!(disk.take_repairs(), Repairs::default());
     }
 }
+
+#[test]
+fn what_a_restart_has_read_outlives_a_power_loss() {
+    for seed in 0..20 {
+        let disk = Disk::in_memory();
+        recover(&disk, WAL.0).unwrap().append(&Raw(vec![7; 100]), Time::ZERO).unwrap();
+        let length = recover(&disk, WAL.0).unwrap().length();
+        disk.lose_power(&mut ChaCha8Rng::seed_from_u64(seed)).unwrap();
+        assert_eq!(read_to_end(&disk, WAL.0).unwrap(), length);
+    }
+}
+
+#[test]
+fn signatures_outlive_a_power_loss_after_the_wal_starts_over() {
+    for seed in 0..5 {
+        let mut writer = Writer { rng: ChaCha8Rng::seed_from_u64(seed), operations: Vec::new() };
+        let message = ConsensusMessage::Vote(writer.vote(1, VoteKind::Prevote));
+        let entry = |event| WalEntry { height: 1, event };
+        let disk = Disk::in_memory();
+        let mut wal = Wal::recover(&disk, 0, drop).unwrap();
+        for _ in 0..crate::limits::WAL_BYTES / 64 {
+            wal.append(&entry(WalEvent::Heard(message.clone())), Time::ZERO);
+        }
+        wal.append(&entry(WalEvent::Signed(message.clone())), Time::ZERO);
+        wal.sync().unwrap();
+        wal.release(1).unwrap();
+        disk.lose_power(&mut writer.rng).unwrap();
+        assert_eq!(read_to_end(&disk, WAL.0).unwrap(), START);
+        let signed = Log::open(&disk, &SIGNED).unwrap().reader().map(|it| it.unwrap().record);
+        assert_eq!(signed.collect::<Vec<_>>(), [message]);
+    }
+}
