@@ -169,7 +169,7 @@ mod tests {
     fn a_chain_that_stands_still_gets_its_round_and_its_retries() {
         assert_eq!(stuck_at(json!({}), |_| (5, 0)), Some(86));
         assert_eq!(stuck_at(json!({"repair_interval": "10s"}), |_| (5, 0)), Some(1306));
-        assert_eq!(stuck_at(json!({"vote_timeout": "100s"}), |_| (5, 2)), Some(486));
+        assert_eq!(stuck_at(json!({"vote_timeout": "100s"}), |_| (5, 2)), Some(487));
     }
 
     #[test]

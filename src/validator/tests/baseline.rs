@@ -121,6 +121,7 @@ fn whoever_prevotes_for_a_block_holds_its_parts_after_a_power_loss() {
     let (mut node, payload) = (Node::connected(&chain, 0), chain.payload(0, 0));
     let (value, id) = (propose(&chain, &mut node, &[&payload]), payload.id());
     node.hear(v(2), Message::Part(Part { height: 1, is_to_relay: false, payload }));
+    node.wait(ms(1));
     assert_eq!(node.first_vote(1, Step::Prevote).vote.value, Some(value.id()));
     node.store.lose_power();
     assert!(node.store.holds(&id));

@@ -160,6 +160,10 @@ fn a_log_that_leads_to_another_message_than_was_signed_has_no_second_one_sent() 
     let signed = WalEvent::Signed(ConsensusMessage::Vote(node.first_vote(1, Step::Prevote)));
     let entry = node.store.wal.iter_mut().find(|entry| entry.event == signed).unwrap();
     entry.event = WalEvent::Signed(ConsensusMessage::Vote(chain.prevote(0, (1, 0), &other)));
+    node.effects.clear();
     node.restore();
+    node.connect();
+    node.wait(ms(3000));
     assert_eq!(node.machine.progress().step, "passive");
+    assert!(sent(&node.effects).all(|message| message.place().is_none()));
 }
