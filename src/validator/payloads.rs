@@ -12,7 +12,7 @@ use crate::{
     effect::{Effect, Note, Record, Refusal},
     gossip::{Message, Support},
     limits,
-    types::{Broadcast, NodeName, Payload, PayloadRecord},
+    types::{Broadcast, NodeName, Payload, PayloadRecord, Protocol},
 };
 
 impl Validator {
@@ -156,7 +156,10 @@ impl Validator {
         let (height, ageing) = (self.algorithm.decided_height(), self.ageing());
         let is_old = |it: &Details| ageing.is_some_and(|k| height.saturating_sub(it.height) > k);
         let is_passed = |id: &PayloadId| self.algorithm.fifo().is_some_and(|it| it.is_passed(id));
-        let over = self.pool.waiting().filter(|(id, details)| is_old(details) || is_passed(id));
+        // A baseline mempool is a queue, and what aged out would come back at its end every time.
+        let is_baseline = self.signer.genesis().protocol == Protocol::Tendermint;
+        let mortal = self.pool.waiting().filter(|(id, _)| !(is_baseline && self.is_pending(id)));
+        let over = mortal.filter(|(id, details)| is_old(details) || is_passed(id));
         let mut over: BTreeSet<PayloadId> = over.map(|(id, _)| id).collect();
         over.extend(self.admission.make_room(height, &self.pool));
         let mut aged: Vec<PayloadId> = Vec::new();

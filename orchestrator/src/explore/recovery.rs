@@ -92,7 +92,10 @@ pub fn expect(plot: &mut Plot) {
     let (nodes, within) = (plot.cast.witnesses(), format!("{}s", within.as_secs()));
     plot.add(json!({"do": "expect-progress", "heights": HEIGHTS, "node": nodes, "within": within}));
     // Latency keeps a validator behind the others for good, and a cap with room to spare does not.
-    if !plot.features.slow_links {
+    // So does a proposer whose payloads it must fetch, since it first waits for each to come.
+    let may_fetch = !plot.cast.blocks.is_empty()
+        || plot.cast.behaviors.iter().any(|(node, _)| !node.is_validator());
+    if !plot.features.slow_links && !may_fetch {
         plot.add(json!({"do": "expect-caught-up", "within": within}));
     }
 }

@@ -126,3 +126,15 @@ fn whoever_prevotes_for_a_block_holds_its_parts_after_a_power_loss() {
     node.store.lose_power();
     assert!(node.store.holds(&id));
 }
+
+#[test]
+fn a_mempool_that_takes_longer_to_drain_than_ageing_allows_loses_nothing() {
+    let chain = chain(|tuning| (tuning.block_parts, tuning.ageing) = (1, 1));
+    let mut net = Network::new(&chain);
+    let payloads: Vec<Payload> = (0..6).map(|sequence| chain.payload(0, sequence)).collect();
+    for payload in &payloads {
+        net.inject(p(0), ALL, payload.clone());
+    }
+    net.reach(9);
+    assert!(payloads.iter().all(|payload| net.heights_of(payload).len() == 1));
+}
