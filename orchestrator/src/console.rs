@@ -3,7 +3,8 @@
 use std::{
     fmt::Display,
     fs::File,
-    io::{self, IsTerminal, Write},
+    io,
+    io::{IsTerminal, Write},
     sync::{
         OnceLock,
         atomic::{AtomicUsize, Ordering},

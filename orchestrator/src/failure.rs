@@ -3,7 +3,7 @@
 use amp_nodes::{home::FileError, store::StoreError};
 use serde::{Deserialize, Serialize};
 
-use crate::input::Problem;
+use crate::spec::input::Problem;
 
 /// Ordered from best to worst, so that the verdict on several things is the greatest.
 #[derive(

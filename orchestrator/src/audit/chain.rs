@@ -11,8 +11,8 @@ use amp::{
 use amp_nodes::store::StoreError;
 
 use super::{
-    Walk,
-    memo::{Memo, key_of},
+    index::{Memo, key_of},
+    reader::Walk,
 };
 
 /// Under FIFO, each proposer's next sequence number.

@@ -1,9 +1,6 @@
 //! The auditor's own rules for what is authentic and well formed. Each error names the flaw.
 
-use std::{
-    collections::BTreeSet,
-    panic::{self, AssertUnwindSafe},
-};
+use std::{collections::BTreeSet, panic, panic::AssertUnwindSafe};
 
 use amp::{
     crypto::{Hash, PublicKey, Signature, Signed, Statement, ValueId},
@@ -17,8 +14,9 @@ use amp_nodes::store::StoreError;
 use ed25519_dalek::VerifyingKey;
 
 use super::{
-    Walk, ledger,
-    memo::{Memo, key_of},
+    index::{Memo, key_of},
+    ledger,
+    reader::Walk,
 };
 
 fn require(holds: bool, flaw: &str) -> Result<(), String> {

@@ -7,32 +7,17 @@
 //!
 //! To add a property, implement [`Property`] and list it in [`PROPERTIES`].
 
-mod acceptance;
-mod accountability;
-mod admission;
-mod agreement;
-mod attestation;
-mod bounded_inclusion;
 mod chain;
 mod checks;
-mod delivery;
-mod execution;
-mod facts;
+mod incarnations;
+mod index;
+mod journal_summary;
 mod ledger;
-mod lives;
-mod locking;
-mod memo;
-mod no_double_signing;
-mod no_duplication;
-mod ordering;
 mod pending;
+mod properties;
 mod proposers;
+mod reader;
 mod report;
-mod statuses;
-mod termination;
-mod validity;
-mod walk;
-mod witness;
 
 use std::sync::Arc;
 
@@ -41,35 +26,36 @@ use amp::{
     types::{Genesis, NodeName},
 };
 use amp_nodes::store::{Disk, StoreError};
-pub use facts::Facts;
+pub use journal_summary::Facts;
 pub use report::{Audit, Violation};
 
 use self::{
+    reader::{Level, Walk},
     report::Tally,
-    walk::{Level, Walk},
 };
 use crate::{
-    Apps,
     failure::Failure,
-    rundir::{self, RunDir, journal},
+    rundir,
+    rundir::{RunDir, journal},
+    spec::Apps,
 };
 
 type Build = fn() -> Box<dyn Property>;
 
 const PROPERTIES: &[(&str, Build)] = &[
-    ("agreement", || Box::<agreement::Agreement>::default()),
-    ("validity", || Box::<validity::Validity>::default()),
-    ("termination", || Box::new(termination::Termination)),
-    ("bounded-inclusion", || Box::<bounded_inclusion::BoundedInclusion>::default()),
-    ("ordering", || Box::<ordering::Ordering>::default()),
-    ("no-duplication", || Box::new(no_duplication::NoDuplication)),
-    ("no-double-signing", || Box::new(no_double_signing::NoDoubleSigning)),
-    ("accountability", || Box::new(accountability::Accountability)),
-    ("delivery", || Box::<delivery::Delivery>::default()),
-    ("attestation", || Box::new(attestation::Attestation)),
-    ("locking", || Box::new(locking::Locking)),
-    ("execution", || Box::<execution::Execution>::default()),
-    ("acceptance", || Box::new(acceptance::Acceptance)),
+    ("agreement", || Box::<properties::agreement::Agreement>::default()),
+    ("validity", || Box::<properties::validity::Validity>::default()),
+    ("termination", || Box::new(properties::termination::Termination)),
+    ("bounded-inclusion", || Box::<properties::bounded_inclusion::BoundedInclusion>::default()),
+    ("ordering", || Box::<properties::ordering::Ordering>::default()),
+    ("no-duplication", || Box::new(properties::no_duplication::NoDuplication)),
+    ("no-double-signing", || Box::new(properties::no_double_signing::NoDoubleSigning)),
+    ("accountability", || Box::new(properties::accountability::Accountability)),
+    ("delivery", || Box::<properties::delivery::Delivery>::default()),
+    ("attestation", || Box::new(properties::attestation::Attestation)),
+    ("locking", || Box::new(properties::locking::Locking)),
+    ("execution", || Box::<properties::execution::Execution>::default()),
+    ("acceptance", || Box::new(properties::acceptance::Acceptance)),
 ];
 
 trait Property {
@@ -120,7 +106,8 @@ impl Case {
             .chain(proposers)
             .map(|name| (name, Disk::read_only(&dir.home(name).0)))
             .collect();
-        let (app, ageing) = (crate::app_named(apps, &genesis.app)?, dir.testnet()?.tuning.ageing);
+        let (app, ageing) =
+            (crate::spec::app_named(apps, &genesis.app)?, dir.testnet()?.tuning.ageing);
         Ok(Self { genesis, app, ageing, facts, disks })
     }
 

@@ -13,9 +13,9 @@ use amp::{
 use amp_nodes::store::StoreError;
 
 use super::{
-    Walk,
     chain::Slot,
-    lives::{Life, Lives},
+    incarnations::{Life, Lives},
+    reader::Walk,
 };
 
 pub struct Waiting {

@@ -7,10 +7,13 @@ use amp::{
 use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
 
 use super::{
-    Tally, Violation, Walk,
+    Violation,
     chain::Slot,
-    lives::{self, Lives, open_if_present},
-    memo::Memo,
+    incarnations,
+    incarnations::{Lives, open_if_present},
+    index::Memo,
+    reader::Walk,
+    report::Tally,
 };
 
 pub fn correct<'a>(walk: &'a Walk) -> impl Iterator<Item = &'a (NodeName, Disk)> {
@@ -69,7 +72,7 @@ pub fn check(
             ProposerRecord::Cut { id, height, .. } => {
                 walk.note(Memo::Cut, id.as_bytes(), 1)?;
                 if let Some(start) = lives.start(lives.of_payload_record(offset)) {
-                    let window: u64 = (lives::quota(start, &walk.case.genesis) / 2).max(1);
+                    let window: u64 = (incarnations::quota(start, &walk.case.genesis) / 2).max(1);
                     if open.len() as u64 >= window {
                         let (payload, count) = (walk.describe(&id), open.len());
                         flaws.push((

@@ -8,7 +8,7 @@ use amp::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::facts::{Death, Facts};
+use super::journal_summary::{Death, Facts};
 use crate::failure::Verdict;
 
 /// Violations and delays that are kept in full, for each property. The rest are only counted.

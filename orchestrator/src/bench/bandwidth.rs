@@ -8,9 +8,9 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::{
-    Bench, Chart, Report,
-    feed::{Feed, Measured, TRANSACTION_BYTES},
-    judged, percent,
+    Bench, Chart, Report, judged,
+    load::{Feed, Measured, TRANSACTION_BYTES},
+    percent,
     trial::Trial,
 };
 use crate::{console, failure::Failure};

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Bench, Chart, Report, trial::Trial};
-use crate::{client::call, console, failure::Failure};
+use crate::{console, engines::client::call, failure::Failure};
 
 const VICTIM: NodeName = NodeName::proposer(0);
 const BYSTANDER: NodeName = NodeName::proposer(1);

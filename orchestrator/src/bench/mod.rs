@@ -7,9 +7,9 @@ pub mod bandwidth;
 pub mod consensus;
 pub mod copying;
 pub mod fairness;
-mod feed;
+mod finalized;
 mod floors;
-mod history;
+mod load;
 mod plot;
 pub mod throughput;
 mod trial;
@@ -21,7 +21,7 @@ use serde_json::{Value, json};
 
 use self::plot::Chart;
 pub use self::usage::load_average;
-use crate::{Apps, console, failure::Failure};
+use crate::{console, failure::Failure, spec::Apps};
 
 /// What every suite is given.
 pub struct Bench {

@@ -7,9 +7,9 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::{
-    Bench, Chart, Report, copying,
-    feed::{Feed, Measured, TRANSACTION_BYTES},
-    floors, judged, percent,
+    Bench, Chart, Report, copying, floors, judged,
+    load::{Feed, Measured, TRANSACTION_BYTES},
+    percent,
     trial::Trial,
     usage,
 };

@@ -11,19 +11,18 @@ use amp_nodes::node::Status;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Bench, history::History, usage::Usage};
+use super::{Bench, finalized::History, usage::Usage};
 use crate::{
     audit::Case,
-    client::Client,
     console,
-    director::{Cast, Director},
+    engines::{
+        client::Client,
+        process::{Processes, Site},
+    },
     failure::{Failure, Verdict},
-    input::Document,
-    load::Load,
     rundir::{Cluster, RunDir},
-    steps::Step,
-    supervisor::{Processes, Site},
-    testnet::Testnet,
+    scripts::{controller::Director, model::Cast, steps::Step},
+    spec::{input::Document, load::Load, testnet::Testnet},
 };
 
 pub struct Trial<'a> {
@@ -59,7 +58,7 @@ impl<'a> Trial<'a> {
         let engine = Box::new(Processes::new(site, &bench.apps)?);
         Ok(Self {
             director: Director::new(engine, cast, |text| console::progress(text)),
-            app: crate::app_named(&bench.apps, &testnet.app)?,
+            app: crate::spec::app_named(&bench.apps, &testnet.app)?,
             client: dir.client()?,
             bench,
             testnet,

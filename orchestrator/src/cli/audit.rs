@@ -2,10 +2,10 @@
 
 use super::{Context, Outcome};
 use crate::{
-    Apps,
     audit::{Audit, Case},
     failure::Failure,
     rundir::RunDir,
+    spec::Apps,
 };
 
 pub(super) fn run(dir: &RunDir, context: &Context) -> Outcome {

@@ -7,9 +7,10 @@ use serde_json::json;
 
 use super::{Context, Outcome, signals::Signals};
 use crate::{
-    bench::{self, bandwidth, consensus, copying, fairness, throughput},
+    bench,
+    bench::{bandwidth, consensus, copying, fairness, throughput},
     failure::{Failure, Verdict},
-    input::{ByteRate, Document},
+    spec::input::{ByteRate, Document},
 };
 
 /// The load's transactions outlive a run of this length, at the suites' block times.

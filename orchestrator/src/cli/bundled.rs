@@ -7,10 +7,12 @@ use serde_json::{Value, json};
 
 use super::{Context, Outcome};
 use crate::{
-    bundle::Shelf,
     console,
     failure::Verdict,
-    input::{Problem, quote},
+    spec::{
+        bundle::Shelf,
+        input::{Problem, quote},
+    },
 };
 
 #[derive(Args)]

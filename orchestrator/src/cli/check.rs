@@ -7,11 +7,9 @@ use serde_json::{Value, json};
 
 use super::{Context, Outcome};
 use crate::{
-    bundle::Shelf,
     failure::{Failure, Verdict},
-    input::Problem,
-    script::{self, Script},
-    testnet::Testnet,
+    scripts::{script, script::Script},
+    spec::{bundle::Shelf, input::Problem, testnet::Testnet},
 };
 
 #[derive(Args)]

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{Context, Outcome};
 use crate::{
-    client::call,
+    engines::client::call,
     failure::{Failure, Verdict},
     rundir::RunDir,
 };

@@ -15,11 +15,12 @@ use super::{
     signals::Signals,
 };
 use crate::{
-    Apps, console,
-    explore::{self, Bound, Found, Report, Scenario, Search, Trial},
+    console, explore,
+    explore::{Bound, Found, Report, Scenario, Search, Trial},
     failure::Failure,
     rundir::RunDir,
-    runner::{EngineName, Outcome, repeat_command},
+    scripts::runner::{EngineName, Outcome, repeat_command},
+    spec::Apps,
 };
 
 #[derive(Args)]

@@ -8,12 +8,15 @@ use serde_json::{Map, Value, json};
 
 use super::{Context, Dir, Outcome};
 use crate::{
-    client::call,
+    engines::client::call,
     failure::{Failure, Verdict},
-    input::{Document, normal_key, quote},
     rundir::RunDir,
-    server::Done,
-    steps::{self, KINDS, Step},
+    scripts::{
+        steps,
+        steps::{KINDS, Step},
+    },
+    spec::input::{Document, normal_key, quote},
+    web::Done,
 };
 
 const EXAMPLES: &str = "\

@@ -7,12 +7,11 @@ use serde_json::json;
 
 use super::{Context, Dir, Outcome};
 use crate::{
-    bundle::Shelf,
-    console::{self, shell_word},
+    console,
+    console::shell_word,
+    engines::process::Site,
     failure::{Failure, Verdict},
-    input::Document,
-    supervisor::Site,
-    testnet::Testnet,
+    spec::{bundle::Shelf, input::Document, testnet::Testnet},
 };
 
 /// Flags override the file. On resuming, what neither gives stays as it was.
@@ -62,7 +61,7 @@ impl Shape {
             let (key, value) = setting
                 .split_once('=')
                 .ok_or_else(|| Failure::input(format!("--set takes KEY=VALUE, not {setting:?}")))?;
-            document.set(&crate::input::normal_key(key), value.into());
+            document.set(&crate::spec::input::normal_key(key), value.into());
         }
         let Self { n, f, proposers, block_time, seed, app, port, .. } = self;
         let flags = json!({"n": n, "f": f, "proposers": proposers, "block_time": block_time, "seed": seed, "app": app, "port": port});

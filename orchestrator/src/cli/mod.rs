@@ -11,6 +11,8 @@ mod fault;
 mod help;
 mod init;
 mod logs;
+#[cfg(test)]
+mod manual_tests;
 mod node;
 mod report;
 mod run;
@@ -24,9 +26,11 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::{Args, FromArgMatches, Parser, Subcommand};
 
 use crate::{
-    Apps, console,
+    console,
     failure::{Failure, Verdict},
-    rundir::{self, RunDir},
+    rundir,
+    rundir::RunDir,
+    spec::Apps,
 };
 
 const EXAMPLES: &str = "\

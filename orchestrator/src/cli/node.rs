@@ -2,10 +2,7 @@
 
 use std::{io::IsTerminal, path::PathBuf};
 
-use amp_nodes::{
-    home::Home,
-    process::{self, NodeError},
-};
+use amp_nodes::{home::Home, process, process::NodeError};
 use clap::{Args, ValueEnum};
 use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 

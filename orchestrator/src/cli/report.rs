@@ -7,14 +7,14 @@ use serde_json::json;
 
 use super::{Context, Dir};
 use crate::{
-    Apps,
     audit::Case,
     console,
     failure::Failure,
-    pages::report::Report,
-    rundir::{self, RunDir},
-    runner::Outcome,
-    script::Script,
+    rundir,
+    rundir::RunDir,
+    scripts::{runner::Outcome, script::Script},
+    spec::Apps,
+    web::report::Report,
 };
 
 #[derive(Args)]

@@ -10,13 +10,17 @@ use serde_json::json;
 
 use super::{Context, audit, signals::Signals};
 use crate::{
-    Apps, console,
-    director::Director,
+    console,
+    engines::process::{Processes, Site},
     failure::{Failure, Verdict},
     rundir::RunDir,
-    runner::{EngineName, Outcome, junit, repeat_command},
-    script::Script,
-    supervisor::{Processes, Site},
+    scripts::{
+        controller::Director,
+        junit,
+        runner::{EngineName, Outcome, repeat_command},
+        script::Script,
+    },
+    spec::Apps,
 };
 
 /// Where scripts run if no directory is given.

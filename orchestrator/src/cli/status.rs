@@ -1,7 +1,9 @@
 //! `status`.
 
 use super::{Context, Outcome};
-use crate::{director::Snapshot, failure::Verdict, overview::Overview, rundir::RunDir};
+use crate::{
+    failure::Verdict, rundir::RunDir, scripts::controller::Snapshot, web::overview::Overview,
+};
 
 pub(super) async fn run(dir: &RunDir, context: &Context) -> Outcome {
     dir.cluster()?;

@@ -11,10 +11,10 @@ use serde_json::{Value, json};
 
 use super::{Context, Dir, Outcome};
 use crate::{
-    client::{CallError, Client, call},
+    engines::client::{CallError, Client, call},
     failure::{Failure, Verdict},
-    input::Document,
     rundir::{Cluster, NodeEntry, RunDir},
+    spec::input::Document,
 };
 
 /// Once one validator has finalized the transaction, how long the others get to follow.

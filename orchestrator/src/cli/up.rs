@@ -14,14 +14,17 @@ use super::{Context, Outcome, audit, detach, init::Shape, signals::Signals};
 use crate::{
     audit::Facts,
     console,
-    director::{Cast, Director, Snapshot, State},
+    engines::process::{Processes, Site},
     failure::Failure,
-    input::Document,
-    load::Load,
-    overview::Overview,
-    rundir::{self, RunDir, journal},
-    server::{self, Done, Request},
-    supervisor::{Processes, Site},
+    rundir,
+    rundir::{RunDir, journal},
+    scripts::{
+        controller::{Director, Snapshot},
+        model::{Cast, State},
+    },
+    spec::{input::Document, load::Load},
+    web,
+    web::{Done, Request, overview::Overview},
 };
 
 #[derive(Args)]
@@ -89,8 +92,8 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
 
     let (publisher, snapshots) = watch::channel(Snapshot::default());
     let ((steps, mut requests), (down, mut downs)) =
-        (mpsc::channel(server::QUEUED_STEPS), mpsc::channel(1));
-    let api = server::Api {
+        (mpsc::channel(web::QUEUED_STEPS), mpsc::channel(1));
+    let api = web::Api {
         dir: dir.clone(),
         apps: context.apps.clone(),
         load,
@@ -99,7 +102,7 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
         steps,
         down,
     };
-    actix_web::rt::spawn(server::serve(&url, api)?);
+    actix_web::rt::spawn(web::serve(&url, api)?);
     let mut director =
         Director::new(Box::new(Processes::new(site, &context.apps)?), cast, |text| {
             console::progress(text)

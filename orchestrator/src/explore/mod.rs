@@ -3,12 +3,8 @@
 //!
 //! Every scenario keeps to the fault budget, so whatever is found is a bug, here or in the paper.
 
-mod dice;
-mod faults;
-mod features;
-mod generate;
-mod marks;
-mod recovery;
+mod coverage;
+mod generator;
 mod report;
 mod scenario;
 mod shrink;
@@ -31,7 +27,7 @@ pub use self::{
     shrink::shrink,
     trial::Trial,
 };
-use crate::{Apps, failure::Failure};
+use crate::{failure::Failure, spec::Apps};
 
 /// Trials that may wait to be collected, before the threads that make them wait too.
 const BACKLOG: usize = 256;
@@ -41,7 +37,7 @@ const BACKLOG: usize = 256;
 /// Whether a node gets to a crash point depends on the faults around it. One that does not is made
 /// to crash at once instead, so that the steps after it are taken too.
 pub async fn try_seed(seed: u64, bound: Bound, apps: &Apps) -> Result<(Scenario, Trial), Failure> {
-    let mut scenario = generate::scenario(seed, bound, apps)?;
+    let mut scenario = generator::scenario(seed, bound, apps)?;
     loop {
         let trial = Trial::simulate(&scenario, apps).await?;
         if !trial.missed_crash().is_some_and(|step| scenario.hasten(step, apps)) {

@@ -4,8 +4,8 @@ use std::{collections::BTreeMap, fmt, path::PathBuf};
 
 use serde::Serialize;
 
-use super::{Bound, Trial, marks::MARKS};
-use crate::{console, failure::Verdict, runner::EngineName};
+use super::{Bound, Trial, coverage::MARKS};
+use crate::{console, failure::Verdict, scripts::runner::EngineName};
 
 /// Seeds that are listed, of those that failed in one way and of those without a verdict.
 const LISTED: usize = 20;

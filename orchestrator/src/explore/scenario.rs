@@ -6,9 +6,11 @@ use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use crate::{
-    Apps,
-    input::{Document, Problem},
-    script::Script,
+    scripts::script::Script,
+    spec::{
+        Apps,
+        input::{Document, Problem},
+    },
 };
 
 pub type Table = Map<String, Value>;

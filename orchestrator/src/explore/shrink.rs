@@ -11,7 +11,7 @@ use super::{
     scenario::{Table, table},
     trial::Finding,
 };
-use crate::Apps;
+use crate::spec::Apps;
 
 /// Simulations for one failure. Past this, the smallest so far will do.
 const MOST_TRIALS: usize = 4000;

@@ -6,16 +6,17 @@
 
 use super::{
     Scenario,
-    generate::is_fair,
-    marks::{MARKS, Run},
-    recovery,
+    coverage::{MARKS, Run},
+    generator::{is_fair, recovery},
 };
 use crate::{
-    Apps,
-    director::Director,
     failure::{Failure, Verdict},
-    runner::{EngineName, Outcome},
-    script::Script,
+    scripts::{
+        controller::Director,
+        runner::{EngineName, Outcome},
+        script::Script,
+    },
+    spec::Apps,
 };
 
 #[derive(Clone, Debug)]

@@ -3,30 +3,27 @@
 //! It refers to nothing outside itself, so it can be archived and audited elsewhere.
 
 pub mod journal;
+mod removal;
 mod scrape;
-mod sweep;
 
-use std::{
-    fs::{self, File},
-    net::SocketAddr,
-    path::PathBuf,
-};
+use std::{fs, fs::File, net::SocketAddr, path::PathBuf};
 
 use amp::{
     crypto::Hash,
     types::{Genesis, NodeName, Role},
 };
 use amp_nodes::{
-    home::{self, Access, FileError, Home},
+    home,
+    home::{Access, FileError, Home},
     store::disk::directory,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    client::Client,
     console::shell_word,
+    engines::client::Client,
     failure::Failure,
-    testnet::{self, Testnet},
+    spec::{testnet, testnet::Testnet},
 };
 
 pub const DEFAULT: &str = ".amp-testnet";

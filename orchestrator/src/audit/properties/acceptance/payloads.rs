@@ -1,0 +1,272 @@
+//! What a correct validator stored is valid, and what it made pending was within its quotas and
+//! had spread as its kind of broadcast demands.
+
+use std::collections::BTreeSet;
+
+use amp::{
+    crypto::{PayloadId, PublicKey},
+    limits,
+    types::{Header, Height, NodeName, Payload, PayloadRecord, Protocol, ValidatorId},
+};
+use amp_nodes::store::{Start, StoreError, log, log::Entry};
+
+use crate::audit::{
+    Violation,
+    chain::Slot,
+    checks, incarnations,
+    incarnations::Life,
+    index::{Memo, fingerprint, key_at, key_of},
+    pending::Pending,
+    reader::{Walk, validator_logs::Witness},
+    report::Tally,
+};
+
+/// Which promises of reliable broadcast the run can be held to.
+#[derive(Clone, Copy)]
+pub struct Promises {
+    /// What is delivered was echoed by a quorum. One validator on other settings undoes that.
+    quorum: bool,
+    /// One payload is delivered for each number, since no validator can have forgotten a number.
+    uniqueness: bool,
+}
+
+impl Promises {
+    pub fn of(walk: &Walk) -> Self {
+        let are_all =
+            |holds: &dyn Fn(&[Start]) -> bool| walk.always_correct().all(|it| holds(&it.lives.0));
+        let quorum = !walk.is_live
+            && walk.is_within_budget(Height::MAX)
+            && are_all(&|starts| {
+                starts.first().is_some_and(|it| it.payloads_offset <= log::START)
+                    && starts.iter().all(|it| it.is_reliable)
+            });
+        // A power loss at the end may have taken decisions that had made payloads age.
+        let uniqueness = quorum
+            && walk.case.facts.lost_power.iter().all(|node| !node.is_validator())
+            && walk.chain.payloads <= limits::RECENT_HEADERS as u64
+            && are_all(&|starts| {
+                let ageing = incarnations::ageing(&starts[0], &walk.case.genesis);
+                starts.len() == 1 && ageing.is_none_or(|heights| walk.chain.height <= heights)
+            });
+        Self { quorum, uniqueness }
+    }
+}
+
+/// One validator's payload log, read up to the record that is being judged.
+pub struct Admission<'a> {
+    walk: &'a Walk<'a>,
+    witness: &'a Witness<'a>,
+    place: usize,
+    promises: Promises,
+    pending: Pending<'a>,
+    life: Life,
+    /// A power loss can undo decisions that had freed seats, so a life may start with too many.
+    guest_seats: usize,
+    /// The payload of the record before, if that stored one.
+    just_stored: Option<PayloadId>,
+    /// Of the payloads lately stored and not made pending, the last to be ordered, and when.
+    passed_over: Option<(Height, PayloadId)>,
+}
+
+impl<'a> Admission<'a> {
+    pub fn new(place: usize, promises: Promises, walk: &'a Walk<'a>) -> Self {
+        let witness = &walk.witnesses[place];
+        Self {
+            walk,
+            witness,
+            place,
+            promises,
+            pending: Pending::new(&witness.lives),
+            life: None,
+            guest_seats: limits::GUEST_PROPOSERS,
+            just_stored: None,
+            passed_over: None,
+        }
+    }
+
+    fn fail(&self, height: Option<Height>, id: PayloadId, deed: (&str, &str), tally: &mut Tally) {
+        let (node, payload, (verb, why)) = (self.witness.name, self.walk.describe(&id), deed);
+        let at = height.map(|height| format!("after height {height}, ")).unwrap_or_default();
+        let message = format!("{at}{node} {verb} {payload}, though {why}");
+        tally.violated(Violation::new(height, &[node], message).about(id));
+    }
+
+    fn guests(&self, decided: Height) -> usize {
+        let headers = self.pending.after(decided).map(|(_, it)| &it.header);
+        let guests = headers.filter(|it| !checks::is_listed(it.proposer, self.walk));
+        guests.map(|it| it.key).collect::<BTreeSet<PublicKey>>().len()
+    }
+
+    fn check_stored(&self, payload: &Payload, tally: &mut Tally) -> Result<(), StoreError> {
+        let (walk, id, header) = (self.walk, payload.id(), &payload.header);
+        let is_vouched_for = walk.is_within_budget(Height::MAX)
+            || !walk.chain.is_split && Slot::of(&id, walk).ordered_at(walk)?.is_none();
+        let (proposer, facts): (NodeName, _) = (header.proposer.into(), &walk.case.facts);
+        tally.checked += 1;
+        if let Some(flaw) = checks::payload_flaw(payload, is_vouched_for, walk)? {
+            self.fail(None, id, ("stored", &flaw), tally);
+        } else if checks::is_listed(header.proposer, walk)
+            && facts.is_correct(proposer)
+            && facts.lost_power.contains(&proposer)
+            && walk.recall(Memo::Cut, id.as_bytes())?.is_none()
+        {
+            let message = format!(
+                "{proposer} sent {}, and a power loss took its record of it",
+                walk.describe(&id)
+            );
+            tally.violated(Violation::new(None, &[proposer], message).about(id));
+        }
+        Ok(())
+    }
+
+    /// `header` has just been added to what is pending.
+    fn quota_flaw(
+        &self,
+        header: &Header,
+        decided: Height,
+        start: &Start,
+    ) -> Result<Option<String>, StoreError> {
+        let (genesis, quota) =
+            (&self.walk.case.genesis, incarnations::quota(start, &self.walk.case.genesis));
+        // Under FIFO, what a higher quota once let in must not keep out the one whose turn it is.
+        let is_counted = |life: Life| !genesis.fifo || life == self.life;
+        let own = self.pending.after(decided).filter(|(_, it)| it.header.key == header.key);
+        let own = own.filter(|(_, it)| is_counted(it.life)).count() as u64;
+        let must_follow = header.sequence.checked_sub(quota as u32).filter(|_| genesis.fifo);
+        Ok(if own > quota {
+            Some(format!("that makes {own} of its proposer's, and the quota is {quota}"))
+        } else if let Some(turn) = must_follow
+            && !Slot::turn(header.proposer, turn).is_ordered_by(decided, self.walk)?
+        {
+            Some(format!("it is not among its proposer's next {quota}"))
+        } else if !checks::is_listed(header.proposer, self.walk)
+            && self.guests(decided) > self.guest_seats
+        {
+            Some(format!("all {} seats for guests were taken", limits::GUEST_PROPOSERS))
+        } else {
+            None
+        })
+    }
+
+    fn broadcast_flaw(&self, header: &Header) -> Result<Option<String>, StoreError> {
+        let (walk, id) = (self.walk, header.id());
+        if !self.promises.quorum || !self.witness.is_always_correct() {
+            return Ok(None);
+        }
+        let (number, digest) = (key_of(&(header.key, header.sequence)), fingerprint(id.as_bytes()));
+        match walk.recall(Memo::Delivered, &number)? {
+            Some(first) if first == digest => return Ok(None),
+            Some(_) if self.promises.uniqueness => {
+                return Ok(Some("reliable broadcast had delivered another with its number".into()));
+            }
+            _ => walk.note(Memo::Delivered, &number, digest)?,
+        }
+        let mut lacking: Vec<ValidatorId> = Vec::new();
+        for (place, other) in walk.witnesses.iter().enumerate() {
+            let is_sure =
+                other.is_always_correct() && !walk.case.facts.lost_power.contains(&other.name);
+            if is_sure && walk.recall(Memo::Held, &key_at(place, &id))?.is_none() {
+                lacking.push(other.id);
+            }
+        }
+        let is_held = walk.is_quorum(walk.total_power - walk.power(lacking));
+        Ok((!is_held).then(|| "broadcast is reliable, and no quorum held it".into()))
+    }
+
+    fn pending_flaw(
+        &self,
+        header: &Header,
+        decided: Height,
+        offset: u64,
+    ) -> Result<Option<String>, StoreError> {
+        let (walk, id) = (self.walk, header.id());
+        if walk.recall(Memo::Held, &key_at(self.place, &id))?.is_none_or(|held| held > offset) {
+            return Ok(Some("it had not stored it".into()));
+        }
+        if Slot::of(&id, walk).is_ordered_by(decided, walk)? {
+            return Ok(Some("it was ordered already".into()));
+        }
+        let Some(start) = self.witness.lives.start(self.life) else { return Ok(None) };
+        Ok(self.quota_flaw(header, decided, start)?.or(self.broadcast_flaw(header)?))
+    }
+
+    /// Under best-effort broadcast, a payload that is stored is made pending at once, unless it is
+    /// ordered. Only the next record that has a height shows how far the validator had come.
+    fn check_passed_over(
+        &mut self,
+        record: &PayloadRecord,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        let walk = self.walk;
+        let is_prompt = walk.case.genesis.protocol == Protocol::Amp
+            && self.witness.lives.start(self.life).is_some_and(|it| !it.is_reliable);
+        if let Some(id) = self.just_stored.take()
+            && !matches!(record, PayloadRecord::Pending { header, .. } if header.id() == id)
+        {
+            let ordered_at = Slot::of(&id, walk).ordered_at(walk)?.unwrap_or(Height::MAX);
+            self.passed_over = self.passed_over.max(Some((ordered_at, id)));
+        }
+        match record {
+            PayloadRecord::Held(payload) => self.just_stored = is_prompt.then(|| payload.id()),
+            PayloadRecord::Pending { height, .. } | PayloadRecord::Aged { height, .. } => {
+                if let Some((ordered_at, id)) = self.passed_over.take()
+                    && *height < ordered_at
+                    && *height <= walk.chain.height
+                {
+                    self.fail(
+                        Some(*height),
+                        id,
+                        ("had stored", "it was neither ordered nor made pending"),
+                        tally,
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn run(mut self, tally: &mut Tally) -> Result<(), StoreError> {
+        let (walk, witness) = (self.walk, self.witness);
+        for entry in witness.payloads.reader() {
+            let Entry { offset, time, record } = entry?;
+            if let PayloadRecord::Pending { height, .. } | PayloadRecord::Aged { height, .. } =
+                record
+                && height > witness.until
+            {
+                break;
+            }
+            let life = witness.lives.of_payload_record(offset);
+            if let Some(start) = witness.lives.start(life).filter(|_| life != self.life) {
+                self.guest_seats = self.guests(start.decided).max(limits::GUEST_PROPOSERS);
+                (self.life, self.just_stored, self.passed_over) = (life, None, None);
+            }
+            self.check_passed_over(&record, tally)?;
+            match record {
+                // Spoilt bytes are reported under `validity`.
+                PayloadRecord::Held(payload) if witness.spoilt.contains(&payload.id()) => {}
+                PayloadRecord::Held(payload) => self.check_stored(&payload, tally)?,
+                PayloadRecord::Aged { ids, .. } => {
+                    for id in &ids {
+                        self.pending.remove(id);
+                    }
+                }
+                PayloadRecord::Pending { header, height } => {
+                    self.pending.insert(header.clone(), height, (offset, time), walk)?;
+                    if life.is_none() {
+                        let node = witness.name;
+                        tally.not_judged(|| {
+                            format!("quotas, since {node} has no starts.log for height {height}")
+                        });
+                    }
+                    if height <= walk.chain.height {
+                        tally.checked += 1;
+                        if let Some(flaw) = self.pending_flaw(&header, height, offset)? {
+                            self.fail(Some(height), header.id(), ("made pending", &flaw), tally);
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}

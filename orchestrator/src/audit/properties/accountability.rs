@@ -1,0 +1,109 @@
+//! All evidence that correct validators keep verifies, and none of it accuses a correct node.
+
+use std::collections::BTreeMap;
+
+use amp::{
+    crypto::{PayloadId, PublicKey},
+    limits::EVIDENCE_PER_KIND,
+    types::{Evidence, NodeName, Proposal, Vote},
+};
+use amp_nodes::store::{EVIDENCE, Log, StoreError};
+
+use crate::audit::{Property, Violation, checks, proposers, reader::Walk, report::Tally};
+
+pub struct Accountability;
+
+fn is_proof(evidence: &Evidence, walk: &Walk) -> bool {
+    let step = |vote: &Vote| (vote.height, vote.round, vote.kind, vote.validator);
+    let turn = |it: &Proposal| (it.height, it.round, it.assembler);
+    match evidence {
+        Evidence::Proposals(both @ [a, b]) => {
+            turn(a) == turn(b)
+                && **a != **b
+                && both.iter().all(|it| walk.is_signed_by(a.assembler, it))
+        }
+        Evidence::Votes(both @ [a, b]) => {
+            step(a) == step(b)
+                && a.value != b.value
+                && both.iter().all(|it| walk.is_signed_by(a.validator, it))
+        }
+        Evidence::Extensions(both @ [a, b]) => {
+            a.vote == b.vote
+                && a.ids != b.ids
+                && both.iter().all(|it| checks::extension(it, walk).is_ok())
+        }
+        Evidence::Payloads(both @ [a, b]) => {
+            (a.key, a.sequence) == (b.key, b.sequence)
+                && **a != **b
+                && both.iter().all(|it| checks::header(it, walk).is_ok())
+        }
+    }
+}
+
+/// The key of an accused guest. Its number is its own choice, so only the key says who it is.
+fn guest_key(evidence: &Evidence, walk: &Walk) -> Option<PublicKey> {
+    match evidence {
+        Evidence::Payloads([first, _]) if !checks::is_listed(first.proposer, walk) => {
+            Some(first.key)
+        }
+        _ => None,
+    }
+}
+
+/// The correct node that `evidence` accuses, if it accuses one.
+fn correct_accused(evidence: &Evidence, walk: &Walk) -> Result<Option<NodeName>, StoreError> {
+    let accused = match guest_key(evidence, walk) {
+        Some(key) => proposers::owner_of(&key, walk)?,
+        None => Some(evidence.accused()),
+    };
+    Ok(accused.filter(|node| walk.case.facts.is_correct(*node)))
+}
+
+fn disputed_payload(evidence: &Evidence) -> Option<PayloadId> {
+    match evidence {
+        Evidence::Payloads([first, _]) => Some(first.id()),
+        Evidence::Extensions([a, b]) => {
+            let mut all = a.ids.iter().chain(b.ids.iter()).copied();
+            all.find(|id| a.ids.contains(id) != b.ids.contains(id))
+        }
+        Evidence::Proposals(_) | Evidence::Votes(_) => None,
+    }
+}
+
+impl Property for Accountability {
+    fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+        tally.excuse = Some("no validator holds any evidence".into());
+        for witness in walk.always_correct() {
+            let mut kept: BTreeMap<(NodeName, Option<PublicKey>, &str), usize> = BTreeMap::new();
+            for entry in Log::open(witness.disk, &EVIDENCE)?.reader() {
+                let evidence = entry?.record;
+                let (holder, named) = (witness.name, evidence.accused());
+                tally.checked += 1;
+                let count =
+                    kept.entry((named, guest_key(&evidence, walk), evidence.kind())).or_default();
+                *count += 1;
+                let (accused, flaw) = if !is_proof(&evidence, walk) {
+                    (named, "and it proves nothing")
+                } else if let Some(correct) = correct_accused(&evidence, walk)? {
+                    (correct, "which is a correct node")
+                } else if *count > EVIDENCE_PER_KIND {
+                    (named, "though it had kept as many such proofs as it may")
+                } else {
+                    continue;
+                };
+                let payload = disputed_payload(&evidence);
+                let at = evidence.height().map(|height| format!(" at height {height}"));
+                let over = payload.map(|id| format!(" that differ over {}", walk.describe(&id)));
+                let about: String = at.into_iter().chain(over).collect();
+                let message = format!(
+                    "{holder} holds evidence of two {}{about} against {accused}, {flaw}",
+                    evidence.kind()
+                );
+                tally.violated(
+                    Violation::new(evidence.height(), &[holder, accused], message).about(payload),
+                );
+            }
+        }
+        Ok(())
+    }
+}

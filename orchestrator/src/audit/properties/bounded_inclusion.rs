@@ -1,0 +1,193 @@
+//! The two inclusion bounds, from what correct validators signed at a height h.
+//!
+//! *Next height.* A payload that is in every extension that any of them signed for h's decided
+//! value is finalized at h+1.
+//!
+//! *Any round.* A payload that each of them attested in some round of h, and that none aged out,
+//! is finalized by h+2. One that needs h+2 has met a stale certificate, which is no violation.
+//!
+//! Both rest on the fault budget. In a run that exceeds it, they are held up to the height at which
+//! it did so, and a validator that turned later counts as correct.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use amp::{
+    crypto::PayloadId,
+    types::{ConsensusMessage, Height, NodeName, Protocol},
+};
+use amp_nodes::store::StoreError;
+
+use crate::{
+    audit::{
+        Property, Violation,
+        index::{Memo, key_of},
+        reader::{Level, Version, Walk},
+        report::Tally,
+    },
+    console::list,
+};
+
+#[derive(Default)]
+pub struct BoundedInclusion {
+    open: BTreeMap<PayloadId, Promise>,
+    /// Broken promises, held back until the end so that they can say when the payload did come.
+    broken: Vec<(PayloadId, Promise)>,
+}
+
+#[derive(Clone)]
+struct Promise {
+    attested: Height,
+    due: Height,
+    /// Whether the next-height bound stands behind it, which ageing does not excuse.
+    is_firm: bool,
+    attesters: Vec<NodeName>,
+    /// The assembler of the height after `attested`, once that is known.
+    assembler: Option<NodeName>,
+}
+
+/// Broken promises past this many are reported at once.
+const HELD_BACK: usize = 1000;
+
+impl Promise {
+    fn violation(&self, id: PayloadId, outcome: &str, walk: &Walk) -> Violation {
+        let Self { attested, due, attesters, assembler, .. } = self;
+        let premise = if *due == attested + 1 {
+            "is in every correct extension of"
+        } else {
+            "was attested by every correct validator at"
+        };
+        let by = assembler
+            .map(|it| format!("; {it} assembled height {}", attested + 1))
+            .unwrap_or_default();
+        let message = format!(
+            "{} {premise} height {attested} ({})\n{outcome}{by}",
+            walk.describe(&id),
+            list(attesters)
+        );
+        Violation::new(*due, assembler.as_slice(), message).about(id)
+    }
+
+    fn breach(&self, id: PayloadId, walk: &Walk) -> Result<Violation, StoreError> {
+        let came = walk
+            .finalized_at(&id)?
+            .map_or_else(|| "was never finalized".into(), |at| format!("was finalized at {at}"));
+        Ok(self.violation(id, &format!("it was due at height {} and {came}", self.due), walk))
+    }
+}
+
+/// Who assembled the block's value. A later round's assembler only proposes it again.
+fn first_assembler(level: &Level, version: &Version, walk: &Walk) -> Option<NodeName> {
+    let voted = level.signed.iter().filter_map(|(_, message)| match message {
+        ConsensusMessage::Vote(it) if it.vote.value == Some(version.block.value) => {
+            Some(it.vote.round)
+        }
+        _ => None,
+    });
+    let round = voted.chain(level.decision_of(version).map(|it| it.commit.round)).min()?;
+    Some(walk.case.genesis.validators.assembler(level.height, round).into())
+}
+
+impl BoundedInclusion {
+    fn collect(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+        let Some(chains) = level.blocks.first() else { return Ok(()) };
+        let assembler = first_assembler(level, chains, walk);
+        for (id, mut promise) in std::mem::take(&mut self.open) {
+            promise.assembler = promise.assembler.or(assembler);
+            let is_aged =
+                || walk.recall(Memo::Aged, &key_of(&(id, promise.attested))).map(|it| it.is_some());
+            if chains.block.payloads.contains(&id) {
+                tally.checked += 1;
+                if level.height > promise.attested + 1 {
+                    let outcome = format!(
+                        "it was finalized at {}, because the certificate came from an earlier round",
+                        level.height
+                    );
+                    tally.delayed(promise.violation(id, &outcome, walk));
+                }
+            } else if level.height < promise.due {
+                self.open.insert(id, promise);
+            } else if promise.is_firm || !is_aged()? {
+                tally.checked += 1;
+                if self.broken.len() < HELD_BACK {
+                    self.broken.push((id, promise));
+                } else {
+                    tally.violated(promise.breach(id, walk)?);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn promise(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+        let Some(chains) = level.blocks.first() else { return Ok(()) };
+        // The bounds hold whichever validators are left out, so long as the budget covers them, and
+        // the more are left out, the more they promise.
+        let horizon =
+            [Height::MAX, level.height + 2].into_iter().find(|it| walk.is_within_budget(*it));
+        let Some(horizon) = horizon else {
+            tally.not_judged(|| {
+                format!("from height {} on, the fault budget is exceeded", level.height)
+            });
+            return Ok(());
+        };
+        let correct: BTreeSet<NodeName> = walk.correct_at(horizon).map(|it| it.name).collect();
+        let mut for_decided: Vec<(NodeName, &[PayloadId])> = Vec::new();
+        let mut in_any_round: BTreeMap<PayloadId, BTreeSet<NodeName>> = BTreeMap::new();
+        for (node, message) in level
+            .signed
+            .iter()
+            .filter(|(node, it)| it.height() == level.height && correct.contains(node))
+        {
+            let ConsensusMessage::Vote(ballot) = message else { continue };
+            let Some(extension) = &ballot.extension else { continue };
+            if ballot.vote.value == Some(chains.block.value) {
+                for_decided.push((*node, &extension.ids));
+            }
+            for id in extension.ids.iter() {
+                in_any_round.entry(*id).or_default().insert(*node);
+            }
+        }
+        for (id, attesters) in in_any_round {
+            // Under FIFO, a proposer that signs two payloads for one turn gets only one of them in.
+            let is_forfeit =
+                walk.case.genesis.fifo && !walk.case.facts.is_correct(id.fifo_place().0.into());
+            if is_forfeit
+                || chains.block.payloads.contains(&id)
+                || walk.finalized_at(&id)?.is_some()
+            {
+                continue;
+            }
+            let is_in_all = !for_decided.is_empty()
+                && for_decided.iter().all(|(_, ids)| ids.binary_search(&id).is_ok());
+            if is_in_all || attesters.len() == correct.len() {
+                let (attested, attesters) = (level.height, attesters.into_iter().collect());
+                let due = attested + if is_in_all { 1 } else { 2 };
+                // A promise from the height before is due no later than this one.
+                let promise = Promise { attested, due, is_firm: false, attesters, assembler: None };
+                self.open.entry(id).or_insert(promise).is_firm |= is_in_all;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Property for BoundedInclusion {
+    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+        // After a fork, each side's attestations say nothing of the other's chain.
+        if walk.has_forked() || walk.case.genesis.protocol == Protocol::Tendermint {
+            return Ok(());
+        }
+        self.collect(level, walk, tally)?;
+        self.promise(level, walk, tally)
+    }
+
+    fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+        tally.excuse = Some(match walk.case.genesis.protocol {
+            Protocol::Amp => "no payload was attested by all correct validators".into(),
+            Protocol::Tendermint => "tendermint does not promise it".into(),
+        });
+        self.broken
+            .iter()
+            .try_for_each(|(id, promise)| promise.breach(*id, walk).map(|it| tally.violated(it)))
+    }
+}

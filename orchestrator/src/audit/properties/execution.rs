@@ -1,0 +1,189 @@
+//! Nothing runs twice or outside its lifetime, the chain runs again to the same receipts and
+//! states, and the application's invariants hold after each block.
+
+use std::collections::HashMap;
+
+use amp::{
+    app::State,
+    crypto::{Hash, PayloadId},
+    limits::RECEIPT_NOTE_BYTES,
+    types::{Status, Transaction},
+};
+use amp_nodes::store::StoreError;
+
+use crate::{
+    audit::{
+        Property, Violation, checks, ledger,
+        reader::{Level, Version, Walk},
+        report::Tally,
+    },
+    console::list,
+};
+
+#[derive(Default)]
+pub struct Execution {
+    replay: Option<Replay>,
+    /// After one difference every later state differs, so the replay ends there.
+    has_stopped: bool,
+}
+
+struct Replay {
+    state: Box<dyn State>,
+    ledger: Option<ledger::Model>,
+}
+
+/// What went wrong in a block, and in which payload.
+type Flaw = (Option<PayloadId>, String);
+
+impl Replay {
+    fn new(walk: &Walk) -> Self {
+        let app = &*walk.case.app;
+        let ledger = (app.name() == ledger::NAME).then(|| ledger::Model::new(app));
+        Self { state: app.genesis(), ledger }
+    }
+
+    /// Runs what the receipts say ran, in their order, which other properties vouch for.
+    fn run(&mut self, version: &Version) -> Result<(), Flaw> {
+        let block = &version.block;
+        let all = version.payloads.values().flat_map(|(_, transactions)| transactions);
+        let transactions: HashMap<&Hash, &Transaction> = all.map(|(hash, it)| (hash, it)).collect();
+        let (mut has_run, mut breach): (bool, Option<Flaw>) = (false, None);
+        for receipt in block.receipts.iter().filter(|it| it.status.ran()) {
+            let flaw = |cause: String| -> Flaw {
+                let (hash, status, note) = (receipt.hash.short(), receipt.status, &receipt.note);
+                let message = format!("gave transaction {hash} {status} {note:?}, and {cause}");
+                (block.payloads.get(receipt.payload as usize).copied(), message)
+            };
+            let transaction = transactions.get(&receipt.hash);
+            let transaction = transaction.ok_or_else(|| flaw("it is in no payload".into()))?;
+            let (status, mut note) = match self.state.execute(transaction) {
+                Ok(note) => (Status::Ok, note),
+                Err(rejection) => (Status::Failed, rejection.to_string()),
+            };
+            note.truncate(note.floor_char_boundary(RECEIPT_NOTE_BYTES));
+            if (status, &note) != (receipt.status, &receipt.note) {
+                return Err(flaw(format!("running it again gives {status} {note:?}")));
+            }
+            if let Some(due) = self.ledger.as_mut().map(|model| model.execute(transaction))
+                && due != (status == Status::Ok).then_some(note)
+            {
+                let due = due.map_or_else(|| "failed".into(), |note| format!("ok {note:?}"));
+                breach.get_or_insert_with(|| flaw(format!("the ledger's rules give {due}")));
+            }
+            has_run = true;
+        }
+        let hash = self.state.state_hash();
+        if hash != block.state_hash {
+            let (logged, again) = (block.state_hash.short(), hash.short());
+            return Err((
+                None,
+                format!("reached state {logged}, and a second run reaches {again}"),
+            ));
+        }
+        if has_run && let Err(cause) = self.state.check_invariants() {
+            return Err((None, format!("broke an invariant of the application: {cause}")));
+        }
+        breach.map_or(Ok(()), Err)
+    }
+}
+
+impl Property for Execution {
+    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+        tally.excuse.get_or_insert_with(|| "no transaction ran".into());
+        for version in &level.blocks {
+            for wrong in version.wrong_statuses.iter().filter(|it| it.receipt.status.ran()) {
+                tally.violated(wrong.violation(version, walk));
+            }
+        }
+        let Some(chains) = level.blocks.first().filter(|_| !self.has_stopped) else {
+            return Ok(());
+        };
+        let (height, block) = (level.height, &chains.block);
+        if block.payloads.iter().any(|id| !chains.payloads.contains_key(id)) {
+            self.has_stopped = true;
+            tally.not_judged(|| {
+                format!("from height {height} on, since a payload of it is missing")
+            });
+            return Ok(());
+        }
+        tally.checked += block.receipts.iter().filter(|it| it.status.ran()).count() as u64;
+        let run = || self.replay.get_or_insert_with(|| Replay::new(walk)).run(chains);
+        let outcome = checks::call_application(run).unwrap_or_else(|cause| {
+            Err((None, format!("finalized a block that cannot be run again: {cause}")))
+        });
+        if let Err((payload, cause)) = outcome {
+            self.has_stopped = true;
+            let of = payload.map(|id| format!("\nit is in {}", walk.describe(&id)));
+            let (nodes, of) = (list(&chains.nodes), of.unwrap_or_default());
+            let message = format!("at height {height}, {nodes} {cause}{of}");
+            tally.violated(Violation::new(height, &chains.nodes, message).about(payload));
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use amp::{
+        app::Rejection,
+        crypto::{SecretKey, ValueId},
+        types::{Block, Header, Payload, ProposerId, Receipt},
+    };
+
+    use super::*;
+
+    /// Its invariant is that nothing has run, and it panics on a fee.
+    struct Fragile(u64);
+
+    impl State for Fragile {
+        fn execute(&mut self, transaction: &Transaction) -> Result<String, Rejection> {
+            assert!(transaction.priority_fee == 0, "a fee");
+            self.0 += 1;
+            Ok(String::new())
+        }
+
+        fn state_hash(&mut self) -> Hash {
+            Hash::ZERO
+        }
+
+        fn check_invariants(&mut self) -> Result<(), Rejection> {
+            if self.0 == 0 { Ok(()) } else { Err(Rejection::new("something ran")) }
+        }
+    }
+
+    fn run(priority_fee: u64) -> Result<Result<(), Flaw>, String> {
+        let (transaction, key) =
+            (Transaction::new(priority_fee, 1, 9, ""), SecretKey::from_seed([1; 32]));
+        let (hash, proposer, zero) = (transaction.hash(), ProposerId(0), Hash::ZERO);
+        let header =
+            Header { proposer, key: key.public(), sequence: 0, fifo: false, body_hash: zero };
+        let payload = Payload { header: key.sign(&zero, header), body: Default::default() };
+        let receipt = Receipt {
+            hash,
+            payload: 0,
+            priority_fee,
+            gas: 1,
+            status: Status::Ok,
+            note: String::new(),
+        };
+        let (value, payloads, receipts) =
+            (ValueId::from_bytes([0; 32]), vec![payload.id()], vec![receipt]);
+        let version = Version {
+            nodes: Vec::new(),
+            block: Block { height: 1, parent: zero, value, state_hash: zero, payloads, receipts },
+            hash: zero,
+            payloads: [(payload.id(), (payload, vec![(hash, transaction)]))].into(),
+            wrong_statuses: Vec::new(),
+        };
+        checks::call_application(|| {
+            Replay { state: Box::new(Fragile(0)), ledger: None }.run(&version)
+        })
+    }
+
+    #[test]
+    fn a_broken_invariant_and_a_panic_are_both_named() {
+        let broken = "broke an invariant of the application: something ran";
+        assert_eq!(run(0), Ok(Err((None, broken.into()))));
+        assert_eq!(run(1), Err("the application panicked: a fee".into()));
+    }
+}

@@ -1,0 +1,132 @@
+//! No correct validator signs two things for one step, across restarts.
+//!
+//! Its own record is compared with itself, and with its messages as other validators hold them,
+//! which catches a signature that left before it was recorded.
+
+use std::collections::HashSet;
+
+use amp::{
+    codec,
+    crypto::{Hash, PayloadId, Signature},
+    types::{ConsensusMessage, NodeName, Step, WalEvent},
+};
+use amp_nodes::store::StoreError;
+
+use crate::audit::{
+    Property, Violation, checks,
+    index::{Memo, fingerprint},
+    reader::{Level, Walk},
+    report::Tally,
+};
+
+pub struct NoDoubleSigning;
+
+/// Stands in for the digest of a step that is known to have two messages.
+const REPORTED: u64 = 0;
+
+/// `known` is searched for the other message, in order to say how the two differ.
+fn check(
+    message: &ConsensusMessage,
+    known: &Level,
+    walk: &Walk,
+    tally: &mut Tally,
+) -> Result<(), StoreError> {
+    let Some((signer, step)) = message.author() else { return Ok(()) };
+    let (height, round, mut key) = (message.height(), message.round(), [0; 32]);
+    codec::encode_into(&(height.to_be_bytes(), round, signer, step), &mut key.as_mut_slice());
+    let digest = match message {
+        ConsensusMessage::Proposal(it) => Hash::of("audit", &*it.proposal),
+        ConsensusMessage::Vote(it) => {
+            Hash::of("audit", &(*it.vote, it.extension.as_ref().map(|it| &it.ids)))
+        }
+        ConsensusMessage::Polka(_) => return Ok(()),
+    };
+    let digest = fingerprint(digest.as_bytes());
+    match walk.recall(Memo::Signed, &key)? {
+        None => {
+            tally.checked += 1;
+            walk.note(Memo::Signed, &key, digest)?;
+        }
+        Some(first) if first != digest && first != REPORTED => {
+            walk.note(Memo::Signed, &key, REPORTED)?;
+            let is_rival = |it: &&ConsensusMessage| {
+                *it != message
+                    && (it.author(), it.height(), it.round()) == (message.author(), height, round)
+            };
+            let rival = known.signed.iter().map(|(_, it)| it).find(is_rival);
+            let payload =
+                rival.and_then(|rival| only_in(message, rival).or_else(|| only_in(rival, message)));
+            let detail = payload
+                .map(|id| format!("\nonly one of them attests {}", walk.describe(&id)))
+                .unwrap_or_default();
+            let message = format!(
+                "{signer} signed two messages for the {step} step of height {height}, round {round}{detail}"
+            );
+            tally.violated(Violation::new(height, &[signer.into()], message).about(payload));
+        }
+        Some(_) => {}
+    }
+    Ok(())
+}
+
+fn only_in(one: &ConsensusMessage, other: &ConsensusMessage) -> Option<PayloadId> {
+    let (ConsensusMessage::Vote(one), ConsensusMessage::Vote(other)) = (one, other) else {
+        return None;
+    };
+    one.extension
+        .as_ref()?
+        .ids
+        .iter()
+        .copied()
+        .find(|id| !other.extension.as_ref().is_some_and(|it| it.holds(id)))
+}
+
+/// Most validators hold the same messages, and these tell one from another without any hashing.
+fn signatures(message: &ConsensusMessage) -> [Option<Signature>; 2] {
+    match message {
+        ConsensusMessage::Proposal(it) => [Some(it.proposal.signature), None],
+        ConsensusMessage::Vote(it) => {
+            [Some(it.vote.signature), it.extension.as_ref().map(|it| it.signature)]
+        }
+        ConsensusMessage::Polka(_) => [None, None],
+    }
+}
+
+impl Property for NoDoubleSigning {
+    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+        for (_, message) in &level.signed {
+            check(message, level, walk, tally)?;
+        }
+        let commits = level.decisions.iter().map(|(_, decision)| &decision.commit);
+        let certificates =
+            commits.chain(level.decisions.first().and_then(|(_, it)| it.value.certificate()));
+        let certified = certificates.flat_map(|it| it.ballots()).map(ConsensusMessage::Vote);
+        // The signer's log may have been read too early if it still runs, or not at all after a fork.
+        let wals = level.wals.values().filter(|_| !walk.is_live && !walk.has_forked());
+        let heard = wals.flatten().filter_map(|entry| match &entry.event {
+            WalEvent::Heard(message) => Some(message.clone()),
+            _ => None,
+        });
+        let mut seen: HashSet<[Option<Signature>; 2]> = HashSet::new();
+        for message in certified.chain(heard) {
+            let Some((signer, step)) = message.author() else { continue };
+            // A forged signature is for other properties to report, and blames no signer.
+            if !walk.case.facts.is_correct(NodeName::from(signer))
+                || seen.contains(&signatures(&message))
+                || checks::message(&message, walk).is_err()
+            {
+                continue;
+            }
+            seen.insert(signatures(&message));
+            let (known, height) = (tally.checked, message.height());
+            check(&message, level, walk, tally)?;
+            if tally.checked > known {
+                let what = if step == Step::Propose { "proposal" } else { step.into() };
+                tally.obstacle.get_or_insert_with(|| {
+                    format!("{signer} has no record of a {what} that it signed at height {height}")
+                });
+            }
+        }
+        Ok(())
+    }
+}

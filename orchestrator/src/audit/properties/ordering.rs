@@ -1,0 +1,136 @@
+//! Each block is the sort of its payloads. Under FIFO, each proposer's payloads come in sequence.
+//! The baseline promises no sort: its block must only run what its assembler laid out, as laid out.
+
+use std::{cmp, collections::BTreeMap};
+
+use amp::{
+    crypto::{Hash, PayloadId},
+    types::{ProposerId, Protocol, Transaction},
+};
+use amp_nodes::store::StoreError;
+
+use crate::{
+    audit::{
+        Property, Violation,
+        reader::{Level, Version, Walk},
+        report::Tally,
+    },
+    console::list,
+};
+
+#[derive(Default)]
+pub struct Ordering {
+    /// Under FIFO, how many payloads of each proposer the chain has.
+    counts: BTreeMap<ProposerId, u64>,
+}
+
+/// The bundled applications use the paper's rule. Another application is its own authority.
+fn priority(a: &Transaction, b: &Transaction, walk: &Walk) -> cmp::Ordering {
+    if !matches!(walk.case.app.name(), "ledger" | "bytes") {
+        return walk.case.app.order(a, b);
+    }
+    let (a_per_gas, b_per_gas) = (
+        u128::from(a.priority_fee) * u128::from(b.gas),
+        u128::from(b.priority_fee) * u128::from(a.gas),
+    );
+    b_per_gas.cmp(&a_per_gas)
+}
+
+impl Ordering {
+    /// The first thing that is out of place, and the payload that it belongs to.
+    fn check(&self, version: &Version, walk: &Walk) -> Result<(), (Option<PayloadId>, String)> {
+        let mut expected: Vec<(u64, &PayloadId, &Hash, &Transaction)> = Vec::new();
+        for (id, (payload, transactions)) in &version.payloads {
+            let (header, mut wave) = (&payload.header, 0);
+            if walk.case.genesis.fifo {
+                let headers = version.payloads.values().map(|(other, _)| &other.header);
+                let earlier = headers
+                    .filter(|it| it.proposer == header.proposer && it.sequence < header.sequence);
+                wave = earlier.count() as u64;
+                let turn = self.counts.get(&header.proposer).copied().unwrap_or(0) + wave;
+                if u64::from(header.sequence) != turn {
+                    return Err((
+                        Some(*id),
+                        format!(
+                            "{} has number {}, and it is the turn of {turn}",
+                            walk.describe(id),
+                            header.sequence
+                        ),
+                    ));
+                }
+            }
+            expected.extend(
+                transactions.iter().map(|(hash, transaction)| (wave, id, hash, transaction)),
+            );
+        }
+        match walk.case.genesis.protocol {
+            Protocol::Amp => expected.sort_by(|a, b| {
+                a.0.cmp(&b.0)
+                    .then_with(|| priority(a.3, b.3, walk))
+                    .then_with(|| (a.1, a.2).cmp(&(b.1, b.2)))
+            }),
+            Protocol::Tendermint => expected
+                .sort_by_cached_key(|it| version.block.payloads.iter().position(|id| id == it.1)),
+        }
+
+        let block = &version.block;
+        for (place, (_, id, hash, transaction)) in expected.iter().enumerate() {
+            let found = block.receipts.get(place).map(|it| {
+                (block.payloads.get(it.payload as usize), &it.hash, it.priority_fee, it.gas)
+            });
+            if found != Some((Some(*id), *hash, transaction.priority_fee, transaction.gas)) {
+                return Err((
+                    Some(**id),
+                    format!(
+                        "place {place} belongs to transaction {} of {}",
+                        hash.short(),
+                        walk.describe(id)
+                    ),
+                ));
+            }
+        }
+        match block.receipts.get(expected.len()) {
+            Some(extra) => Err((
+                block.payloads.get(extra.payload as usize).copied(),
+                format!("transaction {} is in none of its payloads", extra.hash.short()),
+            )),
+            None => Ok(()),
+        }
+    }
+}
+
+impl Property for Ordering {
+    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+        let is_promised = walk.case.genesis.protocol == Protocol::Amp;
+        if !is_promised {
+            tally.excuse = Some("tendermint does not promise it; the assembler chooses".into());
+        }
+        for version in level
+            .blocks
+            .iter()
+            .filter(|it| !it.block.payloads.is_empty() || !it.block.receipts.is_empty())
+        {
+            tally.checked += u64::from(is_promised);
+            if let Err((payload, cause)) = self.check(version, walk) {
+                let message = format!(
+                    "the block of {} at height {} is out of order\n{cause}",
+                    list(&version.nodes),
+                    level.height
+                );
+                tally
+                    .violated(Violation::new(level.height, &version.nodes, message).about(payload));
+            }
+        }
+        for (payload, _) in level
+            .blocks
+            .iter()
+            .take(1)
+            .flat_map(|chains| chains.payloads.values())
+            .filter(|it| it.0.header.fifo)
+        {
+            *self.counts.entry(payload.header.proposer).or_default() += 1;
+        }
+        tally.excuse.get_or_insert_with(|| "every block was empty".into());
+        Ok(())
+    }
+}

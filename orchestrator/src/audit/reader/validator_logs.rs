@@ -1,0 +1,247 @@
+//! The logs of one validator, up to the height at which it turned Byzantine, if it did.
+
+use std::{collections::BTreeMap, iter::Peekable};
+
+use amp::{
+    crypto::PayloadId,
+    effect::Time,
+    limits,
+    types::{
+        Block, ConsensusMessage, Decision, Height, NodeName, Payload, PayloadRecord, ValidatorId,
+        WalEntry, WalEvent,
+    },
+};
+use amp_nodes::store::{
+    BLOCKS, DECISIONS, Disk, Log, PAYLOADS, SIGNED, StoreError, WAL,
+    log::{Entry, Reader},
+};
+
+use super::Walk;
+use crate::audit::{
+    Case, incarnations,
+    incarnations::{Life, Lives},
+    index::{Memo, key_at, key_of},
+};
+
+/// A [`Memo::Copy`] has the witness's place above this many bits of offset.
+pub const OFFSET_BITS: u32 = 56;
+
+pub struct Witness<'a> {
+    pub name: NodeName,
+    pub id: ValidatorId,
+    pub disk: &'a Disk,
+    /// The last height at which it is correct.
+    pub until: Height,
+    pub lives: Lives,
+    pub finalized: Height,
+    /// The payloads of its own whose bytes do not match their header.
+    pub spoilt: Vec<PayloadId>,
+    /// The highest height at which it signed in each life.
+    pub signed_heights: BTreeMap<Life, Height>,
+    /// Whether it left the chain that the others are on. Its later heights are not read.
+    pub has_forked: bool,
+    pub payloads: Log<PayloadRecord>,
+    /// Signed messages in the WAL. After a power loss, the last of them are nowhere else.
+    pub in_wal: Vec<(ConsensusMessage, Time)>,
+    in_wal_read: usize,
+    blocks: Reader<Block>,
+    decisions: Reader<Decision>,
+    signed: Peekable<Reader<ConsensusMessage>>,
+    wal: Peekable<Reader<WalEntry>>,
+}
+
+/// A validator's messages, up to some height.
+#[derive(Default)]
+pub struct Messages {
+    pub signed: Vec<ConsensusMessage>,
+    pub wal: Vec<WalEntry>,
+}
+
+impl<'a> Witness<'a> {
+    /// A running node may start its WAL over as we read, having recorded all that it signed.
+    pub fn open(
+        name: NodeName,
+        disk: &'a Disk,
+        case: &Case,
+        is_live: bool,
+    ) -> Result<Self, StoreError> {
+        let (signed, wal) = (Log::open(disk, &SIGNED)?, Log::open(disk, &WAL)?);
+        let mut in_wal: Vec<(ConsensusMessage, Time)> = Vec::new();
+        for entry in wal.reader() {
+            match entry {
+                Err(_) if is_live => break,
+                Err(error) => return Err(error),
+                Ok(Entry {
+                    time, record: WalEntry { event: WalEvent::Signed(it), .. }, ..
+                }) => {
+                    in_wal.push((it, time));
+                }
+                Ok(_) => {}
+            }
+        }
+        in_wal.sort_by_key(|(message, _)| message.height());
+        Ok(Self {
+            name,
+            id: ValidatorId(name.index),
+            disk,
+            until: case.facts.correct_until(name),
+            finalized: 0,
+            spoilt: Vec::new(),
+            signed_heights: BTreeMap::new(),
+            has_forked: false,
+            blocks: Log::open(disk, &BLOCKS)?.reader(),
+            decisions: Log::open(disk, &DECISIONS)?.reader(),
+            payloads: Log::open(disk, &PAYLOADS)?,
+            lives: Lives::read(disk, &case.genesis)?,
+            signed: signed.reader().peekable(),
+            wal: wal.reader().peekable(),
+            in_wal,
+            in_wal_read: 0,
+        })
+    }
+
+    pub fn is_always_correct(&self) -> bool {
+        self.until == Height::MAX
+    }
+
+    /// A Byzantine node's logs need not be readable, so only a correct node's errors count.
+    pub fn excuse(&self, outcome: Result<(), StoreError>) -> Result<(), StoreError> {
+        if self.is_always_correct() { outcome } else { Ok(()) }
+    }
+
+    /// Reads with `read`. A node that turned is no witness from where its logs cannot be read.
+    pub fn read<T: Default>(
+        &mut self,
+        height: Height,
+        read: impl FnOnce(&mut Self) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        if height > self.until {
+            return Ok(T::default());
+        }
+        read(self).or_else(|error| {
+            self.excuse(Err(error))?;
+            self.until = height - 1;
+            Ok(T::default())
+        })
+    }
+
+    pub fn next_height(&mut self) -> Result<(Option<Decision>, Option<Block>), StoreError> {
+        let (decision, block) =
+            (self.decisions.next().transpose()?, self.blocks.next().transpose()?);
+        Ok((decision.map(|it| it.record), block.map(|it| it.record)))
+    }
+
+    pub fn messages_to(&mut self, height: Height, is_live: bool) -> Result<Messages, StoreError> {
+        let (last, mut messages) = (height.min(self.until), Messages::default());
+        while let Some(entry) =
+            self.signed.next_if(|it| it.as_ref().map_or(true, |it| it.record.height() <= last))
+        {
+            let Entry { offset, record, .. } = entry?;
+            let highest =
+                self.signed_heights.entry(self.lives.of_signed_record(offset)).or_default();
+            *highest = record.height().max(*highest);
+            messages.signed.push(record);
+        }
+        while let Some((message, _)) =
+            self.in_wal.get(self.in_wal_read).filter(|(it, _)| it.height() <= last)
+        {
+            self.in_wal_read += 1;
+            if !messages.signed.contains(message) {
+                messages.signed.push(message.clone());
+            }
+        }
+        while let Some(entry) =
+            self.wal.next_if(|it| it.as_ref().map_or(true, |it| it.record.height <= last))
+        {
+            match entry {
+                Err(_) if is_live => break,
+                entry => messages.wal.push(entry?.record),
+            }
+        }
+        Ok(messages)
+    }
+
+    /// Why a payload that was pending `since` must not age out at `height`, if it must not.
+    /// Its proposer had at most `own` payloads pending.
+    pub fn ageing_flaw(
+        &self,
+        life: Life,
+        (since, own): (Option<Height>, u64),
+        height: Height,
+        case: &Case,
+    ) -> Option<String> {
+        // An overdue payload may give way to an earlier one, if its proposer's quota is full.
+        let is_overdue =
+            since.is_some_and(|it| height.saturating_sub(it) > limits::HEIGHTS_TO_ORDER);
+        let is_full =
+            self.lives.start(life).is_some_and(|it| own >= incarnations::quota(it, &case.genesis));
+        if is_overdue && is_full && !case.genesis.fifo {
+            return None;
+        }
+        let least: Option<u64> = match self.lives.start(life) {
+            Some(start) => incarnations::ageing(start, &case.genesis),
+            // The setting is known only for the last start, and may have been as low as 1 before.
+            None => (!case.genesis.fifo && (case.ageing > 0 || case.facts.starts > 1)).then_some(1),
+        };
+        match (least, since) {
+            (None, _) => Some("nothing ages under its settings".into()),
+            (_, None) => Some("it was not pending".into()),
+            (Some(least), Some(since)) => (height.saturating_sub(since) <= least).then(|| {
+                format!("it had been pending only since height {since}, and ageing is {least}")
+            }),
+        }
+    }
+
+    /// Notes what this witness, which is in `place`, stored, made pending and rightly aged out.
+    /// Returns the payloads whose bytes are spoilt.
+    pub fn index_payloads(&self, place: usize, walk: &Walk) -> Result<Vec<PayloadId>, StoreError> {
+        let mut spoilt: Vec<PayloadId> = Vec::new();
+        // What is ordered is not known yet, so this only bounds what one proposer has pending.
+        // `attestation` holds each record to the exact count.
+        let mut ever_pending: u64 = 0;
+        for entry in self.payloads.reader() {
+            let Entry { offset, record, .. } = entry?;
+            match record {
+                PayloadRecord::Held(payload) => {
+                    let id = payload.id();
+                    walk.note_first(Memo::Held, &key_at(place, &id), offset)?;
+                    if Payload::hash_body(&payload.body) == payload.header.body_hash {
+                        let copy: u64 = (place as u64) << OFFSET_BITS | offset;
+                        walk.note_first(Memo::Copy, id.as_bytes(), copy)?;
+                    } else {
+                        spoilt.push(id);
+                    }
+                }
+                PayloadRecord::Pending { header, height } => {
+                    ever_pending += 1;
+                    let key = key_at(place, &header.id());
+                    if walk.recall(Memo::Pending, &key)?.unwrap_or(0) == 0 {
+                        walk.note(Memo::Pending, &key, height.saturating_add(1))?;
+                    }
+                }
+                PayloadRecord::Aged { ids, height } => {
+                    let life = self.lives.of_payload_record(offset);
+                    for id in ids {
+                        let key = key_at(place, &id);
+                        let since =
+                            walk.recall(Memo::Pending, &key)?.and_then(|it| it.checked_sub(1));
+                        walk.note(Memo::Pending, &key, 0)?;
+                        if self
+                            .ageing_flaw(life, (since, ever_pending), height, walk.case)
+                            .is_some()
+                        {
+                            continue;
+                        }
+                        walk.note(Memo::Aged, &key_of(&(id, height)), 1)?;
+                        // A crash can keep this record and lose the decision that led to it. The
+                        // validator then votes at that height again, without the payload.
+                        if self.lives.floor(life) < height {
+                            walk.note(Memo::Aged, &key_of(&(id, height - 1)), 1)?;
+                        }
+                    }
+                }
+            }
+        }
+        Ok(spoilt)
+    }
+}

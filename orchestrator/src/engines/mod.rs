@@ -1,0 +1,5 @@
+//! Engines.
+
+pub mod client;
+pub mod process;
+pub mod sim;

@@ -1,0 +1,178 @@
+//! A run directory that is ready for nodes to start in: claimed, with ports held and homes written.
+
+use std::{fs::File, net::SocketAddr};
+
+use amp::{
+    crypto::SecretKey,
+    types::{Genesis, NodeName},
+};
+use amp_nodes::{
+    home,
+    home::{Config, Peer},
+};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use super::ports::Ports;
+use crate::{
+    failure::Failure,
+    rundir,
+    rundir::{CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir, journal::Journal},
+    spec::testnet::{Testnet, key_of},
+};
+
+pub struct Site {
+    pub dir: RunDir,
+    pub testnet: Testnet,
+    pub genesis: Genesis,
+    pub cluster: Cluster,
+    pub token: String,
+    pub journal: Journal,
+    ports: Ports,
+    _claim: File,
+}
+
+impl Site {
+    /// Resumes the chain in `dir`, or makes one. `describe` is given the stored testnet, if it is
+    /// to be resumed. Nothing is changed until the description and the ports have proved good.
+    pub fn prepare(
+        dir: &RunDir,
+        is_fresh: bool,
+        describe: impl Fn(Option<&Testnet>) -> Result<Testnet, Failure>,
+    ) -> Result<Self, Failure> {
+        // A large cluster needs more descriptors than the usual soft limit. Children inherit this.
+        if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(8192)), hard);
+        }
+        if !dir.0.exists() {
+            describe(None)?;
+        }
+        let claim = dir.claim()?;
+        if !is_fresh && !dir.has_chain() && dir.has_logs() {
+            let (dir, file) = (dir.0.display(), rundir::CLUSTER);
+            return Err(Failure::input(format!(
+                "{dir} has nodes' logs but no {file}\n  restore that file, or start over with --fresh"
+            )));
+        }
+        if !is_fresh && dir.is_simulated() {
+            let (dir, audit) = (dir.0.display(), dir.command("audit"));
+            return Err(Failure::input(format!(
+                "{dir} holds a simulated run, which has no keys to resume with\n  {audit} reads it"
+            )));
+        }
+        let resumed = (dir.has_chain() && !is_fresh).then(|| dir.testnet()).transpose()?;
+        let mut testnet = describe(resumed.as_ref())?;
+        let must_move = testnet.port.take_if(|port| *port == 0).is_some();
+        let old = resumed.as_ref().map(|_| dir.cluster()).transpose()?;
+        let stays_put =
+            resumed.is_some_and(|it| (it.host, it.port) == (testnet.host, testnet.port));
+        let mut ports = Ports::default();
+        let (http, nodes) = match &old {
+            Some(old) if stays_put && !must_move => hold_again(old, &mut ports)?,
+            Some(old) => {
+                allot(&testnet, old.nodes.iter().map(|node| node.name).collect(), &mut ports)?
+            }
+            None => allot(&testnet, testnet.nodes(), &mut ports)?,
+        };
+
+        let secret = rundir::random_secret()?;
+        let (genesis, token) = match old {
+            Some(_) => (dir.genesis()?, dir.token()?),
+            None => (testnet.genesis(&secret), rundir::random_secret()?.to_string()),
+        };
+        // A home that a later release wrote must be refused, not written over.
+        let stored_key = |name| dir.home(name).config().and_then(|_| dir.home(name).key());
+        let key = |name| if old.is_some() { stored_key(name) } else { Ok(key_of(&secret, name)) };
+        let keys: Vec<SecretKey> =
+            nodes.iter().map(|node| key(node.name)).collect::<Result<_, _>>()?;
+        if old.is_none() {
+            dir.sweep()?;
+            home::write_json(&dir.join(home::GENESIS), &genesis)?;
+        }
+        let journal = Journal::open(&dir.join(rundir::JOURNAL))?;
+        dir.write_token(&token)?;
+        home::write_json(&dir.join(rundir::TESTNET), &testnet)?;
+        let orchestrator = Orchestrator { pid: None, http };
+        let (n, f, chain_id) = (testnet.n(), testnet.f, genesis.chain_id);
+        let cluster = Cluster { format: CLUSTER_FORMAT, n, f, chain_id, orchestrator, nodes };
+        let site = Self {
+            dir: dir.clone(),
+            testnet,
+            genesis,
+            cluster,
+            token,
+            journal,
+            ports,
+            _claim: claim,
+        };
+        for (place, key) in keys.iter().enumerate() {
+            site.write_home(place, key)?;
+        }
+        dir.write_scrape_file(&site.cluster)?;
+        dir.write_cluster(&site.cluster)?;
+        Ok(site)
+    }
+
+    /// Gives a twin or a guest proposer its addresses and its home, unless it has them.
+    pub fn add(&mut self, name: NodeName) -> Result<(), Failure> {
+        if self.cluster.node(name).is_ok() {
+            return Ok(());
+        }
+        let key = if name.twin {
+            self.dir.home(name.original()).key()?
+        } else {
+            key_of(&rundir::random_secret()?, name)
+        };
+        let first = self.ports.find(self.testnet.host, 2)?;
+        let addresses = [first, first + 1].map(|port| SocketAddr::new(self.testnet.host, port));
+        self.cluster.nodes.push(NodeEntry::new(name, &self.testnet, addresses));
+        self.write_home(self.cluster.nodes.len() - 1, &key)?;
+        self.dir.write_scrape_file(&self.cluster)?;
+        Ok(self.dir.write_cluster(&self.cluster)?)
+    }
+
+    /// Each node dials the neighbours that were there before it, so each link is dialled once.
+    fn write_home(&self, place: usize, key: &SecretKey) -> Result<(), Failure> {
+        let (node, graph) = (&self.cluster.nodes[place], self.testnet.graph());
+        let neighbours =
+            self.cluster.nodes[..place].iter().filter(|other| graph.links(node.name, other.name));
+        let config = Config {
+            format: home::FORMAT,
+            name: node.name,
+            http: rundir::address(&node.http)?,
+            p2p: node.p2p,
+            dial: neighbours.map(|other| Peer { name: other.name, address: other.p2p }).collect(),
+            seed: self.testnet.seed,
+            index_transactions: self.testnet.index_transactions,
+            tuning: self.testnet.tuning.clone(),
+        };
+        Ok(self.dir.home(node.name).write(&config, &self.genesis, key, &self.token)?)
+    }
+}
+
+/// The orchestrator's URL, and the nodes.
+type Layout = (String, Vec<NodeEntry>);
+
+fn hold_again(old: &Cluster, ports: &mut Ports) -> Result<Layout, Failure> {
+    ports.hold(rundir::address(&old.orchestrator.http)?)?;
+    for node in &old.nodes {
+        ports.hold(rundir::address(&node.http)?)?;
+        ports.hold(node.p2p)?;
+    }
+    let nodes = old.nodes.iter().map(|node| NodeEntry { pid: None, ..node.clone() });
+    Ok((old.orchestrator.http.clone(), nodes.collect()))
+}
+
+/// The orchestrator gets the first port, and each node the next two: HTTP, then gossip.
+fn allot(testnet: &Testnet, names: Vec<NodeName>, ports: &mut Ports) -> Result<Layout, Failure> {
+    let count = 1 + 2 * names.len() as u16;
+    let first = testnet.port.map_or_else(|| ports.find(testnet.host, count), Ok)?;
+    let address = |offset: u16| SocketAddr::new(testnet.host, first.saturating_add(offset));
+    if testnet.port.is_some() {
+        (0..count).try_for_each(|offset| ports.hold(address(offset)))?;
+    }
+    let nodes = names.into_iter().zip((1..).step_by(2));
+    let nodes = nodes.map(|(name, offset)| {
+        NodeEntry::new(name, testnet, [address(offset), address(offset + 1)])
+    });
+    Ok((rundir::url(address(0)), nodes.collect()))
+}

@@ -1,0 +1,92 @@
+//! One life of one node: what its process would hold, and lose when it ends.
+
+use std::{cell::Cell, collections::BTreeMap, panic, panic::AssertUnwindSafe, sync::Once};
+
+use amp::{
+    effect::{Ordered, Time},
+    types::{NodeName, Payload},
+};
+use amp_nodes::{
+    faults::Crash,
+    node::{Executor, Frame, Identity, Node},
+    process::NodeError,
+    store::StoreError,
+};
+
+/// Tells one life from every other, so that nothing meant for a process reaches its successor.
+pub type Life = u64;
+
+pub struct Host {
+    pub life: Life,
+    pub identity: Identity,
+    pub node: Node,
+    pub executor: Option<Executor>,
+    pub links: BTreeMap<NodeName, Link>,
+    /// The deadline for which a tick is on the agenda.
+    pub alarm: Option<Time>,
+    /// When the checker and the finalizer will have done all that they have been given.
+    pub checker_done: Time,
+    pub finalizer_done: Time,
+    pub failed_handshakes: u64,
+    /// While it is paused, what has fallen due.
+    pub backlog: Option<Vec<Task>>,
+}
+
+/// This end of a connection.
+pub struct Link {
+    pub peer_life: Life,
+    /// When the last frame of the urgent lane, and of the bulk lane, arrives.
+    pub arrivals: [Time; 2],
+    /// The bytes that have come on it since this end was paused.
+    pub unread_bytes: usize,
+}
+
+/// Something that a host is to do.
+pub enum Task {
+    Dial(NodeName),
+    /// A link fault has held this frame back until now.
+    Release(NodeName, Frame),
+    Receive(NodeName, Life, Frame),
+    HangUp(NodeName, Life),
+    Check(Payload),
+    Finalize(Ordered),
+    /// The timer that was set for this deadline fires.
+    Tick(Time),
+    Crash(Crash),
+}
+
+thread_local! {
+    static IS_IN_NODE: Cell<bool> = const { Cell::new(false) };
+    static LAST_WORDS: Cell<String> = const { Cell::new(String::new()) };
+}
+
+/// Runs a node's code. A panic or a failed disk ends that node alone, as it would a process, and
+/// the error reads on from the node's name.
+pub fn contain<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, String> {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let usual = panic::take_hook();
+        panic::set_hook(Box::new(move |info| match IS_IN_NODE.get() {
+            true => LAST_WORDS.set(info.to_string().replace('\n', " ")),
+            false => usual(info),
+        }));
+    });
+    IS_IN_NODE.set(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+    IS_IN_NODE.set(false);
+    match outcome {
+        Ok(done) => done.map_err(|error| format!("failed: {}", NodeError::from(error))),
+        Err(_) => Err(LAST_WORDS.take()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_in_a_node_becomes_its_cause_of_death() {
+        let cause = contain::<()>(|| panic!("a broken invariant")).unwrap_err();
+        assert!(cause.starts_with("panicked at") && cause.ends_with("a broken invariant"));
+    }
+}

@@ -1,0 +1,222 @@
+//! What a simulated run leaves behind: the nodes' disks, the journal and the trace.
+//!
+//! It is audited straight from memory. Saved, it is a run directory like that of real processes,
+//! without the keys and addresses that would let it be resumed.
+
+use std::{
+    cell::RefCell,
+    collections::BTreeMap,
+    fmt::Arguments,
+    fs, io,
+    io::{BufWriter, Write},
+    net::{Ipv4Addr, SocketAddr},
+    rc::Rc,
+    sync::Arc,
+};
+
+use amp::{
+    app::Application,
+    crypto::{Hash, SecretKey},
+    effect::Time,
+    gossip::Message,
+    types::{ConsensusMessage, Genesis, NodeName},
+};
+use amp_nodes::{home, home::FileError, store, store::Disk};
+
+use crate::{
+    audit::{Case, Facts},
+    failure::Failure,
+    rundir,
+    rundir::{CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir, journal::Entry},
+    spec::testnet::{Testnet, key_of},
+};
+
+/// The trace ends with the line that crosses this size.
+const TRACE_BYTES: usize = 256 << 20;
+const TRACE_HEADER: &str = "# amp-testnet trace, format 1: seconds, node, event";
+
+const VALIDATOR_LOGS: &[&str] = &[
+    store::WAL.0,
+    store::SIGNED.0,
+    store::DECISIONS.0,
+    store::PAYLOADS.0,
+    store::BLOCKS.0,
+    store::EVIDENCE.0,
+    store::STARTS.0,
+];
+
+/// Clones share what is recorded.
+#[derive(Clone)]
+pub struct Record {
+    pub(super) testnet: Rc<Testnet>,
+    pub(super) genesis: Arc<Genesis>,
+    pub(super) app: Arc<dyn Application>,
+    secret: Hash,
+    disks: Rc<RefCell<BTreeMap<NodeName, Disk>>>,
+    journal: Rc<RefCell<Vec<Entry>>>,
+    output: Option<Rc<RefCell<Output>>>,
+}
+
+struct Output {
+    dir: RunDir,
+    trace: BufWriter<fs::File>,
+    traced_bytes: usize,
+    /// The first error in writing the trace. It is reported when the run is saved.
+    written: io::Result<()>,
+}
+
+fn logs_of(name: NodeName) -> &'static [&'static str] {
+    if name.is_validator() { VALIDATOR_LOGS } else { &[store::PROPOSER.0, store::STARTS.0] }
+}
+
+impl Record {
+    pub(super) fn new(
+        testnet: &Testnet,
+        app: Arc<dyn Application>,
+        dir: Option<&RunDir>,
+    ) -> Result<Self, Failure> {
+        let open = |dir: &RunDir| -> Result<Rc<RefCell<Output>>, FileError> {
+            let path = dir.join(rundir::TRACE);
+            let file = fs::File::create(&path).map_err(|cause| FileError::new(&path, cause))?;
+            let mut trace = BufWriter::new(file);
+            let written = writeln!(trace, "{TRACE_HEADER}");
+            Ok(Rc::new(RefCell::new(Output { dir: dir.clone(), trace, traced_bytes: 0, written })))
+        };
+        let secret = Hash::of("amp/simulation", &testnet.seed);
+        Ok(Self {
+            testnet: Rc::new(testnet.clone()),
+            genesis: Arc::new(testnet.genesis(&secret)),
+            app,
+            secret,
+            disks: Rc::default(),
+            journal: Rc::default(),
+            output: dir.map(open).transpose()?,
+        })
+    }
+
+    pub(super) fn key(&self, name: NodeName) -> SecretKey {
+        key_of(&self.secret, name)
+    }
+
+    pub(super) fn disk(&self, name: NodeName) -> Disk {
+        self.disks.borrow_mut().entry(name).or_insert_with(Disk::in_memory).clone()
+    }
+
+    pub(super) fn stored_bytes(&self) -> u64 {
+        let disks = self.disks.borrow();
+        let files = disks
+            .iter()
+            .flat_map(|(name, disk)| logs_of(*name).iter().flat_map(|it| disk.open(it)));
+        files.map(|file| file.length()).sum()
+    }
+
+    pub(super) fn journal(&self, now: Time, entry: Entry) {
+        if self.output.is_some() {
+            self.trace(now, "-", format_args!("{}", serde_json::json!(entry.event)));
+        }
+        self.journal.borrow_mut().push(entry);
+    }
+
+    pub(super) fn trace(&self, now: Time, node: impl ToString, event: Arguments) {
+        let Some(output) = &self.output else { return };
+        let output = &mut *output.borrow_mut();
+        if output.written.is_err() || output.traced_bytes >= TRACE_BYTES {
+            return;
+        }
+        let (seconds, micros) = (now.as_secs(), now.subsec_micros());
+        let mut line = format!("{seconds}.{micros:06} {} {event}\n", node.to_string());
+        output.traced_bytes += line.len();
+        if output.traced_bytes >= TRACE_BYTES {
+            line += "# the trace is full, and the run goes on without it\n";
+        }
+        output.written = output.trace.write_all(line.as_bytes());
+    }
+
+    /// The line ends with a digest of the frame, so equal traces mean equal bytes on every link.
+    pub(super) fn trace_message(
+        &self,
+        now: Time,
+        node: NodeName,
+        from: NodeName,
+        message: &Message,
+        frame: &[u8],
+    ) {
+        if self.output.is_some() {
+            let (kind, digest) = (message.kind(), Hash::digest("amp/trace", frame).short());
+            let gist = gist(message);
+            self.trace(now, node, format_args!("gets {kind} from {from}{gist} [{digest}]"));
+        }
+    }
+
+    pub fn case(&self) -> Case {
+        let mut facts = Facts::default();
+        self.journal
+            .borrow()
+            .iter()
+            .for_each(|entry| facts.learn(entry.height, entry.event.clone()));
+        let disks = self.disks.borrow().clone().into_iter().filter(|(name, _)| !name.twin);
+        Case {
+            genesis: Genesis::clone(&self.genesis),
+            app: Arc::clone(&self.app),
+            ageing: self.testnet.tuning.ageing,
+            facts,
+            disks: disks.collect(),
+        }
+    }
+
+    /// Writes the run into its directory, if it has one.
+    pub(super) fn save(&self) -> Result<(), Failure> {
+        let Some(output) = &self.output else { return Ok(()) };
+        let Output { dir, trace, written, .. } = &mut *output.borrow_mut();
+        let traced = std::mem::replace(written, Ok(())).and_then(|()| trace.flush());
+        traced.map_err(|cause| FileError::new(&dir.join(rundir::TRACE), cause))?;
+        let disks = self.disks.borrow();
+        for (name, disk) in disks.iter() {
+            let home = dir.home(*name).0;
+            let copy = |log: &&'static str| -> io::Result<()> {
+                let file = disk.open(log)?;
+                let mut bytes: Vec<u8> = vec![0; file.length() as usize];
+                file.read_at(0, &mut bytes)?;
+                fs::write(home.join(log), bytes)
+            };
+            let copied =
+                fs::create_dir_all(&home).and_then(|()| logs_of(*name).iter().try_for_each(copy));
+            copied.map_err(|cause| FileError::new(&home, cause))?;
+        }
+        let line = |entry: &Entry| format!("{}\n", serde_json::json!(entry));
+        let (journal, path) = (self.journal.borrow(), dir.join(rundir::JOURNAL));
+        fs::write(&path, journal.iter().map(line).collect::<String>())
+            .map_err(|cause| FileError::new(&path, cause))?;
+        home::write_json(&dir.join(home::GENESIS), &*self.genesis)?;
+        home::write_json(&dir.join(rundir::TESTNET), &*self.testnet)?;
+        let nowhere = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+        let node = |name: &NodeName| NodeEntry::new(*name, &self.testnet, [nowhere; 2]);
+        Ok(dir.write_cluster(&Cluster {
+            format: CLUSTER_FORMAT,
+            n: self.testnet.n(),
+            f: self.testnet.f,
+            chain_id: self.genesis.chain_id,
+            orchestrator: Orchestrator { pid: None, http: rundir::url(nowhere) },
+            nodes: disks.keys().map(node).collect(),
+        })?)
+    }
+}
+
+/// What a reader of the trace needs to follow a height or a payload.
+fn gist(message: &Message) -> String {
+    let place = message.place().map(|(height, round)| format!(": height {height} round {round}"));
+    let detail = match message {
+        Message::Consensus(ConsensusMessage::Proposal(it)) => {
+            format!(", {} proposes {}", it.proposal.assembler, it.value.id().short())
+        }
+        Message::Consensus(ConsensusMessage::Vote(it)) => {
+            let value = it.vote.value.map_or_else(|| "nil".into(), |value| value.short());
+            let ids = it.extension.as_ref().map(|it| format!(" and attests {}", it.ids.len()));
+            format!(", {} votes {value}{}", it.vote.validator, ids.unwrap_or_default())
+        }
+        Message::Payload(it) => format!(": {} by {}", it.id().short(), it.header.proposer),
+        Message::Summary(it) => format!(": decided {}", it.decided),
+        _ => String::new(),
+    };
+    place.unwrap_or_default() + &detail
+}

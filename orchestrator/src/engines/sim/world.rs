@@ -1,0 +1,278 @@
+//! The clock, the agenda and the hosts. Tasks run in order of time, and then of scheduling.
+
+use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
+
+use amp::{
+    effect::Time,
+    types::{NodeName, Transaction, Tuning},
+    verifier::Verifier,
+};
+use amp_nodes::{
+    faults::{Crash, Faults},
+    limits,
+    node::{Action, Event, Identity, Node, Setup, Status},
+    process::NodeError,
+    store::StoreError,
+};
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::{
+    Record,
+    host::{Host, Life, Task, contain},
+};
+use crate::{
+    scripts::engine::{Exit, Order},
+    spec::topology::Graph,
+};
+
+/// How late a timer fires. Never at once, so a node that is always due cannot stop the clock.
+const TIMER_MICROS: Range<u64> = 50..1000;
+/// How long the checker takes for a payload, and the finalizer for a height.
+const WORK_MICROS: Range<u64> = 50..2000;
+
+pub struct World {
+    pub now: Time,
+    /// The nodes that are alive.
+    pub hosts: BTreeMap<NodeName, Host>,
+    /// Ends that have not been reported.
+    pub exits: Vec<(NodeName, Exit)>,
+    pub record: Record,
+    pub graph: Graph,
+    agenda: BTreeMap<(Time, u64), (NodeName, Life, Task)>,
+    /// Numbers both tasks and lives.
+    serial: u64,
+    rng: ChaCha8Rng,
+    /// All nodes share its cache, so a valid signature is not checked once for each of them.
+    verifier: Verifier,
+}
+
+impl World {
+    pub fn new(record: Record) -> Self {
+        Self {
+            now: Time::ZERO,
+            hosts: BTreeMap::new(),
+            exits: Vec::new(),
+            graph: record.testnet.graph(),
+            agenda: BTreeMap::new(),
+            serial: 0,
+            rng: ChaCha8Rng::from_seed(*record.genesis.chain_id.as_bytes()),
+            verifier: Verifier::new(Arc::clone(&record.genesis)),
+            record,
+        }
+    }
+
+    pub(super) fn soon(&mut self, micros: Range<u64>) -> Time {
+        self.now + Duration::from_micros(self.rng.random_range(micros))
+    }
+
+    /// Schedules a task for the present life of `name`.
+    pub(super) fn schedule(&mut self, at: Time, name: NodeName, task: Task) {
+        if let Some(host) = self.hosts.get(&name) {
+            self.schedule_for(at, name, host.life, task);
+        }
+    }
+
+    pub(super) fn schedule_for(&mut self, at: Time, name: NodeName, life: Life, task: Task) {
+        self.serial += 1;
+        self.agenda.insert((at, self.serial), (name, life, task));
+    }
+
+    pub fn run_until(&mut self, end: Time) {
+        while let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) {
+            let ((at, _), (name, life, task)) = next.remove_entry();
+            self.now = at;
+            let Some(host) = self.hosts.get_mut(&name).filter(|it| it.life == life) else {
+                continue;
+            };
+            let Some(backlog) = &mut host.backlog else {
+                self.perform(name, task);
+                continue;
+            };
+            // The sender's lanes fill while nobody reads, and then it drops what it would send.
+            if let Task::Receive(from, _, frame) = &task
+                && let Some(link) = host.links.get_mut(from)
+            {
+                link.unread_bytes += frame.bytes.len();
+                if link.unread_bytes > 2 * limits::LANE_BYTES {
+                    continue;
+                }
+            }
+            backlog.push(task);
+        }
+        self.now = end;
+    }
+
+    fn perform(&mut self, name: NodeName, task: Task) {
+        let now = self.now;
+        match task {
+            Task::Dial(peer) => self.connect(name, peer),
+            Task::Release(to, frame) => self.transmit(name, to, frame),
+            Task::Receive(from, life, frame) => self.receive(name, from, life, &frame),
+            Task::HangUp(peer, life) => self.hang_up(name, peer, life),
+            Task::Check(payload) => {
+                self.drive(name, |host| host.node.handle(host.identity.check(payload), now));
+            }
+            Task::Finalize(ordered) => {
+                let (height, count) = (ordered.height, ordered.payloads.len());
+                self.record.trace(now, name, format_args!("finalizes {height}: {count} payloads"));
+                self.drive(name, |host| {
+                    let executor = host.executor.as_mut().expect("only a validator finalizes");
+                    host.node.handle(Event::Finalized(executor.finalize(ordered, now)?), now)
+                });
+            }
+            Task::Tick(due) => self.drive(name, |host| match host.alarm.take_if(|it| *it == due) {
+                Some(_) => host.node.handle(Event::Tick, now),
+                None => Ok(Vec::new()),
+            }),
+            Task::Crash(crash) => self.crash(name, crash),
+        }
+    }
+
+    pub(super) fn give(&mut self, name: NodeName, event: Event) {
+        let now = self.now;
+        self.drive(name, |host| host.node.handle(event, now));
+    }
+
+    /// Lets a node act, does what it asks for, and sets its timer.
+    fn drive(
+        &mut self,
+        name: NodeName,
+        act: impl FnOnce(&mut Host) -> Result<Vec<Action>, StoreError>,
+    ) {
+        let Some(host) = self.hosts.get_mut(&name) else { return };
+        let actions = match contain(|| act(host)) {
+            Ok(actions) => actions,
+            Err(cause) => return self.end(name, Exit { cause, was_killed: false }),
+        };
+        let sooner = host.node.deadline().filter(|due| host.alarm.is_none_or(|set| *due < set));
+        if let Some(due) = sooner {
+            host.alarm = Some(due);
+            let at = self.soon(TIMER_MICROS) + due.saturating_sub(self.now);
+            self.schedule(at, name, Task::Tick(due));
+        }
+        for action in actions {
+            match action {
+                Action::Send { to, frame, at } if at <= self.now => self.transmit(name, to, frame),
+                Action::Send { to, frame, at } => self.schedule(at, name, Task::Release(to, frame)),
+                Action::Check(it) => {
+                    self.delegate(name, Task::Check(it), |it| &mut it.checker_done)
+                }
+                Action::Finalize(it) => {
+                    self.delegate(name, Task::Finalize(it), |it| &mut it.finalizer_done);
+                }
+                Action::Crash(crash) => self.schedule(self.now, name, Task::Crash(crash)),
+                Action::Fail(cause) => {
+                    let cause = format!("failed: {}", NodeError::Broken(cause));
+                    self.end(name, Exit { cause, was_killed: false });
+                }
+            }
+        }
+    }
+
+    /// Gives a task to one of a host's workers, each of which takes its tasks in order.
+    fn delegate(&mut self, name: NodeName, task: Task, worker: fn(&mut Host) -> &mut Time) {
+        let earliest = self.soon(WORK_MICROS);
+        let Some(done) = self.hosts.get_mut(&name).map(worker) else { return };
+        *done = earliest.max(*done);
+        let at = *done;
+        self.schedule(at, name, task);
+    }
+
+    pub fn start(&mut self, name: NodeName, faults: &Faults, tuning: &Tuning) {
+        self.record.trace(self.now, name, format_args!("starts"));
+        let (testnet, verifier) = (&self.record.testnet, self.verifier.clone());
+        let (key, app) = (self.record.key(name), Arc::clone(&self.record.app));
+        let identity = Identity { name, key, verifier, app };
+        let setup = Setup {
+            disk: self.record.disk(name),
+            tuning: Arc::new(tuning.clone()),
+            seed: testnet.seed,
+            index_transactions: testnet.index_transactions,
+        };
+        let (node, executor) = match contain(|| Node::open(identity.clone(), &setup, self.now)) {
+            Ok(opened) => opened,
+            Err(cause) => return self.end(name, Exit { cause, was_killed: false }),
+        };
+        self.serial += 1;
+        let host = Host {
+            life: self.serial,
+            identity,
+            node,
+            executor,
+            links: BTreeMap::new(),
+            alarm: None,
+            checker_done: self.now,
+            finalizer_done: self.now,
+            failed_handshakes: 0,
+            backlog: None,
+        };
+        self.hosts.insert(name, host);
+        self.set_faults(name, faults);
+        self.give(name, Event::Tick);
+        self.dial_neighbours(name);
+    }
+
+    pub fn set_faults(&mut self, name: NodeName, faults: &Faults) {
+        let now = self.now;
+        self.drive(name, |host| host.node.set_faults(faults, now));
+    }
+
+    /// Returns whether the batch was acknowledged. A proposer that is paused or full takes nothing,
+    /// as with any client that gives up.
+    pub fn submit(&mut self, name: NodeName, batch: Vec<Transaction>) -> bool {
+        let (now, mut is_acknowledged) = (self.now, false);
+        self.drive(name, |host| {
+            let answer =
+                host.backlog.is_none().then(|| host.node.submit(batch, now)).transpose()?;
+            let actions = answer.and_then(Result::ok);
+            is_acknowledged = actions.is_some();
+            Ok(actions.unwrap_or_default())
+        });
+        is_acknowledged
+    }
+
+    pub fn order(&mut self, name: NodeName, order: Order) {
+        let Some(host) = self.hosts.get_mut(&name) else { return };
+        match order {
+            Order::Crash(crash) if crash.after.is_some() => host.node.arm(crash),
+            Order::Crash(crash) => self.crash(name, crash),
+            Order::Stop => self.end(name, Exit { cause: "was stopped".into(), was_killed: true }),
+            Order::Disk(fault) => self.record.disk(name).set_fault(Some(fault)),
+            Order::Pause => drop(host.backlog.get_or_insert_default()),
+            Order::Resume => {
+                host.links.values_mut().for_each(|link| link.unread_bytes = 0);
+                for task in host.backlog.take().unwrap_or_default() {
+                    self.perform(name, task);
+                }
+            }
+        }
+    }
+
+    fn crash(&mut self, name: NodeName, crash: Crash) {
+        let mut cause: String = "crashed".into();
+        if crash.power_loss {
+            let loss = self.record.disk(name).lose_power(&mut self.rng);
+            cause = format!("lost power, with {}", loss.expect("memory does not fail"));
+        }
+        self.end(name, Exit { cause, was_killed: true });
+    }
+
+    fn end(&mut self, name: NodeName, exit: Exit) {
+        self.record.trace(self.now, name, format_args!("{}", exit.cause));
+        // A disk fault lasts as long as the process that it was ordered for.
+        self.record.disk(name).set_fault(None);
+        self.exits.push((name, exit));
+        if let Some(host) = self.hosts.remove(&name) {
+            host.links.iter().for_each(|(peer, link)| self.close(name, host.life, *peer, link));
+        }
+    }
+
+    /// `None` unless the node is running.
+    pub fn status(&self, name: NodeName) -> Option<Status> {
+        let host = self.hosts.get(&name).filter(|host| host.backlog.is_none())?;
+        let mut status = host.node.status();
+        status.counters.events.insert("failed_handshakes".into(), host.failed_handshakes);
+        Some(status)
+    }
+}

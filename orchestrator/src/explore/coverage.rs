@@ -1,0 +1,105 @@
+//! The rare things that a search should get to, each with the count that shows it in one run.
+
+use std::time::Duration;
+
+use amp::types::{NodeName, Protocol};
+use serde_json::Value;
+
+use crate::{
+    audit::Audit,
+    failure::Verdict,
+    scripts::{controller::Director, runner::Outcome, script::Script},
+};
+
+type Count = fn(&Run) -> u64;
+
+pub const MARKS: &[(&str, Count)] = &[
+    ("later_rounds", |run| run.events(&["later_round"])),
+    ("locks", |run| run.events(&["reproposed"])),
+    ("syncs", |run| run.events(&["synced"])),
+    ("retransmissions", |run| run.events(&["repaired", "resent"])),
+    ("retrievals", |run| run.events(&["retrieved"])),
+    ("replays", |run| run.events(&["replayed"])),
+    ("aged_payloads", |run| run.events(&["aged"])),
+    ("rejected_certificates", |run| run.refusals(&["invalid_proposal", "invalid_decision"])),
+    ("rejected_extensions", |run| run.refusals(&["invalid_extension"])),
+    ("rejected_signatures", |run| run.refusals(&["bad_signature"])),
+    ("rejected_evidence", |run| run.refusals(&["false_evidence"])),
+    ("full_quotas", |run| run.refusals(&["over_quota"])),
+    ("delayed_inclusions", |run| run.audited(|it| it.stale_certificate_delays)),
+    ("large_sets", |run| (run.script.testnet.n() > 10).into()),
+    ("sets_of_34", |run| (run.script.testnet.n() >= 34).into()),
+    ("low_f", |run| (3 * (run.script.testnet.f + 1) < run.powers().sum()).into()),
+    ("extreme_powers", |run| run.powers().any(|power| power >= 99).into()),
+    ("long_timeouts", |run| (run.longest_timeout() >= Duration::from_secs(2)).into()),
+    ("long_waits", |run| run.steps("wait", |it| duration(&it["for"]) >= Duration::from_secs(4))),
+    ("large_payloads", |run| run.large_payloads()),
+    ("slow_links", |run| {
+        run.steps("delay", |it| duration(&it["latency"]) >= Duration::from_millis(300))
+    }),
+    ("capped_links", |run| run.steps("bandwidth", |_| true) + run.steps("capacity", |_| true)),
+    ("slow_recoveries", |run| run.steps("expect-progress", |_| true)),
+    ("baseline", |run| (run.script.testnet.protocol() == Protocol::Tendermint).into()),
+    ("changed_settings", |run| run.steps("restart", |it| it.get("set").is_some())),
+    ("guests_joined", |run| run.steps("join", |_| true)),
+    ("guests_left", |run| run.steps("leave", |_| true)),
+    ("duplicate_loads", |run| (run.script.load.duplicates > 0).into()),
+    ("expired_transactions", |run| run.audited(|it| it.expired)),
+    ("torn_logs", |run| run.events(&["torn_log"])),
+    ("zeroed_logs", |run| run.events(&["zeroed_log"])),
+    ("tampering", |run| run.steps("byzantine", |it| it["behavior"] == "tamper")),
+    ("swap_loads", |run| (run.script.load.mix.swap > 0).into()),
+];
+
+pub struct Run<'a> {
+    pub script: &'a Script,
+    pub outcome: &'a Outcome,
+    pub director: &'a Director,
+}
+
+fn duration(value: &Value) -> Duration {
+    value.as_str().and_then(|text| humantime::parse_duration(text).ok()).unwrap_or_default()
+}
+
+impl Run<'_> {
+    fn nodes(&self) -> impl Iterator<Item = NodeName> {
+        self.director.cast.nodes.keys().copied()
+    }
+
+    fn events(&self, events: &[&str]) -> u64 {
+        let (cast, effects) = (&self.director.cast, &self.director.effects);
+        let correct = self.nodes().filter(|node| cast.is_correct(*node));
+        correct.flat_map(|node| events.iter().map(move |it| effects.events(node, it))).sum()
+    }
+
+    fn refusals(&self, reasons: &[&str]) -> u64 {
+        let effects = &self.director.effects;
+        self.nodes().flat_map(|node| reasons.iter().map(move |it| effects.refusals(it, node))).sum()
+    }
+
+    /// The steps of one kind that were taken, and that `counts` picks.
+    fn steps(&self, kind: &str, counts: fn(&Value) -> bool) -> u64 {
+        let taken = self.outcome.steps.iter().filter(|it| it.verdict == Some(Verdict::Pass));
+        taken.filter(|it| it.kind == kind && counts(&it.step)).count() as u64
+    }
+
+    fn audited(&self, count: fn(&Audit) -> u64) -> u64 {
+        self.outcome.audit.as_ref().map_or(0, count)
+    }
+
+    fn powers(&self) -> impl Iterator<Item = u64> {
+        self.script.testnet.powers.iter().copied()
+    }
+
+    fn longest_timeout(&self) -> Duration {
+        let tuning = &self.script.testnet.tuning;
+        tuning.propose_timeout.max(tuning.vote_timeout).max(tuning.repair_interval)
+    }
+
+    /// The payloads that were finalized, if they had 16 KiB or more on average.
+    fn large_payloads(&self) -> u64 {
+        let statuses = self.nodes().filter_map(|node| self.director.validator(node));
+        let large = statuses.filter(|it| it.finalized_bytes >= it.finalized_payloads << 14);
+        large.map(|it| it.finalized_payloads).max().unwrap_or(0)
+    }
+}

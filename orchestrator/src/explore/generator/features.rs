@@ -1,0 +1,173 @@
+//! The world of one scenario: its testnet and its load.
+//!
+//! Each seed turns on a few features, each of which stretches the world in one direction, and
+//! leaves the rest off (swarm testing). So extremes meet each other now and then, and most
+//! scenarios stay small and fast.
+
+use amp::limits;
+use serde_json::json;
+
+use super::rng::Dice;
+use crate::explore::scenario::{Table, table};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Features {
+    /// More than 10 validators.
+    pub large_set: bool,
+    pub low_f: bool,
+    pub extreme_powers: bool,
+    pub long_timeouts: bool,
+    pub long_waits: bool,
+    pub large_payloads: bool,
+    pub slow_links: bool,
+    pub capped_links: bool,
+    pub baseline: bool,
+    pub changed_settings: bool,
+    pub guests: bool,
+    pub duplicates: bool,
+    pub expiries: bool,
+    pub swaps: bool,
+}
+
+impl Features {
+    pub fn draw(dice: &mut Dice) -> Self {
+        let (large_set, capped_links) = (dice.chance(3), dice.chance(6));
+        Self {
+            large_set,
+            low_f: dice.chance(12),
+            extreme_powers: dice.chance(if large_set { 30 } else { 8 }),
+            long_timeouts: dice.chance(6),
+            // A cap tells most when many bytes have piled up behind it.
+            long_waits: dice.chance(if capped_links { 50 } else { 3 }),
+            large_payloads: dice.chance(if capped_links { 60 } else { 4 }),
+            slow_links: dice.chance(5),
+            capped_links,
+            baseline: dice.chance(12),
+            changed_settings: dice.chance(10),
+            guests: dice.chance(6),
+            duplicates: dice.chance(20),
+            expiries: dice.chance(20),
+            swaps: dice.chance(8),
+        }
+    }
+
+    /// How many times longer than usual the scenario's waits are. Its heights are slower too.
+    pub fn time_scale(&self) -> u64 {
+        if self.long_waits {
+            10
+        } else if self.long_timeouts || self.slow_links {
+            4
+        } else {
+            1
+        }
+    }
+
+    pub fn most_load_rate(&self) -> u64 {
+        if self.large_payloads { 5 } else { 50 / self.time_scale() }
+    }
+
+    /// Whether validators that stay down for a while make this world more telling.
+    pub fn is_for_outages(&self) -> bool {
+        self.large_set || self.extreme_powers || self.slow_links || self.capped_links
+    }
+
+    fn size(&self, dice: &mut Dice) -> u64 {
+        match self.large_set {
+            true if dice.chance(20) => 34,
+            true => dice.pick(&[11, 13, 13, 16, 16, 22]),
+            false if dice.chance(72) => 4,
+            false => dice.pick(&[1, 2, 3, 5, 5, 6, 7, 7, 7, 10]),
+        }
+    }
+
+    fn powers(&self, n: u64, dice: &mut Dice) -> Option<Vec<u64>> {
+        if !self.extreme_powers {
+            return dice.chance(12).then(|| (0..n).map(|_| dice.number(1..=4)).collect());
+        }
+        let (heavy, most) = (dice.number(1..=4), dice.pick(&[100, limits::POWER]));
+        let is_scattered = dice.chance(30);
+        let power = |index: u64| match index < heavy {
+            _ if is_scattered => dice.number(1..=most),
+            true => most - dice.number(0..=1),
+            false => 1,
+        };
+        Some((0..n).map(power).collect())
+    }
+
+    /// Timeouts are short unless a feature says otherwise, so that a second holds several rounds.
+    fn times(&self, dice: &mut Dice) -> Table {
+        let mut times = table(json!({
+            "block_time": dice.maybe(35, &["20ms", "50ms", "200ms", "200ms"]),
+            "propose_timeout": dice.maybe(85, &["50ms", "100ms", "200ms"]),
+            "vote_timeout": dice.maybe(85, &["10ms", "30ms", "60ms"]),
+            "repair_interval": dice.maybe(25, &["50ms", "300ms"]),
+            "payload_interval": dice.maybe(85, &["100ms", "150ms"]),
+        }));
+        let long = [(); 3].map(|()| self.long_timeouts && dice.chance(55));
+        let mut set = |is_on: bool, key: &str, millis: &[u64]| {
+            if is_on {
+                times.insert(key.into(), dice.millis(millis).into());
+            }
+        };
+        set(self.large_set, "block_time", &[300, 500]);
+        set(self.large_set, "repair_interval", &[300, 500]);
+        set(self.large_set, "propose_timeout", &[200, 1500]);
+        let scale = self.time_scale();
+        set(scale > 1, "block_time", &[100 * scale, 200 * scale]);
+        set(scale > 1, "propose_timeout", &[100 * scale, 200 * scale]);
+        set(scale > 1, "vote_timeout", &[30 * scale, 60 * scale]);
+        set(scale > 1, "payload_interval", &[50 * scale, 100 * scale]);
+        set(self.slow_links, "propose_timeout", &[2000, 5000]);
+        for (key, is_long) in
+            ["propose_timeout", "vote_timeout", "repair_interval"].into_iter().zip(long)
+        {
+            set(is_long, key, &[2000, 10_000, 20_000]);
+        }
+        times
+    }
+
+    pub fn testnet(&self, dice: &mut Dice) -> Table {
+        let n = self.size(dice);
+        let powers = self.powers(n, dice);
+        let most_f = (powers.as_ref().map_or(n, |it| it.iter().sum()) - 1) / 3;
+        let topology = dice.maybe(if n > 3 { 25 } else { 0 }, &["ring", "random"]);
+        let fifo_chance = match self {
+            Self { baseline: true, .. } | Self { guests: true, .. } => 0,
+            Self { changed_settings: true, .. } => 35,
+            _ => 12,
+        };
+        let mut testnet = table(json!({
+            "n": n,
+            "powers": powers,
+            "f": dice.maybe(if self.low_f { 100 } else { 0 }, &[0, most_f / 2, most_f.max(1) - 1]),
+            "proposers": dice.pick(&[1, 1, 2, 2, 3]),
+            "protocol": self.baseline.then_some("tendermint"),
+            "app": dice.maybe(if self.swaps { 0 } else { 97 }, &["bytes"]),
+            "topology": topology,
+            "degree": (topology == Some("random")).then(|| dice.number(2..=n - 1)),
+            "fifo": dice.maybe(fifo_chance, &[true]),
+            "permissioned": dice.maybe(5, &[true]),
+            "broadcast": dice.maybe(if self.guests { 40 } else { 12 }, &["reliable"]),
+            "rebroadcast": dice.maybe(12, &[false]),
+            "ageing": dice.maybe(if self.guests { 85 } else { 15 }, &[0, 2, 4, 8, 16]),
+            "quota": dice.maybe(if self.baseline { 40 } else { 15 }, &[1, 2, 4]),
+            "payload_bytes": dice.maybe(if self.large_payloads { 40 } else { 0 }, &[1, limits::PAYLOAD_BYTES]),
+            "block_parts": dice.maybe(if self.baseline { 20 } else { 0 }, &[1, 4]),
+            "relay_parts": dice.maybe(if self.baseline { 30 } else { 0 }, &[false]),
+        }));
+        testnet.extend(self.times(dice));
+        testnet
+    }
+
+    pub fn load(&self, dice: &mut Dice) -> Table {
+        let (most, premature) = (self.most_load_rate(), limits::TRANSACTION_LIFETIME_HEIGHTS + 3);
+        table(json!({
+            "rate": if self.large_payloads { most } else { dice.pick(&[most / 5, 2 * most / 5, most]) },
+            "size": self.large_payloads.then(|| dice.pick(&[20_000, limits::TRANSACTION_BYTES])),
+            "mix": self.swaps.then(|| json!({"transfer": 1, "swap": dice.pick(&[1, 3])})),
+            "duplicates": self.duplicates.then(|| dice.pick(&[20, 60])),
+            // A transaction runs about three heights after it is made, so these lie at the edges.
+            "lifetime": self.expiries.then(|| dice.pick(&[2, 3, 4, 6, premature])),
+        }))
+    }
+}

@@ -1,0 +1,271 @@
+//! Takes a cluster through steps, on any engine: plans each, journals it, and watches the outcome.
+
+mod effects;
+mod polling;
+mod settle;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use amp::{
+    effect::Time,
+    types::{Height, NodeName},
+};
+use amp_nodes::{faults::Faults, node::Status};
+pub use effects::{Effect, Effects, Proof};
+use tokio::sync::watch;
+
+use super::{
+    engine::{Engine, Exit, Order},
+    model::{Cast, State},
+    steps::Step,
+};
+use crate::{
+    console::list,
+    failure::{Failure, Verdict},
+    rundir::journal::{Entry, Event},
+    spec::load::Target,
+};
+
+/// What the director last saw, for the live view and for HTTP.
+#[derive(Clone, Default)]
+pub struct Snapshot {
+    pub states: BTreeMap<NodeName, State>,
+    pub faulty: Vec<NodeName>,
+    pub statuses: BTreeMap<NodeName, Status>,
+}
+
+pub struct Director {
+    pub engine: Box<dyn Engine>,
+    pub cast: Cast,
+    pub effects: Effects,
+    /// What each proposer that has left had accepted by then.
+    pub retired: BTreeMap<NodeName, u64>,
+    pub snapshots: Option<watch::Sender<Snapshot>>,
+    /// Tells the user what happens unasked.
+    say: fn(&str),
+    /// The status of each node that answered at the last look.
+    statuses: BTreeMap<NodeName, Status>,
+    /// The highest height seen finalized by a correct validator.
+    height: Height,
+    alive: BTreeMap<NodeName, Life>,
+    /// How nodes ended that were told to.
+    farewells: BTreeMap<NodeName, Exit>,
+    /// Nodes that died, and have not been seen since.
+    mourned: BTreeSet<NodeName>,
+    /// A death that no step has been told of yet.
+    death: Option<String>,
+    steps_taken: usize,
+}
+
+/// What is known of a node's present process.
+#[derive(Default)]
+struct Life {
+    /// The faults that it has been given, if it was we who gave them.
+    faults: Option<Faults>,
+    is_paused: bool,
+    /// Whether its disk has been made to fail, so that it is right to give up.
+    has_bad_disk: bool,
+    /// When it last answered.
+    heard: Option<Time>,
+}
+
+impl Director {
+    pub fn new(engine: Box<dyn Engine>, cast: Cast, say: fn(&str)) -> Self {
+        Self {
+            engine,
+            cast,
+            effects: Effects::default(),
+            retired: BTreeMap::new(),
+            snapshots: None,
+            say,
+            statuses: BTreeMap::new(),
+            height: 0,
+            alive: BTreeMap::new(),
+            farewells: BTreeMap::new(),
+            mourned: BTreeSet::new(),
+            death: None,
+            steps_taken: 0,
+        }
+    }
+
+    /// Starts the cluster. Returns once each validator has finalized a new block, and each
+    /// proposer can take a transaction.
+    pub async fn begin(&mut self) -> Result<(), Failure> {
+        self.record(Event::Began { seed: self.cast.testnet.seed })?;
+        let nodes = self.cast.in_state(State::Running);
+        self.start(&nodes).await?;
+        // A new chain may be well on its way by the time that its last node answers.
+        let target = if self.cast.is_resumed { self.tip(|it| it.decided_height) + 1 } else { 1 };
+        if self.until_stuck(|this| this.short_of(&nodes, target)).await? {
+            return Ok(());
+        }
+        Err(Failure::no_verdict(format!(
+            "the cluster started, but {} did not reach height {target}",
+            list(self.short_of(&nodes, target).into_iter().map(|(name, _)| name))
+        )))
+    }
+
+    /// The id that `step` gets if it is performed next.
+    pub fn next_id(&self, step: &Step) -> String {
+        step.id(self.steps_taken + 1)
+    }
+
+    /// Performs one step, and says what came of it.
+    pub async fn perform(&mut self, step: &Step) -> Result<String, Failure> {
+        // The counts of a node that this step silences must be in before it does.
+        self.look().await?;
+        self.take_death()?;
+        let (id, mut cast) = (self.next_id(step), self.cast.clone());
+        step.action.plan(&mut cast, &id).map_err(|objection| objection.1)?;
+        self.steps_taken += 1;
+        // The journal comes first: if we crash now, the auditor must not trust these nodes.
+        for node in cast.faulty.difference(&self.cast.faulty).copied().collect::<Vec<NodeName>>() {
+            self.record(Event::Faulty { node })?;
+        }
+        self.record(Event::Step { id: id.clone(), step: step.json.clone() })?;
+        if let Some(proof) = step.action.proof() {
+            self.effects.watch(&id, proof, &self.cast.ids_in_force());
+        }
+        self.cast = cast;
+        let outcome = match self.install().await {
+            Ok(()) => step.action.perform(self).await,
+            Err(failure) => Err(failure),
+        };
+        self.reconcile();
+        self.publish();
+        let verdict = outcome.as_ref().map_or_else(Failure::verdict, |_| Verdict::Pass);
+        let result = outcome.clone().unwrap_or_else(|failure| failure.to_string());
+        let recorded = self.record(Event::Performed { verdict, result });
+        outcome.and_then(|result| recorded.map(|()| result))
+    }
+
+    /// Makes the cast tell the truth after a step that could not do what it planned.
+    fn reconcile(&mut self) {
+        for (name, state) in &mut self.cast.nodes {
+            *state = match (*state, self.alive.get(name)) {
+                (State::Dead, _) => State::Dead,
+                (_, Some(life)) if life.is_paused => State::Paused,
+                (_, Some(_)) => State::Running,
+                (State::Left, None) => State::Left,
+                (_, None) => State::Down,
+            };
+        }
+    }
+
+    pub fn record(&mut self, event: Event) -> Result<(), Failure> {
+        let entry = Entry::new(self.engine.now().as_millis() as u64, self.height, event);
+        self.engine.record(entry)
+    }
+
+    fn faults_for(&mut self, name: NodeName) -> Result<Faults, Failure> {
+        let cast = &self.cast;
+        let own = cast.behaviors.iter().filter(|(node, _)| *node == name);
+        let mut faults = Faults {
+            links: cast.links.clone(),
+            behaviors: own.map(|it| it.1.clone()).collect(),
+            ..Faults::default()
+        };
+        if !faults.behaviors.is_empty() {
+            faults.allies =
+                cast.behaviors.iter().map(|(node, _)| *node).filter(|node| *node != name).collect();
+        }
+        for block in cast
+            .blocks
+            .iter()
+            .filter(|it| name.is_validator() && (it.at.is_empty() || it.at.contains(&name)))
+        {
+            faults.blocked.push(self.engine.key(block.proposer)?);
+        }
+        Ok(faults)
+    }
+
+    /// Brings the load, and the faults of every node that can listen, into line with the cast.
+    pub async fn install(&mut self) -> Result<(), Failure> {
+        self.aim_load();
+        let mut changes: Vec<(NodeName, Faults)> = Vec::new();
+        for name in self.cast.in_state(State::Running) {
+            let faults = self.faults_for(name)?;
+            if self
+                .alive
+                .get(&name)
+                .is_some_and(|life| !life.is_paused && life.faults.as_ref() != Some(&faults))
+            {
+                // Until it answers, we cannot know which faults it has.
+                self.alive.entry(name).or_default().faults = None;
+                changes.push((name, faults));
+            }
+        }
+        let mut outcome: Result<(), Failure> = Ok(());
+        for (answer, (name, faults)) in
+            self.engine.set_faults(&changes).await.into_iter().zip(changes)
+        {
+            match answer {
+                Ok(finals) => {
+                    let links = faults.links.iter().map(|it| it.id.as_str());
+                    let kept: Vec<&str> =
+                        links.chain(faults.behaviors.iter().map(|it| it.id.as_str())).collect();
+                    self.effects.replace(name, finals, &kept);
+                    self.alive.entry(name).or_default().faults = Some(faults);
+                }
+                Err(failure) => outcome = outcome.and(Err(failure)),
+            }
+        }
+        outcome
+    }
+
+    fn aim_load(&mut self) {
+        // A proposer that waits for its crash point needs load in order to reach it.
+        let doomed = self.cast.in_state(State::Down).into_iter();
+        let mut proposers = self.cast.running_proposers();
+        proposers.extend(doomed.filter(|name| !name.is_validator() && self.is_alive(*name)));
+        self.engine.aim_load(Target { load: self.cast.load, proposers, height: self.height });
+    }
+
+    /// Starts nodes, and waits until they answer.
+    pub async fn start(&mut self, names: &[NodeName]) -> Result<(), Failure> {
+        let mut nodes: Vec<(NodeName, Faults)> = Vec::new();
+        for name in names {
+            nodes.push((*name, self.faults_for(*name)?));
+        }
+        self.engine.start(&nodes, &self.cast.testnet.tuning)?;
+        for (name, faults) in nodes {
+            self.cast.nodes.insert(name, State::Running);
+            self.alive.insert(name, Life { faults: Some(faults), ..Life::default() });
+        }
+        // A node replays its whole chain before it answers, so a start has far longer than a call.
+        let is_silent =
+            |this: &Self, name: &NodeName| this.alive.get(name).is_none_or(|it| it.heard.is_none());
+        if self
+            .until(polling::START_TIME, |this| !names.iter().any(|name| is_silent(this, name)))
+            .await?
+        {
+            return Ok(());
+        }
+        let silent = list(names.iter().filter(|name| is_silent(self, name)));
+        Err(Failure::no_verdict(format!(
+            "{silent} started, but did not answer within {:?}",
+            polling::START_TIME
+        )))
+    }
+
+    pub async fn order(&mut self, names: &[NodeName], order: Order) -> Result<(), Failure> {
+        for name in names {
+            self.engine.order(*name, order).await?;
+            if let Some(life) = self.alive.get_mut(name) {
+                life.has_bad_disk |= matches!(order, Order::Disk(_));
+                // If it has been silent, that was not by choice.
+                (life.is_paused, life.heard) = (order == Order::Pause, Some(self.engine.now()));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn is_alive(&self, name: NodeName) -> bool {
+        self.alive.contains_key(&name)
+    }
+
+    /// How the node ended, if it was told to and has.
+    pub fn farewell(&self, name: NodeName) -> Option<&Exit> {
+        self.farewells.get(&name).filter(|_| !self.is_alive(name))
+    }
+}

@@ -1,0 +1,184 @@
+//! How long the protocol may need to make progress, in its own terms: rounds, heights and retries.
+//!
+//! These are upper bounds. A cluster that is stuck for longer has broken its promise; one that is
+//! not has only been slow.
+
+use std::time::Duration;
+
+use amp::{
+    effect::Time,
+    types::{Height, Round, Step},
+};
+use amp_nodes::faults::LinkRule;
+
+use super::model::Cast;
+
+/// No bound is longer, so that no sum of them overflows.
+const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// How long a healthy node may go without any sign of life, even on a busy machine.
+pub fn patience(cast: &Cast) -> Duration {
+    let tuning = &cast.slowest;
+    Duration::from_secs(20)
+        + 10 * (tuning.propose_timeout + tuning.block_time)
+        + tuning.payload_interval
+}
+
+/// The delays in force, were they all on one link.
+pub fn latency(cast: &Cast) -> Duration {
+    let delay = |rule: &LinkRule| match rule {
+        LinkRule::Delay { latency, jitter } => *latency + *jitter,
+        _ => Duration::ZERO,
+    };
+    cast.links.iter().map(|fault| delay(&fault.rule)).sum()
+}
+
+/// Whether any time is enough for the protocol. Under random loss none is certain to be, and under a
+/// cap it depends on how many bytes are owed, and on whether the load leaves any room.
+pub fn has_bound(cast: &Cast) -> bool {
+    cast.links.iter().all(|fault| match fault.rule {
+        LinkRule::Loss { percent } => percent >= 100.0,
+        LinkRule::Bandwidth { .. } | LinkRule::Capacity { .. } => false,
+        LinkRule::Partition { .. }
+        | LinkRule::Cut
+        | LinkRule::Delay { .. }
+        | LinkRule::Drop { .. } => true,
+    })
+}
+
+/// The links on the longest way between two correct validators.
+fn hops(cast: &Cast) -> u32 {
+    cast.graph.diameter(&cast.witnesses()).unwrap_or(1).max(1)
+}
+
+/// A round in which every timeout runs out, and each of its steps takes `delay` to arrive.
+fn round_time(cast: &Cast, round: Round, delay: Duration) -> Duration {
+    let steps = [Step::Propose, Step::Prevote, Step::Precommit];
+    steps.into_iter().map(|step| cast.slowest.timeout(step, round) + delay).sum()
+}
+
+/// The first round whose timeouts outlast a message that takes `delay`, and its answer.
+fn first_good_round(cast: &Cast, delay: Duration) -> Round {
+    let tuning = &cast.testnet.tuning;
+    let growth = tuning.propose_timeout.min(tuning.vote_timeout) / 2;
+    (2 * delay).div_duration_f64(growth).min(1e6) as Round + 1
+}
+
+/// Until whatever was lost has been sent again. Each validator that is faulty may be asked for it
+/// in vain first.
+fn retry_time(cast: &Cast) -> Duration {
+    let faulty = cast.nodes.keys().filter(|it| it.is_validator() && !cast.is_correct(**it)).count();
+    cast.slowest.longest_wait() * (2 + faulty as u32)
+}
+
+/// One height from its round 0, over links that lose nothing and take `latency`. Timeouts grow
+/// until they outlast the longest path, and then some assembler must be running and correct.
+pub fn height_time(cast: &Cast, latency: Duration) -> Duration {
+    let delay = latency * hops(cast);
+    let absent = Round::from(cast.testnet.n()) - cast.witnesses().len() as Round;
+    let last = first_good_round(cast, delay) + absent;
+    let average = (round_time(cast, 0, delay) + round_time(cast, last, delay)) / 2;
+    (average * (last + 1)).min(YEAR) + retry_time(cast)
+}
+
+/// The heights in which a payload gets to every validator and is ordered. At each hop it may first
+/// have to become overdue, and to age out where `hangs_on_ageing`.
+pub fn delivery_heights(cast: &Cast, hangs_on_ageing: bool) -> Height {
+    let ageing = if hangs_on_ageing { cast.slowest.ageing } else { 0 };
+    Height::from(2 + hops(cast)).saturating_mul(ageing.saturating_add(4))
+}
+
+/// Tells a cluster that is stuck from one that is slow, while something is awaited of it.
+pub struct Stall {
+    delay: Duration,
+    /// The time, the rounds of one height, and the heights that may pass with no progress.
+    time: Duration,
+    rounds: Round,
+    heights: Height,
+    /// When there was last progress, and where the chain was then.
+    progress: (Time, Height, Round),
+    /// Where the chain is, and since when.
+    chain: (Time, Height, Round),
+    /// When it first decided a height after that progress.
+    first_decision: Option<Time>,
+}
+
+impl Stall {
+    pub fn new(cast: &Cast, heights: Height) -> Self {
+        let delay = latency(cast) * hops(cast);
+        Self {
+            delay,
+            time: patience(cast) + retry_time(cast) + 4 * delay,
+            // Every correct validator has then assembled twice, with time enough.
+            rounds: first_good_round(cast, delay) + 2 * Round::from(cast.testnet.n()),
+            heights,
+            progress: Default::default(),
+            chain: Default::default(),
+            first_decision: None,
+        }
+    }
+
+    /// What is awaited has come nearer, with the chain at its decided `height` and in `round`.
+    pub fn progress(&mut self, now: Time, (height, round): (Height, Round)) {
+        (self.progress, self.first_decision) = ((now, height, round), None);
+        self.chain = self.progress;
+    }
+
+    pub fn last_progress(&self) -> Time {
+        self.progress.0
+    }
+
+    /// Whether the protocol has had all that it may need since the last progress: the chain stands
+    /// still, goes through rounds without deciding, or decides heights that leave a node out.
+    pub fn is_stuck(&mut self, cast: &Cast, now: Time, place: (Height, Round)) -> bool {
+        if place > (self.chain.1, self.chain.2) {
+            self.chain = (now, place.0, place.1);
+        }
+        let ((since, first_height, first_round), (moved, height, round)) =
+            (self.progress, self.chain);
+        if height > first_height {
+            self.first_decision.get_or_insert(now);
+        }
+        let rounds = if height > first_height { round } else { round - first_round };
+        let stands_still = now > moved + round_time(cast, round, self.delay) + self.time;
+        let spins = rounds > self.rounds && now > since + self.time;
+        let leaves_out = height - first_height > self.heights
+            && self.first_decision.is_some_and(|first| now > first + self.time);
+        stands_still || spins || leaves_out
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::spec::{input::Document, load::Load, testnet::Testnet};
+
+    /// The second at which a cluster is called stuck, if the chain is at `place` at each second.
+    fn stuck_at(testnet: serde_json::Value, place: fn(u64) -> (Height, Round)) -> Option<u64> {
+        let testnet = Document::from_json(testnet);
+        let testnet = Testnet::read(&testnet.root(), None, &amp::app::bundled()).unwrap();
+        let cast = Cast::new(testnet, Load::LIGHT);
+        let mut stall = Stall::new(&cast, delivery_heights(&cast, false));
+        stall.progress(Time::ZERO, place(0));
+        (1..5000).find(|second| stall.is_stuck(&cast, Time::from_secs(*second), place(*second)))
+    }
+
+    #[test]
+    fn a_chain_that_stands_still_gets_its_round_and_its_retries() {
+        assert_eq!(stuck_at(json!({}), |_| (5, 0)), Some(86));
+        assert_eq!(stuck_at(json!({"repair_interval": "10s"}), |_| (5, 0)), Some(1306));
+        assert_eq!(stuck_at(json!({"vote_timeout": "100s"}), |_| (5, 2)), Some(487));
+    }
+
+    #[test]
+    fn slow_rounds_are_no_stall_until_every_validator_has_had_two_turns() {
+        assert_eq!(stuck_at(json!({"n": 34}), |second| (5, second as Round / 30)), Some(70 * 30));
+    }
+
+    #[test]
+    fn a_node_that_is_left_out_gets_its_retries_once_the_chain_moves() {
+        assert_eq!(stuck_at(json!({}), |second| (second.saturating_sub(50), 0)), Some(51 + 86));
+    }
+}

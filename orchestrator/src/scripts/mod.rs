@@ -1,0 +1,11 @@
+//! Fault scripts: reading them, taking a cluster through their steps on any engine, and coming to
+//! a verdict.
+
+pub mod controller;
+pub mod engine;
+pub mod junit;
+pub mod liveness;
+pub mod model;
+pub mod runner;
+pub mod script;
+pub mod steps;

@@ -1,0 +1,253 @@
+//! What the steps so far have made of the cluster: who exists, who runs, and the faults in force.
+//!
+//! It does no I/O. A script is validated by playing all its steps on a cast, before anything starts.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use amp::types::{NodeName, Tuning};
+use amp_nodes::{adversary::Misbehavior, faults::LinkFault, limits};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    console::list,
+    spec::{input::Problem, load::Load, testnet::Testnet, topology::Graph},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum State {
+    Running,
+    Paused,
+    /// Crashed or stopped on purpose.
+    Down,
+    /// Ended, though nobody told it to.
+    Dead,
+    /// A proposer that has retired.
+    Left,
+}
+
+/// An operator's block on a proposer.
+#[derive(Clone, Debug)]
+pub struct Block {
+    pub id: String,
+    pub proposer: NodeName,
+    /// The validators that block it; all, if empty.
+    pub at: Vec<NodeName>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Cast {
+    pub testnet: Testnet,
+    /// The longest times, and the longest ageing, that any node has started with.
+    pub slowest: Tuning,
+    pub graph: Graph,
+    pub nodes: BTreeMap<NodeName, State>,
+    pub links: Vec<LinkFault>,
+    pub behaviors: Vec<(NodeName, Misbehavior)>,
+    pub blocks: Vec<Block>,
+    /// The nodes that have ever been Byzantine or had a twin.
+    pub faulty: BTreeSet<NodeName>,
+    /// The id of every fault so far, in force or not.
+    pub ids: BTreeSet<String>,
+    pub load: Load,
+    /// Whether the chain has run before.
+    pub is_resumed: bool,
+    /// Whether a step has changed the settings.
+    pub is_retuned: bool,
+}
+
+/// Why a step cannot be taken, and the key to blame.
+pub struct Objection(pub &'static str, pub Problem);
+
+impl Objection {
+    pub fn new(key: &'static str, message: impl ToString) -> Self {
+        Self(key, Problem::new(message))
+    }
+}
+
+impl Cast {
+    pub fn new(testnet: Testnet, load: Load) -> Self {
+        Self {
+            slowest: testnet.tuning.clone(),
+            graph: testnet.graph(),
+            nodes: testnet.nodes().into_iter().map(|name| (name, State::Running)).collect(),
+            links: Vec::new(),
+            behaviors: Vec::new(),
+            blocks: Vec::new(),
+            faulty: BTreeSet::new(),
+            ids: BTreeSet::new(),
+            is_resumed: false,
+            is_retuned: false,
+            testnet,
+            load,
+        }
+    }
+
+    pub fn state(&self, key: &'static str, name: NodeName) -> Result<State, Objection> {
+        self.nodes.get(&name).copied().ok_or_else(|| {
+            let problem = self.testnet.no_such_node(name);
+            let has_grown = self.nodes.len() > self.testnet.nodes().len();
+            let all = format!("this testnet has {}", crate::console::list(self.nodes.keys()));
+            Objection(key, if has_grown { problem.hint(all) } else { problem })
+        })
+    }
+
+    /// Requires nodes that exist, or twins of validators that do: a link fault may await a twin.
+    pub fn know(&self, key: &'static str, names: &[NodeName]) -> Result<(), Objection> {
+        names.iter().try_for_each(|name| self.state(key, name.original()).map(drop))
+    }
+
+    pub fn know_validators(&self, key: &'static str, names: &[NodeName]) -> Result<(), Objection> {
+        self.know(key, names)?;
+        match names.iter().find(|name| !name.is_validator()) {
+            Some(name) => Err(Objection::new(
+                key,
+                format!("`{key}` names validators here, and {name} is a proposer"),
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// Requires nodes that are in one of the `states`.
+    pub fn require(&self, names: &[NodeName], states: &[State]) -> Result<(), Objection> {
+        names.iter().try_for_each(|name| match self.state("node", *name)? {
+            state if states.contains(&state) => Ok(()),
+            State::Left => Err(Objection::new("node", format!("{name} has left at this point"))),
+            state => Err(Objection::new("node", format!("{name} is {state} at this point"))),
+        })
+    }
+
+    /// Moves nodes to state `to`, from one of the states `from`.
+    pub fn shift(
+        &mut self,
+        names: &[NodeName],
+        from: &[State],
+        to: State,
+    ) -> Result<(), Objection> {
+        self.require(names, from)?;
+        self.nodes.extend(names.iter().map(|name| (*name, to)));
+        Ok(())
+    }
+
+    /// Changes the settings with which nodes start. Those that run keep theirs.
+    pub fn retune(&mut self, tuning: Tuning) {
+        let slowest = &mut self.slowest;
+        for (longest, new) in [
+            (&mut slowest.block_time, tuning.block_time),
+            (&mut slowest.propose_timeout, tuning.propose_timeout),
+            (&mut slowest.vote_timeout, tuning.vote_timeout),
+            (&mut slowest.repair_interval, tuning.repair_interval),
+            (&mut slowest.payload_interval, tuning.payload_interval),
+        ] {
+            *longest = new.max(*longest);
+        }
+        // 0 stands for never, which is the longest.
+        let is_ageless = slowest.ageing == 0 || tuning.ageing == 0;
+        slowest.ageing = if is_ageless { 0 } else { slowest.ageing.max(tuning.ageing) };
+        (self.testnet.tuning, self.is_retuned) = (tuning, true);
+    }
+
+    /// Registers the id of a new fault.
+    pub fn claim_id(&mut self, id: &str) -> Result<(), Objection> {
+        let in_force = self.ids_in_force();
+        if in_force.contains(&id) {
+            return Err(Objection::new(
+                "id",
+                format!("a fault with the id {id:?} is in force already"),
+            ));
+        }
+        if in_force.len() >= limits::FAULTS {
+            return Err(Objection::new(
+                "do",
+                format!("at most {} faults are in force at once", limits::FAULTS),
+            ));
+        }
+        self.ids.insert(id.into());
+        Ok(())
+    }
+
+    pub fn ids_in_force(&self) -> Vec<&str> {
+        let links = self.links.iter().map(|it| it.id.as_str());
+        let behaviors = self.behaviors.iter().map(|(_, it)| it.id.as_str());
+        let ids: BTreeSet<&str> =
+            links.chain(behaviors).chain(self.blocks.iter().map(|it| it.id.as_str())).collect();
+        ids.into_iter().collect()
+    }
+
+    pub fn is_correct(&self, name: NodeName) -> bool {
+        !self.faulty.contains(&name.original())
+    }
+
+    /// A guest that a permissioned chain keeps out.
+    pub fn is_outsider(&self, name: NodeName) -> bool {
+        self.testnet.permissioned && self.is_guest(name)
+    }
+
+    pub fn is_guest(&self, name: NodeName) -> bool {
+        !name.is_validator() && name.index >= self.testnet.proposers
+    }
+
+    /// The nodes whose keys may have a guest's seat. A faulty validator can sign as a guest too.
+    pub fn guest_keys(&self) -> Vec<NodeName> {
+        let may_sit =
+            |it: &NodeName| self.is_guest(*it) || it.is_validator() && self.faulty.contains(it);
+        self.nodes.keys().copied().filter(may_sit).collect()
+    }
+
+    /// Whether others may keep every seat from the guest `name` for good. A correct guest that runs
+    /// gives its seat up, and the seat of any guest that has gone is freed by ageing.
+    pub fn may_lack_seat(&self, name: NodeName) -> bool {
+        let may_stay = |other: &NodeName| match (self.is_correct(*other), self.nodes[other]) {
+            (true, State::Running | State::Left) => false,
+            (false, State::Running) => true,
+            _ => self.slowest.ageing == 0,
+        };
+        let stayers = self.guest_keys().into_iter().filter(|it| *it != name && may_stay(it));
+        self.is_guest(name) && stayers.count() >= amp::limits::GUEST_PROPOSERS
+    }
+
+    pub fn in_state(&self, state: State) -> Vec<NodeName> {
+        self.nodes.iter().filter(|(_, it)| **it == state).map(|(name, _)| *name).collect()
+    }
+
+    /// The validators whose word counts: running and correct.
+    pub fn witnesses(&self) -> Vec<NodeName> {
+        let mut running = self.in_state(State::Running);
+        running.retain(|name| name.is_validator() && self.is_correct(*name));
+        running
+    }
+
+    pub fn running_proposers(&self) -> Vec<NodeName> {
+        let mut running = self.in_state(State::Running);
+        running.retain(|name| !name.is_validator() && !self.is_outsider(*name));
+        running
+    }
+
+    fn power(&self, names: impl IntoIterator<Item = NodeName>) -> u64 {
+        names.into_iter().map(|name| self.testnet.power(name)).sum()
+    }
+
+    /// Says so if more than f is Byzantine, in which case the protocol promises nothing.
+    pub fn over_budget(&self) -> Option<String> {
+        let (power, f) = (self.power(self.faulty.iter().copied()), self.testnet.f);
+        let validators = list(self.faulty.iter().filter(|name| name.is_validator()));
+        (power > f).then(|| format!("the fault budget is exceeded: f = {f}, and the Byzantine power is {power} ({validators})"))
+    }
+
+    /// Whether every correct holder of some ordered payload may be out of action. More than f
+    /// attest each one, so that takes more than f that is Byzantine or not running.
+    pub fn may_lack_payloads(&self) -> bool {
+        self.power(self.testnet.validators()) - self.power(self.witnesses()) > self.testnet.f
+    }
+
+    /// Why the chain need not move even with every link healed, if there is a reason.
+    pub fn excuse(&self) -> Option<String> {
+        let witnesses = self.witnesses();
+        if 3 * self.power(witnesses.iter().copied()) <= 2 * self.power(self.testnet.validators()) {
+            return Some("the running, correct validators are not a quorum".into());
+        }
+        let is_split = !self.graph.connects(&witnesses);
+        is_split.then(|| "the running, correct validators have no path to each other".into())
+    }
+}

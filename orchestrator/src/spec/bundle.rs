@@ -1,0 +1,87 @@
+//! The testnets and scripts that are built into the binary.
+//!
+//! Wherever a file is asked for, the bare name of a bundled one will do. A file of that name wins.
+
+use std::path::Path;
+
+use super::input::{Document, Problem};
+
+include!(concat!(env!("OUT_DIR"), "/bundled.rs"));
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[strum(serialize_all = "lowercase")]
+pub enum Shelf {
+    Script,
+    Testnet,
+}
+
+impl Shelf {
+    fn files(self) -> &'static [(&'static str, &'static str)] {
+        match self {
+            Self::Script => SCRIPTS,
+            Self::Testnet => TESTNETS,
+        }
+    }
+
+    pub fn names(self) -> Vec<&'static str> {
+        self.files().iter().map(|(name, _)| *name).collect()
+    }
+
+    /// A script names its testnet as a bundled one, so that a copy of the text runs anywhere.
+    pub fn text(self, name: &str) -> Option<String> {
+        let (_, text) = self.files().iter().find(|(other, _)| *other == name)?;
+        Some(TESTNETS.iter().fold((*text).to_owned(), |text, (testnet, _)| {
+            text.replace(&format!("\"../testnets/{testnet}.toml\""), &format!("\"{testnet}\""))
+        }))
+    }
+
+    pub fn document(self, name: &str) -> Option<Result<Document, Problem>> {
+        Some(Document::parse(&self.text(name)?, &format!("the bundled {self} {name}")))
+    }
+
+    /// Reads the file at `path`, or else the bundled one of that name.
+    pub fn load(self, path: &Path) -> Result<Document, Problem> {
+        let is_bare = |name: &&str| !name.contains(['/', '.']) && !is_users(path);
+        let Some(name) = path.to_str().filter(is_bare) else { return Document::load(path) };
+        self.document(name).unwrap_or_else(|| {
+            let cause = format!("there is no file {name}, and no bundled {self} of that name");
+            Err(Problem::new(cause).nearest(name, &self.names()))
+        })
+    }
+
+    /// The shelf to try for a name that may be of either sort. A few are on both.
+    pub fn of(name: &Path) -> Self {
+        let holds = |shelf: Self| shelf.names().iter().any(|it| name == Path::new(it));
+        if holds(Self::Testnet) && !holds(Self::Script) { Self::Testnet } else { Self::Script }
+    }
+}
+
+/// Whether there is something to read at `path`. A run may have left a directory of a script's name.
+pub fn is_users(path: &Path) -> bool {
+    path.exists() && !path.is_dir()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{scripts::script::Script, spec::testnet::Testnet};
+
+    #[test]
+    fn every_bundled_file_loads_by_name_away_from_the_repository() {
+        let apps = amp::app::bundled();
+        assert!(Shelf::Script.names().contains(&"partition-heal"));
+        for name in Shelf::Script.names() {
+            assert_eq!(Script::load(Path::new(name), None, &apps).unwrap().name, name);
+        }
+        for name in Shelf::Testnet.names() {
+            let document = Shelf::Testnet.load(Path::new(name)).unwrap();
+            Testnet::read(&document.root(), None, &apps).unwrap();
+        }
+    }
+
+    #[test]
+    fn a_misspelt_name_gets_a_suggestion() {
+        let problem = Shelf::Script.load(Path::new("partition-heel")).unwrap_err();
+        assert!(problem.to_string().ends_with("did you mean \"partition-heal\"?"), "{problem}");
+    }
+}

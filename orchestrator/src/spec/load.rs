@@ -1,0 +1,241 @@
+//! Generated load: which transactions are due, and for which proposer. An engine delivers them.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use amp::{
+    app::{Application, Draft, Hash, Transaction},
+    effect::Time,
+    limits,
+    types::{Height, NodeName},
+};
+use serde_json::json;
+
+use super::input::{Field, Problem};
+
+pub const KEYS: &[&str] = &["rate", "size", "mix", "duplicates", "lifetime"];
+pub const MOST_RATE: u64 = 1_000_000;
+/// How often an engine asks what is due.
+pub const TICK: Duration = Duration::from_millis(20);
+/// A generator that has fallen further behind than this skips what it missed.
+const MOST_OVERDUE: Duration = Duration::from_millis(250);
+
+/// The latest transactions, from which a duplicate is drawn.
+const REMEMBERED: usize = 32;
+/// The greatest weight in a mix.
+const MOST_WEIGHT: u64 = 1_000_000;
+/// A swap sells up to a hundredth of what the ledger's pool starts with.
+const LARGEST_SWAP: u64 = 10_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Load {
+    /// Transactions a second, over all proposers.
+    pub rate: u64,
+    /// The bytes in each, for an application that has a choice.
+    pub size: usize,
+    pub mix: Mix,
+    /// The percentage of transactions that repeat a recent one.
+    pub duplicates: u64,
+    /// The heights until a transaction expires. Without it, that is about ten seconds.
+    pub lifetime: Option<u64>,
+}
+
+/// The weights of the application's sample transaction, and of the ledger's swap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mix {
+    pub transfer: u64,
+    pub swap: u64,
+}
+
+impl Mix {
+    fn read(field: &Field) -> Result<Self, Problem> {
+        field.as_table("{ transfer = 3, swap = 1 }", |table| {
+            table.only("`mix`", &["transfer", "swap"])?;
+            let mix = Self { transfer: table.or("transfer", 0)?, swap: table.or("swap", 0)? };
+            if (1..=MOST_WEIGHT).contains(&mix.transfer.max(mix.swap)) {
+                Ok(mix)
+            } else {
+                Err(table.problem(format!("the greatest weight in `mix` is 1 to {MOST_WEIGHT}")))
+            }
+        })
+    }
+}
+
+impl Load {
+    pub const LIGHT: Self = Self {
+        rate: 100,
+        size: 64,
+        mix: Mix { transfer: 1, swap: 0 },
+        duplicates: 0,
+        lifetime: None,
+    };
+
+    /// What `table` leaves out stays as it is in `self`.
+    pub fn read(self, table: &Field) -> Result<Self, Problem> {
+        let load = Self {
+            rate: table.or("rate", self.rate)?,
+            size: table.or("size", self.size)?,
+            mix: table.get("mix").map_or(Ok(self.mix), |field| Mix::read(&field))?,
+            duplicates: table.or("duplicates", self.duplicates)?,
+            lifetime: table.optional("lifetime")?.or(self.lifetime),
+        };
+        for (key, value, most) in [
+            ("rate", load.rate, MOST_RATE),
+            ("size", load.size as u64, limits::TRANSACTION_BYTES as u64),
+            ("duplicates", load.duplicates, 100),
+            // Past the protocol's limit, so that transactions can be premature too.
+            ("lifetime", load.lifetime.unwrap_or(0), 2 * limits::TRANSACTION_LIFETIME_HEIGHTS),
+        ] {
+            if value > most {
+                return Err(table.blame(key).expected(&format!("at most {most}")));
+            }
+        }
+        Ok(load)
+    }
+
+    /// Says why the application named `app` cannot take this mix, if it cannot.
+    pub fn check_app(&self, app: &str) -> Result<(), String> {
+        if self.mix.swap > 0 && app != "ledger" {
+            return Err(format!("only the ledger has swaps, and this testnet's app is {app}"));
+        }
+        Ok(())
+    }
+}
+
+/// What the generator is to do now.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Target {
+    pub load: Load,
+    pub proposers: Vec<NodeName>,
+    /// The chain's height, from which expiries count.
+    pub height: Height,
+}
+
+impl Target {
+    pub const IDLE: Self =
+        Self { load: Load { rate: 0, ..Load::LIGHT }, proposers: Vec::new(), height: 0 };
+}
+
+pub struct Generator {
+    app: Arc<dyn Application>,
+    chain: Hash,
+    lifetime: u64,
+    nonce: u64,
+    owed: f64,
+    last: Time,
+    recent: VecDeque<Transaction>,
+}
+
+impl Generator {
+    /// Nonces count up from `nonce`, so a later run on the same chain must start elsewhere.
+    pub fn new(
+        app: Arc<dyn Application>,
+        chain: Hash,
+        block_time: Duration,
+        nonce: u64,
+        now: Time,
+    ) -> Self {
+        // Validators remember a transaction until it expires, so load lives for about ten seconds.
+        let heights = 10_000 / block_time.as_millis().max(1) as u64;
+        let lifetime = heights.clamp(20, limits::TRANSACTION_LIFETIME_HEIGHTS / 2);
+        Self { app, chain, lifetime, nonce, owed: 0.0, last: now, recent: VecDeque::new() }
+    }
+
+    /// The transactions that have fallen due, dealt out over the proposers.
+    pub fn due(&mut self, target: &Target, now: Time) -> Vec<(NodeName, Vec<Transaction>)> {
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.last, now)).min(MOST_OVERDUE);
+        self.owed += target.load.rate as f64 * elapsed.as_secs_f64();
+        let count = self.owed as usize;
+        self.owed -= count as f64;
+        let mut batches: Vec<(NodeName, Vec<Transaction>)> =
+            target.proposers.iter().map(|it| (*it, Vec::new())).collect();
+        // A batch must fit one request.
+        let room = amp_nodes::limits::HTTP_BODY_BYTES / (target.load.size + 256) * batches.len();
+        for _ in 0..count.min(room) {
+            self.nonce = self.nonce.wrapping_add(1);
+            let turn = (self.nonce % batches.len() as u64) as usize;
+            batches[turn].1.push(self.transaction(target));
+        }
+        batches.retain(|(_, batch)| !batch.is_empty());
+        batches
+    }
+
+    /// A number below `bound` that follows from the nonce, and differs for each `purpose`.
+    fn draw(&self, purpose: &str, bound: u64) -> u64 {
+        let hash = Hash::of(purpose, &self.nonce);
+        hash.as_bytes().first_chunk().copied().map_or(0, u64::from_le_bytes) % bound
+    }
+
+    fn transaction(&mut self, Target { load, height, .. }: &Target) -> Transaction {
+        if !self.recent.is_empty() && self.draw("duplicate", 100) < load.duplicates {
+            return self.recent[self.draw("which", self.recent.len() as u64) as usize].clone();
+        }
+        let expiry = height + load.lifetime.unwrap_or(self.lifetime);
+        let mut draft = Draft::new(self.chain, expiry, self.nonce);
+        draft.size = load.size;
+        let Mix { transfer, swap } = load.mix;
+        let is_swap = swap > 0 && self.draw("mix", transfer + swap) < swap;
+        let swap = is_swap.then(|| self.swap(&draft)).flatten();
+        let transaction = swap.unwrap_or_else(|| self.app.sample(&draft));
+        if load.duplicates > 0 {
+            self.recent.truncate(REMEMBERED - 1);
+            self.recent.push_front(transaction.clone());
+        }
+        transaction
+    }
+
+    /// It allows a tenth of slippage from an even price, which leaves room for a sandwich.
+    fn swap(&self, draft: &Draft) -> Option<Transaction> {
+        let amount = 1 + self.draw("amount", LARGEST_SWAP);
+        let request = json!({
+            "from": "load0",
+            "sell": if self.draw("side", 2) == 0 { "coin" } else { "token" },
+            "amount": amount,
+            "min_out": amount / 10 * 9,
+            "fee": 1 + self.draw("fee", 99),
+        });
+        self.app.compose(&request, draft).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use amp::app::market::Swap;
+
+    use super::*;
+    use crate::spec::input::Document;
+
+    fn read(table: serde_json::Value) -> Result<Load, String> {
+        Load::LIGHT.read(&Document::from_json(table).root()).map_err(|it| it.to_string())
+    }
+
+    #[test]
+    fn the_load_has_the_mix_the_duplicates_and_the_lifetime_that_were_asked_for() {
+        let load =
+            json!({"rate": 4000, "mix": "transfer=3, swap=1", "duplicates": 20, "lifetime": 5});
+        let (load, proposers) = (read(load).unwrap(), vec![NodeName::proposer(0)]);
+        let ledger = crate::spec::app_named(&amp::app::bundled(), "ledger").unwrap();
+        let mut generator = Generator::new(ledger.clone(), Hash::ZERO, TICK, 0, Time::ZERO);
+        let (_, all) =
+            generator.due(&Target { load, proposers, height: 7 }, MOST_OVERDUE).remove(0);
+        let distinct: BTreeSet<Hash> = all.iter().map(Transaction::hash).collect();
+        assert_eq!((all.len(), ledger.validate(&Hash::ZERO, &all)), (1000, Ok(())));
+        assert!((750..850).contains(&distinct.len()), "{}", distinct.len());
+        assert!((200..300).contains(&all.iter().filter_map(Swap::of).count()));
+        assert!(all.iter().all(|it| it.expiry == 12));
+    }
+
+    #[test]
+    fn a_bad_mix_is_refused_with_its_cause() {
+        for (mix, cause) in [
+            (json!({"swap": 0}), "the greatest weight"),
+            (json!({"swop": 1}), "did you mean \"swap\""),
+            (json!("swap"), "a table such as"),
+            (json!("swap=1,swap=2"), "`swap` is given twice"),
+        ] {
+            let problem = read(json!({"mix": mix})).unwrap_err();
+            assert!(problem.contains(cause), "{problem}");
+        }
+    }
+}

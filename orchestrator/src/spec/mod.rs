@@ -1,0 +1,11 @@
+//! What users describe: a testnet, its topology, its load and its application, and the reader of
+//! the files and flags that they write.
+
+mod apps;
+pub mod bundle;
+pub mod input;
+pub mod load;
+pub mod testnet;
+pub mod topology;
+
+pub use apps::{Apps, app_named};

@@ -1,0 +1,327 @@
+//! The description of a cluster: what a file in `testnets/` says, with every default filled in.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use amp::{
+    crypto::{Hash, SecretKey},
+    limits,
+    types::{
+        Broadcast, GENESIS_FORMAT, Genesis, GenesisError, Member, NodeName, Protocol, Tuning,
+        ValidatorSet,
+    },
+};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Apps,
+    input::{Field, Problem, Read},
+    topology::{Graph, Topology},
+};
+
+pub const FORMAT: u32 = 1;
+
+#[rustfmt::skip]
+pub const KEYS: &[&str] = &[
+    "description", "n", "f", "proposers", "powers", "protocol", "app", "permissioned", "fifo",
+    "topology", "degree", "links", "host", "port", "seed", "log_format", "index_transactions",
+    "block_time", "propose_timeout", "vote_timeout", "repair_interval", "payload_bytes",
+    "payload_interval", "quota", "ageing", "rebroadcast", "broadcast", "block_parts", "relay_parts",
+];
+/// The last of [`KEYS`]: those that [`read_tuning`] reads, and that a node may restart with.
+pub const TUNING_KEYS: &[&str] = KEYS.split_at(17).1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Testnet {
+    pub format: u32,
+    /// One for each validator.
+    pub powers: Vec<u64>,
+    pub f: u64,
+    pub proposers: u16,
+    pub protocol: String,
+    pub app: String,
+    pub permissioned: bool,
+    pub fifo: bool,
+    pub topology: Topology,
+    pub host: IpAddr,
+    /// The first of a run of ports, if the user chose it. 0 asks for any that are free.
+    pub port: Option<u16>,
+    pub seed: u64,
+    pub log_format: String,
+    pub index_transactions: bool,
+    pub tuning: Tuning,
+}
+
+impl Testnet {
+    /// Reads a `[testnet]` table. What it leaves out comes from `resumed`, or is the default.
+    pub fn read(table: &Field, resumed: Option<&Self>, apps: &Apps) -> Result<Self, Problem> {
+        table.only("a testnet", KEYS)?;
+        table.optional::<String>("description")?;
+        let powers = read_powers(table, resumed)?;
+        let fresh = Self::with_powers(powers.clone());
+        let base = resumed.unwrap_or(&fresh);
+        let app_names: Vec<&str> = apps.iter().map(|app| app.name()).collect();
+        let word = |key: &str, words: &[&str], default: &str| -> Result<String, Problem> {
+            Ok(table.optional_word(key, key, words)?.unwrap_or(default).to_owned())
+        };
+        let fifo = table.or("fifo", base.fifo)?;
+        let mut testnet = Self {
+            format: FORMAT,
+            powers,
+            f: table.or("f", base.f)?,
+            proposers: table.or("proposers", base.proposers)?,
+            protocol: word("protocol", &["amp", "tendermint"], &base.protocol)?,
+            app: word("app", &app_names, &base.app)?,
+            permissioned: table.or("permissioned", base.permissioned || fifo)?,
+            fifo,
+            topology: base.topology.clone(),
+            host: table.or("host", base.host)?,
+            port: table.optional("port")?.or(base.port),
+            seed: table.or("seed", base.seed)?,
+            log_format: word("log_format", &["text", "json"], &base.log_format)?,
+            index_transactions: table.or("index_transactions", base.index_transactions)?,
+            tuning: read_tuning(table, &base.tuning)?,
+        };
+        if let Some(resumed) = resumed {
+            testnet.check_resumes(resumed, table)?;
+        }
+        testnet.check(table)?;
+        testnet.topology = testnet.read_topology(table)?;
+        Ok(testnet)
+    }
+
+    fn with_powers(powers: Vec<u64>) -> Self {
+        Self {
+            format: FORMAT,
+            f: powers.iter().sum::<u64>().saturating_sub(1) / 3,
+            proposers: 3,
+            protocol: "amp".into(),
+            app: "ledger".into(),
+            permissioned: false,
+            fifo: false,
+            topology: Topology::Mesh,
+            host: Ipv4Addr::LOCALHOST.into(),
+            port: None,
+            seed: 0,
+            log_format: "text".into(),
+            index_transactions: true,
+            tuning: Tuning::for_size(powers.len()),
+            powers,
+        }
+    }
+
+    fn check(&self, table: &Field) -> Result<(), Problem> {
+        let fail =
+            |key: &str, cause: &dyn ToString| Err(table.blame(key).problem(cause.to_string()));
+        if let Err(cause) = ValidatorSet::check_powers(&self.powers, self.f) {
+            return fail("f", &cause);
+        }
+        if usize::from(self.proposers) > limits::LISTED_PROPOSERS {
+            return fail("proposers", &GenesisError::Proposers(self.proposers.into()));
+        }
+        if self.fifo && !self.permissioned {
+            return fail("permissioned", &GenesisError::OpenFifo);
+        }
+        if self.fifo && self.protocol() == Protocol::Tendermint {
+            return fail("fifo", &GenesisError::BaselineFifo);
+        }
+        let ports = 2 * (self.n() + self.proposers);
+        if self.port.is_some_and(|port| port.checked_add(ports).is_none()) {
+            return fail(
+                "port",
+                &format!("`port` is the first of {} ports, all from 1 to 65535", ports + 1),
+            );
+        }
+        if self.host.is_unspecified() {
+            return fail("host", &"`host` is an address at which the nodes can reach each other");
+        }
+        Ok(())
+    }
+
+    /// The settings that the genesis fixes must be as they were.
+    fn check_resumes(&self, resumed: &Self, table: &Field) -> Result<(), Problem> {
+        let fixed = |it: &Self| {
+            [
+                ("n", it.n().to_string()),
+                ("powers", format!("{:?}", it.powers)),
+                ("f", it.f.to_string()),
+                ("proposers", it.proposers.to_string()),
+                ("protocol", it.protocol.clone()),
+                ("app", it.app.clone()),
+                ("fifo", it.fifo.to_string()),
+                ("permissioned", it.permissioned.to_string()),
+            ]
+        };
+        match fixed(resumed).into_iter().zip(fixed(self)).find(|(old, new)| old != new) {
+            Some(((key, old), (_, new))) => Err(table
+                .blame(key)
+                .problem(format!("the chain in this directory has {key} = {old}, not {new}"))
+                .hint("leave the setting out to resume it, use another --dir, or start over with --fresh")),
+            None => Ok(()),
+        }
+    }
+
+    fn read_topology(&self, table: &Field) -> Result<Topology, Problem> {
+        let implied = [("links", "explicit"), ("degree", "random")]
+            .into_iter()
+            .filter(|it| table.get(it.0).is_some());
+        let mut kind =
+            table.optional_word("topology", "topology", &["mesh", "ring", "random", "explicit"])?;
+        for (key, needed) in implied {
+            if *kind.get_or_insert(needed) != needed {
+                return Err(table
+                    .blame(key)
+                    .problem(format!("`{key}` goes with topology = \"{needed}\"")));
+            }
+        }
+        let topology = match kind {
+            None => return Ok(self.topology.clone()),
+            Some("mesh") => Topology::Mesh,
+            Some("ring") => Topology::Ring,
+            Some("random") => match table.required("degree")? {
+                degree if (2..self.n()).contains(&degree) => {
+                    Topology::Random { degree, seed: self.seed }
+                }
+                _ => return Err(table.blame("degree").expected("at least 2 and less than n")),
+            },
+            Some(_) => {
+                let links =
+                    table.get("links").ok_or_else(|| table.problem("`links` is missing"))?;
+                Topology::Explicit { links: links.each(|link| self.read_link(link))? }
+            }
+        };
+        if !Graph::new(&topology, self.n()).connects(&self.validators()) {
+            return Err(table
+                .blame("links")
+                .problem("these links do not connect all the validators"));
+        }
+        Ok(topology)
+    }
+
+    fn read_link(&self, field: &Field) -> Result<[NodeName; 2], Problem> {
+        let ends: Vec<NodeName> = Read::read(field)?;
+        if let Some(stranger) = ends.iter().find(|end| !self.nodes().contains(end)) {
+            return Err(field.locate(self.no_such_node(*stranger)));
+        }
+        match ends[..] {
+            [a, b] if a != b && (a.is_validator() || b.is_validator()) => Ok([a, b]),
+            _ => Err(field.expected("a list of pairs of nodes, each with a validator in it")),
+        }
+    }
+
+    pub fn no_such_node(&self, name: NodeName) -> Problem {
+        let range = |letter: char, count: u16| match count {
+            0 => "no proposer".to_owned(),
+            1 => format!("{letter}0"),
+            _ => format!("{letter}0 to {letter}{}", count - 1),
+        };
+        let hint =
+            format!("this testnet has {} and {}", range('v', self.n()), range('p', self.proposers));
+        Problem::new(format!("no node is named \"{name}\"")).hint(hint)
+    }
+
+    pub fn protocol(&self) -> Protocol {
+        if self.protocol == "tendermint" { Protocol::Tendermint } else { Protocol::Amp }
+    }
+
+    pub fn n(&self) -> u16 {
+        self.powers.len() as u16
+    }
+
+    pub fn validators(&self) -> Vec<NodeName> {
+        (0..self.n()).map(NodeName::validator).collect()
+    }
+
+    /// The nodes that the genesis lists.
+    pub fn nodes(&self) -> Vec<NodeName> {
+        self.validators().into_iter().chain((0..self.proposers).map(NodeName::proposer)).collect()
+    }
+
+    pub fn power(&self, name: NodeName) -> u64 {
+        self.powers
+            .get(usize::from(name.index))
+            .copied()
+            .filter(|_| name.is_validator())
+            .unwrap_or(0)
+    }
+
+    pub fn graph(&self) -> Graph {
+        Graph::new(&self.topology, self.n())
+    }
+
+    /// A chain whose id and keys all follow from `secret`.
+    pub fn genesis(&self, secret: &Hash) -> Genesis {
+        let public = |name: NodeName| key_of(secret, name).public();
+        let member = |name: NodeName| Member { key: public(name), power: self.power(name) };
+        Genesis {
+            format: GENESIS_FORMAT,
+            chain_id: Hash::of("amp/chain", secret),
+            app: self.app.clone(),
+            validators: ValidatorSet {
+                faulty_power: self.f,
+                members: self.validators().into_iter().map(member).collect(),
+            },
+            proposers: (0..self.proposers).map(NodeName::proposer).map(public).collect(),
+            permissioned: self.permissioned,
+            fifo: self.fifo,
+            protocol: self.protocol(),
+        }
+    }
+}
+
+pub fn key_of(secret: &Hash, name: NodeName) -> SecretKey {
+    SecretKey::from_seed(*Hash::of("amp/node-key", &(secret, name.original())).as_bytes())
+}
+
+fn read_powers(table: &Field, resumed: Option<&Testnet>) -> Result<Vec<u64>, Problem> {
+    let (n, powers): (Option<usize>, Option<Vec<u64>>) =
+        (table.optional("n")?, table.optional("powers")?);
+    let powers = match (n, powers, resumed) {
+        (Some(n), ..) if !(1..=limits::VALIDATORS).contains(&n) => {
+            return Err(table.blame("n").problem(GenesisError::Validators(n)));
+        }
+        (Some(n), Some(powers), _) if n != powers.len() => {
+            return Err(table
+                .blame("powers")
+                .problem(format!("there are {} powers, and n is {n}", powers.len())));
+        }
+        (_, Some(powers), _) => powers,
+        (n, None, Some(resumed)) if n.is_none_or(|n| n == resumed.powers.len()) => {
+            resumed.powers.clone()
+        }
+        (Some(n), None, _) => vec![1; n],
+        // `--f 2` alone asks for the smallest testnet that tolerates it.
+        (None, None, _) => {
+            vec![1; table.or("f", 1_usize)?.clamp(1, (limits::VALIDATORS - 1) / 3) * 3 + 1]
+        }
+    };
+    ValidatorSet::check_powers(&powers, 0).map_err(|cause| table.blame("powers").problem(cause))?;
+    Ok(powers)
+}
+
+/// What `table` leaves out comes from `base`.
+pub fn read_tuning(table: &Field, base: &Tuning) -> Result<Tuning, Problem> {
+    let tuning = Tuning {
+        block_time: table.or("block_time", base.block_time)?,
+        propose_timeout: table.or("propose_timeout", base.propose_timeout)?,
+        vote_timeout: table.or("vote_timeout", base.vote_timeout)?,
+        repair_interval: table.or("repair_interval", base.repair_interval)?,
+        payload_bytes: table.or("payload_bytes", base.payload_bytes)?,
+        payload_interval: table.or("payload_interval", base.payload_interval)?,
+        quota: table.or("quota", base.quota)?,
+        ageing: table.or("ageing", base.ageing)?,
+        rebroadcast: table.or("rebroadcast", base.rebroadcast)?,
+        block_parts: table.or("block_parts", base.block_parts)?,
+        relay_parts: table.or("relay_parts", base.relay_parts)?,
+        broadcast: match table.optional_word(
+            "broadcast",
+            "broadcast",
+            &["best-effort", "reliable"],
+        )? {
+            Some("reliable") => Broadcast::Reliable,
+            Some(_) => Broadcast::BestEffort,
+            None => base.broadcast,
+        },
+    };
+    tuning.check().map_err(|(key, cause)| table.blame(key).problem(cause))?;
+    Ok(tuning)
+}

@@ -1,0 +1,171 @@
+//! The dashboard: a fixed page, and the parts of it that its script fetches again and again.
+
+use amp_nodes::adversary::BEHAVIORS;
+use maud::{DOCTYPE, Markup, html};
+use serde::Serialize;
+
+use crate::{
+    scripts::{controller::Snapshot, model::State},
+    spec::testnet::Testnet,
+    web::{
+        history::{Beat, Chronicle, Story},
+        html::{count, duration, graph, shape, tile, timeline},
+    },
+};
+
+pub const SCRIPT: &str = include_str!("dashboard.js");
+
+/// The figures at the top are over at least this much time.
+const RECENT_MS: u64 = 5000;
+
+/// Markup, by the id of the element that holds it.
+#[derive(Serialize)]
+pub struct Live {
+    tiles: String,
+    graph: String,
+    faults: String,
+    timeline: String,
+}
+
+pub fn page(testnet: &Testnet) -> Markup {
+    let step = |kind: &str, label: &str, tip: &str| html! { button data-do=(kind) title=(tip) { (label) } };
+    html! {
+        (DOCTYPE)
+        html lang="en" {
+            meta charset="utf-8";
+            meta name="viewport" content="width=device-width";
+            title { "amp-testnet" }
+            link rel="icon" href="data:,";
+            link rel="stylesheet" href="/view/style.css";
+            script type="module" src="/view/dashboard.js" {}
+            header {
+                h1 { "amp-testnet" } span.note { (shape(testnet)) }
+                nav { a href="/status" { "status" } a href="/openapi.json" { "API" } }
+            }
+            p #offline .banner.fail hidden {}
+            #tiles .tiles {}
+            .columns {
+                section {
+                    h2 { "Cluster" span #selection .note {} }
+                    #graph {}
+                    form #unlock .row hidden {
+                        input #token type="password" autocomplete="off" aria-label="Token" placeholder="Paste control.token to use the controls";
+                        button { "Unlock" }
+                    }
+                    fieldset #controls disabled {
+                        .row {
+                            (step("partition", "Partition", "Cut the selected nodes off from the rest"))
+                            (step("heal", "Heal", "Lift every link fault"))
+                            (step("crash", "Crash", "Kill the selected nodes"))
+                            (step("restart", "Restart", "Start the selected nodes again"))
+                            (step("pause", "Pause", "Freeze the selected nodes"))
+                            (step("resume", "Resume", "Thaw the selected nodes"))
+                        }
+                        .row {
+                            select #behavior aria-label="Behavior" {
+                                @for spec in BEHAVIORS {
+                                    option value=(spec.name) data-role=(spec.role) data-needs=(spec.needs.join(" ")) { (spec.name) }
+                                }
+                            }
+                            input #needed hidden aria-label="The behavior's option";
+                            (step("byzantine", "Turn Byzantine", "Give the selected nodes this behavior"))
+                            (step("honest", "Honest", "End the selected nodes' behaviors"))
+                        }
+                        #faults .row {}
+                    }
+                    .row {
+                        output #outcome {}
+                        a.button href="/script" download="recorded.toml" title="What has been done, for `amp-testnet run`" { "Save script" }
+                    }
+                }
+                section {
+                    h2 {
+                        "Timeline" span.note { "click a height to open it" }
+                        select #window aria-label="Time shown" {
+                            option value="30" { "last 30 s" } option value="120" { "last 2 min" }
+                            option value="600" { "last 10 min" } option value="0" { "whole run" }
+                        }
+                    }
+                    #timeline {}
+                }
+            }
+            section {
+                h2 {
+                    "Inside a height"
+                    form #pick-height .row {
+                        button type="button" data-move="-1" aria-label="Previous height" { "‹" }
+                        input #height-number type="number" min="1" required aria-label="Height";
+                        button type="button" data-move="1" aria-label="Next height" { "›" }
+                        button { "Show" }
+                        button #latest type="button" { "Latest" }
+                    }
+                }
+                #height {}
+            }
+            section {
+                h2 {
+                    "A transaction's way"
+                    form #pick-tx .row {
+                        input #tx-hash required placeholder="Click a transaction above, or paste its hash" aria-label="Transaction hash";
+                        button { "Trace" }
+                    }
+                }
+                #tx {}
+            }
+        }
+    }
+}
+
+/// `window_ms` is the time that the timeline shows; `None` for all of it.
+pub fn live(
+    chronicle: &Chronicle,
+    story: &Story,
+    snapshot: &Snapshot,
+    now_ms: u64,
+    window_ms: Option<u64>,
+) -> Live {
+    let mut cast = story.cast.clone();
+    cast.nodes.extend(&snapshot.states);
+    let from_ms = window_ms.map_or(0, |it| now_ms.saturating_sub(it)).max(story.began_ms);
+    let to_ms = now_ms.max(from_ms.saturating_add(window_ms.unwrap_or(0)));
+    let running = cast.in_state(State::Running).len();
+    let tuning = &cast.testnet.tuning;
+    let round_ms = (tuning.propose_timeout + tuning.block_time).as_millis() as u64;
+    let idle_ms =
+        now_ms.saturating_sub(chronicle.beats.last().map_or(0, |it| it.ms).max(story.began_ms));
+    let (pace, class) = match chronicle.fork {
+        Some(height) => (format!("forked at {height}"), "fail"),
+        // One round that times out is no stall.
+        None if idle_ms > 2000.max(3 * round_ms) => {
+            (format!("stalled {} s", idle_ms / 1000), "fail")
+        }
+        None if chronicle.height() == 0 => ("starting".into(), ""),
+        None => ("advancing".into(), "pass"),
+    };
+    let since_ms = now_ms.saturating_sub(RECENT_MS.max(5 * round_ms)).max(story.began_ms);
+    let recent =
+        chronicle.between(since_ms, now_ms).iter().copied().fold(Beat::default(), Beat::plus);
+    let byzantine: u64 = cast.faulty.iter().map(|name| cast.testnet.power(*name)).sum();
+    let tiles = html! {
+        (tile("Finalized height", count(chronicle.height()), ""))
+        (tile("Chain", pace, class))
+        (tile("Throughput", format!("{} tx/s", count(recent.txs * 1000 / now_ms.saturating_sub(since_ms).max(1))), ""))
+        (tile("Mean latency", recent.latency.mean_ms().map_or("–".into(), |it| duration(it as u64)), ""))
+        (tile("Nodes running", format!("{running} of {}", cast.nodes.len()), ""))
+        (tile("Byzantine power", format!("{byzantine} (f = {})", cast.testnet.f), if byzantine > cast.testnet.f { "fail" } else { "" }))
+        @for cause in &chronicle.unread { p.banner.inconclusive { (cause) } }
+    };
+    let faults = html! {
+        @for span in story.spans.iter().filter(|span| span.to_ms.is_none()) {
+            @if let Some(id) = &span.id {
+                button class={ "chip " (span.sort) } data-do="heal" data-id=(id) title={ "Lift " (id) } { (span.label) " ×" }
+            }
+        }
+    };
+    Live {
+        tiles: tiles.into(),
+        graph: graph::render(&cast, &snapshot.statuses).into(),
+        faults: faults.into(),
+        timeline: timeline::render(chronicle, story, from_ms, to_ms, now_ms).into(),
+    }
+}

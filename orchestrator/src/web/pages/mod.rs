@@ -1,0 +1,5 @@
+//! Pages.
+
+pub mod dashboard;
+pub mod script;
+pub mod transaction;

@@ -1,0 +1,136 @@
+//! What has been done to a running testnet, written out as a fault script.
+
+use serde_json::{Map, Value, json};
+
+use crate::{
+    failure::{Failure, Verdict},
+    spec::{Apps, input::Document, load::Load, testnet, testnet::Testnet},
+    web::history::Story,
+};
+
+/// A person's pause between two clicks is replayed for at most this long.
+const LONGEST_WAIT_MS: u64 = 10_000;
+
+/// The keys of a `[testnet]` table that would give this testnet, on any ports.
+fn settings(testnet: &Testnet) -> Map<String, Value> {
+    let all = json!(testnet);
+    let tables = [&all, &all["tuning"], &all["topology"]].into_iter().filter_map(Value::as_object);
+    let mut keys: Map<String, Value> =
+        tables.flatten().map(|(key, it)| (key.clone(), it.clone())).collect();
+    keys.insert("topology".into(), all["topology"]["kind"].clone());
+    keys.retain(|key, it| testnet::KEYS.contains(&key.as_str()) && key != "port" && !it.is_null());
+    keys
+}
+
+/// The size, and the settings that are not the defaults for that size.
+fn testnet_table(testnet: &Testnet, apps: &Apps) -> Result<Value, Failure> {
+    let mut table = json!({"n": testnet.n(), "f": testnet.f, "proposers": testnet.proposers});
+    let plain = Document::from_json(json!({"n": testnet.n()}));
+    let defaults = settings(&Testnet::read(&plain.root(), None, apps)?);
+    for (key, value) in settings(testnet) {
+        if defaults.get(&key) != Some(&value) {
+            table[key] = value;
+        }
+    }
+    Ok(table)
+}
+
+pub fn script(story: &Story, load: Load, now_ms: u64, apps: &Apps) -> Result<String, Failure> {
+    let wait =
+        |ms: u64| json!({"do": "wait", "for": format!("{}ms", ms.clamp(1, LONGEST_WAIT_MS))});
+    let mut steps: Vec<Value> = vec![json!({"do": "wait", "heights": 3})];
+    for (place, taken) in story.steps.iter().enumerate() {
+        let mut step = taken.step.json.clone();
+        // An id that was made from the step's number would not be the same among these waits.
+        if taken.claims_id {
+            step["id"] = taken.id.as_str().into();
+        }
+        if let Some(keys) = step.as_object_mut() {
+            keys.retain(|_, value| !value.is_null());
+        }
+        // A wait or an expectation that ran out changed nothing, and would end the replay.
+        let is_passive = taken.step.kind == "wait" || taken.step.kind.starts_with("expect-");
+        if is_passive && taken.result.as_ref().is_some_and(|it| it.0 != Verdict::Pass) {
+            continue;
+        }
+        steps.push(step);
+        // These take their own time again.
+        if !is_passive {
+            let next_ms = story.steps.get(place + 1).map_or(now_ms, |next| next.ms);
+            steps.push(wait(next_ms.saturating_sub(taken.ms)));
+        }
+    }
+    let script = json!({
+        "description": "Recorded from a running testnet.",
+        "testnet": testnet_table(&story.cast.testnet, apps)?,
+        "load": {"rate": load.rate, "size": load.size},
+        "step": steps,
+    });
+    toml::to_string(&script).map_err(Failure::no_verdict)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+    use crate::{
+        rundir::journal::{Entry, Event},
+        scripts::script::Script,
+    };
+
+    fn replay(table: Value, steps: &[(u64, &str, Value)]) -> (Testnet, Script) {
+        let apps = amp::app::bundled();
+        let testnet = Testnet::read(&Document::from_json(table).root(), None, &apps).unwrap();
+        let entry = |(ms, id, step): &(u64, &str, Value)| {
+            Entry::new(*ms, 0, Event::Step { id: (*id).into(), step: step.clone() })
+        };
+        let story = Story::new(&testnet, &steps.iter().map(entry).collect::<Vec<Entry>>());
+        let text = script(&story, Load::LIGHT, 60_000, &apps).unwrap();
+        let document = Document::parse(&text, "saved").unwrap();
+        (testnet, Script::read(&document, Path::new("saved"), None, &apps).unwrap())
+    }
+
+    #[test]
+    fn a_saved_script_describes_the_same_testnet() {
+        for table in [
+            json!({"n": 7, "f": 1, "block_time": "0ms", "app": "bytes", "fifo": true}),
+            json!({"powers": [9, 9, 9, 2], "broadcast": "reliable", "proposers": 0}),
+            json!({"n": 9, "degree": 3, "seed": 5}),
+            json!({"protocol": "tendermint", "block_parts": 7, "relay_parts": false}),
+            json!({"n": 3, "links": [["v0", "v1"], ["v1", "v2"]]}),
+        ] {
+            let (testnet, script) = replay(table, &[]);
+            assert_eq!(script.testnet, testnet);
+        }
+    }
+
+    #[test]
+    fn a_saved_script_leaves_out_a_wait_that_ran_out() {
+        let apps = amp::app::bundled();
+        let testnet = Testnet::read(&Document::from_json(json!({})).root(), None, &apps).unwrap();
+        let saved = |verdict| {
+            let step = json!({"do": "wait", "heights": 300});
+            let events = [
+                Event::Step { id: "wait-1".into(), step },
+                Event::Performed { verdict, result: String::new() },
+            ];
+            let story = Story::new(&testnet, &events.map(|event| Entry::new(0, 0, event)));
+            script(&story, Load::LIGHT, 0, &apps).unwrap()
+        };
+        assert!(saved(Verdict::Pass).contains("heights = 300"));
+        assert!(!saved(Verdict::Inconclusive).contains("heights = 300"));
+    }
+
+    #[test]
+    fn a_saved_script_keeps_the_pauses_and_heals_the_same_fault() {
+        let cut = (1000, "cut-1", json!({"do": "cut", "from": ["v0"]}));
+        let heal = (2500, "cut-1", json!({"do": "heal", "id": "cut-1"}));
+        let (_, script) = replay(json!({}), &[cut, heal]);
+        let steps: Vec<String> = script.steps[1..].iter().map(ToString::to_string).collect();
+        assert_eq!(
+            steps,
+            ["cut from=[v0] id=cut-1", "wait for=1500ms", "heal id=cut-1", "wait for=10000ms"]
+        );
+    }
+}

@@ -1,0 +1,298 @@
+//! The report of a run: one HTML file that holds no script and refers to nothing outside itself.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use amp::types::{Evidence, Height, NodeName};
+use amp_nodes::{
+    http::views::BlockView,
+    store::{EVIDENCE, Log},
+};
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use super::{
+    history::{Beat, Chronicle, Histogram, Intake, Story, Version},
+    html::{
+        STYLE, count, duration, graph, head, height::Exhibit, more, plural, shape, tile, timeline,
+    },
+};
+use crate::{
+    audit::{Audit, Case, Violation},
+    console::list,
+    failure::Verdict,
+    rundir::journal::Entry,
+    scripts::runner::{EngineName, Outcome},
+    spec::testnet::Testnet,
+};
+
+/// Rows in a table of steps or faults.
+const MOST_ROWS: usize = 500;
+/// Violations of a property that are shown unfolded.
+const OPEN_VIOLATIONS: usize = 3;
+
+/// What a report is made from. None of it need be on a real disk.
+pub struct Report<'a> {
+    pub name: &'a str,
+    pub testnet: &'a Testnet,
+    pub journal: &'a [Entry],
+    /// Each of these is missing from a run that did not get so far.
+    pub case: Option<&'a Case>,
+    pub audit: Option<&'a Audit>,
+    /// If a script was run, its verdict is the report's.
+    pub outcome: Option<&'a Outcome>,
+}
+
+fn exhibit(version: &Version, intake: &Intake, case: &Case) -> Option<Exhibit> {
+    let block =
+        BlockView::new(&version.block, version.decision.as_ref()?, &case.genesis, Vec::new());
+    let attested = block.certificate.iter().flat_map(|it| &it.votes).flat_map(|it| &it.extension);
+    let origins =
+        attested.chain(&block.payloads).filter_map(|id| Some((*id, intake.origin(id)?))).collect();
+    Some(Exhibit { nodes: version.nodes.clone(), block, origins })
+}
+
+/// A height shows the protocol best if it orders a handful of payloads, and leaves one out.
+fn interest(version: &Version) -> usize {
+    let ordered = version.block.record.payloads.len();
+    let certificate = version.decision.as_ref().and_then(|it| it.value.certificate());
+    let leaves_out = certificate.is_some_and(|it| it.attested_ids().len() > ordered);
+    1 + 6_usize.saturating_sub(ordered.abs_diff(6)) + if leaves_out { 3 } else { 0 }
+}
+
+impl Report<'_> {
+    pub fn render(&self) -> String {
+        let story = Story::new(self.testnet, self.journal);
+        let findings = self.audit.iter().flat_map(|audit| &audit.properties);
+        let accused: BTreeSet<Height> =
+            findings.filter_map(|it| it.violations.first()?.height).collect();
+        let (mut chronicle, mut best) = (Chronicle::default(), 0);
+        let (mut evidence, mut sample) = (Vec::<Exhibit>::new(), None::<Exhibit>);
+        if let Some(case) = self.case {
+            chronicle.advance(case, usize::MAX, |versions, intake| {
+                if accused.contains(&versions[0].block.record.height) {
+                    evidence.extend(versions.iter().filter_map(|it| exhibit(it, intake, case)));
+                } else if interest(&versions[0]) > best {
+                    (best, sample) = (interest(&versions[0]), exhibit(&versions[0], intake, case));
+                }
+            });
+            chronicle.intake.read_until(u64::MAX, &mut chronicle.unread);
+        }
+        let exhibits = |all: &[Exhibit]| {
+            html! { @if let Some(case) = self.case { @for it in all { (it.render(&case.genesis.validators)) } } }
+        };
+        let end_ms = story.last_ms.max(chronicle.beats.last().map_or(0, |beat| beat.ms));
+        let (worst, worst_ms) = &story.worst;
+        let page = html! {
+            (DOCTYPE)
+            html lang="en" {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width";
+                meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
+                title { (self.verdict().to_string().to_uppercase()) " " (self.name) " · amp-testnet" }
+                style { (PreEscaped(STYLE)) }
+                header { h1 { (self.name) } span.note { (shape(self.testnet)) " · seed " (self.testnet.seed) } }
+                (self.banner())
+                (tiles(&chronicle, &story, end_ms))
+                @if let Some(audit) = self.audit.filter(|it| it.verdict == Verdict::Fail) {
+                    section { h2 { "Violations, and the evidence" } (violations(audit)) (exhibits(&evidence)) }
+                }
+                .columns {
+                    section { h2 { "Properties" span.note { "audited from the logs" } } (self.properties()) }
+                    section {
+                        h2 { "Timeline" @if self.case.is_some_and(|it| it.facts.starts > 1) { span.note { "since the chain was last resumed" } } }
+                        (timeline::render(&chronicle, &story, story.began_ms, end_ms, end_ms))
+                    }
+                    section {
+                        h2 { "Cluster" @if !story.spans.is_empty() { span.note { "at " (duration(worst_ms.saturating_sub(story.began_ms))) ", with the most faults in force" } } }
+                        (graph::render(worst, &BTreeMap::new()))
+                    }
+                    section { h2 { "Steps and faults" } (self.steps(&story)) }
+                }
+                section { h2 { "Inclusion delay" span.note { "from a proposer's cutting a payload to its block" } } (self.inclusion(&chronicle)) }
+                @if let Some(case) = self.case { (equivocations(case)) }
+                @if sample.is_some() && evidence.is_empty() { section { h2 { "Inside one height" } (exhibits(sample.as_slice())) } }
+                @for cause in &chronicle.unread { p.banner.inconclusive { "The figures stop short: " (cause) } }
+                p.note { "Written by amp-testnet " (env!("CARGO_PKG_VERSION")) "." }
+            }
+        };
+        page.into()
+    }
+
+    fn verdict(&self) -> Verdict {
+        let audits = self.audit.map(|audit| audit.verdict);
+        self.outcome.map(|outcome| outcome.verdict).or(audits).unwrap_or(Verdict::Inconclusive)
+    }
+
+    fn banner(&self) -> Markup {
+        html! {
+            div #verdict class={ "banner " (self.verdict()) } {
+                b { (self.verdict().to_string().to_uppercase()) }
+                @if let Some(outcome) = self.outcome {
+                    @if outcome.verdict == Verdict::Pass {
+                        @for name in &outcome.violates { p { b { (name) " is violated, as the script requires." } } }
+                    }
+                    p { (outcome.description) }
+                    @for reason in &outcome.reasons { p { b { "Reason: " } (reason) } }
+                    @for warning in &outcome.warnings { p { "Warning: " (warning) } }
+                    @if matches!(outcome.engine, EngineName::Sim) { p { "This run was simulated, so its times are virtual." } }
+                    p.note { "Repeat with " code { (outcome.repeat) } }
+                } @else if let Some(audit) = self.audit {
+                    p { "This is the verdict of the audit of " (plural(audit.heights, "height")) "." }
+                    @for it in audit.properties.iter().filter(|it| it.verdict == Verdict::Fail) { p { b { (it.name) " is violated." } } }
+                    @for obstacle in audit.obstacles.iter().chain(&audit.unsettled) { p { b { "Cannot pass: " } (obstacle) } }
+                }
+                @for note in self.audit.iter().flat_map(|audit| &audit.notes) { p { "Note: " (note) } }
+            }
+        }
+    }
+
+    fn properties(&self) -> Markup {
+        let Some(audit) = self.audit else {
+            return html! { p.note { "The run was not audited." } };
+        };
+        html! {
+            table #properties {
+                (head(&["Property", "Verdict", "#Checked"]))
+                @for it in &audit.properties {
+                    tr {
+                        td { (it.name) @if let Some(note) = &it.note { .note { (note) } } }
+                        td { @match it.verdict {
+                            Verdict::Pass => span.badge.pass { "holds" },
+                            Verdict::Fail => span.badge.fail { (plural(it.violation_count, "violation")) },
+                            Verdict::Inconclusive if it.is_unjudged() => span.badge { "not judged" },
+                            Verdict::Inconclusive => span.badge { "not shown" },
+                        } }
+                        td.num { (count(it.checked)) }
+                    }
+                }
+            }
+            @if audit.expired > 0 {
+                p #expired { b { (plural(audit.expired, "transaction")) } " expired, and did not run." }
+            }
+            p.note { "“Checked” counts the cases in which a property's premise held." }
+        }
+    }
+
+    fn steps(&self, story: &Story) -> Markup {
+        let not_run = self.outcome.iter().flat_map(|it| &it.steps).skip(story.steps.len());
+        let rows = story.steps.len() + not_run.clone().count();
+        html! {
+            @if rows == 0 { p.note { "No step was taken." } } @else { table #steps {
+                (head(&["#At", "#Height", "Step", "Result"]))
+                @for it in story.steps.iter().take(MOST_ROWS) {
+                    tr {
+                        td.num { (duration(it.ms.saturating_sub(story.began_ms))) }
+                        td.num { (it.height) }
+                        td { code { (it.step) } }
+                        td { @if let Some((verdict, result)) = &it.result {
+                            @if *verdict != Verdict::Pass { span class={ "badge " (verdict) } { (verdict) } " " }
+                            (result)
+                        } }
+                    }
+                }
+                @for it in not_run.take(MOST_ROWS.saturating_sub(story.steps.len())) {
+                    tr { td {} td {} td { code { (it.text) } } td { (it.result) } }
+                }
+            } }
+            (more(rows, MOST_ROWS, "step"))
+            @if !story.effects.is_empty() {
+                h3 { "Did each fault take effect?" }
+                table #effects {
+                    (head(&["Fault", "Verdict", "Proof"]))
+                    @for it in story.effects.iter().take(MOST_ROWS) {
+                        tr {
+                            td { code { (it.id) } }
+                            td { @if it.took_effect { span.badge.pass { "took effect" } } @else { span.badge.inconclusive { "no effect" } } }
+                            td { (it.proof) }
+                        }
+                    }
+                }
+                (more(story.effects.len(), MOST_ROWS, "fault"))
+            }
+        }
+    }
+
+    fn inclusion(&self, chronicle: &Chronicle) -> Markup {
+        let lanes = &chronicle.intake.proposers;
+        let cells = |all: &Histogram, percents: &[u64], show: fn(u64) -> String| {
+            html! { @for percent in percents { td.num { (all.percentile(*percent).map_or("–".into(), show)) } } }
+        };
+        html! {
+            @if let Some(height) = chronicle.fork { p.note { "From height " (height) ", the figures and the timeline follow one side of the fork." } }
+            table #inclusion {
+                (head(&["Proposer", "#Payloads cut", "#Finalized", "#Median", "#99th percentile", "#Worst", "#Median, in heights", "#Worst, in heights"]))
+                @for (name, lane) in lanes {
+                    tr {
+                        td { (name) @if self.case.is_some_and(|it| !it.facts.is_correct(*name)) { " " span.badge.byzantine { "Byzantine" } } }
+                        td.num { (count(lane.cut)) }
+                        td.num { (count(lane.delay_ms.count())) }
+                        (cells(&lane.delay_ms, &[50, 99, 100], duration))
+                        (cells(&lane.delay_heights, &[50, 100], count))
+                    }
+                }
+            }
+            @if let Some(audit) = self.audit.filter(|it| it.stale_certificate_delays > 0) {
+                h3 { (plural(audit.stale_certificate_delays, "stale-certificate delay")) }
+                (messages(&audit.delays))
+            }
+        }
+    }
+}
+
+fn tiles(chronicle: &Chronicle, story: &Story, end_ms: u64) -> Markup {
+    let all =
+        chronicle.between(story.began_ms, end_ms).iter().copied().fold(Beat::default(), Beat::plus);
+    html! { .tiles {
+        (tile("Finalized height", count(chronicle.height()), ""))
+        (tile("Duration", duration(end_ms - story.began_ms), ""))
+        (tile("Transactions", count(all.txs), ""))
+        (tile("Mean latency", all.latency.mean_ms().map_or("–".into(), |it| duration(it as u64)), ""))
+        (tile("Highest round", all.round, ""))
+        (tile("Steps", story.steps.len(), ""))
+    } }
+}
+
+fn messages(all: &[Violation]) -> Markup {
+    let (open, folded) = all.split_at(all.len().min(OPEN_VIOLATIONS));
+    html! {
+        @for it in open { pre { (it.message) } }
+        @if !folded.is_empty() { details { summary { (folded.len()) " more" } @for it in folded { pre { (it.message) } } } }
+    }
+}
+
+fn violations(audit: &Audit) -> Markup {
+    html! {
+        @for it in audit.properties.iter().filter(|it| it.verdict == Verdict::Fail) {
+            h3 { (it.name) " " span.badge.fail { (plural(it.violation_count, "violation")) } }
+            (messages(&it.violations))
+        }
+    }
+}
+
+/// The signed proofs that correct validators hold: the first of each kind against each node.
+fn equivocations(case: &Case) -> Markup {
+    let mut proofs: BTreeMap<(NodeName, &str), (Evidence, BTreeSet<NodeName>)> = BTreeMap::new();
+    for (name, disk) in
+        case.disks.iter().filter(|(name, _)| name.is_validator() && case.facts.is_correct(*name))
+    {
+        // A log that cannot be read is the auditor's to report.
+        for entry in Log::open(disk, &EVIDENCE).into_iter().flat_map(|log| log.reader()).flatten() {
+            let key = (entry.record.accused(), entry.record.kind());
+            proofs.entry(key).or_insert((entry.record, BTreeSet::new())).1.insert(*name);
+        }
+    }
+    html! { @if !proofs.is_empty() { section {
+        h2 { "Signed proof of equivocation" }
+        table #equivocations {
+            (head(&["Accused", "Signed two", "Held by", "For example"]))
+            @for ((accused, kind), (evidence, holders)) in &proofs {
+                tr {
+                    td { (accused) } td { (kind) } td { (list(holders)) }
+                    td { details {
+                        summary { "the two statements" @if let Some(height) = evidence.height() { " at height " (height) } }
+                        pre { (format!("{:#}", serde_json::json!(evidence)["signed"])) }
+                    } }
+                }
+            }
+        }
+    } } }
+}

@@ -1,0 +1,265 @@
+//! The dashboard's routes. They only read: its controls go through `POST /steps`, with the token.
+//!
+//! What is under `/view` serves the page and is no API, so the description leaves it out.
+
+use std::{
+    collections::BTreeSet,
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
+};
+
+use actix_web::{HttpRequest, HttpResponse, http::header, web};
+use amp::{crypto::Hash, types::NodeName};
+use amp_nodes::http::{
+    ApiError,
+    views::{BlockView, PayloadView, TxPlace},
+};
+use futures_util::future::join_all;
+use maud::Markup;
+use serde::{Deserialize, de::DeserializeOwned};
+use tokio::sync::Mutex;
+
+use super::{
+    Api,
+    history::{Admission, Chronicle, Story},
+    html::height::Exhibit,
+    pages,
+    pages::transaction::Journey,
+};
+use crate::{
+    audit::Case,
+    engines::client::{Client, call},
+    failure::Failure,
+    rundir::{NodeEntry, RunDir},
+    spec::input::quote,
+};
+
+/// No other page may frame ours and steal a click, and ours runs only its own script.
+const POLICY: &str =
+    "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'";
+/// Heights read for one request. A long chain fills in over several.
+const HEIGHTS_AT_ONCE: usize = 5000;
+/// How far back `latest` looks for a block with a payload in it.
+const LOOK_BACK: usize = 100;
+/// The least time between two readings of a damaged log from its start.
+const REREAD_TIME: Duration = Duration::from_secs(10);
+const NODE_TIME: Duration = Duration::from_secs(3);
+
+/// What the routes remember. Each lock also keeps its sort of work to one thread at a time.
+#[derive(Default)]
+pub struct Memory {
+    chronicle: Arc<Mutex<(Chronicle, Option<Instant>)>>,
+    search: Arc<Mutex<()>>,
+}
+
+pub fn routes(config: &mut web::ServiceConfig) {
+    let asset = |kind: &'static str, text: &'static str| move || async move { respond(kind, text) };
+    config
+        .service(web::resource("/").get(page))
+        .service(web::resource("/script").get(script))
+        .service(web::resource("/view/style.css").get(asset("text/css", super::html::STYLE)))
+        .service(
+            web::resource("/view/dashboard.js")
+                .get(asset("text/javascript", pages::dashboard::SCRIPT)),
+        )
+        .service(web::resource("/view/live").get(live))
+        .service(web::resource("/view/height/{height}").get(height))
+        .service(web::resource("/view/tx/{hash}").get(transaction));
+}
+
+fn respond(kind: &str, body: impl Into<String>) -> HttpResponse {
+    HttpResponse::Ok()
+        .content_type(format!("{kind}; charset=utf-8"))
+        .insert_header((header::CONTENT_SECURITY_POLICY, POLICY))
+        .insert_header((header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
+        .insert_header((header::CACHE_CONTROL, "no-store"))
+        .body(body.into())
+}
+
+fn html(markup: Markup) -> HttpResponse {
+    respond("text/html", markup)
+}
+
+fn now_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+}
+
+fn story(dir: &RunDir) -> Result<Story, Failure> {
+    Ok(Story::new(&dir.testnet()?, &dir.journal()?))
+}
+
+/// Reads the disk on another thread, so that a step is never kept waiting.
+async fn read<T: Send + 'static>(
+    api: &web::Data<Api>,
+    work: impl FnOnce(&Api) -> Result<T, Failure> + Send + 'static,
+) -> Result<T, ApiError> {
+    let api = api.clone();
+    web::block(move || work(&api)).await.map_err(ApiError::internal)?.map_err(ApiError::internal)
+}
+
+/// The dashboard.
+#[utoipa::path(get, path = "/", responses((status = 200, content_type = "text/html")))]
+async fn page(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
+    Ok(html(pages::dashboard::page(&api.dir.testnet().map_err(ApiError::internal)?)))
+}
+
+/// The steps taken since `up`, as a fault script.
+#[utoipa::path(get, path = "/script", responses((status = 200, content_type = "application/toml")))]
+async fn script(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
+    let text =
+        read(&api, |api| pages::script::script(&story(&api.dir)?, api.load, now_ms(), &api.apps));
+    Ok(respond("application/toml", text.await?))
+}
+
+#[derive(Deserialize)]
+struct Window {
+    /// 0 for the whole run.
+    #[serde(default)]
+    seconds: u32,
+}
+
+async fn live(
+    api: web::Data<Api>,
+    memory: web::Data<Memory>,
+    request: HttpRequest,
+) -> Result<HttpResponse, ApiError> {
+    let window =
+        web::Query::<Window>::from_query(request.query_string()).map_err(ApiError::bad_request)?;
+    let window_ms = (window.seconds > 0).then_some(u64::from(window.seconds) * 1000);
+    let mut guard = memory.chronicle.clone().lock_owned().await;
+    let parts = read(&api, move |api| {
+        let (chronicle, reread) = &mut *guard;
+        // A power loss can cut a log back past our place in it, which then looks like damage.
+        if !chronicle.unread.is_empty() && reread.is_none_or(|it| it.elapsed() > REREAD_TIME) {
+            (*chronicle, *reread) = (Chronicle::default(), Some(Instant::now()));
+        }
+        let (asked_ms, before) = (now_ms(), chronicle.height());
+        chronicle.advance(&Case::open(&api.dir, &api.apps)?, HEIGHTS_AT_ONCE, |_, _| {});
+        // What is not read yet must not look like a stall.
+        let is_behind = chronicle.height() - before == HEIGHTS_AT_ONCE as u64;
+        let last_ms = chronicle.beats.last().map_or(0, |beat| beat.ms);
+        let now_ms = if is_behind { last_ms } else { asked_ms.max(last_ms) };
+        let snapshot = api.snapshots.borrow().clone();
+        Ok(pages::dashboard::live(chronicle, &story(&api.dir)?, &snapshot, now_ms, window_ms))
+    });
+    Ok(HttpResponse::Ok().json(parts.await?))
+}
+
+/// The validators that answer, the correct ones first and of those the furthest.
+fn validators(api: &Api) -> Result<Vec<NodeEntry>, ApiError> {
+    let mut nodes = api.dir.cluster().map_err(ApiError::internal)?.nodes;
+    let snapshot = api.snapshots.borrow();
+    let reached =
+        |name: NodeName| Some(snapshot.statuses.get(&name)?.validator.as_ref()?.finalized_height);
+    nodes.retain(|node| reached(node.name).is_some());
+    nodes.sort_by_key(|node| {
+        (snapshot.faulty.contains(&node.name.original()), std::cmp::Reverse(reached(node.name)))
+    });
+    if nodes.is_empty() { Err(ApiError::unavailable("no validator is running")) } else { Ok(nodes) }
+}
+
+async fn ask<T: DeserializeOwned>(client: &Client, node: &NodeEntry, path: &str) -> Option<T> {
+    call(client.request(reqwest::Method::GET, &node.http, path).timeout(NODE_TIME)).await.ok()
+}
+
+/// The answer of the first of `nodes` that has one.
+async fn ask_in_turn<T: DeserializeOwned>(
+    client: &Client,
+    nodes: &[NodeEntry],
+    path: &str,
+) -> Option<(NodeName, T)> {
+    for node in nodes {
+        if let Some(answer) = ask(client, node, path).await {
+            return Some((node.name, answer));
+        }
+    }
+    None
+}
+
+async fn height(
+    api: web::Data<Api>,
+    client: web::Data<Client>,
+    memory: web::Data<Memory>,
+    height: web::Path<String>,
+) -> Result<HttpResponse, ApiError> {
+    let height: u64 = if *height == "latest" {
+        let chronicle = &memory.chronicle.lock().await.0;
+        let busy = chronicle.beats.iter().rev().take(LOOK_BACK).find(|beat| beat.txs > 0);
+        busy.map_or(chronicle.height().max(1), |beat| beat.height)
+    } else {
+        height
+            .parse()
+            .map_err(|_| ApiError::bad_request(format!("{} is no height", quote(&height))))?
+    };
+    let nodes = validators(&api)?;
+    let found = ask_in_turn::<BlockView>(&client, &nodes, &format!("/blocks/{height}")).await;
+    let (node, block) = found.ok_or_else(|| {
+        ApiError::not_found(format!("no running validator has finalized height {height}"))
+    })?;
+    let mut exhibit = Exhibit {
+        nodes: vec![node],
+        origins: block.payloads.iter().copied().zip(block.proposers.clone()).collect(),
+        block,
+    };
+    // The block names the proposers only of the payloads that it orders.
+    let attested =
+        exhibit.block.certificate.iter().flat_map(|it| &it.votes).flat_map(|it| &it.extension);
+    let unnamed: BTreeSet<_> =
+        attested.copied().filter(|id| !exhibit.origins.contains_key(id)).collect();
+    for id in unnamed.into_iter().take(super::html::height::MOST_PAYLOADS) {
+        let payload = ask::<PayloadView>(&client, &nodes[0], &format!("/payloads/{id}")).await;
+        let Some(payload) = payload else { continue };
+        exhibit.origins.extend(payload.proposer.map(|proposer| (id, proposer)));
+    }
+    Ok(html(exhibit.render(&api.dir.genesis().map_err(ApiError::internal)?.validators)))
+}
+
+async fn transaction(
+    api: web::Data<Api>,
+    client: web::Data<Client>,
+    memory: web::Data<Memory>,
+    hash: web::Path<String>,
+) -> Result<HttpResponse, ApiError> {
+    let hash: Hash = hash
+        .parse()
+        .map_err(|cause| ApiError::bad_request(format!("this is no transaction hash: {cause}")))?;
+    let turn = memory.search.clone().lock_owned().await;
+    let (admissions, genesis, began_ms) = read(&api, move |api| {
+        let (_turn, case) = (turn, Case::open(&api.dir, &api.apps)?);
+        let proposers = case.disks.iter().filter(|(name, _)| !name.is_validator());
+        // A proposer that has yet to start has no log.
+        let found: Vec<Admission> = proposers
+            .filter_map(|(name, disk)| Admission::find(*name, disk, &hash).ok()?)
+            .collect();
+        Ok((found, case.genesis, story(&api.dir)?.began_ms))
+    })
+    .await?;
+    let nodes = validators(&api).unwrap_or_default();
+    let place =
+        ask_in_turn::<TxPlace>(&client, &nodes, &format!("/tx/{hash}")).await.map(|(_, it)| it);
+    let cut = |admission: &Admission| admission.cut.map(|(id, _)| id);
+    // Of several proposers that were given it, the one whose copy ran counts.
+    let payload =
+        place.as_ref().and_then(|it| it.tx.payload).or_else(|| admissions.iter().find_map(cut));
+    let admission = admissions.iter().copied().find(|it| cut(it) == payload);
+    if place.is_none() && admission.is_none() {
+        return Err(ApiError::not_found("no proposer has accepted that transaction"));
+    }
+    let mut journey = Journey { hash, admission, payload, pending_at: Vec::new(), block: None };
+    let mut height = place.map(|it| it.height);
+    if let (None, Some(id)) = (height, payload) {
+        let path = format!("/payloads/{id}");
+        let views =
+            join_all(nodes.iter().map(|node| ask::<PayloadView>(&client, node, &path))).await;
+        for (node, view) in nodes.iter().zip(views).filter_map(|(node, view)| Some((node, view?))) {
+            height = height.or(view.height);
+            journey.pending_at.extend((view.status == "pending").then_some(node.name));
+        }
+        journey.pending_at.sort();
+    }
+    if let Some(height) = height {
+        journey.block =
+            ask_in_turn(&client, &nodes, &format!("/blocks/{height}")).await.map(|(_, it)| it);
+    }
+    Ok(html(journey.render(&genesis.validators, began_ms)))
+}
