@@ -14,9 +14,9 @@ use amp_nodes::store::StoreError;
 use ed25519_dalek::VerifyingKey;
 
 use super::{
-    index::{Memo, key_of},
+    index::{Table, key_of},
     ledger,
-    reader::Walk,
+    reader::ChainReader,
 };
 
 fn require(holds: bool, flaw: &str) -> Result<(), String> {
@@ -41,42 +41,42 @@ pub fn call_application<T>(call: impl FnOnce() -> T) -> Result<T, String> {
     })
 }
 
-pub fn assembler(height: Height, round: Round, walk: &Walk) -> ValidatorId {
-    let count = walk.case.genesis.validators.members.len() as u128;
+pub fn assembler(height: Height, round: Round, reader: &ChainReader) -> ValidatorId {
+    let count = reader.input.genesis.validators.members.len() as u128;
     ValidatorId(((u128::from(height) + u128::from(round)) % count) as u16)
 }
 
-pub fn is_listed(proposer: ProposerId, walk: &Walk) -> bool {
-    usize::from(proposer.0) < walk.case.genesis.proposers.len()
+pub fn is_listed(proposer: ProposerId, reader: &ChainReader) -> bool {
+    usize::from(proposer.0) < reader.input.genesis.proposers.len()
 }
 
-fn quorum(listed: impl Iterator<Item = ValidatorId>, walk: &Walk) -> Result<(), String> {
+fn quorum(listed: impl Iterator<Item = ValidatorId>, reader: &ChainReader) -> Result<(), String> {
     let mut signers: BTreeSet<ValidatorId> = BTreeSet::new();
     for signer in listed {
         if !signers.insert(signer) {
             return Err(format!("it lists {signer} twice"));
         }
     }
-    let (power, total) = (walk.power(signers), walk.total_power);
-    if walk.is_quorum(power) {
+    let (power, total) = (reader.power(signers), reader.total_power);
+    if reader.is_quorum(power) {
         Ok(())
     } else {
         Err(format!("its signers have power {power} of {total}, which is no quorum"))
     }
 }
 
-pub fn extension(attestation: &Signed<Attestation>, walk: &Walk) -> Result<(), String> {
+pub fn extension(attestation: &Signed<Attestation>, reader: &ChainReader) -> Result<(), String> {
     let (ids, signer) = (&attestation.ids, attestation.vote.validator);
     require(ids.len() <= limits::EXTENSION_IDS, "the extension has too many ids")?;
     require(ids.windows(2).all(|pair| pair[0] < pair[1]), "the extension is no sorted set")?;
-    require(walk.is_signed_by(signer, attestation), "the extension's signature is forged")
+    require(reader.is_signed_by(signer, attestation), "the extension's signature is forged")
 }
 
-fn ballot(ballot: &Ballot, walk: &Walk) -> Result<(), String> {
+fn ballot(ballot: &Ballot, reader: &ChainReader) -> Result<(), String> {
     let vote = &ballot.vote;
-    require(walk.is_signed_by(vote.validator, vote), "the vote's signature is forged")?;
+    require(reader.is_signed_by(vote.validator, vote), "the vote's signature is forged")?;
     match (ballot.attestation(), vote.kind == VoteKind::Precommit && vote.value.is_some()) {
-        (Some(attestation), true) => extension(&attestation, walk),
+        (Some(attestation), true) => extension(&attestation, reader),
         (None, false) => Ok(()),
         (None, true) => Err("the precommit has no extension".into()),
         (Some(_), false) => Err("only a precommit for a value has an extension".into()),
@@ -84,20 +84,20 @@ fn ballot(ballot: &Ballot, walk: &Walk) -> Result<(), String> {
 }
 
 /// Whether a message is what its signers said. A proposal's value may still be invalid.
-pub fn message(message: &ConsensusMessage, walk: &Walk) -> Result<(), String> {
+pub fn message(message: &ConsensusMessage, reader: &ChainReader) -> Result<(), String> {
     match message {
-        ConsensusMessage::Vote(it) => ballot(it, walk),
+        ConsensusMessage::Vote(it) => ballot(it, reader),
         ConsensusMessage::Proposal(Proposed { proposal, value }) => {
-            let due = assembler(proposal.height, proposal.round, walk);
+            let due = assembler(proposal.height, proposal.round, reader);
             require(proposal.assembler == due, "it is not from the round's assembler")?;
             require(proposal.value == value.id(), "its value is not the one that was signed")?;
             let is_earlier = proposal.valid_round.is_none_or(|it| it < proposal.round);
             require(is_earlier, "its valid round is not an earlier round")?;
-            require(walk.is_signed_by(due, proposal), "the proposal's signature is forged")
+            require(reader.is_signed_by(due, proposal), "the proposal's signature is forged")
         }
         ConsensusMessage::Polka(polka) => {
-            quorum(polka.signatures.iter().map(|(signer, _)| *signer), walk)?;
-            let are_real = polka.votes().all(|vote| walk.is_signed_by(vote.validator, &vote));
+            quorum(polka.signatures.iter().map(|(signer, _)| *signer), reader)?;
+            let are_real = polka.votes().all(|vote| reader.is_signed_by(vote.validator, &vote));
             require(are_real, "one of its prevotes is forged")
         }
     }
@@ -107,16 +107,16 @@ pub fn certificate(
     certificate: &Certificate,
     height: Height,
     value: Option<ValueId>,
-    walk: &Walk,
+    reader: &ChainReader,
 ) -> Result<(), String> {
     if (certificate.height, Some(certificate.value)) != (height, value) {
         return Err(format!("it is not for the value decided at height {height}"));
     }
-    if let Some(forged) = certificate.ballots().find(|it| ballot(it, walk).is_err()) {
+    if let Some(forged) = certificate.ballots().find(|it| ballot(it, reader).is_err()) {
         let signer = forged.vote.validator;
         return Err(format!("{signer} did not sign the precommit or the extension that it shows"));
     }
-    quorum(certificate.votes.iter().map(|vote| vote.validator), walk)
+    quorum(certificate.votes.iter().map(|vote| vote.validator), reader)
 }
 
 /// Whether `value` may be decided at `height`, after `parent`.
@@ -124,9 +124,9 @@ pub fn value(
     value: &Value,
     height: Height,
     parent: Option<ValueId>,
-    walk: &Walk,
+    reader: &ChainReader,
 ) -> Result<(), String> {
-    let is_baseline = walk.case.genesis.protocol == Protocol::Tendermint;
+    let is_baseline = reader.input.genesis.protocol == Protocol::Tendermint;
     match value.content() {
         Content::Block { parent: named, parts } if is_baseline => {
             require(*named == parent.map(|it| (height - 1, it)), "the value has another parent")?;
@@ -135,13 +135,13 @@ pub fn value(
         _ if is_baseline => Err("the value is no block".into()),
         Content::Genesis if height == 1 => Ok(()),
         Content::Genesis | Content::Block { .. } => Err("the value is no certificate".into()),
-        Content::Certificate(it) => certificate(it, height - 1, parent, walk)
+        Content::Certificate(it) => certificate(it, height - 1, parent, reader)
             .map_err(|cause| format!("the value is no valid certificate: {cause}")),
     }
 }
 
-pub fn header(header: &Signed<Header>, walk: &Walk) -> Result<(), String> {
-    let (genesis, number) = (&walk.case.genesis, usize::from(header.proposer.0));
+pub fn header(header: &Signed<Header>, reader: &ChainReader) -> Result<(), String> {
+    let (genesis, number) = (&reader.input.genesis, usize::from(header.proposer.0));
     let is_admitted = match genesis.proposers.get(number) {
         Some(listed) => *listed == header.key,
         None => {
@@ -158,14 +158,14 @@ pub fn header(header: &Signed<Header>, walk: &Walk) -> Result<(), String> {
 }
 
 /// The paper's validPayload. An application other than the ledger is its own authority.
-fn contents(payload: &Payload, walk: &Walk) -> Result<(), String> {
+fn contents(payload: &Payload, reader: &ChainReader) -> Result<(), String> {
     let transactions = payload.transactions().unwrap_or_default();
     require(!transactions.is_empty(), "it is not a list of one or more transactions")?;
     for transaction in &transactions {
         require(transaction.gas > 0, "a transaction has no gas")?;
         require(transaction.body.len() <= limits::TRANSACTION_BYTES, "a transaction is too large")?;
     }
-    let (app, chain) = (&walk.case.app, &walk.case.genesis.chain_id);
+    let (app, chain) = (&reader.input.app, &reader.input.genesis.chain_id);
     if app.name() == ledger::NAME {
         return ledger::validate(chain, &transactions);
     }
@@ -179,17 +179,17 @@ fn contents(payload: &Payload, walk: &Walk) -> Result<(), String> {
 pub fn payload_flaw(
     payload: &Payload,
     with_contents: bool,
-    walk: &Walk,
+    reader: &ChainReader,
 ) -> Result<Option<String>, StoreError> {
     let key = key_of(&payload.header);
-    if walk.recall(Memo::Valid, &key)?.is_some() {
+    if reader.recall(Table::Valid, &key)?.is_some() {
         return Ok(None);
     }
     let outcome = require(payload.body.len() <= limits::PAYLOAD_BYTES, "it is too large")
-        .and_then(|()| header(&payload.header, walk))
-        .and_then(|()| if with_contents { contents(payload, walk) } else { Ok(()) });
+        .and_then(|()| header(&payload.header, reader))
+        .and_then(|()| if with_contents { contents(payload, reader) } else { Ok(()) });
     if outcome.is_ok() && with_contents {
-        walk.note(Memo::Valid, &key, 1)?;
+        reader.note(Table::Valid, &key, 1)?;
     }
     Ok(outcome.err())
 }

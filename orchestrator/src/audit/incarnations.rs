@@ -1,7 +1,7 @@
-//! Splits a node's logs into lives, by its record of its own starts.
+//! Splits a node's logs into incarnations, by its record of its own starts.
 //!
-//! Within a life the settings are fixed, and neither the clock nor the decided height goes back.
-//! What a release without that record wrote belongs to no life.
+//! Within an incarnation the settings are fixed, and neither the clock nor the decided height goes back.
+//! What a release without that record wrote belongs to no incarnation.
 
 use std::io::ErrorKind;
 
@@ -13,9 +13,9 @@ use amp_nodes::store::{Disk, Log, STARTS, Start, StoreError, log::Name};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// The place of a start among the node's starts. `None` is the time before the first on record.
-pub type Life = Option<usize>;
+pub type Incarnation = Option<usize>;
 
-pub struct Lives(pub Vec<Start>);
+pub struct Incarnations(pub Vec<Start>);
 
 /// Opens a log that a node need not have.
 pub fn open_if_present<T: BorshSerialize + BorshDeserialize>(
@@ -28,7 +28,7 @@ pub fn open_if_present<T: BorshSerialize + BorshDeserialize>(
     }
 }
 
-impl Lives {
+impl Incarnations {
     pub fn read(disk: &Disk, genesis: &Genesis) -> Result<Self, StoreError> {
         let mut starts: Vec<Start> = Vec::new();
         for entry in open_if_present(disk, &STARTS)?.iter().flat_map(Log::reader) {
@@ -37,26 +37,26 @@ impl Lives {
         Ok(Self(starts))
     }
 
-    pub fn of_payload_record(&self, offset: u64) -> Life {
+    pub fn of_payload_record(&self, offset: u64) -> Incarnation {
         self.0.iter().rposition(|start| start.payloads_offset <= offset)
     }
 
-    pub fn of_signed_record(&self, offset: u64) -> Life {
+    pub fn of_signed_record(&self, offset: u64) -> Incarnation {
         self.0.iter().rposition(|start| start.signed_offset <= offset)
     }
 
-    pub fn start(&self, life: Life) -> Option<&Start> {
-        self.0.get(life?)
+    pub fn start(&self, incarnation: Incarnation) -> Option<&Start> {
+        self.0.get(incarnation?)
     }
 
-    /// The starts that came after `life`.
-    pub fn after(&self, life: Life) -> &[Start] {
-        &self.0[life.map_or(0, |place| place + 1)..]
+    /// The starts that came after `incarnation`.
+    pub fn after(&self, incarnation: Incarnation) -> &[Start] {
+        &self.0[incarnation.map_or(0, |place| place + 1)..]
     }
 
     /// The lowest height to which a later start found the decisions cut back.
-    pub fn floor(&self, life: Life) -> Height {
-        self.after(life).iter().map(|start| start.decided).min().unwrap_or(Height::MAX)
+    pub fn floor(&self, incarnation: Incarnation) -> Height {
+        self.after(incarnation).iter().map(|start| start.decided).min().unwrap_or(Height::MAX)
     }
 }
 

@@ -5,22 +5,22 @@ use borsh::BorshSerialize;
 
 /// What the scratch index maps a key to.
 #[derive(Clone, Copy)]
-pub enum Memo {
-    /// Which witness holds an intact copy of a payload, and at which offset.
+pub enum Table {
+    /// Which validator holds an intact copy of a payload, and at which offset.
     Copy,
-    /// By [`key_at`], the offset at which a witness first stored a payload.
+    /// By [`key_at`], the offset at which a validator first stored a payload.
     Held,
     /// By [`key_at`], one more than the height since which a payload is pending, or 0 if it aged.
     Pending,
-    /// By id and height, that some witness had the right to stop attesting a payload there.
+    /// By id and height, that some validator had the right to stop attesting a payload there.
     Aged,
     /// The height at which a payload was first finalized.
     Finalized,
-    /// The height whose decision ordered a payload or, under FIFO, filled its turn.
+    /// The height whose decision ordered a payload or, under FIFO, filled its sequence number.
     Ordered,
     /// The height of a value that was decided, or 0 for one that was only voted for.
     Value,
-    /// By value and payload or turn, that a value which was not decided would have ordered it.
+    /// By value and payload or sequence number, that a value which was not decided would have ordered it.
     OrderedBy,
     /// A digest of what a validator signed for one step.
     Signed,
@@ -38,7 +38,7 @@ pub fn key_of(parts: &impl BorshSerialize) -> [u8; 32] {
     *Hash::of("audit", parts).as_bytes()
 }
 
-/// The key of a payload at the witness in `place`. An id starts with a digest, so it needs no other.
+/// The key of a payload at the validator in `place`. An id starts with a digest, so it needs no other.
 pub fn key_at(place: usize, id: &PayloadId) -> [u8; 32] {
     let mut key: [u8; 32] = *id.as_bytes();
     key[0] = place as u8;

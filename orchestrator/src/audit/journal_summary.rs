@@ -1,4 +1,4 @@
-//! What the journal says, boiled down to what bears on a verdict.
+//! What the journal says, reduced to what bears on a verdict.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,21 +7,21 @@ use amp::{
     types::{Height, NodeName},
 };
 
-use crate::rundir::journal::{Dues, Event};
+use crate::rundir::journal::{Event, Obligations};
 
 #[derive(Clone, Debug, Default)]
-pub struct Facts {
+pub struct JournalSummary {
     /// Nodes that were ever Byzantine or had a twin.
     pub faulty: BTreeSet<NodeName>,
     /// For each of those, the last height that was known to be finalized when it turned.
-    pub turned: BTreeMap<NodeName, Height>,
+    pub faulty_since: BTreeMap<NodeName, Height>,
     pub lost_power: BTreeSet<NodeName>,
     /// Transactions that clients were told are safe with each proposer.
     pub acknowledged: BTreeMap<NodeName, BTreeSet<Hash>>,
     /// How often the cluster has been started.
     pub starts: u32,
-    /// The rest is about the last start only. What the cluster owed at its end, or why nothing.
-    pub dues: Option<Result<Dues, String>>,
+    /// The rest is about the last start only. The cluster's obligations at its end, or why it had none.
+    pub obligations: Option<Result<Obligations, String>>,
     /// Faults that never took effect.
     pub idle_faults: Vec<String>,
     /// Nodes that died, each with the cause and whether the run can pass all the same.
@@ -37,16 +37,16 @@ pub enum Death {
     Recovered,
 }
 
-impl Facts {
-    pub fn learn(&mut self, height: Height, event: Event) {
+impl JournalSummary {
+    pub fn apply(&mut self, height: Height, event: Event) {
         match event {
             Event::Began { .. } => {
                 self.starts += 1;
-                (self.dues, self.deaths, self.idle_faults) = Default::default();
+                (self.obligations, self.deaths, self.idle_faults) = Default::default();
             }
             Event::Faulty { node } => {
                 self.faulty.insert(node);
-                self.turned.entry(node).or_insert(height);
+                self.faulty_since.entry(node).or_insert(height);
             }
             Event::PowerLoss { node } => drop(self.lost_power.insert(node)),
             Event::Died { node, cause, was_killed } => {
@@ -62,8 +62,8 @@ impl Facts {
                     *death = Death::Recovered;
                 }
             }
-            Event::Settled(dues) => self.dues = Some(Ok(dues)),
-            Event::Unsettled { reason } => self.dues = Some(Err(reason)),
+            Event::Settled(obligations) => self.obligations = Some(Ok(obligations)),
+            Event::Unsettled { reason } => self.obligations = Some(Err(reason)),
             Event::Acknowledged { node, transactions } => {
                 self.acknowledged.entry(node).or_default().extend(transactions)
             }
@@ -81,13 +81,13 @@ impl Facts {
 
     /// The last height that was decided while `node` was correct.
     pub fn correct_until(&self, node: NodeName) -> Height {
-        self.turned.get(&node.original()).copied().unwrap_or(Height::MAX)
+        self.faulty_since.get(&node.original()).copied().unwrap_or(Height::MAX)
     }
 
-    /// What the cluster owed, or why liveness cannot be judged.
-    pub fn dues(&self) -> Result<&Dues, &str> {
-        match &self.dues {
-            Some(dues) => dues.as_ref().map_err(String::as_str),
+    /// The cluster's obligations, or why liveness cannot be judged.
+    pub fn obligations(&self) -> Result<&Obligations, &str> {
+        match &self.obligations {
+            Some(obligations) => obligations.as_ref().map_err(String::as_str),
             None => Err("the cluster is still running, or was run by hand"),
         }
     }

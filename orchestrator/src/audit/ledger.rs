@@ -53,7 +53,7 @@ pub fn validate(chain: &Hash, transactions: &[Transaction]) -> Result<(), String
 }
 
 /// The balances that the rules lead to.
-pub struct Model {
+pub struct ReferenceLedger {
     /// The ledger before its first block, which says who was funded.
     genesis: Box<dyn State>,
     /// The accounts that have been used.
@@ -71,7 +71,7 @@ fn take(balance: &mut u128, amount: u64) -> Option<()> {
     balance.checked_sub(amount.into()).map(|rest| *balance = rest)
 }
 
-impl Model {
+impl ReferenceLedger {
     pub fn new(app: &dyn Application) -> Self {
         let genesis = app.genesis();
         let pool = holding_in(&*genesis, "pool");
@@ -130,7 +130,7 @@ mod tests {
     #[test]
     fn the_model_and_the_ledger_agree_on_what_succeeds_and_what_it_pays() {
         let app = amp::app::bundled().remove(0);
-        let (mut state, mut model) = (app.genesis(), Model::new(&*app));
+        let (mut state, mut model) = (app.genesis(), ReferenceLedger::new(&*app));
         let (mut random, mut failures) = (ChaCha20Rng::seed_from_u64(1), 0);
         for nonce in 0..400 {
             let [amount, min_out, fee] = [64, 34, 42]

@@ -26,11 +26,11 @@ use amp::{
     types::{Genesis, NodeName},
 };
 use amp_nodes::store::{Disk, StoreError};
-pub use journal_summary::Facts;
+pub use journal_summary::JournalSummary;
 pub use report::{Audit, Violation};
 
 use self::{
-    reader::{Level, Walk},
+    reader::{ChainReader, HeightRecords},
     report::Tally,
 };
 use crate::{
@@ -59,17 +59,17 @@ const PROPERTIES: &[(&str, Build)] = &[
 ];
 
 trait Property {
-    /// Sees each height in turn. The walk's memory of the chain does not include this height yet.
+    /// Sees each height in turn. The reader's memory of the chain does not include this height yet.
     fn visit(
         &mut self,
-        _level: &Level,
-        _walk: &Walk,
+        _level: &HeightRecords,
+        _walk: &ChainReader,
         _tally: &mut Tally,
     ) -> Result<(), StoreError> {
         Ok(())
     }
 
-    fn finish(&mut self, _walk: &Walk, _tally: &mut Tally) -> Result<(), StoreError> {
+    fn finish(&mut self, _walk: &ChainReader, _tally: &mut Tally) -> Result<(), StoreError> {
         Ok(())
     }
 }
@@ -79,23 +79,25 @@ pub fn property_names() -> Vec<&'static str> {
 }
 
 /// All that the auditor is given.
-pub struct Case {
+pub struct AuditInput {
     pub genesis: Genesis,
     pub app: Arc<dyn Application>,
     /// The `ageing` of the last start, for validators that have no record of their own starts.
     pub ageing: u64,
-    pub facts: Facts,
+    pub journal: JournalSummary,
     pub disks: Vec<(NodeName, Disk)>,
 }
 
-impl Case {
+impl AuditInput {
     pub fn open(dir: &RunDir, apps: &Apps) -> Result<Self, Failure> {
         let (cluster, genesis) = (dir.cluster()?, dir.genesis()?);
-        let (mut facts, is_live) = (Facts::default(), dir.has_orchestrator());
-        journal::read(&dir.join(rundir::JOURNAL), |entry| facts.learn(entry.height, entry.event))?;
-        if facts.starts > 0 && !is_live {
-            facts
-                .dues
+        let (mut journal, is_live) = (JournalSummary::default(), dir.has_orchestrator());
+        journal::read(&dir.join(rundir::JOURNAL), |entry| {
+            journal.apply(entry.height, entry.event)
+        })?;
+        if journal.starts > 0 && !is_live {
+            journal
+                .obligations
                 .get_or_insert(Err("the orchestrator was killed, and its nodes with it".into()));
         }
         // The genesis says who the validators are, so none can be left out by editing a list.
@@ -108,7 +110,7 @@ impl Case {
             .collect();
         let (app, ageing) =
             (crate::spec::app_named(apps, &genesis.app)?, dir.testnet()?.tuning.ageing);
-        Ok(Self { genesis, app, ageing, facts, disks })
+        Ok(Self { genesis, app, ageing, journal, disks })
     }
 
     /// A log that cannot be read makes the audit inconclusive, unless it has failed by then.
@@ -116,20 +118,20 @@ impl Case {
         let mut properties: Vec<(Box<dyn Property>, Tally)> =
             PROPERTIES.iter().map(|(_, build)| (build(), Tally::default())).collect();
         let mut heights: u64 = 0;
-        let mut walk = || -> Result<(), StoreError> {
-            let mut walk = Walk::open(self)?;
-            while let Some(level) = walk.next_level()? {
+        let mut reader = || -> Result<(), StoreError> {
+            let mut reader = ChainReader::open(self)?;
+            while let Some(records) = reader.next_height()? {
                 properties
                     .iter_mut()
-                    .try_for_each(|(property, tally)| property.visit(&level, &walk, tally))?;
-                heights = if level.blocks.is_empty() { heights } else { level.height };
-                walk.remember(level)?;
+                    .try_for_each(|(property, tally)| property.visit(&records, &reader, tally))?;
+                heights = if records.blocks.is_empty() { heights } else { records.height };
+                reader.append_to_chain(records)?;
             }
-            properties.iter_mut().try_for_each(|(property, tally)| property.finish(&walk, tally))
+            properties.iter_mut().try_for_each(|(property, tally)| property.finish(&reader, tally))
         };
-        let unread = walk().err().map(|error| format!("a log cannot be read: {error}"));
+        let unread = reader().err().map(|error| format!("a log cannot be read: {error}"));
         let tallies =
             property_names().into_iter().zip(properties).map(|(name, (_, tally))| (name, tally));
-        Audit::new(tallies, heights, unread, &self.facts)
+        Audit::new(tallies, heights, unread, &self.journal)
     }
 }

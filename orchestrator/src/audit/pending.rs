@@ -13,9 +13,9 @@ use amp::{
 use amp_nodes::store::StoreError;
 
 use super::{
-    chain::Slot,
-    incarnations::{Life, Lives},
-    reader::Walk,
+    chain::OrderKey,
+    incarnations::{Incarnation, Incarnations},
+    reader::ChainReader,
 };
 
 pub struct Waiting {
@@ -23,22 +23,22 @@ pub struct Waiting {
     /// The last decided height when it became pending.
     pub since: Height,
     /// Where, and when, its record was written.
-    pub life: Life,
+    pub incarnation: Incarnation,
     pub offset: u64,
     pub time: Time,
     pub ordered_at: Option<Height>,
 }
 
 pub struct Pending<'a> {
-    lives: &'a Lives,
+    incarnations: &'a Incarnations,
     entries: BTreeMap<PayloadId, Waiting>,
     /// The height up to which ordered payloads were last dropped.
     pruned: Height,
 }
 
 impl<'a> Pending<'a> {
-    pub fn new(lives: &'a Lives) -> Self {
-        Self { lives, entries: BTreeMap::new(), pruned: 0 }
+    pub fn new(incarnations: &'a Incarnations) -> Self {
+        Self { incarnations, entries: BTreeMap::new(), pruned: 0 }
     }
 
     pub fn insert(
@@ -46,16 +46,23 @@ impl<'a> Pending<'a> {
         header: Header,
         since: Height,
         (offset, time): (u64, Time),
-        walk: &Walk,
+        reader: &ChainReader,
     ) -> Result<(), StoreError> {
-        let (id, life) = (header.id(), self.lives.of_payload_record(offset));
-        let durable: Height = since.min(self.lives.floor(life));
+        let (id, incarnation) = (header.id(), self.incarnations.of_payload_record(offset));
+        let durable: Height = since.min(self.incarnations.floor(incarnation));
         if durable != self.pruned {
             self.pruned = durable;
             self.entries.retain(|_, it| it.ordered_at.is_none_or(|at| at > durable));
         }
-        let ordered_at = Slot::of(&id, walk).ordered_at(walk)?;
-        self.entries.entry(id).or_insert(Waiting { header, since, life, offset, time, ordered_at });
+        let ordered_at = OrderKey::of(&id, reader).ordered_at(reader)?;
+        self.entries.entry(id).or_insert(Waiting {
+            header,
+            since,
+            incarnation,
+            offset,
+            time,
+            ordered_at,
+        });
         Ok(())
     }
 

@@ -8,29 +8,29 @@ use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
 
 use super::{
     Violation,
-    chain::Slot,
+    chain::OrderKey,
     incarnations,
-    incarnations::{Lives, open_if_present},
-    index::Memo,
-    reader::Walk,
+    incarnations::{Incarnations, open_if_present},
+    index::Table,
+    reader::ChainReader,
     report::Tally,
 };
 
-pub fn correct<'a>(walk: &'a Walk) -> impl Iterator<Item = &'a (NodeName, Disk)> {
-    let is_correct = |name: NodeName| !name.is_validator() && walk.case.facts.is_correct(name);
-    walk.case.disks.iter().filter(move |(name, _)| is_correct(*name))
+pub fn correct<'a>(reader: &'a ChainReader) -> impl Iterator<Item = &'a (NodeName, Disk)> {
+    let is_correct = |name: NodeName| !name.is_validator() && reader.input.journal.is_correct(name);
+    reader.input.disks.iter().filter(move |(name, _)| is_correct(*name))
 }
 
 /// The validator, or the correct proposer, that has `key`.
 ///
 /// No record names a guest's key. But the id of its first payload is a hash over that key, and a
 /// guest that has cut no payload has signed nothing.
-pub fn owner_of(key: &PublicKey, walk: &Walk) -> Result<Option<NodeName>, StoreError> {
-    let genesis = &walk.case.genesis;
+pub fn owner_of(key: &PublicKey, reader: &ChainReader) -> Result<Option<NodeName>, StoreError> {
+    let genesis = &reader.input.genesis;
     if let Some(index) = genesis.validators.members.iter().position(|it| it.key == *key) {
         return Ok(Some(NodeName::validator(index as u16)));
     }
-    for (node, disk) in correct(walk) {
+    for (node, disk) in correct(reader) {
         let mut queue: Vec<Transaction> = Vec::new();
         for entry in open_if_present(disk, &PROPOSER)?.iter().flat_map(Log::reader) {
             match entry?.record {
@@ -56,13 +56,14 @@ pub fn owner_of(key: &PublicKey, walk: &Walk) -> Result<Option<NodeName>, StoreE
 pub fn check(
     node: NodeName,
     disk: &Disk,
-    walk: &Walk,
+    reader: &ChainReader,
     tally: &mut Tally,
 ) -> Result<(), StoreError> {
     let Some(log) = open_if_present(disk, &PROPOSER)? else { return Ok(()) };
-    let (lives, tip) = (Lives::read(disk, &walk.case.genesis)?, walk.chain.height);
+    let (incarnations, tip) =
+        (Incarnations::read(disk, &reader.input.genesis)?, reader.chain.height);
     // Beyond the budget, a quorum can show the proposer a chain that no correct validator has.
-    let has_one_chain = walk.is_within_budget(Height::MAX) && !walk.chain.is_split;
+    let has_one_chain = reader.is_within_budget(Height::MAX) && !reader.chain.is_split;
     let mut open: Vec<(PayloadId, Option<Height>)> = Vec::new();
     for entry in log.reader() {
         let Entry { offset, record, .. } = entry?;
@@ -70,24 +71,25 @@ pub fn check(
         let height: Height = match record {
             ProposerRecord::Accepted(_) => continue,
             ProposerRecord::Cut { id, height, .. } => {
-                walk.note(Memo::Cut, id.as_bytes(), 1)?;
-                if let Some(start) = lives.start(lives.of_payload_record(offset)) {
-                    let window: u64 = (incarnations::quota(start, &walk.case.genesis) / 2).max(1);
+                reader.note(Table::Cut, id.as_bytes(), 1)?;
+                if let Some(start) = incarnations.start(incarnations.of_payload_record(offset)) {
+                    let window: u64 =
+                        (incarnations::quota(start, &reader.input.genesis) / 2).max(1);
                     if open.len() as u64 >= window {
-                        let (payload, count) = (walk.describe(&id), open.len());
+                        let (payload, count) = (reader.describe(&id), open.len());
                         flaws.push((
                             Some(id),
                             format!("cut {payload} with {count} open, of {window}"),
                         ));
                     }
                 }
-                open.push((id, Slot::of(&id, walk).ordered_at(walk)?));
+                open.push((id, OrderKey::of(&id, reader).ordered_at(reader)?));
                 height
             }
             ProposerRecord::Ordered { ids, height } => {
                 for (id, at) in open.extract_if(.., |(id, _)| ids.contains(id)) {
                     if has_one_chain && height <= tip && at.is_none_or(|at| at > height) {
-                        let payload = walk.describe(&id);
+                        let payload = reader.describe(&id);
                         flaws.push((
                             Some(id),
                             format!("took {payload} for ordered, and it was not"),
@@ -101,11 +103,11 @@ pub fn check(
             for (id, _) in open.extract_if(.., |(_, at)| at.is_some_and(|at| at <= height)) {
                 flaws.push((
                     Some(id),
-                    format!("had missed that {} was ordered", walk.describe(&id)),
+                    format!("had missed that {} was ordered", reader.describe(&id)),
                 ));
             }
             // The commit after the last that is logged may exist, and have reached no correct log.
-            if height > tip + 1 && !walk.is_live {
+            if height > tip + 1 && !reader.is_live {
                 flaws.push((None, format!("believed in a chain that ends at height {tip}")));
             }
         }

@@ -8,7 +8,7 @@ use amp::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::journal_summary::{Death, Facts};
+use super::journal_summary::{Death, JournalSummary};
 use crate::failure::Verdict;
 
 /// Violations and delays that are kept in full, for each property. The rest are only counted.
@@ -81,7 +81,7 @@ impl Violation {
 pub struct Tally {
     pub checked: u64,
     /// Why there may be nothing to check.
-    pub excuse: Option<String>,
+    pub no_cases_reason: Option<String>,
     /// What keeps the property from being judged, though it should have been.
     pub obstacle: Option<String>,
     /// What the logs or the fault budget do not let us judge. It does not keep a run from passing.
@@ -126,7 +126,7 @@ impl Audit {
         tallies: impl Iterator<Item = (&'a str, Tally)>,
         heights: Height,
         unread: Option<String>,
-        facts: &Facts,
+        journal: &JournalSummary,
     ) -> Self {
         let mut audit = Self {
             verdict: Verdict::Pass,
@@ -136,15 +136,16 @@ impl Audit {
             delays: Vec::new(),
             properties: Vec::new(),
             obstacles: Vec::new(),
-            unsettled: facts
-                .dues
+            unsettled: journal
+                .obligations
                 .clone()
                 .and_then(Result::err)
                 .map(|why| format!("liveness was not judged: {why}")),
             notes: Vec::new(),
         };
         for (name, tally) in tallies {
-            let Tally { checked, excuse, obstacle, unjudged, expired, violations, delays } = tally;
+            let Tally { checked, no_cases_reason, obstacle, unjudged, expired, violations, delays } =
+                tally;
             let (verdict, note) = match (violations.count, checked, &unread) {
                 (1.., ..) => (Verdict::Fail, None),
                 (_, _, Some(_)) => {
@@ -153,7 +154,11 @@ impl Audit {
                 _ if obstacle.is_some() => (Verdict::Inconclusive, obstacle.clone()),
                 (_, 0, _) => (
                     Verdict::Inconclusive,
-                    Some(unjudged.or(excuse).unwrap_or_else(|| "the run had no such case".into())),
+                    Some(
+                        unjudged
+                            .or(no_cases_reason)
+                            .unwrap_or_else(|| "the run had no such case".into()),
+                    ),
                 ),
                 _ => (Verdict::Pass, unjudged),
             };
@@ -176,10 +181,10 @@ impl Audit {
                 (heights == 0).then(|| "no correct validator finalized a block".into())
             }),
         );
-        audit
-            .notes
-            .extend(facts.idle_faults.iter().map(|id| format!("the fault {id} never took effect")));
-        for (node, (cause, death)) in &facts.deaths {
+        audit.notes.extend(
+            journal.idle_faults.iter().map(|id| format!("the fault {id} never took effect")),
+        );
+        for (node, (cause, death)) in &journal.deaths {
             match death {
                 Death::Recovered => {
                     audit.notes.push(format!("{node} {cause}, and was started again"))

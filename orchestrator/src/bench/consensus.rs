@@ -49,13 +49,13 @@ pub async fn run(bench: &Bench, sizes: &[u16]) -> Result<Report, Failure> {
         let mut trial =
             Trial::prepare(bench, json!({"n": n, "proposers": 0, "block_time": "0ms"}))?;
         trial.begin().await?;
-        let look = async |after: Duration| {
+        let poll = async |after: Duration| {
             tokio::time::sleep(after).await;
             let totals = totals(&trial.statuses().await?);
             Ok::<_, Failure>((trial.now(), trial.usage()?, totals))
         };
-        let (began, used, (first, sent)) = look(WARM_UP).await?;
-        let (ended, usage, (last, traffic)) = look(bench.duration).await?;
+        let (began, used, (first, sent)) = poll(WARM_UP).await?;
+        let (ended, usage, (last, traffic)) = poll(bench.duration).await?;
         trial.finish().await?;
         let heights = last - first;
         if heights < 1.0 {

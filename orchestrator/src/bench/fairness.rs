@@ -91,7 +91,7 @@ async fn account(trial: &Trial<'_>, name: &str) -> Result<Account, Failure> {
 }
 
 /// Keeps submissions from falling into step with the heights, or with the assemblers' turns.
-async fn dither(rng: &mut ChaCha8Rng, most: Duration) {
+async fn sleep_randomly(rng: &mut ChaCha8Rng, most: Duration) {
     tokio::time::sleep(most.mul_f64(rng.random())).await;
 }
 
@@ -102,14 +102,14 @@ async fn censor(bench: &Bench, n: u16, protocol: Protocol) -> Result<[Inclusion;
     let mut sent: HashMap<Hash, (usize, Time)> = HashMap::new();
     while trial.now() < end {
         for (user, via) in [VICTIM, BYSTANDER].into_iter().enumerate() {
-            dither(&mut rng, BLOCK_TIME).await;
+            sleep_randomly(&mut rng, BLOCK_TIME).await;
             let (time, transfer) =
                 (trial.now(), json!({"from": "alice", "to": "bob", "amount": 1}));
             sent.insert(submit(&trial, via, &transfer).await?, (user, time));
         }
     }
     let (mut times, mut waits): (Vec<Time>, [Vec<Height>; 2]) = Default::default();
-    trial.finish().await?.history.walk(|block, time| {
+    trial.finish().await?.blocks.for_each(|block, time| {
         for (user, submitted) in block.receipts.iter().filter_map(|it| sent.remove(&it.hash)) {
             waits[user].push(block.height - times.partition_point(|it| *it <= submitted) as Height);
         }
@@ -140,12 +140,12 @@ async fn sandwich(bench: &Bench, n: u16, protocol: Protocol) -> Result<Sandwichi
         quotes.insert(submit(&trial, VICTIM, &swap).await?, quoted);
         // The next quote must come after this swap, and after an attack on it that came late.
         trial.step(json!({"do": "wait", "heights": 4})).await?;
-        dither(&mut rng, 2 * BLOCK_TIME).await;
+        sleep_randomly(&mut rng, 2 * BLOCK_TIME).await;
     }
     let attacker_profit = wealth(account(&trial, "mallory").await?) - opening;
     let mut outcome =
         Sandwiching { swaps: quotes.len(), attacker_profit, ..Sandwiching::default() };
-    trial.finish().await?.history.walk(|block, _| {
+    trial.finish().await?.blocks.for_each(|block, _| {
         for receipt in &block.receipts {
             let Some(quoted) = quotes.remove(&receipt.hash) else { continue };
             let received = receipt.note.strip_prefix("received ").and_then(|it| it.parse().ok());

@@ -5,20 +5,21 @@ use std::ops::Range;
 use amp::{effect::Time, types::Block};
 use amp_nodes::store::{BLOCKS, Disk, Log, StoreError, log::Reader};
 
-use crate::audit::Case;
+use crate::audit::AuditInput;
 
 /// The disks of the correct validators.
-pub struct History(Vec<Disk>);
+pub struct FinalizedBlocks(Vec<Disk>);
 
-impl History {
-    pub fn of(case: Case) -> Self {
-        let disks = case.disks.into_iter();
-        let correct = disks.filter(|(name, _)| name.is_validator() && case.facts.is_correct(*name));
+impl FinalizedBlocks {
+    pub fn of(input: AuditInput) -> Self {
+        let disks = input.disks.into_iter();
+        let correct =
+            disks.filter(|(name, _)| name.is_validator() && input.journal.is_correct(*name));
         Self(correct.map(|(_, disk)| disk).collect())
     }
 
     /// Shows each block in turn, with the time by which most validators had finalized it.
-    pub fn walk(&self, mut visit: impl FnMut(&Block, Time)) -> Result<(), StoreError> {
+    pub fn for_each(&self, mut visit: impl FnMut(&Block, Time)) -> Result<(), StoreError> {
         let open = |disk: &Disk| Ok(Log::open(disk, &BLOCKS)?.reader());
         let mut readers: Vec<Reader<Block>> =
             self.0.iter().map(open).collect::<Result<_, StoreError>>()?;

@@ -30,7 +30,7 @@ use crate::failure::Failure;
 pub const TRANSACTION_BYTES: usize = 512;
 
 #[derive(Clone, Copy)]
-pub struct Feed {
+pub struct OpenLoopLoad {
     pub txs_per_s: f64,
     /// Transactions in one request.
     pub batch: usize,
@@ -68,7 +68,7 @@ fn sample(app: &dyn Application, chain: Hash, nonce: u64) -> Transaction {
     app.sample(&draft)
 }
 
-impl Feed {
+impl OpenLoopLoad {
     fn due(&self, number: usize) -> Duration {
         Duration::from_secs_f64((number * self.batch) as f64 / self.txs_per_s)
     }
@@ -127,7 +127,7 @@ impl Feed {
             accepted.into_iter().flatten().filter(|(_, due)| window.contains(due)).collect();
         let (mut txs, mut heights) = (Meter::new(window.clone()), Meter::new(window));
         let mut latencies: Vec<Duration> = Vec::new();
-        passed.history.walk(|block, time| {
+        passed.blocks.for_each(|block, time| {
             let ran = || block.receipts.iter().filter(|receipt| receipt.status.ran());
             txs.add(ran().count(), time);
             heights.add(1, time);
@@ -181,11 +181,11 @@ impl Feed {
 
     /// Fills in the figures that only running nodes can give.
     async fn watch(self, window: &Range<Time>, trial: &Trial<'_>) -> Result<Measured, Failure> {
-        let look = async |at: Time| {
+        let poll = async |at: Time| {
             tokio::time::sleep(at.saturating_sub(trial.now())).await;
             Ok::<_, Failure>((trial.now(), trial.usage()?, trial.statuses().await?))
         };
-        let (before, after) = (look(window.start).await?, look(window.end).await?);
+        let (before, after) = (poll(window.start).await?, poll(window.end).await?);
         let seconds = (after.0 - before.0).as_secs_f64();
         let mut ingress = BTreeMap::<String, f64>::new();
         for (sign, statuses) in [(-1.0, &before.2), (1.0, &after.2)] {

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::{
     Bench, Chart, Report, copying, floors, judged,
-    load::{Feed, Measured, TRANSACTION_BYTES},
+    load::{Measured, OpenLoopLoad, TRANSACTION_BYTES},
     percent,
     trial::Trial,
     usage,
@@ -74,14 +74,14 @@ pub async fn run(bench: &Bench, apps: &[App]) -> Result<Report, Failure> {
                 "repair_interval": "500ms", "propose_timeout": "2s",
             });
             let batch = txs_per_s * REQUEST_INTERVAL.as_secs_f64() / f64::from(PROPOSERS);
-            let feed = Feed {
+            let load = OpenLoopLoad {
                 txs_per_s,
                 batch: (batch as usize).clamp(1, MOST_BATCH),
                 warm_up: WARM_UP,
                 duration: bench.duration,
                 is_made_ahead: app == App::Ledger,
             };
-            let measured = loads.push_mut(feed.run(Trial::prepare(bench, settings)?, &[]).await?);
+            let measured = loads.push_mut(load.run(Trial::prepare(bench, settings)?, &[]).await?);
             if measured.txs_per_s < SATURATED * txs_per_s {
                 break;
             }

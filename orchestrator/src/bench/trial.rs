@@ -11,17 +11,17 @@ use amp_nodes::node::Status;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Bench, finalized::History, usage::Usage};
+use super::{Bench, finalized::FinalizedBlocks, usage::Usage};
 use crate::{
-    audit::Case,
+    audit::AuditInput,
     console,
     engines::{
         client::Client,
-        process::{Processes, Site},
+        process::{Deployment, ProcessEngine},
     },
     failure::{Failure, Verdict},
     rundir::{Cluster, RunDir},
-    scripts::{controller::Director, model::Cast, steps::Step},
+    scripts::{controller::Controller, model::ClusterModel, steps::Step},
     spec::{input::Document, load::Load, testnet::Testnet},
 };
 
@@ -32,7 +32,7 @@ pub struct Trial<'a> {
     pub chain: Hash,
     pub client: Client,
     cluster: Cluster,
-    director: Director,
+    controller: Controller,
     dir: RunDir,
     /// Last, so that it goes after the nodes have.
     scratch: TempDir,
@@ -40,7 +40,7 @@ pub struct Trial<'a> {
 
 /// What is left of a run that passed. Its directory goes when this does.
 pub struct Passed {
-    pub history: History,
+    pub blocks: FinalizedBlocks,
     pub audit_seconds: f64,
     _scratch: TempDir,
 }
@@ -52,12 +52,12 @@ impl<'a> Trial<'a> {
         let scratch = tempfile::Builder::new().prefix("run-").tempdir_in(&bench.out);
         let scratch = scratch.map_err(Failure::no_verdict)?;
         let dir = RunDir(scratch.path().to_owned());
-        let site = Site::prepare(&dir, false, |_| Ok(testnet.clone()))?;
-        let (chain, cluster) = (site.genesis.chain_id, site.cluster.clone());
-        let cast = Cast::new(testnet.clone(), Load { rate: 0, ..Load::LIGHT });
-        let engine = Box::new(Processes::new(site, &bench.apps)?);
+        let deployment = Deployment::prepare(&dir, false, |_| Ok(testnet.clone()))?;
+        let (chain, cluster) = (deployment.genesis.chain_id, deployment.cluster.clone());
+        let model = ClusterModel::new(testnet.clone(), Load { rate: 0, ..Load::LIGHT });
+        let engine = Box::new(ProcessEngine::new(deployment, &bench.apps)?);
         Ok(Self {
-            director: Director::new(engine, cast, |text| console::progress(text)),
+            controller: Controller::new(engine, model, |text| console::progress(text)),
             app: crate::spec::app_named(&bench.apps, &testnet.app)?,
             client: dir.client()?,
             bench,
@@ -70,7 +70,7 @@ impl<'a> Trial<'a> {
     }
 
     pub async fn begin(&mut self) -> Result<(), Failure> {
-        self.director.begin().await?;
+        self.controller.begin().await?;
         self.cluster = self.dir.cluster()?;
         Ok(())
     }
@@ -78,12 +78,12 @@ impl<'a> Trial<'a> {
     /// Performs one step of a fault script.
     pub async fn step(&mut self, step: Value) -> Result<(), Failure> {
         let step = Step::read(&Document::from_json(step).root())?;
-        self.director.perform(&step).await.map(drop)
+        self.controller.perform(&step).await.map(drop)
     }
 
     /// On the clock that stamps the nodes' logs.
     pub fn now(&self) -> Time {
-        self.director.engine.now()
+        self.controller.engine.now()
     }
 
     pub fn url(&self, name: NodeName) -> Result<&str, Failure> {
@@ -112,16 +112,16 @@ impl<'a> Trial<'a> {
 
     /// Settles, stops and audits the cluster. A run that does not pass is kept.
     pub async fn finish(mut self) -> Result<Passed, Failure> {
-        let settled = self.director.settle().await;
-        self.director.end(settled).await?;
-        let (case, began) = (Case::open(&self.dir, &self.bench.apps)?, Instant::now());
-        let audit = case.audit();
+        let settled = self.controller.settle().await;
+        self.controller.end(settled).await?;
+        let (input, began) = (AuditInput::open(&self.dir, &self.bench.apps)?, Instant::now());
+        let audit = input.audit();
         let audit_seconds = began.elapsed().as_secs_f64();
         if audit.verdict != Verdict::Pass {
             let text = format!("{audit}\nthe run is kept in {}", self.scratch.keep().display());
             let has_failed = audit.verdict == Verdict::Fail;
             return Err(if has_failed { Failure::Unmet(text) } else { Failure::NoVerdict(text) });
         }
-        Ok(Passed { history: History::of(case), audit_seconds, _scratch: self.scratch })
+        Ok(Passed { blocks: FinalizedBlocks::of(input), audit_seconds, _scratch: self.scratch })
     }
 }

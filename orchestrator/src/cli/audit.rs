@@ -2,14 +2,14 @@
 
 use super::{Context, Outcome};
 use crate::{
-    audit::{Audit, Case},
+    audit::{Audit, AuditInput},
     failure::Failure,
     rundir::RunDir,
     spec::Apps,
 };
 
 pub(super) fn run(dir: &RunDir, context: &Context) -> Outcome {
-    report(&Case::open(dir, &context.apps)?.audit(), context)
+    report(&AuditInput::open(dir, &context.apps)?.audit(), context)
 }
 
 fn report(audit: &Audit, context: &Context) -> Outcome {
@@ -19,8 +19,9 @@ fn report(audit: &Audit, context: &Context) -> Outcome {
 
 /// Audits on another thread, so that this one can still hear a signal.
 pub(super) async fn conduct(dir: &RunDir, apps: &Apps) -> Result<Audit, Failure> {
-    let (case, (sender, receiver)) = (Case::open(dir, apps)?, tokio::sync::oneshot::channel());
-    std::thread::spawn(move || sender.send(case.audit()).is_ok());
+    let (input, (sender, receiver)) =
+        (AuditInput::open(dir, apps)?, tokio::sync::oneshot::channel());
+    std::thread::spawn(move || sender.send(input.audit()).is_ok());
     receiver.await.map_err(|_| Failure::no_verdict("the auditor failed"))
 }
 

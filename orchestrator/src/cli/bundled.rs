@@ -10,7 +10,7 @@ use crate::{
     console,
     failure::Verdict,
     spec::{
-        bundle::Shelf,
+        bundle::BundleKind,
         input::{Problem, quote},
     },
 };
@@ -26,15 +26,15 @@ pub struct Show {
 
 pub(super) fn list(context: &Context) -> Outcome {
     let (mut all, mut tables) = (json!({}), Vec::<String>::new());
-    for (shelf, key) in [(Shelf::Testnet, "testnets"), (Shelf::Script, "scripts")] {
+    for (shelf, key) in [(BundleKind::Testnet, "testnets"), (BundleKind::Script, "scripts")] {
         let mut rows: Vec<Vec<String>> = vec![vec![shelf.to_string().to_uppercase()]];
         let mut entries: Vec<Value> = Vec::new();
         for name in shelf.names() {
             let document = shelf.document(name).transpose()?.unwrap_or_default();
             let description = document.root().or("description", String::new())?;
             let description = console::list(description.split_whitespace());
-            let gist = description.split_inclusive(". ").next().unwrap_or_default();
-            rows.push(vec![name.into(), gist.into()]);
+            let summary = description.split_inclusive(". ").next().unwrap_or_default();
+            rows.push(vec![name.into(), summary.into()]);
             entries.push(json!({"name": name, "description": description}));
         }
         all[key] = entries.into();
@@ -45,11 +45,11 @@ pub(super) fn list(context: &Context) -> Outcome {
 }
 
 pub(super) fn show(Show { name, testnet }: &Show, context: &Context) -> Outcome {
-    let shelf = if *testnet { Shelf::Testnet } else { Shelf::of(Path::new(name)) };
+    let shelf = if *testnet { BundleKind::Testnet } else { BundleKind::of(Path::new(name)) };
     let text = shelf.text(name).ok_or_else(|| {
-        let scripts = if *testnet { Vec::new() } else { Shelf::Script.names() };
+        let scripts = if *testnet { Vec::new() } else { BundleKind::Script.names() };
         Problem::new(format!("nothing bundled is named {}", quote(name)))
-            .nearest(name, &[Shelf::Testnet.names(), scripts].concat())
+            .nearest(name, &[BundleKind::Testnet.names(), scripts].concat())
     })?;
     context
         .report(&json!({"name": name, "kind": shelf.to_string(), "text": text}), text.trim_end());

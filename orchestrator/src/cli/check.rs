@@ -9,7 +9,7 @@ use super::{Context, Outcome};
 use crate::{
     failure::{Failure, Verdict},
     scripts::{script, script::Script},
-    spec::{bundle::Shelf, input::Problem, testnet::Testnet},
+    spec::{bundle::BundleKind, input::Problem, testnet::Testnet},
 };
 
 #[derive(Args)]
@@ -21,7 +21,7 @@ pub struct Check {
 
 /// What the file comes to, as JSON and as text.
 fn examine(path: &Path, context: &Context) -> Result<(Value, String), Problem> {
-    let document = Shelf::of(path).load(path)?;
+    let document = BundleKind::of(path).load(path)?;
     let size = |it: &Testnet| format!("n = {}, f = {}, {} proposers", it.n(), it.f, it.proposers);
     if !script::is_script(&document) {
         let testnet = Testnet::read(&document.root(), None, &context.apps)?;

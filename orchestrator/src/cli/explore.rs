@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     console, explore,
-    explore::{Bound, Found, Report, Scenario, Search, Trial},
+    explore::{Bound, FailureGroup, Report, Scenario, Search, Trial},
     failure::Failure,
     rundir::RunDir,
     scripts::runner::{EngineName, Outcome, repeat_command},
@@ -110,14 +110,14 @@ async fn try_on_processes(
         let script = scenario.script(apps)?;
         let mut outcome = Outcome::new(&script, EngineName::Process, String::new());
         let dir = new_dir(out, &script.name)?;
-        let director = on_processes(&script, &dir, &mut outcome, signals, apps, |_| {}).await?;
-        let trial = Trial::new(&script, &outcome, &director);
-        if signals.have_come() || trial.finding.is_none() && trial.doubt.is_none() {
+        let controller = on_processes(&script, &dir, &mut outcome, signals, apps, |_| {}).await?;
+        let trial = Trial::new(&script, &outcome, &controller);
+        if signals.have_come() || trial.finding.is_none() && trial.inconclusive_reason.is_none() {
             dir.discard()?;
             return Ok((trial, None));
         }
         // A crash point that the simulated node got to may be out of reach with real timing.
-        if !trial.missed_crash().is_some_and(|step| scenario.hasten(step, apps)) {
+        if !trial.missed_crash().is_some_and(|step| scenario.crash_at_once(step, apps)) {
             return Ok((trial, Some(dir)));
         }
         dir.discard()?;
@@ -181,8 +181,8 @@ async fn search(
 }
 
 /// Writes the script of a failure: shrunk if the simulator has the failure too, and whole if not.
-async fn write_up(
-    found: &mut Found,
+async fn write_failure_script(
+    found: &mut FailureGroup,
     mut scenario: Scenario,
     explore: &Explore,
     signals: &mut Signals,
@@ -200,8 +200,8 @@ async fn write_up(
             () = signals.next() => {}
         }
     }
-    let gist = found.message.replace('\n', "; ");
-    let text = scenario.to_toml(&format!("From seed {seed}, {}: {gist}", found.kind));
+    let summary = found.message.replace('\n', "; ");
+    let text = scenario.to_toml(&format!("From seed {seed}, {}: {summary}", found.kind));
     let path = write_script(&explore.out, &format!("{}-{seed}", found.kind), &text)?;
     found.steps = scenario.steps.len();
     found.repeat = Some(repeat_command(&path, scenario.seed, engine));
@@ -218,7 +218,7 @@ pub(super) async fn run(explore: &Explore, context: &Context) -> super::Outcome 
         (Report::new(explore.engine, explore.bound), Signals::listen()?);
     let firsts = search(explore, &mut report, &mut signals, &context.apps).await?;
     for (found, scenario) in report.found.iter_mut().zip(firsts) {
-        write_up(found, scenario, explore, &mut signals, &context.apps).await?;
+        write_failure_script(found, scenario, explore, &mut signals, &context.apps).await?;
     }
     if !was_there {
         // This fails, as it should, if anything was written.

@@ -9,14 +9,14 @@ use super::{Context, Dir, Outcome};
 use crate::{
     console,
     console::shell_word,
-    engines::process::Site,
+    engines::process::Deployment,
     failure::{Failure, Verdict},
-    spec::{bundle::Shelf, input::Document, testnet::Testnet},
+    spec::{bundle::BundleKind, input::Document, testnet::Testnet},
 };
 
 /// Flags override the file. On resuming, what neither gives stays as it was.
 #[derive(Args)]
-pub struct Shape {
+pub struct TestnetFlags {
     /// Validators [default: 4]
     #[arg(long)]
     n: Option<u64>,
@@ -51,12 +51,12 @@ pub struct Shape {
     pub(super) dir: Dir,
 }
 
-impl Shape {
-    pub(super) fn prepare(&self, context: &Context) -> Result<Site, Failure> {
-        let mut document = self
-            .config
-            .as_deref()
-            .map_or_else(|| Ok(Document::from_json(json!({}))), |path| Shelf::Testnet.load(path))?;
+impl TestnetFlags {
+    pub(super) fn prepare(&self, context: &Context) -> Result<Deployment, Failure> {
+        let mut document = self.config.as_deref().map_or_else(
+            || Ok(Document::from_json(json!({}))),
+            |path| BundleKind::Testnet.load(path),
+        )?;
         for setting in &self.set {
             let (key, value) = setting
                 .split_once('=')
@@ -70,21 +70,21 @@ impl Shape {
         {
             document.set(key, value.clone());
         }
-        Site::prepare(&self.dir.get(), self.fresh, |resumed| {
+        Deployment::prepare(&self.dir.get(), self.fresh, |resumed| {
             Ok(Testnet::read(&document.root(), resumed, &context.apps)?)
         })
     }
 }
 
-pub(super) fn run(shape: &Shape, context: &Context) -> Outcome {
-    let dir = shape.dir.get();
-    if dir.has_chain() && !shape.fresh {
+pub(super) fn run(testnet: &TestnetFlags, context: &Context) -> Outcome {
+    let dir = testnet.dir.get();
+    if dir.has_chain() && !testnet.fresh {
         return Err(Failure::input(format!(
             "{} holds a testnet already\n  use another --dir, or start over with --fresh",
             dir.0.display()
         )));
     }
-    let cluster = shape.prepare(context)?.cluster;
+    let cluster = testnet.prepare(context)?.cluster;
     let command = |name| format!("amp-testnet node --home {}", shell_word(&dir.home(name).0));
     let rows: Vec<Vec<String>> = cluster
         .nodes

@@ -7,8 +7,8 @@ use crate::{engines::process, scripts::steps, spec::input, web};
 
 fn number(cell: &str) -> u64 {
     let (digits, unit) = cell.split_once(' ').unwrap_or((cell, "B"));
-    let shift = 10 * ["B", "KiB", "MiB"].iter().position(|it| *it == unit).unwrap();
-    digits.replace(',', "").parse::<u64>().unwrap() << shift
+    let transition = 10 * ["B", "KiB", "MiB"].iter().position(|it| *it == unit).unwrap();
+    digits.replace(',', "").parse::<u64>().unwrap() << transition
 }
 
 #[test]

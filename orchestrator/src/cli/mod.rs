@@ -87,7 +87,7 @@ enum Command {
     /// Print a bundled testnet or script
     Show(bundled::Show),
     /// Write the nodes' homes, and start nothing
-    Init(init::Shape),
+    Init(init::TestnetFlags),
     /// Run one node from its home
     Node(Box<node::Node>),
     /// Print a completion script for a shell
@@ -149,13 +149,15 @@ pub fn main(apps: Apps) -> ExitCode {
         Command::List => bundled::list(&context),
         Command::Show(show) => bundled::show(&show, &context),
         Command::Completions(shell) => help::completions(&shell, &context),
-        Command::Init(shape) => init::run(&shape, &context),
+        Command::Init(testnet) => init::run(&testnet, &context),
         Command::Node(node) => node::run(&node, &context),
     };
-    ExitCode::from(outcome.map_or_else(|failure| complain(&failure, &context), Verdict::exit_code))
+    ExitCode::from(
+        outcome.map_or_else(|failure| print_failure(&failure, &context), Verdict::exit_code),
+    )
 }
 
-fn complain(failure: &Failure, context: &Context) -> u8 {
+fn print_failure(failure: &Failure, context: &Context) -> u8 {
     console::progress(format!("error: {failure}"));
     if context.json {
         console::result_json(&serde_json::json!({"error": failure.to_string()}));

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{Context, Dir};
 use crate::{
-    audit::Case,
+    audit::AuditInput,
     console,
     failure::Failure,
     rundir,
@@ -37,16 +37,16 @@ fn write(path: &Path, report: &Report) -> Result<(), Failure> {
 
 pub(super) fn run(flags: &Flags, context: &Context) -> super::Outcome {
     let dir = flags.dir.get();
-    let (case, testnet, journal) =
-        (Case::open(&dir, &context.apps)?, dir.testnet()?, dir.journal()?);
+    let (input, testnet, journal) =
+        (AuditInput::open(&dir, &context.apps)?, dir.testnet()?, dir.journal()?);
     let (audit, path) =
-        (case.audit(), flags.out.clone().unwrap_or_else(|| dir.join(rundir::REPORT)));
+        (input.audit(), flags.out.clone().unwrap_or_else(|| dir.join(rundir::REPORT)));
     // Only the last part, so that a report which is passed around does not carry a whole path.
     let name = dir.0.file_name().map_or("testnet".into(), |name| name.to_string_lossy());
-    let (case, testnet, journal) = (Some(&case), &testnet, &journal);
+    let (input, testnet, journal) = (Some(&input), &testnet, &journal);
     write(
         &path,
-        &Report { name: &name, testnet, journal, case, audit: Some(&audit), outcome: None },
+        &Report { name: &name, testnet, journal, input, audit: Some(&audit), outcome: None },
     )?;
     let document =
         json!({"verdict": audit.verdict, "report": path.to_string_lossy(), "audit": audit});
@@ -67,12 +67,12 @@ pub(super) fn beside(
     apps: &Apps,
 ) -> Option<PathBuf> {
     // A run that failed to start has a report too, with whatever it left.
-    let (case, journal) = (Case::open(dir, apps).ok(), dir.journal().unwrap_or_default());
+    let (input, journal) = (AuditInput::open(dir, apps).ok(), dir.journal().unwrap_or_default());
     let report = Report {
         name: &script.name,
         testnet: &script.testnet,
         journal: &journal,
-        case: case.as_ref(),
+        input: input.as_ref(),
         audit: outcome.audit.as_ref(),
         outcome: Some(outcome),
     };

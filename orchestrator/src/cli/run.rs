@@ -11,11 +11,11 @@ use serde_json::json;
 use super::{Context, audit, signals::Signals};
 use crate::{
     console,
-    engines::process::{Processes, Site},
+    engines::process::{Deployment, ProcessEngine},
     failure::{Failure, Verdict},
     rundir::RunDir,
     scripts::{
-        controller::Director,
+        controller::Controller,
         junit,
         runner::{EngineName, Outcome, repeat_command},
         script::Script,
@@ -69,7 +69,7 @@ pub(super) fn new_dir(parent: &Path, name: &str) -> Result<RunDir, Failure> {
     }
 }
 
-fn say(text: &str) {
+fn log(text: &str) {
     console::progress(text);
 }
 
@@ -79,13 +79,13 @@ pub(super) async fn on_processes(
     outcome: &mut Outcome,
     signals: &mut Signals,
     apps: &Apps,
-    say: fn(&str),
-) -> Result<Director, Failure> {
-    let site = Site::prepare(dir, false, |_| Ok(script.testnet.clone()))?;
-    let director =
-        outcome.conduct(script, Processes::new(site, apps)?, signals.next(), say).await?;
-    outcome.judge(script, director.effects.report(), audit::conduct(dir, apps).await?);
-    Ok(director)
+    log: fn(&str),
+) -> Result<Controller, Failure> {
+    let deployment = Deployment::prepare(dir, false, |_| Ok(script.testnet.clone()))?;
+    let controller =
+        outcome.conduct(script, ProcessEngine::new(deployment, apps)?, signals.next(), log).await?;
+    outcome.judge(script, controller.effects.report(), audit::conduct(dir, apps).await?);
+    Ok(controller)
 }
 
 pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
@@ -100,7 +100,7 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
     let new_outcome = |(script, path): (&Script, &PathBuf)| {
         let mut outcome =
             Outcome::new(script, run.engine, repeat_command(path, script.testnet.seed, run.engine));
-        outcome.lower(Verdict::Inconclusive, "the script did not run");
+        outcome.worsen_verdict(Verdict::Inconclusive, "the script did not run");
         outcome
     };
     let mut outcomes: Vec<Outcome> = scripts.iter().zip(&run.scripts).map(new_outcome).collect();
@@ -121,14 +121,14 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
         let dir = new_dir(run.dir.as_deref().unwrap_or(Path::new(RUNS)), &script.name)?;
         let ran = match run.engine {
             EngineName::Process => {
-                on_processes(script, &dir, &mut outcome, &mut signals, &context.apps, say).await
+                on_processes(script, &dir, &mut outcome, &mut signals, &context.apps, log).await
             }
             EngineName::Sim => {
-                outcome.simulate(script, Some(&dir), &context.apps, signals.next(), say).await
+                outcome.simulate(script, Some(&dir), &context.apps, signals.next(), log).await
             }
         };
         if let Err(failure) = ran {
-            outcome.lower(Verdict::Inconclusive, failure);
+            outcome.worsen_verdict(Verdict::Inconclusive, failure);
         }
         outcome.seconds = began.elapsed().as_secs_f64();
         outcome.report = super::report::beside(&dir, script, &outcome, &context.apps);

@@ -10,17 +10,17 @@ use clap::Args;
 use serde_json::json;
 use tokio::sync::{mpsc, watch};
 
-use super::{Context, Outcome, audit, detach, init::Shape, signals::Signals};
+use super::{Context, Outcome, audit, detach, init::TestnetFlags, signals::Signals};
 use crate::{
-    audit::Facts,
+    audit::JournalSummary,
     console,
-    engines::process::{Processes, Site},
+    engines::process::{Deployment, ProcessEngine},
     failure::Failure,
     rundir,
     rundir::{RunDir, journal},
     scripts::{
-        controller::{Director, Snapshot},
-        model::{Cast, State},
+        controller::{Controller, Snapshot},
+        model::{ClusterModel, NodeState},
     },
     spec::{input::Document, load::Load},
     web,
@@ -30,7 +30,7 @@ use crate::{
 #[derive(Args)]
 pub struct Up {
     #[command(flatten)]
-    shape: Shape,
+    testnet: TestnetFlags,
     /// Generated transactions a second; 0 for none
     #[arg(long, value_name = "TX_PER_S", default_value_t = Load::LIGHT.rate)]
     load: u64,
@@ -44,7 +44,7 @@ pub struct Up {
 
 pub(super) async fn run(up: &Up, context: &Context) -> Outcome {
     match (up.detach, detach::is_detached()) {
-        (true, false) => detach::launch(&up.shape.dir.get(), context).await,
+        (true, false) => detach::launch(&up.testnet.dir.get(), context).await,
         (true, true) => {
             nix::unistd::setsid().map_err(Failure::no_verdict)?;
             orchestrate(up, context).await.inspect_err(|failure| {
@@ -56,15 +56,18 @@ pub(super) async fn run(up: &Up, context: &Context) -> Outcome {
 }
 
 /// A resumed chain remembers who has been Byzantine. Its twins and guests stay down until asked for.
-fn cast(site: &Site, load: Load) -> Result<Cast, Failure> {
-    let (mut cast, mut facts) = (Cast::new(site.testnet.clone(), load), Facts::default());
-    journal::read(&site.dir.join(rundir::JOURNAL), |entry| facts.learn(entry.height, entry.event))?;
-    (cast.faulty, cast.is_resumed) = (facts.faulty, site.dir.has_logs());
-    let idle = |name: NodeName| if name.twin { State::Down } else { State::Left };
-    for node in &site.cluster.nodes {
-        cast.nodes.entry(node.name).or_insert(idle(node.name));
+fn model(deployment: &Deployment, load: Load) -> Result<ClusterModel, Failure> {
+    let (mut model, mut summary) =
+        (ClusterModel::new(deployment.testnet.clone(), load), JournalSummary::default());
+    journal::read(&deployment.dir.join(rundir::JOURNAL), |entry| {
+        summary.apply(entry.height, entry.event)
+    })?;
+    (model.faulty, model.is_resumed) = (summary.faulty, deployment.dir.has_logs());
+    let idle = |name: NodeName| if name.twin { NodeState::Down } else { NodeState::Left };
+    for node in &deployment.cluster.nodes {
+        model.nodes.entry(node.name).or_insert(idle(node.name));
     }
-    Ok(cast)
+    Ok(model)
 }
 
 async fn orchestrate(up: &Up, context: &Context) -> Outcome {
@@ -72,21 +75,24 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
     let (load, duration) =
         (Load::LIGHT.read(&flags.root())?, flags.root().optional::<Duration>("duration")?);
     let mut signals = Signals::listen()?;
-    let site = up.shape.prepare(context)?;
-    let (dir, url, cast) =
-        (site.dir.clone(), site.cluster.orchestrator.http.clone(), cast(&site, load)?);
+    let deployment = up.testnet.prepare(context)?;
+    let (dir, url, model) = (
+        deployment.dir.clone(),
+        deployment.cluster.orchestrator.http.clone(),
+        model(&deployment, load)?,
+    );
     if up.detach {
         let log = std::fs::File::create(dir.join(rundir::ORCHESTRATOR_LOG));
         console::divert(log.map_err(|cause| {
             Failure::no_verdict(format!("{}: {cause}", rundir::ORCHESTRATOR_LOG))
         })?);
     }
-    let verb = if cast.is_resumed { "resuming" } else { "starting" };
+    let verb = if model.is_resumed { "resuming" } else { "starting" };
     console::progress(format!(
         "{verb} {} validators (f = {}) and {} proposers in {}",
-        site.testnet.n(),
-        site.testnet.f,
-        site.testnet.proposers,
+        deployment.testnet.n(),
+        deployment.testnet.f,
+        deployment.testnet.proposers,
         dir.0.display()
     ));
 
@@ -97,20 +103,20 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
         dir: dir.clone(),
         apps: context.apps.clone(),
         load,
-        token: site.token.clone(),
+        token: deployment.token.clone(),
         snapshots: snapshots.clone(),
         steps,
         down,
     };
     actix_web::rt::spawn(web::serve(&url, api)?);
-    let mut director =
-        Director::new(Box::new(Processes::new(site, &context.apps)?), cast, |text| {
+    let mut controller =
+        Controller::new(Box::new(ProcessEngine::new(deployment, &context.apps)?), model, |text| {
             console::progress(text)
         });
-    director.snapshots = Some(publisher);
+    controller.snapshots = Some(publisher);
 
     let ready = tokio::select! {
-        ready = signals.unless_stopped(director.begin()) => ready,
+        ready = signals.unless_stopped(controller.begin()) => ready,
         _ = downs.recv() => Err(Failure::no_verdict("the testnet was stopped as it started")),
     };
     let ready = ready.and_then(|()| match up.detach && !detach::answer(Ok(())) {
@@ -118,7 +124,7 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
         false => Ok(()),
     });
     if let Err(failure) = ready {
-        director.end(Err(failure.clone())).await?;
+        controller.end(Err(failure.clone())).await?;
         return Err(failure);
     }
     console::progress(format!(
@@ -127,7 +133,7 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
     ));
     announce_dashboard(&dir, &url)?;
     let served = tokio::select! {
-        failure = serve(&mut director, &mut requests) => Err(failure),
+        failure = serve(&mut controller, &mut requests) => Err(failure),
         () = show(&dir, snapshots), if !up.detach => Ok(()),
         () = tokio::time::sleep(duration.unwrap_or_default()), if duration.is_some() => Ok(()),
         () = signals.next() => Ok(()),
@@ -137,11 +143,11 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
     console::keep_live();
     console::progress("healing the testnet and letting it settle; Ctrl-C again skips this");
     let settled = match served {
-        Ok(()) => signals.unless_stopped(director.settle()).await,
+        Ok(()) => signals.unless_stopped(controller.settle()).await,
         failed => failed,
     };
-    director.end(settled).await?;
-    for effect in director.effects.report() {
+    controller.end(settled).await?;
+    for effect in controller.effects.report() {
         console::progress(format!("fault {}: {}", effect.id, effect.proof));
     }
     if up.detach {
@@ -168,24 +174,24 @@ pub(super) fn announce_dashboard(dir: &RunDir, url: &str) -> Result<(), Failure>
 }
 
 /// Watches the cluster, and performs the steps that come over HTTP. It returns only if it cannot.
-async fn serve(director: &mut Director, requests: &mut mpsc::Receiver<Request>) -> Failure {
+async fn serve(controller: &mut Controller, requests: &mut mpsc::Receiver<Request>) -> Failure {
     loop {
-        let request = tokio::time::timeout(director.pace() * 10, requests.recv()).await;
-        if let Err(failure) = director.look().await {
+        let request = tokio::time::timeout(controller.poll_interval() * 10, requests.recv()).await;
+        if let Err(failure) = controller.poll().await {
             return failure;
         }
         // A death has been shown and journalled, and the user may yet restart the node.
-        let _ = director.take_death();
+        let _ = controller.fail_if_any_died();
         if let Ok(Some((step, reply))) = request {
-            let id = director.next_id(&step);
-            let outcome = director.perform(&step).await;
+            let id = controller.next_id(&step);
+            let outcome = controller.perform(&step).await;
             console::progress(format!(
                 "{step}: {}",
                 outcome.clone().unwrap_or_else(|failure| failure.to_string())
             ));
             // The caller may have gone.
             let _ =
-                reply.send(outcome.map(|result| Done { id, result, height: director.height() }));
+                reply.send(outcome.map(|result| Done { id, result, height: controller.height() }));
         }
     }
 }

@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::{
     audit::Audit,
     failure::Verdict,
-    scripts::{controller::Director, runner::Outcome, script::Script},
+    scripts::{controller::Controller, runner::Outcome, script::Script},
 };
 
 type Count = fn(&Run) -> u64;
@@ -54,7 +54,7 @@ pub const MARKS: &[(&str, Count)] = &[
 pub struct Run<'a> {
     pub script: &'a Script,
     pub outcome: &'a Outcome,
-    pub director: &'a Director,
+    pub controller: &'a Controller,
 }
 
 fn duration(value: &Value) -> Duration {
@@ -63,17 +63,17 @@ fn duration(value: &Value) -> Duration {
 
 impl Run<'_> {
     fn nodes(&self) -> impl Iterator<Item = NodeName> {
-        self.director.cast.nodes.keys().copied()
+        self.controller.model.nodes.keys().copied()
     }
 
     fn events(&self, events: &[&str]) -> u64 {
-        let (cast, effects) = (&self.director.cast, &self.director.effects);
-        let correct = self.nodes().filter(|node| cast.is_correct(*node));
+        let (model, effects) = (&self.controller.model, &self.controller.effects);
+        let correct = self.nodes().filter(|node| model.is_correct(*node));
         correct.flat_map(|node| events.iter().map(move |it| effects.events(node, it))).sum()
     }
 
     fn refusals(&self, reasons: &[&str]) -> u64 {
-        let effects = &self.director.effects;
+        let effects = &self.controller.effects;
         self.nodes().flat_map(|node| reasons.iter().map(move |it| effects.refusals(it, node))).sum()
     }
 
@@ -98,7 +98,7 @@ impl Run<'_> {
 
     /// The payloads that were finalized, if they had 16 KiB or more on average.
     fn large_payloads(&self) -> u64 {
-        let statuses = self.nodes().filter_map(|node| self.director.validator(node));
+        let statuses = self.nodes().filter_map(|node| self.controller.validator(node));
         let large = statuses.filter(|it| it.finalized_bytes >= it.finalized_payloads << 14);
         large.map(|it| it.finalized_payloads).max().unwrap_or(0)
     }

@@ -22,7 +22,7 @@ use std::{
 use tokio::sync::mpsc;
 
 pub use self::{
-    report::{Found, Report},
+    report::{FailureGroup, Report},
     scenario::{Bound, Scenario},
     shrink::shrink,
     trial::Trial,
@@ -40,7 +40,7 @@ pub async fn try_seed(seed: u64, bound: Bound, apps: &Apps) -> Result<(Scenario,
     let mut scenario = generator::scenario(seed, bound, apps)?;
     loop {
         let trial = Trial::simulate(&scenario, apps).await?;
-        if !trial.missed_crash().is_some_and(|step| scenario.hasten(step, apps)) {
+        if !trial.missed_crash().is_some_and(|step| scenario.crash_at_once(step, apps)) {
             return Ok((scenario, trial));
         }
     }

@@ -27,20 +27,20 @@ pub struct Report {
     /// With the process engine: how fast one thread simulated the same scenarios.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub simulated_per_minute: Option<f64>,
-    pub reached: BTreeMap<&'static str, Reach>,
+    pub reached: BTreeMap<&'static str, Coverage>,
     /// One for each way in which scenarios failed.
-    pub found: Vec<Found>,
-    pub doubts: Vec<Doubt>,
+    pub found: Vec<FailureGroup>,
+    pub doubts: Vec<InconclusiveSeed>,
 }
 
 #[derive(Clone, Copy, Default, Serialize)]
-pub struct Reach {
+pub struct Coverage {
     pub scenarios: u64,
     pub times: u64,
 }
 
 #[derive(Serialize)]
-pub struct Found {
+pub struct FailureGroup {
     pub kind: String,
     pub failures: u64,
     /// The first seeds that failed so. The rest is about the very first.
@@ -55,7 +55,7 @@ pub struct Found {
 }
 
 #[derive(Serialize)]
-pub struct Doubt {
+pub struct InconclusiveSeed {
     pub seed: u64,
     pub reason: String,
 }
@@ -74,25 +74,25 @@ impl Report {
             seconds: 0.0,
             scenarios_per_minute: 0.0,
             simulated_per_minute: None,
-            reached: MARKS.iter().map(|(name, _)| (*name, Reach::default())).collect(),
+            reached: MARKS.iter().map(|(name, _)| (*name, Coverage::default())).collect(),
             found: Vec::new(),
             doubts: Vec::new(),
         }
     }
 
     /// Counts a trial. Returns its entry in `found` if it is the first to fail in its way.
-    pub fn add(&mut self, seed: u64, steps: usize, trial: &Trial) -> Option<&mut Found> {
+    pub fn add(&mut self, seed: u64, steps: usize, trial: &Trial) -> Option<&mut FailureGroup> {
         self.scenarios += 1;
         self.heights += trial.heights;
         for ((name, _), times) in MARKS.iter().zip(&trial.marks) {
-            let reach = self.reached.entry(name).or_default();
-            reach.scenarios += u64::from(*times > 0);
-            reach.times += times;
+            let coverage = self.reached.entry(name).or_default();
+            coverage.scenarios += u64::from(*times > 0);
+            coverage.times += times;
         }
         let Some(finding) = &trial.finding else {
-            self.inconclusive += u64::from(trial.doubt.is_some());
-            let reason = trial.doubt.clone().filter(|_| self.doubts.len() < LISTED);
-            self.doubts.extend(reason.map(|reason| Doubt { seed, reason }));
+            self.inconclusive += u64::from(trial.inconclusive_reason.is_some());
+            let reason = trial.inconclusive_reason.clone().filter(|_| self.doubts.len() < LISTED);
+            self.doubts.extend(reason.map(|reason| InconclusiveSeed { seed, reason }));
             return None;
         };
         self.failures += 1;
@@ -101,7 +101,7 @@ impl Report {
             known.seeds.extend((known.seeds.len() < LISTED).then_some(seed));
             return None;
         }
-        Some(self.found.push_mut(Found {
+        Some(self.found.push_mut(FailureGroup {
             kind: finding.kind.clone(),
             failures: 1,
             seeds: vec![seed],
@@ -140,14 +140,14 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let row = |(name, _): &(&str, _)| {
-            let Reach { scenarios, times } = self.reached[name];
+            let Coverage { scenarios, times } = self.reached[name];
             vec![name.replace('_', " "), scenarios.to_string(), times.to_string()]
         };
         let header: Vec<String> = ["reached", "scenarios", "times"].map(String::from).into();
         let rows: Vec<Vec<String>> = [header].into_iter().chain(MARKS.iter().map(row)).collect();
         writeln!(f, "{}\n{} heights were audited", console::table(&rows), self.heights)?;
         for found in &self.found {
-            let Found { kind, failures, original_steps, steps, .. } = found;
+            let FailureGroup { kind, failures, original_steps, steps, .. } = found;
             writeln!(
                 f,
                 "FAIL {kind}, in {failures} of the scenarios; seeds {}",
@@ -159,7 +159,7 @@ impl fmt::Display for Report {
             }
             found.dir.iter().try_for_each(|dir| writeln!(f, "  kept in {}", dir.display()))?;
         }
-        for Doubt { seed, reason } in &self.doubts {
+        for InconclusiveSeed { seed, reason } in &self.doubts {
             writeln!(f, "no verdict on seed {seed}: {reason}")?;
         }
         if let Some(rate) = self.simulated_per_minute {

@@ -59,7 +59,7 @@ impl Scenario {
 
     /// Makes a step that waits for a crash point, for a write to a bad disk, or for a proposer's
     /// payloads to be ordered, crash the node at once. Returns whether it was such a step.
-    pub fn hasten(&mut self, place: usize, apps: &Apps) -> bool {
+    pub fn crash_at_once(&mut self, place: usize, apps: &Apps) -> bool {
         let step = &mut self.steps[place];
         if step.shift_remove("within").is_none() {
             return false;

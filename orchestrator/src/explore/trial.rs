@@ -1,18 +1,18 @@
 //! What came of one scenario.
 //!
-//! A scenario makes no claim that each of its faults bites, so unlike a script it is not held to
+//! A scenario makes no claim that each of its faults takes effect, so unlike a script it is not held to
 //! that. It fails if a property is violated, a node dies by itself, a log cannot be read or replayed, or the
 //! chain does not recover over links that are slow but good enough.
 
 use super::{
     Scenario,
     coverage::{MARKS, Run},
-    generator::{is_fair, recovery},
+    generator::{is_within_fault_budget, recovery},
 };
 use crate::{
     failure::{Failure, Verdict},
     scripts::{
-        controller::Director,
+        controller::Controller,
         runner::{EngineName, Outcome},
         script::Script,
     },
@@ -30,7 +30,7 @@ pub struct Finding {
 pub struct Trial {
     pub finding: Option<Finding>,
     /// Why the scenario was not played or not judged to its end.
-    pub doubt: Option<String>,
+    pub inconclusive_reason: Option<String>,
     /// The step whose fault never struck, which ended the scenario early.
     unreached: Option<usize>,
     pub heights: u64,
@@ -42,26 +42,29 @@ impl Trial {
     pub async fn simulate(scenario: &Scenario, apps: &Apps) -> Result<Self, Failure> {
         let script = scenario.script(apps)?;
         let mut outcome = Outcome::new(&script, EngineName::Sim, String::new());
-        let director =
+        let controller =
             outcome.simulate(&script, None, apps, std::future::pending(), |_| {}).await?;
-        Ok(Self::new(&script, &outcome, &director))
+        Ok(Self::new(&script, &outcome, &controller))
     }
 
-    pub fn new(script: &Script, outcome: &Outcome, director: &Director) -> Self {
+    pub fn new(script: &Script, outcome: &Outcome, controller: &Controller) -> Self {
         let has_failed = |verdict: Option<Verdict>| verdict.is_some_and(|it| it != Verdict::Pass);
         let stuck_at = outcome.steps.iter().position(|step| has_failed(step.verdict));
         let audit = outcome.audit.as_ref();
         let unjudged = audit.and_then(|it| it.unsettled.as_ref().or(it.obstacles.first()));
         Self {
             finding: find(script, outcome)
-                .or_else(|| passive(director))
-                .filter(|_| is_fair(&director.cast)),
-            doubt: stuck_at.map(|step| &outcome.steps[step].result).or(unjudged).cloned(),
+                .or_else(|| passive(controller))
+                .filter(|_| is_within_fault_budget(&controller.model)),
+            inconclusive_reason: stuck_at
+                .map(|step| &outcome.steps[step].result)
+                .or(unjudged)
+                .cloned(),
             unreached: unreached(outcome),
             heights: audit.map_or(0, |it| it.heights),
             marks: MARKS
                 .iter()
-                .map(|(_, count)| count(&Run { script, outcome, director }))
+                .map(|(_, count)| count(&Run { script, outcome, controller }))
                 .collect(),
         }
     }
@@ -80,9 +83,10 @@ fn unreached(outcome: &Outcome) -> Option<usize> {
 }
 
 /// No crash or power loss takes what a signature rests on, so replay must always lead back to it.
-fn passive(director: &Director) -> Option<Finding> {
-    let mut correct = director.cast.nodes.keys().filter(|node| director.cast.is_correct(**node));
-    let node = correct.find(|node| director.effects.events(**node, "passive") > 0)?;
+fn passive(controller: &Controller) -> Option<Finding> {
+    let mut correct =
+        controller.model.nodes.keys().filter(|node| controller.model.is_correct(**node));
+    let node = correct.find(|node| controller.effects.events(**node, "passive") > 0)?;
     let message =
         format!("{node} sat out a height: its WAL did not lead back to what it had signed");
     Some(Finding { kind: "replay".into(), message })
@@ -100,7 +104,7 @@ fn find(script: &Script, outcome: &Outcome) -> Option<Finding> {
     // A node that gets to its crash point after the step has given up dies as it was told to.
     let obstacle = audit.obstacles.first().filter(|_| unreached(outcome).is_none());
     let unmet = outcome.steps.iter().position(|step| step.verdict == Some(Verdict::Fail));
-    let unmet = unmet.filter(|step| recovery::is_owed(script, *step));
+    let unmet = unmet.filter(|step| recovery::is_required(script, *step));
     violation
         .or_else(|| obstacle.map(|it| finding("node-failure", it)))
         .or_else(|| unmet.map(|step| finding("recovery", &outcome.steps[step].result)))

@@ -1,7 +1,7 @@
 //! The journal: what the orchestrator did to the cluster and saw happen, one JSON object a line.
 //!
 //! It is all that the auditor is told. From it, the auditor knows which nodes are correct, and
-//! what the cluster owed when it was stopped.
+//! what every validator should have finalized when the cluster was stopped.
 
 use std::{
     collections::BTreeMap,
@@ -68,14 +68,14 @@ pub enum Event {
     /// The run is over, and its link faults, blocks and pauses are about to be lifted.
     Settling,
     /// Faults were healed, and the cluster was given time to do this much.
-    Settled(Dues),
+    Settled(Obligations),
     /// The cluster could not be held to anything at the end.
     Unsettled { reason: String },
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Dues {
-    /// These running, correct validators owed every block up to `target`.
+pub struct Obligations {
+    /// These running, correct validators should have finalized every block up to `target`.
     pub validators: Vec<NodeName>,
     pub target: Height,
     /// These correct proposers, running or retired, had accepted so many transactions.

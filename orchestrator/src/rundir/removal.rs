@@ -74,8 +74,8 @@ impl RunDir {
     }
 
     /// Deletes the run. The caller holds the claim.
-    pub fn sweep(&self) -> Result<(), FileError> {
-        // This goes first, so that a sweep which is cut short leaves nothing that looks whole.
+    pub fn remove_files(&self) -> Result<(), FileError> {
+        // This goes first, so that a removal which is cut short leaves nothing that looks whole.
         remove(&self.0, &[CLUSTER])?;
         for name in self.homes() {
             let home = self.home(name).0;
@@ -89,7 +89,7 @@ impl RunDir {
 
     /// Deletes the run, and the directory too if nothing else is in it.
     pub fn discard(&self) -> Result<(), FileError> {
-        self.sweep()?;
+        self.remove_files()?;
         remove(&self.0, &[LOCK])?;
         let _ = fs::remove_dir(&self.0);
         Ok(())

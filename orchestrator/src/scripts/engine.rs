@@ -1,4 +1,4 @@
-//! What a director needs of whatever runs the nodes.
+//! What a controller needs of whatever runs the nodes.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use async_trait::async_trait;
 use crate::{failure::Failure, rundir::journal::Entry, spec::load::Target};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Order {
+pub enum NodeCommand {
     Crash(Crash),
     Stop,
     Pause,
@@ -34,7 +34,7 @@ pub struct Exit {
     pub was_killed: bool,
 }
 
-/// The gist of a piece of evidence.
+/// A summary of a piece of evidence.
 #[derive(Clone, Debug, serde::Deserialize)]
 pub struct Accusation {
     pub accused: NodeName,
@@ -58,7 +58,7 @@ pub trait Engine {
     fn start(&mut self, nodes: &[(NodeName, Faults)], tuning: &Tuning) -> Result<(), Failure>;
 
     /// An order that ends the node shows in [`Engine::exits`] once it has.
-    async fn order(&mut self, name: NodeName, order: Order) -> Result<(), Failure>;
+    async fn command(&mut self, name: NodeName, command: NodeCommand) -> Result<(), Failure>;
 
     /// Replaces running nodes' faults. Each answers with the final counts of its old ones.
     async fn set_faults(
@@ -74,7 +74,7 @@ pub trait Engine {
 
     async fn accusations(&mut self, validator: NodeName) -> Vec<Accusation>;
 
-    fn aim_load(&mut self, target: Target);
+    fn set_load(&mut self, target: Target);
 
     /// Ends every node.
     async fn shut_down(&mut self) -> Result<(), Failure>;

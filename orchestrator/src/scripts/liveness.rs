@@ -11,32 +11,32 @@ use amp::{
 };
 use amp_nodes::faults::LinkRule;
 
-use super::model::Cast;
+use super::model::ClusterModel;
 
 /// No bound is longer, so that no sum of them overflows.
 const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// How long a healthy node may go without any sign of life, even on a busy machine.
-pub fn patience(cast: &Cast) -> Duration {
-    let tuning = &cast.slowest;
+pub fn response_timeout(model: &ClusterModel) -> Duration {
+    let tuning = &model.slowest;
     Duration::from_secs(20)
         + 10 * (tuning.propose_timeout + tuning.block_time)
         + tuning.payload_interval
 }
 
 /// The delays in force, were they all on one link.
-pub fn latency(cast: &Cast) -> Duration {
+pub fn latency(model: &ClusterModel) -> Duration {
     let delay = |rule: &LinkRule| match rule {
         LinkRule::Delay { latency, jitter } => *latency + *jitter,
         _ => Duration::ZERO,
     };
-    cast.links.iter().map(|fault| delay(&fault.rule)).sum()
+    model.links.iter().map(|fault| delay(&fault.rule)).sum()
 }
 
 /// Whether any time is enough for the protocol. Under random loss none is certain to be, and under a
-/// cap it depends on how many bytes are owed, and on whether the load leaves any room.
-pub fn has_bound(cast: &Cast) -> bool {
-    cast.links.iter().all(|fault| match fault.rule {
+/// cap it depends on how many bytes are waiting, and on whether the load leaves any room.
+pub fn has_bound(model: &ClusterModel) -> bool {
+    model.links.iter().all(|fault| match fault.rule {
         LinkRule::Loss { percent } => percent >= 100.0,
         LinkRule::Bandwidth { .. } | LinkRule::Capacity { .. } => false,
         LinkRule::Partition { .. }
@@ -47,49 +47,50 @@ pub fn has_bound(cast: &Cast) -> bool {
 }
 
 /// The links on the longest way between two correct validators.
-fn hops(cast: &Cast) -> u32 {
-    cast.graph.diameter(&cast.witnesses()).unwrap_or(1).max(1)
+fn hops(model: &ClusterModel) -> u32 {
+    model.graph.diameter(&model.running_correct_validators()).unwrap_or(1).max(1)
 }
 
 /// A round in which every timeout runs out, and each of its steps takes `delay` to arrive.
-fn round_time(cast: &Cast, round: Round, delay: Duration) -> Duration {
+fn round_time(model: &ClusterModel, round: Round, delay: Duration) -> Duration {
     let steps = [Step::Propose, Step::Prevote, Step::Precommit];
-    steps.into_iter().map(|step| cast.slowest.timeout(step, round) + delay).sum()
+    steps.into_iter().map(|step| model.slowest.timeout(step, round) + delay).sum()
 }
 
 /// The first round whose timeouts outlast a message that takes `delay`, and its answer.
-fn first_good_round(cast: &Cast, delay: Duration) -> Round {
-    let tuning = &cast.testnet.tuning;
+fn first_good_round(model: &ClusterModel, delay: Duration) -> Round {
+    let tuning = &model.testnet.tuning;
     let growth = tuning.propose_timeout.min(tuning.vote_timeout) / 2;
     (2 * delay).div_duration_f64(growth).min(1e6) as Round + 1
 }
 
 /// Until whatever was lost has been sent again. Each validator that is faulty may be asked for it
 /// in vain first.
-fn retry_time(cast: &Cast) -> Duration {
-    let faulty = cast.nodes.keys().filter(|it| it.is_validator() && !cast.is_correct(**it)).count();
-    cast.slowest.longest_wait() * (2 + faulty as u32)
+fn retry_time(model: &ClusterModel) -> Duration {
+    let faulty =
+        model.nodes.keys().filter(|it| it.is_validator() && !model.is_correct(**it)).count();
+    model.slowest.longest_wait() * (2 + faulty as u32)
 }
 
 /// One height from its round 0, over links that lose nothing and take `latency`. Timeouts grow
 /// until they outlast the longest path, and then some assembler must be running and correct.
-pub fn height_time(cast: &Cast, latency: Duration) -> Duration {
-    let delay = latency * hops(cast);
-    let absent = Round::from(cast.testnet.n()) - cast.witnesses().len() as Round;
-    let last = first_good_round(cast, delay) + absent;
-    let average = (round_time(cast, 0, delay) + round_time(cast, last, delay)) / 2;
-    (average * (last + 1)).min(YEAR) + retry_time(cast)
+pub fn height_time(model: &ClusterModel, latency: Duration) -> Duration {
+    let delay = latency * hops(model);
+    let absent = Round::from(model.testnet.n()) - model.running_correct_validators().len() as Round;
+    let last = first_good_round(model, delay) + absent;
+    let average = (round_time(model, 0, delay) + round_time(model, last, delay)) / 2;
+    (average * (last + 1)).min(YEAR) + retry_time(model)
 }
 
 /// The heights in which a payload gets to every validator and is ordered. At each hop it may first
 /// have to become overdue, and to age out where `hangs_on_ageing`.
-pub fn delivery_heights(cast: &Cast, hangs_on_ageing: bool) -> Height {
-    let ageing = if hangs_on_ageing { cast.slowest.ageing } else { 0 };
-    Height::from(2 + hops(cast)).saturating_mul(ageing.saturating_add(4))
+pub fn delivery_heights(model: &ClusterModel, hangs_on_ageing: bool) -> Height {
+    let ageing = if hangs_on_ageing { model.slowest.ageing } else { 0 };
+    Height::from(2 + hops(model)).saturating_mul(ageing.saturating_add(4))
 }
 
 /// Tells a cluster that is stuck from one that is slow, while something is awaited of it.
-pub struct Stall {
+pub struct StallDetector {
     delay: Duration,
     /// The time, the rounds of one height, and the heights that may pass with no progress.
     time: Duration,
@@ -103,14 +104,14 @@ pub struct Stall {
     first_decision: Option<Time>,
 }
 
-impl Stall {
-    pub fn new(cast: &Cast, heights: Height) -> Self {
-        let delay = latency(cast) * hops(cast);
+impl StallDetector {
+    pub fn new(model: &ClusterModel, heights: Height) -> Self {
+        let delay = latency(model) * hops(model);
         Self {
             delay,
-            time: patience(cast) + retry_time(cast) + 4 * delay,
+            time: response_timeout(model) + retry_time(model) + 4 * delay,
             // Every correct validator has then assembled twice, with time enough.
-            rounds: first_good_round(cast, delay) + 2 * Round::from(cast.testnet.n()),
+            rounds: first_good_round(model, delay) + 2 * Round::from(model.testnet.n()),
             heights,
             progress: Default::default(),
             chain: Default::default(),
@@ -130,7 +131,7 @@ impl Stall {
 
     /// Whether the protocol has had all that it may need since the last progress: the chain stands
     /// still, goes through rounds without deciding, or decides heights that leave a node out.
-    pub fn is_stuck(&mut self, cast: &Cast, now: Time, place: (Height, Round)) -> bool {
+    pub fn is_stuck(&mut self, model: &ClusterModel, now: Time, place: (Height, Round)) -> bool {
         if place > (self.chain.1, self.chain.2) {
             self.chain = (now, place.0, place.1);
         }
@@ -140,7 +141,7 @@ impl Stall {
             self.first_decision.get_or_insert(now);
         }
         let rounds = if height > first_height { round } else { round - first_round };
-        let stands_still = now > moved + round_time(cast, round, self.delay) + self.time;
+        let stands_still = now > moved + round_time(model, round, self.delay) + self.time;
         let spins = rounds > self.rounds && now > since + self.time;
         let leaves_out = height - first_height > self.heights
             && self.first_decision.is_some_and(|first| now > first + self.time);
@@ -159,10 +160,10 @@ mod tests {
     fn stuck_at(testnet: serde_json::Value, place: fn(u64) -> (Height, Round)) -> Option<u64> {
         let testnet = Document::from_json(testnet);
         let testnet = Testnet::read(&testnet.root(), None, &amp::app::bundled()).unwrap();
-        let cast = Cast::new(testnet, Load::LIGHT);
-        let mut stall = Stall::new(&cast, delivery_heights(&cast, false));
-        stall.progress(Time::ZERO, place(0));
-        (1..5000).find(|second| stall.is_stuck(&cast, Time::from_secs(*second), place(*second)))
+        let model = ClusterModel::new(testnet, Load::LIGHT);
+        let mut detector = StallDetector::new(&model, delivery_heights(&model, false));
+        detector.progress(Time::ZERO, place(0));
+        (1..5000).find(|second| detector.is_stuck(&model, Time::from_secs(*second), place(*second)))
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! What the steps so far have made of the cluster: who exists, who runs, and the faults in force.
 //!
-//! It does no I/O. A script is validated by playing all its steps on a cast, before anything starts.
+//! It does no I/O. A script is validated by playing all its steps on a cluster model, before anything starts.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,7 +16,7 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
-pub enum State {
+pub enum NodeState {
     Running,
     Paused,
     /// Crashed or stopped on purpose.
@@ -29,7 +29,7 @@ pub enum State {
 
 /// An operator's block on a proposer.
 #[derive(Clone, Debug)]
-pub struct Block {
+pub struct ProposerBlock {
     pub id: String,
     pub proposer: NodeName,
     /// The validators that block it; all, if empty.
@@ -37,15 +37,15 @@ pub struct Block {
 }
 
 #[derive(Clone, Debug)]
-pub struct Cast {
+pub struct ClusterModel {
     pub testnet: Testnet,
     /// The longest times, and the longest ageing, that any node has started with.
     pub slowest: Tuning,
     pub graph: Graph,
-    pub nodes: BTreeMap<NodeName, State>,
+    pub nodes: BTreeMap<NodeName, NodeState>,
     pub links: Vec<LinkFault>,
     pub behaviors: Vec<(NodeName, Misbehavior)>,
-    pub blocks: Vec<Block>,
+    pub blocks: Vec<ProposerBlock>,
     /// The nodes that have ever been Byzantine or had a twin.
     pub faulty: BTreeSet<NodeName>,
     /// The id of every fault so far, in force or not.
@@ -58,20 +58,20 @@ pub struct Cast {
 }
 
 /// Why a step cannot be taken, and the key to blame.
-pub struct Objection(pub &'static str, pub Problem);
+pub struct PlanError(pub &'static str, pub Problem);
 
-impl Objection {
+impl PlanError {
     pub fn new(key: &'static str, message: impl ToString) -> Self {
         Self(key, Problem::new(message))
     }
 }
 
-impl Cast {
+impl ClusterModel {
     pub fn new(testnet: Testnet, load: Load) -> Self {
         Self {
             slowest: testnet.tuning.clone(),
             graph: testnet.graph(),
-            nodes: testnet.nodes().into_iter().map(|name| (name, State::Running)).collect(),
+            nodes: testnet.nodes().into_iter().map(|name| (name, NodeState::Running)).collect(),
             links: Vec::new(),
             behaviors: Vec::new(),
             blocks: Vec::new(),
@@ -84,24 +84,28 @@ impl Cast {
         }
     }
 
-    pub fn state(&self, key: &'static str, name: NodeName) -> Result<State, Objection> {
+    pub fn state(&self, key: &'static str, name: NodeName) -> Result<NodeState, PlanError> {
         self.nodes.get(&name).copied().ok_or_else(|| {
             let problem = self.testnet.no_such_node(name);
             let has_grown = self.nodes.len() > self.testnet.nodes().len();
             let all = format!("this testnet has {}", crate::console::list(self.nodes.keys()));
-            Objection(key, if has_grown { problem.hint(all) } else { problem })
+            PlanError(key, if has_grown { problem.hint(all) } else { problem })
         })
     }
 
     /// Requires nodes that exist, or twins of validators that do: a link fault may await a twin.
-    pub fn know(&self, key: &'static str, names: &[NodeName]) -> Result<(), Objection> {
+    pub fn require_known(&self, key: &'static str, names: &[NodeName]) -> Result<(), PlanError> {
         names.iter().try_for_each(|name| self.state(key, name.original()).map(drop))
     }
 
-    pub fn know_validators(&self, key: &'static str, names: &[NodeName]) -> Result<(), Objection> {
-        self.know(key, names)?;
+    pub fn require_validators(
+        &self,
+        key: &'static str,
+        names: &[NodeName],
+    ) -> Result<(), PlanError> {
+        self.require_known(key, names)?;
         match names.iter().find(|name| !name.is_validator()) {
-            Some(name) => Err(Objection::new(
+            Some(name) => Err(PlanError::new(
                 key,
                 format!("`{key}` names validators here, and {name} is a proposer"),
             )),
@@ -110,21 +114,23 @@ impl Cast {
     }
 
     /// Requires nodes that are in one of the `states`.
-    pub fn require(&self, names: &[NodeName], states: &[State]) -> Result<(), Objection> {
+    pub fn require(&self, names: &[NodeName], states: &[NodeState]) -> Result<(), PlanError> {
         names.iter().try_for_each(|name| match self.state("node", *name)? {
             state if states.contains(&state) => Ok(()),
-            State::Left => Err(Objection::new("node", format!("{name} has left at this point"))),
-            state => Err(Objection::new("node", format!("{name} is {state} at this point"))),
+            NodeState::Left => {
+                Err(PlanError::new("node", format!("{name} has left at this point")))
+            }
+            state => Err(PlanError::new("node", format!("{name} is {state} at this point"))),
         })
     }
 
     /// Moves nodes to state `to`, from one of the states `from`.
-    pub fn shift(
+    pub fn transition(
         &mut self,
         names: &[NodeName],
-        from: &[State],
-        to: State,
-    ) -> Result<(), Objection> {
+        from: &[NodeState],
+        to: NodeState,
+    ) -> Result<(), PlanError> {
         self.require(names, from)?;
         self.nodes.extend(names.iter().map(|name| (*name, to)));
         Ok(())
@@ -149,16 +155,16 @@ impl Cast {
     }
 
     /// Registers the id of a new fault.
-    pub fn claim_id(&mut self, id: &str) -> Result<(), Objection> {
+    pub fn claim_id(&mut self, id: &str) -> Result<(), PlanError> {
         let in_force = self.ids_in_force();
         if in_force.contains(&id) {
-            return Err(Objection::new(
+            return Err(PlanError::new(
                 "id",
                 format!("a fault with the id {id:?} is in force already"),
             ));
         }
         if in_force.len() >= limits::FAULTS {
-            return Err(Objection::new(
+            return Err(PlanError::new(
                 "do",
                 format!("at most {} faults are in force at once", limits::FAULTS),
             ));
@@ -197,29 +203,29 @@ impl Cast {
 
     /// Whether others may keep every seat from the guest `name` for good. A correct guest that runs
     /// gives its seat up, and the seat of any guest that has gone is freed by ageing.
-    pub fn may_lack_seat(&self, name: NodeName) -> bool {
+    pub fn may_lack_guest_seat(&self, name: NodeName) -> bool {
         let may_stay = |other: &NodeName| match (self.is_correct(*other), self.nodes[other]) {
-            (true, State::Running | State::Left) => false,
-            (false, State::Running) => true,
+            (true, NodeState::Running | NodeState::Left) => false,
+            (false, NodeState::Running) => true,
             _ => self.slowest.ageing == 0,
         };
         let stayers = self.guest_keys().into_iter().filter(|it| *it != name && may_stay(it));
         self.is_guest(name) && stayers.count() >= amp::limits::GUEST_PROPOSERS
     }
 
-    pub fn in_state(&self, state: State) -> Vec<NodeName> {
+    pub fn in_state(&self, state: NodeState) -> Vec<NodeName> {
         self.nodes.iter().filter(|(_, it)| **it == state).map(|(name, _)| *name).collect()
     }
 
     /// The validators whose word counts: running and correct.
-    pub fn witnesses(&self) -> Vec<NodeName> {
-        let mut running = self.in_state(State::Running);
+    pub fn running_correct_validators(&self) -> Vec<NodeName> {
+        let mut running = self.in_state(NodeState::Running);
         running.retain(|name| name.is_validator() && self.is_correct(*name));
         running
     }
 
     pub fn running_proposers(&self) -> Vec<NodeName> {
-        let mut running = self.in_state(State::Running);
+        let mut running = self.in_state(NodeState::Running);
         running.retain(|name| !name.is_validator() && !self.is_outsider(*name));
         running
     }
@@ -238,16 +244,19 @@ impl Cast {
     /// Whether every correct holder of some ordered payload may be out of action. More than f
     /// attest each one, so that takes more than f that is Byzantine or not running.
     pub fn may_lack_payloads(&self) -> bool {
-        self.power(self.testnet.validators()) - self.power(self.witnesses()) > self.testnet.f
+        self.power(self.testnet.validators()) - self.power(self.running_correct_validators())
+            > self.testnet.f
     }
 
     /// Why the chain need not move even with every link healed, if there is a reason.
-    pub fn excuse(&self) -> Option<String> {
-        let witnesses = self.witnesses();
-        if 3 * self.power(witnesses.iter().copied()) <= 2 * self.power(self.testnet.validators()) {
+    pub fn reason_to_stall(&self) -> Option<String> {
+        let running_correct_validators = self.running_correct_validators();
+        if 3 * self.power(running_correct_validators.iter().copied())
+            <= 2 * self.power(self.testnet.validators())
+        {
             return Some("the running, correct validators are not a quorum".into());
         }
-        let is_split = !self.graph.connects(&witnesses);
+        let is_split = !self.graph.connects(&running_correct_validators);
         is_split.then(|| "the running, correct validators have no path to each other".into())
     }
 }

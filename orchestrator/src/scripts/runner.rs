@@ -9,9 +9,9 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::{
-    controller::{Director, Effect},
+    controller::{Controller, FaultEffect},
     engine::Engine,
-    model::Cast,
+    model::ClusterModel,
     script::Script,
 };
 use crate::{
@@ -60,7 +60,7 @@ pub struct Outcome {
     pub repeat: String,
     pub seconds: f64,
     pub steps: Vec<StepOutcome>,
-    pub faults: Vec<Effect>,
+    pub faults: Vec<FaultEffect>,
     /// The properties that the script must see violated.
     pub violates: Vec<&'static str>,
     pub audit: Option<Audit>,
@@ -111,7 +111,7 @@ impl Outcome {
         }
     }
 
-    pub fn lower(&mut self, verdict: Verdict, reason: impl ToString) {
+    pub fn worsen_verdict(&mut self, verdict: Verdict, reason: impl ToString) {
         self.verdict = self.verdict.max(verdict);
         self.reasons.push(reason.to_string());
     }
@@ -122,18 +122,18 @@ impl Outcome {
         script: &Script,
         engine: impl Engine + 'static,
         interrupt: impl Future<Output = ()>,
-        say: fn(&str),
-    ) -> Result<Director, Failure> {
-        let cast = Cast::new(script.testnet.clone(), script.load);
-        let mut director = Director::new(Box::new(engine), cast, say);
+        log: fn(&str),
+    ) -> Result<Controller, Failure> {
+        let model = ClusterModel::new(script.testnet.clone(), script.load);
+        let mut controller = Controller::new(Box::new(engine), model, log);
         let settled = tokio::select! {
-            settled = self.play(script, &mut director, say) => settled,
+            settled = self.play(script, &mut controller, log) => settled,
             () = interrupt => Err(Failure::no_verdict("the run was interrupted")),
         };
         if let Err(failure) = &settled {
-            self.lower(Verdict::Inconclusive, failure);
+            self.worsen_verdict(Verdict::Inconclusive, failure);
         }
-        director.end(settled).await.map(|()| director)
+        controller.end(settled).await.map(|()| controller)
     }
 
     /// Conducts and judges the script in the simulator. Without `dir`, nothing is written.
@@ -143,51 +143,54 @@ impl Outcome {
         dir: Option<&RunDir>,
         apps: &Apps,
         interrupt: impl Future<Output = ()>,
-        say: fn(&str),
-    ) -> Result<Director, Failure> {
+        log: fn(&str),
+    ) -> Result<Controller, Failure> {
         let (engine, record) = Simulator::new(&script.testnet, apps, dir)?;
-        let director = self.conduct(script, engine, interrupt, say).await?;
-        self.judge(script, director.effects.report(), record.case().audit());
-        Ok(director)
+        let controller = self.conduct(script, engine, interrupt, log).await?;
+        self.judge(script, controller.effects.report(), record.input().audit());
+        Ok(controller)
     }
 
     /// Starts the cluster, takes the steps up to the first that fails, and lets the cluster settle.
     async fn play(
         &mut self,
         script: &Script,
-        director: &mut Director,
-        say: fn(&str),
+        controller: &mut Controller,
+        log: fn(&str),
     ) -> Result<(), Failure> {
-        director.begin().await?;
+        controller.begin().await?;
         for (number, step) in script.steps.iter().enumerate() {
-            let began = director.engine.now();
-            let performed = director.perform(step).await;
+            let began = controller.engine.now();
+            let performed = controller.perform(step).await;
             let outcome = &mut self.steps[number];
-            outcome.seconds = (director.engine.now() - began).as_secs_f64();
+            outcome.seconds = (controller.engine.now() - began).as_secs_f64();
             outcome.verdict =
                 Some(performed.as_ref().map_or_else(Failure::verdict, |_| Verdict::Pass));
             outcome.result = performed.clone().unwrap_or_else(|failure| failure.to_string());
-            say(&format!("{:3}. {step}: {}", number + 1, outcome.result));
+            log(&format!("{:3}. {step}: {}", number + 1, outcome.result));
             if let Err(failure) = performed {
                 let line = step.line.map(|line| format!(" (line {line})")).unwrap_or_default();
-                self.lower(
+                self.worsen_verdict(
                     failure.verdict(),
                     format!("step {}{line}, {}: {failure}", number + 1, step.kind),
                 );
                 break;
             }
         }
-        director.settle().await
+        controller.settle().await
     }
 
     /// Weighs the faults' effects and the audit.
-    pub fn judge(&mut self, script: &Script, faults: Vec<Effect>, audit: Audit) {
+    pub fn judge(&mut self, script: &Script, faults: Vec<FaultEffect>, audit: Audit) {
         let has_run_whole =
             self.verdict == Verdict::Pass && self.steps.iter().all(|step| step.verdict.is_some());
-        for Effect { id, proof, .. } in
+        for FaultEffect { id, proof, .. } in
             faults.iter().filter(|fault| !fault.took_effect && has_run_whole)
         {
-            self.lower(Verdict::Inconclusive, format!("the fault {id} never took effect: {proof}"));
+            self.worsen_verdict(
+                Verdict::Inconclusive,
+                format!("the fault {id} never took effect: {proof}"),
+            );
         }
         for property in &audit.properties {
             match (
@@ -199,10 +202,10 @@ impl Outcome {
                     if !script.violates.is_empty() && !BEYOND_BUDGET.contains(&&*property.name) => {
                 }
                 (true, false) => {
-                    self.lower(Verdict::Fail, format!("{} is violated", property.name))
+                    self.worsen_verdict(Verdict::Fail, format!("{} is violated", property.name))
                 }
                 (false, true) if has_run_whole => {
-                    self.lower(
+                    self.worsen_verdict(
                         Verdict::Fail,
                         format!(
                             "the script must violate {}, and the audit found no such violation",
@@ -217,12 +220,12 @@ impl Outcome {
         let unsettled = audit.unsettled.iter().filter(|_| script.violates.is_empty());
         for obstacle in audit.obstacles.iter().chain(unsettled) {
             if !self.reasons.iter().any(|reason| reason.contains(obstacle)) {
-                self.lower(Verdict::Inconclusive, obstacle);
+                self.worsen_verdict(Verdict::Inconclusive, obstacle);
             }
         }
         let (found, least) = (audit.stale_certificate_delays, script.stale_certificate_delays);
         if found < least && has_run_whole {
-            self.lower(
+            self.worsen_verdict(
                 Verdict::Fail,
                 format!(
                     "the audit found {found} stale-certificate delays, and the script needs {least}"
@@ -230,7 +233,7 @@ impl Outcome {
             );
         }
         if found > 0 && script.has_paper_bound {
-            self.lower(Verdict::Fail, "the paper's inclusion bound, h+1, is violated");
+            self.worsen_verdict(Verdict::Fail, "the paper's inclusion bound, h+1, is violated");
         }
         (self.faults, self.audit) = (faults, Some(audit));
     }

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use super::{
-    model::Cast,
+    model::ClusterModel,
     steps::{MOST_STEPS, Step},
 };
 use crate::{
     audit,
     spec::{
         Apps, bundle,
-        bundle::Shelf,
+        bundle::BundleKind,
         input::{Document, Field, Problem},
         load,
         load::Load,
@@ -47,7 +47,7 @@ pub fn is_script(document: &Document) -> bool {
 
 impl Script {
     pub fn load(path: &Path, seed: Option<u64>, apps: &Apps) -> Result<Self, Problem> {
-        Self::read(&Shelf::Script.load(path)?, path, seed, apps)
+        Self::read(&BundleKind::Script.load(path)?, path, seed, apps)
     }
 
     /// `path` gives the name, and the directory from which `testnet.file` is found.
@@ -84,17 +84,17 @@ impl Script {
             return Err(extra.problem(format!("a script has at most {MOST_STEPS} steps")));
         }
 
-        let (mut cast, mut steps) = (Cast::new(testnet.clone(), load), Vec::<Step>::new());
+        let (mut model, mut steps) = (ClusterModel::new(testnet.clone(), load), Vec::<Step>::new());
         let mut outage: Option<String> = None;
         for (table, number) in tables.iter().zip(1..) {
             let step = Step::read(table)?;
             step.action
-                .plan(&mut cast, &step.id(number))
+                .plan(&mut model, &step.id(number))
                 .map_err(|it| table.blame(it.0).locate(it.1))?;
             outage = outage.or_else(|| {
                 Some(format!(
                     "step {number} exceeds the fault budget for liveness: {}",
-                    cast.excuse()?
+                    model.reason_to_stall()?
                 ))
             });
             steps.push(step);
@@ -109,7 +109,7 @@ impl Script {
             stale_certificate_delays: root.or("stale_certificate_delays", 0)?,
             has_paper_bound: root.optional_word("bound", "bound", &["exact", "paper"])?
                 == Some("paper"),
-            warnings: cast.over_budget().or(outage).into_iter().collect(),
+            warnings: model.over_budget().or(outage).into_iter().collect(),
         })
     }
 }
@@ -142,11 +142,11 @@ fn read_testnet(
         let keys = [testnet::KEYS, &["file"]].concat();
         table.only("[testnet]", &keys).map_err(|problem| misplaced(&table, &keys, problem))?;
         if let Some(file) = table.optional::<String>("file")? {
-            let bundled = Shelf::Testnet.document(&file);
+            let bundled = BundleKind::Testnet.document(&file);
             let file = path.parent().unwrap_or(Path::new("")).join(file.replace('\\', "/"));
             merged = match bundled {
                 // A bundled script is the same in every directory.
-                Some(document) if !file.is_file() || !bundle::is_users(path) => document?,
+                Some(document) if !file.is_file() || !bundle::is_user_file(path) => document?,
                 _ if file.is_file() => Document::load(&file)?,
                 _ => {
                     let cause = format!("there is no file {}", file.display());

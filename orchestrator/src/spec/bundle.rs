@@ -10,12 +10,12 @@ include!(concat!(env!("OUT_DIR"), "/bundled.rs"));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "lowercase")]
-pub enum Shelf {
+pub enum BundleKind {
     Script,
     Testnet,
 }
 
-impl Shelf {
+impl BundleKind {
     fn files(self) -> &'static [(&'static str, &'static str)] {
         match self {
             Self::Script => SCRIPTS,
@@ -41,7 +41,7 @@ impl Shelf {
 
     /// Reads the file at `path`, or else the bundled one of that name.
     pub fn load(self, path: &Path) -> Result<Document, Problem> {
-        let is_bare = |name: &&str| !name.contains(['/', '.']) && !is_users(path);
+        let is_bare = |name: &&str| !name.contains(['/', '.']) && !is_user_file(path);
         let Some(name) = path.to_str().filter(is_bare) else { return Document::load(path) };
         self.document(name).unwrap_or_else(|| {
             let cause = format!("there is no file {name}, and no bundled {self} of that name");
@@ -49,7 +49,7 @@ impl Shelf {
         })
     }
 
-    /// The shelf to try for a name that may be of either sort. A few are on both.
+    /// The kind to try for a name that may be of either kind. A few names are in both.
     pub fn of(name: &Path) -> Self {
         let holds = |shelf: Self| shelf.names().iter().any(|it| name == Path::new(it));
         if holds(Self::Testnet) && !holds(Self::Script) { Self::Testnet } else { Self::Script }
@@ -57,7 +57,7 @@ impl Shelf {
 }
 
 /// Whether there is something to read at `path`. A run may have left a directory of a script's name.
-pub fn is_users(path: &Path) -> bool {
+pub fn is_user_file(path: &Path) -> bool {
     path.exists() && !path.is_dir()
 }
 
@@ -69,19 +69,19 @@ mod tests {
     #[test]
     fn every_bundled_file_loads_by_name_away_from_the_repository() {
         let apps = amp::app::bundled();
-        assert!(Shelf::Script.names().contains(&"partition-heal"));
-        for name in Shelf::Script.names() {
+        assert!(BundleKind::Script.names().contains(&"partition-heal"));
+        for name in BundleKind::Script.names() {
             assert_eq!(Script::load(Path::new(name), None, &apps).unwrap().name, name);
         }
-        for name in Shelf::Testnet.names() {
-            let document = Shelf::Testnet.load(Path::new(name)).unwrap();
+        for name in BundleKind::Testnet.names() {
+            let document = BundleKind::Testnet.load(Path::new(name)).unwrap();
             Testnet::read(&document.root(), None, &apps).unwrap();
         }
     }
 
     #[test]
     fn a_misspelt_name_gets_a_suggestion() {
-        let problem = Shelf::Script.load(Path::new("partition-heel")).unwrap_err();
+        let problem = BundleKind::Script.load(Path::new("partition-heel")).unwrap_err();
         assert!(problem.to_string().ends_with("did you mean \"partition-heal\"?"), "{problem}");
     }
 }

@@ -1,4 +1,4 @@
-//! The orchestrator's HTTP API. It hands steps to the director, one at a time.
+//! The orchestrator's HTTP API. It hands steps to the controller, one at a time.
 
 mod history;
 mod html;

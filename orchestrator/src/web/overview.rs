@@ -12,7 +12,7 @@ use crate::{
     engines::client::Client,
     failure::Failure,
     rundir::{Cluster, NodeEntry, RunDir},
-    scripts::{controller::Snapshot, model::State},
+    scripts::{controller::Snapshot, model::NodeState},
 };
 
 pub struct Overview {
@@ -29,7 +29,7 @@ impl Overview {
     ) -> Result<Self, Failure> {
         let mut cluster = dir.cluster()?;
         let can_answer = |node: &&NodeEntry| {
-            snapshot.states.get(&node.name) != Some(&State::Paused)
+            snapshot.states.get(&node.name) != Some(&NodeState::Paused)
                 && dir.home(node.name).is_running()
         };
         let statuses = join_all(
@@ -54,9 +54,9 @@ impl Overview {
 
     fn state(&self, node: NodeName) -> String {
         match (self.snapshot.statuses.contains_key(&node), self.snapshot.states.get(&node)) {
-            (true, _) => State::Running.to_string(),
-            (false, Some(State::Running)) => "silent".into(),
-            (false, state) => state.unwrap_or(&State::Down).to_string(),
+            (true, _) => NodeState::Running.to_string(),
+            (false, Some(NodeState::Running)) => "silent".into(),
+            (false, state) => state.unwrap_or(&NodeState::Down).to_string(),
         }
     }
 
@@ -83,8 +83,9 @@ impl Overview {
         let nodes = all["nodes"].as_array().into_iter().flatten();
         let nodes: Vec<(NodeName, &Value)> =
             nodes.filter_map(|it| Some((it["name"].as_str()?.parse().ok()?, it))).collect();
-        let state =
-            |node: &Value| serde_json::from_value(node["state"].clone()).unwrap_or(State::Running);
+        let state = |node: &Value| {
+            serde_json::from_value(node["state"].clone()).unwrap_or(NodeState::Running)
+        };
         Snapshot {
             states: nodes.iter().map(|(name, node)| (*name, state(node))).collect(),
             faulty: nodes

@@ -10,13 +10,14 @@ use amp_nodes::{
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::{
-    history::{Beat, Chronicle, Histogram, Intake, Story, Version},
+    history::{BlockVersion, ChainHistory, HeightSample, Histogram, ProposerHistory, StepHistory},
     html::{
-        STYLE, count, duration, graph, head, height::Exhibit, more, plural, shape, tile, timeline,
+        STYLE, count, duration, graph, head, height::HeightView, more, plural, testnet_summary,
+        tile, timeline,
     },
 };
 use crate::{
-    audit::{Audit, Case, Violation},
+    audit::{Audit, AuditInput, Violation},
     console::list,
     failure::Verdict,
     rundir::journal::Entry,
@@ -35,23 +36,29 @@ pub struct Report<'a> {
     pub testnet: &'a Testnet,
     pub journal: &'a [Entry],
     /// Each of these is missing from a run that did not get so far.
-    pub case: Option<&'a Case>,
+    pub input: Option<&'a AuditInput>,
     pub audit: Option<&'a Audit>,
     /// If a script was run, its verdict is the report's.
     pub outcome: Option<&'a Outcome>,
 }
 
-fn exhibit(version: &Version, intake: &Intake, case: &Case) -> Option<Exhibit> {
+fn height_view(
+    version: &BlockVersion,
+    payloads: &ProposerHistory,
+    input: &AuditInput,
+) -> Option<HeightView> {
     let block =
-        BlockView::new(&version.block, version.decision.as_ref()?, &case.genesis, Vec::new());
+        BlockView::new(&version.block, version.decision.as_ref()?, &input.genesis, Vec::new());
     let attested = block.certificate.iter().flat_map(|it| &it.votes).flat_map(|it| &it.extension);
-    let origins =
-        attested.chain(&block.payloads).filter_map(|id| Some((*id, intake.origin(id)?))).collect();
-    Some(Exhibit { nodes: version.nodes.clone(), block, origins })
+    let origins = attested
+        .chain(&block.payloads)
+        .filter_map(|id| Some((*id, payloads.origin(id)?)))
+        .collect();
+    Some(HeightView { nodes: version.nodes.clone(), block, origins })
 }
 
 /// A height shows the protocol best if it orders a handful of payloads, and leaves one out.
-fn interest(version: &Version) -> usize {
+fn interest(version: &BlockVersion) -> usize {
     let ordered = version.block.record.payloads.len();
     let certificate = version.decision.as_ref().and_then(|it| it.value.certificate());
     let leaves_out = certificate.is_some_and(|it| it.attested_ids().len() > ordered);
@@ -60,27 +67,29 @@ fn interest(version: &Version) -> usize {
 
 impl Report<'_> {
     pub fn render(&self) -> String {
-        let story = Story::new(self.testnet, self.journal);
+        let step_history = StepHistory::new(self.testnet, self.journal);
         let findings = self.audit.iter().flat_map(|audit| &audit.properties);
         let accused: BTreeSet<Height> =
             findings.filter_map(|it| it.violations.first()?.height).collect();
-        let (mut chronicle, mut best) = (Chronicle::default(), 0);
-        let (mut evidence, mut sample) = (Vec::<Exhibit>::new(), None::<Exhibit>);
-        if let Some(case) = self.case {
-            chronicle.advance(case, usize::MAX, |versions, intake| {
+        let (mut chain, mut best) = (ChainHistory::default(), 0);
+        let (mut evidence, mut sample) = (Vec::<HeightView>::new(), None::<HeightView>);
+        if let Some(input) = self.input {
+            chain.advance(input, usize::MAX, |versions, payloads| {
                 if accused.contains(&versions[0].block.record.height) {
-                    evidence.extend(versions.iter().filter_map(|it| exhibit(it, intake, case)));
+                    evidence
+                        .extend(versions.iter().filter_map(|it| height_view(it, payloads, input)));
                 } else if interest(&versions[0]) > best {
-                    (best, sample) = (interest(&versions[0]), exhibit(&versions[0], intake, case));
+                    (best, sample) =
+                        (interest(&versions[0]), height_view(&versions[0], payloads, input));
                 }
             });
-            chronicle.intake.read_until(u64::MAX, &mut chronicle.unread);
+            chain.payloads.read_until(u64::MAX, &mut chain.unread);
         }
-        let exhibits = |all: &[Exhibit]| {
-            html! { @if let Some(case) = self.case { @for it in all { (it.render(&case.genesis.validators)) } } }
+        let views = |all: &[HeightView]| {
+            html! { @if let Some(input) = self.input { @for it in all { (it.render(&input.genesis.validators)) } } }
         };
-        let end_ms = story.last_ms.max(chronicle.beats.last().map_or(0, |beat| beat.ms));
-        let (worst, worst_ms) = &story.worst;
+        let end_ms = step_history.last_ms.max(chain.samples.last().map_or(0, |sample| sample.ms));
+        let (worst, worst_ms) = &step_history.worst;
         let page = html! {
             (DOCTYPE)
             html lang="en" {
@@ -89,28 +98,28 @@ impl Report<'_> {
                 meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'";
                 title { (self.verdict().to_string().to_uppercase()) " " (self.name) " · amp-testnet" }
                 style { (PreEscaped(STYLE)) }
-                header { h1 { (self.name) } span.note { (shape(self.testnet)) " · seed " (self.testnet.seed) } }
+                header { h1 { (self.name) } span.note { (testnet_summary(self.testnet)) " · seed " (self.testnet.seed) } }
                 (self.banner())
-                (tiles(&chronicle, &story, end_ms))
+                (tiles(&chain, &step_history, end_ms))
                 @if let Some(audit) = self.audit.filter(|it| it.verdict == Verdict::Fail) {
-                    section { h2 { "Violations, and the evidence" } (violations(audit)) (exhibits(&evidence)) }
+                    section { h2 { "Violations, and the evidence" } (violations(audit)) (views(&evidence)) }
                 }
                 .columns {
                     section { h2 { "Properties" span.note { "audited from the logs" } } (self.properties()) }
                     section {
-                        h2 { "Timeline" @if self.case.is_some_and(|it| it.facts.starts > 1) { span.note { "since the chain was last resumed" } } }
-                        (timeline::render(&chronicle, &story, story.began_ms, end_ms, end_ms))
+                        h2 { "Timeline" @if self.input.is_some_and(|it| it.journal.starts > 1) { span.note { "since the chain was last resumed" } } }
+                        (timeline::render(&chain, &step_history, step_history.began_ms, end_ms, end_ms))
                     }
                     section {
-                        h2 { "Cluster" @if !story.spans.is_empty() { span.note { "at " (duration(worst_ms.saturating_sub(story.began_ms))) ", with the most faults in force" } } }
+                        h2 { "Cluster" @if !step_history.spans.is_empty() { span.note { "at " (duration(worst_ms.saturating_sub(step_history.began_ms))) ", with the most faults in force" } } }
                         (graph::render(worst, &BTreeMap::new()))
                     }
-                    section { h2 { "Steps and faults" } (self.steps(&story)) }
+                    section { h2 { "Steps and faults" } (self.steps(&step_history)) }
                 }
-                section { h2 { "Inclusion delay" span.note { "from a proposer's cutting a payload to its block" } } (self.inclusion(&chronicle)) }
-                @if let Some(case) = self.case { (equivocations(case)) }
-                @if sample.is_some() && evidence.is_empty() { section { h2 { "Inside one height" } (exhibits(sample.as_slice())) } }
-                @for cause in &chronicle.unread { p.banner.inconclusive { "The figures stop short: " (cause) } }
+                section { h2 { "Inclusion delay" span.note { "from a proposer's cutting a payload to its block" } } (self.inclusion(&chain)) }
+                @if let Some(input) = self.input { (equivocations(input)) }
+                @if sample.is_some() && evidence.is_empty() { section { h2 { "Inside one height" } (views(sample.as_slice())) } }
+                @for cause in &chain.unread { p.banner.inconclusive { "The figures stop short: " (cause) } }
                 p.note { "Written by amp-testnet " (env!("CARGO_PKG_VERSION")) "." }
             }
         };
@@ -172,15 +181,15 @@ impl Report<'_> {
         }
     }
 
-    fn steps(&self, story: &Story) -> Markup {
-        let not_run = self.outcome.iter().flat_map(|it| &it.steps).skip(story.steps.len());
-        let rows = story.steps.len() + not_run.clone().count();
+    fn steps(&self, step_history: &StepHistory) -> Markup {
+        let not_run = self.outcome.iter().flat_map(|it| &it.steps).skip(step_history.steps.len());
+        let rows = step_history.steps.len() + not_run.clone().count();
         html! {
             @if rows == 0 { p.note { "No step was taken." } } @else { table #steps {
                 (head(&["#At", "#Height", "Step", "Result"]))
-                @for it in story.steps.iter().take(MOST_ROWS) {
+                @for it in step_history.steps.iter().take(MOST_ROWS) {
                     tr {
-                        td.num { (duration(it.ms.saturating_sub(story.began_ms))) }
+                        td.num { (duration(it.ms.saturating_sub(step_history.began_ms))) }
                         td.num { (it.height) }
                         td { code { (it.step) } }
                         td { @if let Some((verdict, result)) = &it.result {
@@ -189,16 +198,16 @@ impl Report<'_> {
                         } }
                     }
                 }
-                @for it in not_run.take(MOST_ROWS.saturating_sub(story.steps.len())) {
+                @for it in not_run.take(MOST_ROWS.saturating_sub(step_history.steps.len())) {
                     tr { td {} td {} td { code { (it.text) } } td { (it.result) } }
                 }
             } }
             (more(rows, MOST_ROWS, "step"))
-            @if !story.effects.is_empty() {
+            @if !step_history.effects.is_empty() {
                 h3 { "Did each fault take effect?" }
                 table #effects {
                     (head(&["Fault", "Verdict", "Proof"]))
-                    @for it in story.effects.iter().take(MOST_ROWS) {
+                    @for it in step_history.effects.iter().take(MOST_ROWS) {
                         tr {
                             td { code { (it.id) } }
                             td { @if it.took_effect { span.badge.pass { "took effect" } } @else { span.badge.inconclusive { "no effect" } } }
@@ -206,23 +215,23 @@ impl Report<'_> {
                         }
                     }
                 }
-                (more(story.effects.len(), MOST_ROWS, "fault"))
+                (more(step_history.effects.len(), MOST_ROWS, "fault"))
             }
         }
     }
 
-    fn inclusion(&self, chronicle: &Chronicle) -> Markup {
-        let lanes = &chronicle.intake.proposers;
+    fn inclusion(&self, chain: &ChainHistory) -> Markup {
+        let lanes = &chain.payloads.proposers;
         let cells = |all: &Histogram, percents: &[u64], show: fn(u64) -> String| {
             html! { @for percent in percents { td.num { (all.percentile(*percent).map_or("–".into(), show)) } } }
         };
         html! {
-            @if let Some(height) = chronicle.fork { p.note { "From height " (height) ", the figures and the timeline follow one side of the fork." } }
+            @if let Some(height) = chain.fork { p.note { "From height " (height) ", the figures and the timeline follow one side of the fork." } }
             table #inclusion {
                 (head(&["Proposer", "#Payloads cut", "#Finalized", "#Median", "#99th percentile", "#Worst", "#Median, in heights", "#Worst, in heights"]))
                 @for (name, lane) in lanes {
                     tr {
-                        td { (name) @if self.case.is_some_and(|it| !it.facts.is_correct(*name)) { " " span.badge.byzantine { "Byzantine" } } }
+                        td { (name) @if self.input.is_some_and(|it| !it.journal.is_correct(*name)) { " " span.badge.byzantine { "Byzantine" } } }
                         td.num { (count(lane.cut)) }
                         td.num { (count(lane.delay_ms.count())) }
                         (cells(&lane.delay_ms, &[50, 99, 100], duration))
@@ -238,16 +247,19 @@ impl Report<'_> {
     }
 }
 
-fn tiles(chronicle: &Chronicle, story: &Story, end_ms: u64) -> Markup {
-    let all =
-        chronicle.between(story.began_ms, end_ms).iter().copied().fold(Beat::default(), Beat::plus);
+fn tiles(chain: &ChainHistory, step_history: &StepHistory, end_ms: u64) -> Markup {
+    let all = chain
+        .between(step_history.began_ms, end_ms)
+        .iter()
+        .copied()
+        .fold(HeightSample::default(), HeightSample::plus);
     html! { .tiles {
-        (tile("Finalized height", count(chronicle.height()), ""))
-        (tile("Duration", duration(end_ms - story.began_ms), ""))
+        (tile("Finalized height", count(chain.height()), ""))
+        (tile("Duration", duration(end_ms - step_history.began_ms), ""))
         (tile("Transactions", count(all.txs), ""))
         (tile("Mean latency", all.latency.mean_ms().map_or("–".into(), |it| duration(it as u64)), ""))
         (tile("Highest round", all.round, ""))
-        (tile("Steps", story.steps.len(), ""))
+        (tile("Steps", step_history.steps.len(), ""))
     } }
 }
 
@@ -269,10 +281,12 @@ fn violations(audit: &Audit) -> Markup {
 }
 
 /// The signed proofs that correct validators hold: the first of each kind against each node.
-fn equivocations(case: &Case) -> Markup {
+fn equivocations(input: &AuditInput) -> Markup {
     let mut proofs: BTreeMap<(NodeName, &str), (Evidence, BTreeSet<NodeName>)> = BTreeMap::new();
-    for (name, disk) in
-        case.disks.iter().filter(|(name, _)| name.is_validator() && case.facts.is_correct(*name))
+    for (name, disk) in input
+        .disks
+        .iter()
+        .filter(|(name, _)| name.is_validator() && input.journal.is_correct(*name))
     {
         // A log that cannot be read is the auditor's to report.
         for entry in Log::open(disk, &EVIDENCE).into_iter().flat_map(|log| log.reader()).flatten() {

@@ -21,13 +21,13 @@ use tokio::sync::Mutex;
 
 use super::{
     Api,
-    history::{Admission, Chronicle, Story},
-    html::height::Exhibit,
+    history::{ChainHistory, StepHistory, Submission},
+    html::height::HeightView,
     pages,
-    pages::transaction::Journey,
+    pages::transaction::TransactionView,
 };
 use crate::{
-    audit::Case,
+    audit::AuditInput,
     engines::client::{Client, call},
     failure::Failure,
     rundir::{NodeEntry, RunDir},
@@ -48,7 +48,7 @@ const NODE_TIME: Duration = Duration::from_secs(3);
 /// What the routes remember. Each lock also keeps its sort of work to one thread at a time.
 #[derive(Default)]
 pub struct Memory {
-    chronicle: Arc<Mutex<(Chronicle, Option<Instant>)>>,
+    chain: Arc<Mutex<(ChainHistory, Option<Instant>)>>,
     search: Arc<Mutex<()>>,
 }
 
@@ -84,8 +84,8 @@ fn now_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }
 
-fn story(dir: &RunDir) -> Result<Story, Failure> {
-    Ok(Story::new(&dir.testnet()?, &dir.journal()?))
+fn step_history(dir: &RunDir) -> Result<StepHistory, Failure> {
+    Ok(StepHistory::new(&dir.testnet()?, &dir.journal()?))
 }
 
 /// Reads the disk on another thread, so that a step is never kept waiting.
@@ -106,8 +106,9 @@ async fn page(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
 /// The steps taken since `up`, as a fault script.
 #[utoipa::path(get, path = "/script", responses((status = 200, content_type = "application/toml")))]
 async fn script(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
-    let text =
-        read(&api, |api| pages::script::script(&story(&api.dir)?, api.load, now_ms(), &api.apps));
+    let text = read(&api, |api| {
+        pages::script::script(&step_history(&api.dir)?, api.load, now_ms(), &api.apps)
+    });
     Ok(respond("application/toml", text.await?))
 }
 
@@ -126,21 +127,21 @@ async fn live(
     let window =
         web::Query::<Window>::from_query(request.query_string()).map_err(ApiError::bad_request)?;
     let window_ms = (window.seconds > 0).then_some(u64::from(window.seconds) * 1000);
-    let mut guard = memory.chronicle.clone().lock_owned().await;
+    let mut guard = memory.chain.clone().lock_owned().await;
     let parts = read(&api, move |api| {
-        let (chronicle, reread) = &mut *guard;
+        let (chain, reread) = &mut *guard;
         // A power loss can cut a log back past our place in it, which then looks like damage.
-        if !chronicle.unread.is_empty() && reread.is_none_or(|it| it.elapsed() > REREAD_TIME) {
-            (*chronicle, *reread) = (Chronicle::default(), Some(Instant::now()));
+        if !chain.unread.is_empty() && reread.is_none_or(|it| it.elapsed() > REREAD_TIME) {
+            (*chain, *reread) = (ChainHistory::default(), Some(Instant::now()));
         }
-        let (asked_ms, before) = (now_ms(), chronicle.height());
-        chronicle.advance(&Case::open(&api.dir, &api.apps)?, HEIGHTS_AT_ONCE, |_, _| {});
+        let (asked_ms, before) = (now_ms(), chain.height());
+        chain.advance(&AuditInput::open(&api.dir, &api.apps)?, HEIGHTS_AT_ONCE, |_, _| {});
         // What is not read yet must not look like a stall.
-        let is_behind = chronicle.height() - before == HEIGHTS_AT_ONCE as u64;
-        let last_ms = chronicle.beats.last().map_or(0, |beat| beat.ms);
+        let is_behind = chain.height() - before == HEIGHTS_AT_ONCE as u64;
+        let last_ms = chain.samples.last().map_or(0, |sample| sample.ms);
         let now_ms = if is_behind { last_ms } else { asked_ms.max(last_ms) };
         let snapshot = api.snapshots.borrow().clone();
-        Ok(pages::dashboard::live(chronicle, &story(&api.dir)?, &snapshot, now_ms, window_ms))
+        Ok(pages::dashboard::live(chain, &step_history(&api.dir)?, &snapshot, now_ms, window_ms))
     });
     Ok(HttpResponse::Ok().json(parts.await?))
 }
@@ -183,9 +184,9 @@ async fn height(
     height: web::Path<String>,
 ) -> Result<HttpResponse, ApiError> {
     let height: u64 = if *height == "latest" {
-        let chronicle = &memory.chronicle.lock().await.0;
-        let busy = chronicle.beats.iter().rev().take(LOOK_BACK).find(|beat| beat.txs > 0);
-        busy.map_or(chronicle.height().max(1), |beat| beat.height)
+        let chain = &memory.chain.lock().await.0;
+        let busy = chain.samples.iter().rev().take(LOOK_BACK).find(|sample| sample.txs > 0);
+        busy.map_or(chain.height().max(1), |sample| sample.height)
     } else {
         height
             .parse()
@@ -196,22 +197,22 @@ async fn height(
     let (node, block) = found.ok_or_else(|| {
         ApiError::not_found(format!("no running validator has finalized height {height}"))
     })?;
-    let mut exhibit = Exhibit {
+    let mut height_view = HeightView {
         nodes: vec![node],
         origins: block.payloads.iter().copied().zip(block.proposers.clone()).collect(),
         block,
     };
     // The block names the proposers only of the payloads that it orders.
     let attested =
-        exhibit.block.certificate.iter().flat_map(|it| &it.votes).flat_map(|it| &it.extension);
+        height_view.block.certificate.iter().flat_map(|it| &it.votes).flat_map(|it| &it.extension);
     let unnamed: BTreeSet<_> =
-        attested.copied().filter(|id| !exhibit.origins.contains_key(id)).collect();
+        attested.copied().filter(|id| !height_view.origins.contains_key(id)).collect();
     for id in unnamed.into_iter().take(super::html::height::MOST_PAYLOADS) {
         let payload = ask::<PayloadView>(&client, &nodes[0], &format!("/payloads/{id}")).await;
         let Some(payload) = payload else { continue };
-        exhibit.origins.extend(payload.proposer.map(|proposer| (id, proposer)));
+        height_view.origins.extend(payload.proposer.map(|proposer| (id, proposer)));
     }
-    Ok(html(exhibit.render(&api.dir.genesis().map_err(ApiError::internal)?.validators)))
+    Ok(html(height_view.render(&api.dir.genesis().map_err(ApiError::internal)?.validators)))
 }
 
 async fn transaction(
@@ -223,29 +224,29 @@ async fn transaction(
     let hash: Hash = hash
         .parse()
         .map_err(|cause| ApiError::bad_request(format!("this is no transaction hash: {cause}")))?;
-    let turn = memory.search.clone().lock_owned().await;
-    let (admissions, genesis, began_ms) = read(&api, move |api| {
-        let (_turn, case) = (turn, Case::open(&api.dir, &api.apps)?);
-        let proposers = case.disks.iter().filter(|(name, _)| !name.is_validator());
+    let guard = memory.search.clone().lock_owned().await;
+    let (submissions, genesis, began_ms) = read(&api, move |api| {
+        let (_guard, input) = (guard, AuditInput::open(&api.dir, &api.apps)?);
+        let proposers = input.disks.iter().filter(|(name, _)| !name.is_validator());
         // A proposer that has yet to start has no log.
-        let found: Vec<Admission> = proposers
-            .filter_map(|(name, disk)| Admission::find(*name, disk, &hash).ok()?)
+        let found: Vec<Submission> = proposers
+            .filter_map(|(name, disk)| Submission::find(*name, disk, &hash).ok()?)
             .collect();
-        Ok((found, case.genesis, story(&api.dir)?.began_ms))
+        Ok((found, input.genesis, step_history(&api.dir)?.began_ms))
     })
     .await?;
     let nodes = validators(&api).unwrap_or_default();
     let place =
         ask_in_turn::<TxPlace>(&client, &nodes, &format!("/tx/{hash}")).await.map(|(_, it)| it);
-    let cut = |admission: &Admission| admission.cut.map(|(id, _)| id);
+    let cut = |submission: &Submission| submission.cut.map(|(id, _)| id);
     // Of several proposers that were given it, the one whose copy ran counts.
     let payload =
-        place.as_ref().and_then(|it| it.tx.payload).or_else(|| admissions.iter().find_map(cut));
-    let admission = admissions.iter().copied().find(|it| cut(it) == payload);
-    if place.is_none() && admission.is_none() {
+        place.as_ref().and_then(|it| it.tx.payload).or_else(|| submissions.iter().find_map(cut));
+    let submission = submissions.iter().copied().find(|it| cut(it) == payload);
+    if place.is_none() && submission.is_none() {
         return Err(ApiError::not_found("no proposer has accepted that transaction"));
     }
-    let mut journey = Journey { hash, admission, payload, pending_at: Vec::new(), block: None };
+    let mut tx = TransactionView { hash, submission, payload, pending_at: Vec::new(), block: None };
     let mut height = place.map(|it| it.height);
     if let (None, Some(id)) = (height, payload) {
         let path = format!("/payloads/{id}");
@@ -253,13 +254,13 @@ async fn transaction(
             join_all(nodes.iter().map(|node| ask::<PayloadView>(&client, node, &path))).await;
         for (node, view) in nodes.iter().zip(views).filter_map(|(node, view)| Some((node, view?))) {
             height = height.or(view.height);
-            journey.pending_at.extend((view.status == "pending").then_some(node.name));
+            tx.pending_at.extend((view.status == "pending").then_some(node.name));
         }
-        journey.pending_at.sort();
+        tx.pending_at.sort();
     }
     if let Some(height) = height {
-        journey.block =
+        tx.block =
             ask_in_turn(&client, &nodes, &format!("/blocks/{height}")).await.map(|(_, it)| it);
     }
-    Ok(html(journey.render(&genesis.validators, began_ms)))
+    Ok(html(tx.render(&genesis.validators, began_ms)))
 }

@@ -9,41 +9,41 @@ use amp::{
 };
 use amp_nodes::store::{EVIDENCE, Log, StoreError};
 
-use crate::audit::{Property, Violation, checks, proposers, reader::Walk, report::Tally};
+use crate::audit::{Property, Violation, checks, proposers, reader::ChainReader, report::Tally};
 
 pub struct Accountability;
 
-fn is_proof(evidence: &Evidence, walk: &Walk) -> bool {
+fn is_proof(evidence: &Evidence, reader: &ChainReader) -> bool {
     let step = |vote: &Vote| (vote.height, vote.round, vote.kind, vote.validator);
-    let turn = |it: &Proposal| (it.height, it.round, it.assembler);
+    let position = |it: &Proposal| (it.height, it.round, it.assembler);
     match evidence {
         Evidence::Proposals(both @ [a, b]) => {
-            turn(a) == turn(b)
+            position(a) == position(b)
                 && **a != **b
-                && both.iter().all(|it| walk.is_signed_by(a.assembler, it))
+                && both.iter().all(|it| reader.is_signed_by(a.assembler, it))
         }
         Evidence::Votes(both @ [a, b]) => {
             step(a) == step(b)
                 && a.value != b.value
-                && both.iter().all(|it| walk.is_signed_by(a.validator, it))
+                && both.iter().all(|it| reader.is_signed_by(a.validator, it))
         }
         Evidence::Extensions(both @ [a, b]) => {
             a.vote == b.vote
                 && a.ids != b.ids
-                && both.iter().all(|it| checks::extension(it, walk).is_ok())
+                && both.iter().all(|it| checks::extension(it, reader).is_ok())
         }
         Evidence::Payloads(both @ [a, b]) => {
             (a.key, a.sequence) == (b.key, b.sequence)
                 && **a != **b
-                && both.iter().all(|it| checks::header(it, walk).is_ok())
+                && both.iter().all(|it| checks::header(it, reader).is_ok())
         }
     }
 }
 
 /// The key of an accused guest. Its number is its own choice, so only the key says who it is.
-fn guest_key(evidence: &Evidence, walk: &Walk) -> Option<PublicKey> {
+fn guest_key(evidence: &Evidence, reader: &ChainReader) -> Option<PublicKey> {
     match evidence {
-        Evidence::Payloads([first, _]) if !checks::is_listed(first.proposer, walk) => {
+        Evidence::Payloads([first, _]) if !checks::is_listed(first.proposer, reader) => {
             Some(first.key)
         }
         _ => None,
@@ -51,12 +51,15 @@ fn guest_key(evidence: &Evidence, walk: &Walk) -> Option<PublicKey> {
 }
 
 /// The correct node that `evidence` accuses, if it accuses one.
-fn correct_accused(evidence: &Evidence, walk: &Walk) -> Result<Option<NodeName>, StoreError> {
-    let accused = match guest_key(evidence, walk) {
-        Some(key) => proposers::owner_of(&key, walk)?,
+fn correct_accused(
+    evidence: &Evidence,
+    reader: &ChainReader,
+) -> Result<Option<NodeName>, StoreError> {
+    let accused = match guest_key(evidence, reader) {
+        Some(key) => proposers::owner_of(&key, reader)?,
         None => Some(evidence.accused()),
     };
-    Ok(accused.filter(|node| walk.case.facts.is_correct(*node)))
+    Ok(accused.filter(|node| reader.input.journal.is_correct(*node)))
 }
 
 fn disputed_payload(evidence: &Evidence) -> Option<PayloadId> {
@@ -71,20 +74,20 @@ fn disputed_payload(evidence: &Evidence) -> Option<PayloadId> {
 }
 
 impl Property for Accountability {
-    fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        tally.excuse = Some("no validator holds any evidence".into());
-        for witness in walk.always_correct() {
+    fn finish(&mut self, reader: &ChainReader, tally: &mut Tally) -> Result<(), StoreError> {
+        tally.no_cases_reason = Some("no validator holds any evidence".into());
+        for validator in reader.always_correct() {
             let mut kept: BTreeMap<(NodeName, Option<PublicKey>, &str), usize> = BTreeMap::new();
-            for entry in Log::open(witness.disk, &EVIDENCE)?.reader() {
+            for entry in Log::open(validator.disk, &EVIDENCE)?.reader() {
                 let evidence = entry?.record;
-                let (holder, named) = (witness.name, evidence.accused());
+                let (holder, named) = (validator.name, evidence.accused());
                 tally.checked += 1;
                 let count =
-                    kept.entry((named, guest_key(&evidence, walk), evidence.kind())).or_default();
+                    kept.entry((named, guest_key(&evidence, reader), evidence.kind())).or_default();
                 *count += 1;
-                let (accused, flaw) = if !is_proof(&evidence, walk) {
+                let (accused, flaw) = if !is_proof(&evidence, reader) {
                     (named, "and it proves nothing")
-                } else if let Some(correct) = correct_accused(&evidence, walk)? {
+                } else if let Some(correct) = correct_accused(&evidence, reader)? {
                     (correct, "which is a correct node")
                 } else if *count > EVIDENCE_PER_KIND {
                     (named, "though it had kept as many such proofs as it may")
@@ -93,7 +96,7 @@ impl Property for Accountability {
                 };
                 let payload = disputed_payload(&evidence);
                 let at = evidence.height().map(|height| format!(" at height {height}"));
-                let over = payload.map(|id| format!(" that differ over {}", walk.describe(&id)));
+                let over = payload.map(|id| format!(" that differ over {}", reader.describe(&id)));
                 let about: String = at.into_iter().chain(over).collect();
                 let message = format!(
                     "{holder} holds evidence of two {}{about} against {accused}, {flaw}",

@@ -9,7 +9,7 @@ use amp_nodes::store::StoreError;
 use crate::{
     audit::{
         Property, Violation,
-        reader::{Level, Version, Walk},
+        reader::{BlockVersion, ChainReader, HeightRecords},
         report::Tally,
     },
     console::list,
@@ -29,11 +29,11 @@ fn signed_both(a: &Decision, b: &Decision) -> String {
     format!("{} signed both", list(both.map(|vote| vote.validator)))
 }
 
-fn fork(level: &Level, a: &Version, b: &Version) -> Violation {
+fn fork(records: &HeightRecords, a: &BlockVersion, b: &BlockVersion) -> Violation {
     let mut all = a.block.payloads.iter().chain(&b.block.payloads).copied();
     let odd: Option<PayloadId> =
         all.find(|id| a.block.payloads.contains(id) != b.block.payloads.contains(id));
-    let cause = match (level.decision_of(a), level.decision_of(b), odd) {
+    let cause = match (records.decision_of(a), records.decision_of(b), odd) {
         (Some(a), Some(b), _) if a.value != b.value => {
             format!("they come from different decided values, and {}", signed_both(a, b))
         }
@@ -49,17 +49,22 @@ fn fork(level: &Level, a: &Version, b: &Version) -> Violation {
     let [first, second] =
         [a, b].map(|it| format!("{} finalized block {}", list(&it.nodes), it.hash));
     let nodes: Vec<NodeName> = [a.nodes.as_slice(), &b.nodes].concat();
-    let message = format!("height {} has two blocks\n{first}\n{second}\n{cause}", level.height);
-    Violation::new(level.height, &nodes, message).about(odd)
+    let message = format!("height {} has two blocks\n{first}\n{second}\n{cause}", records.height);
+    Violation::new(records.height, &nodes, message).about(odd)
 }
 
 impl Property for Agreement {
-    fn visit(&mut self, level: &Level, _: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        let height = level.height;
+    fn visit(
+        &mut self,
+        records: &HeightRecords,
+        _: &ChainReader,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        let height = records.height;
         // A fork shows in the decisions even if one side never got as far as a block.
-        if let [(first, a), rest @ ..] = &level.decisions[..]
+        if let [(first, a), rest @ ..] = &records.decisions[..]
             && let Some((second, b)) = rest.iter().find(|(_, other)| other.value != a.value)
-            && level.blocks.len() < 2
+            && records.blocks.len() < 2
         {
             let (one, other) = (a.value.id(), b.value.id());
             let message = format!(
@@ -68,9 +73,9 @@ impl Property for Agreement {
             );
             tally.violated(Violation::new(height, &[*first, *second], message));
         }
-        let Some((chains, others)) = level.blocks.split_first() else { return Ok(()) };
+        let Some((chains, others)) = records.blocks.split_first() else { return Ok(()) };
         tally.checked += 1;
-        others.iter().for_each(|other| tally.violated(fork(level, chains, other)));
+        others.iter().for_each(|other| tally.violated(fork(records, chains, other)));
         if (chains.block.height, chains.block.parent) != (height, self.parent.unwrap_or(Hash::ZERO))
         {
             let message = format!(

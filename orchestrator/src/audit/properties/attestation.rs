@@ -2,7 +2,7 @@
 //! pending, less what the voted value orders. Payloads age out when the setting says, or to give
 //! way in a full quota, and only then.
 //!
-//! A validator's payload log and its signatures are merged by life, and within a life by height and
+//! A validator's payload log and its signatures are merged by incarnation, and within an incarnation by height and
 //! by its own clock. Without a record of its starts they cannot be, and only this is checked: that
 //! it attested nothing which was ordered already, or which it never had pending.
 
@@ -24,12 +24,12 @@ use amp_nodes::store::{
 
 use crate::audit::{
     Property, Violation,
-    chain::Slot,
+    chain::OrderKey,
     checks, incarnations,
-    incarnations::Life,
-    index::{Memo, key_at},
+    incarnations::Incarnation,
+    index::{Table, key_at},
     pending::Pending,
-    reader::{Level, Walk, validator_logs::Witness},
+    reader::{ChainReader, HeightRecords, validator_logs::ValidatorLogs},
     report::Tally,
 };
 
@@ -40,7 +40,7 @@ struct Precommit<'a> {
     height: Height,
     value: ValueId,
     ids: &'a [PayloadId],
-    life: Life,
+    incarnation: Incarnation,
     time: Time,
 }
 
@@ -49,8 +49,8 @@ type Flaw = (PayloadId, &'static str, String);
 
 /// One validator's history, read up to the signature that is being judged.
 struct Replay<'a> {
-    walk: &'a Walk<'a>,
-    witness: &'a Witness<'a>,
+    reader: &'a ChainReader<'a>,
+    validator: &'a ValidatorLogs<'a>,
     place: usize,
     records: Peekable<Reader<PayloadRecord>>,
     pending: Pending<'a>,
@@ -60,23 +60,27 @@ struct Replay<'a> {
 
 impl Precommit<'_> {
     /// Whether the chain before this height, or the voted value, orders `slot`.
-    fn follows(&self, slot: Slot, walk: &Walk) -> Result<bool, StoreError> {
-        if walk.recall(Memo::Value, self.value.as_bytes())? == Some(self.height) {
-            return slot.is_ordered_by(self.height, walk);
+    fn follows(&self, slot: OrderKey, reader: &ChainReader) -> Result<bool, StoreError> {
+        if reader.recall(Table::Value, self.value.as_bytes())? == Some(self.height) {
+            return slot.is_ordered_by(self.height, reader);
         }
-        Ok(slot.is_ordered_by(self.height - 1, walk)?
-            || walk.recall(Memo::OrderedBy, &slot.key_in(self.value))?.is_some())
+        Ok(slot.is_ordered_by(self.height - 1, reader)?
+            || reader.recall(Table::OrderedBy, &slot.key_in(self.value))?.is_some())
     }
 
     /// Of `ids`, those that Algorithm 1 attests, ascending.
-    fn select(&self, ids: Vec<PayloadId>, walk: &Walk) -> Result<Vec<PayloadId>, StoreError> {
+    fn select(
+        &self,
+        ids: Vec<PayloadId>,
+        reader: &ChainReader,
+    ) -> Result<Vec<PayloadId>, StoreError> {
         let mut rest: Vec<PayloadId> = Vec::new();
         for id in ids {
-            if !self.follows(Slot::of(&id, walk), walk)? {
+            if !self.follows(OrderKey::of(&id, reader), reader)? {
                 rest.push(id);
             }
         }
-        if walk.case.genesis.fifo {
+        if reader.input.genesis.fifo {
             rest.sort_by_key(|id| (id.fifo_place(), *id));
             let mut last: Option<(ProposerId, u32)> = None;
             for id in std::mem::take(&mut rest) {
@@ -84,7 +88,7 @@ impl Precommit<'_> {
                 let is_in_turn = match sequence.checked_sub(1) {
                     _ if last == Some(place) => false,
                     Some(before) if last != Some((proposer, before)) => {
-                        self.follows(Slot::turn(proposer, before), walk)?
+                        self.follows(OrderKey::of_sequence(proposer, before), reader)?
                     }
                     _ => true,
                 };
@@ -103,11 +107,12 @@ impl Precommit<'_> {
 impl Replay<'_> {
     /// Applies the payload records that may have been written before `next` was signed, or all.
     fn advance(&mut self, next: Option<&Precommit>, tally: &mut Tally) -> Result<(), StoreError> {
-        let (witness, walk) = (self.witness, self.walk);
+        let (validator, reader) = (self.validator, self.reader);
         let is_before = |entry: &Entry<PayloadRecord>, next: &Precommit| {
-            let (life, decided) = (witness.lives.of_payload_record(entry.offset), next.height - 1);
+            let (incarnation, decided) =
+                (validator.incarnations.of_payload_record(entry.offset), next.height - 1);
             match entry.record {
-                _ if life != next.life => life < next.life,
+                _ if incarnation != next.incarnation => incarnation < next.incarnation,
                 PayloadRecord::Held(_) => true,
                 PayloadRecord::Aged { height, .. } => height <= decided,
                 PayloadRecord::Pending { height, .. } => {
@@ -123,10 +128,10 @@ impl Replay<'_> {
             match record {
                 PayloadRecord::Held(_) => {}
                 PayloadRecord::Pending { header, height } => {
-                    self.pending.insert(header, height, (offset, time), walk)?;
+                    self.pending.insert(header, height, (offset, time), reader)?;
                 }
                 PayloadRecord::Aged { ids, height } => {
-                    let life = witness.lives.of_payload_record(offset);
+                    let incarnation = validator.incarnations.of_payload_record(offset);
                     let mut counts: BTreeMap<PublicKey, u64> = BTreeMap::new();
                     for (_, waiting) in self.pending.after(height) {
                         *counts.entry(waiting.header.key).or_default() += 1;
@@ -137,11 +142,12 @@ impl Replay<'_> {
                             .as_ref()
                             .map_or(0, |it| counts.get(&it.header.key).map_or(0, |it| *it));
                         let since = aged.map(|it| it.since);
-                        let flaw = witness.ageing_flaw(life, (since, own), height, walk.case);
+                        let flaw =
+                            validator.ageing_flaw(incarnation, (since, own), height, reader.input);
                         if let Some(why) =
-                            flaw.filter(|_| height <= witness.until.min(walk.chain.height))
+                            flaw.filter(|_| height <= validator.until.min(reader.chain.height))
                         {
-                            let (node, payload) = (witness.name, walk.describe(&id));
+                            let (node, payload) = (validator.name, reader.describe(&id));
                             let message = format!(
                                 "at height {height}, {node} aged out {payload}, though {why}"
                             );
@@ -158,11 +164,11 @@ impl Replay<'_> {
     fn loose_flaw(&self, precommit: &Precommit) -> Result<Option<Flaw>, StoreError> {
         for id in precommit.ids {
             let key = key_at(self.place, id);
-            let why = if self.walk.recall(Memo::Pending, &key)?.is_none() {
+            let why = if self.reader.recall(Table::Pending, &key)?.is_none() {
                 "it never had it pending"
-            } else if self.walk.recall(Memo::Held, &key)?.is_none() {
+            } else if self.reader.recall(Table::Held, &key)?.is_none() {
                 "it does not hold it"
-            } else if precommit.follows(Slot::of(id, self.walk), self.walk)? {
+            } else if precommit.follows(OrderKey::of(id, self.reader), self.reader)? {
                 "it is ordered by then"
             } else {
                 continue;
@@ -173,19 +179,19 @@ impl Replay<'_> {
     }
 
     fn exact_flaw(&self, precommit: &Precommit) -> Result<Option<Flaw>, StoreError> {
-        let (walk, decided) = (self.walk, precommit.height - 1);
+        let (reader, decided) = (self.reader, precommit.height - 1);
         let due_before = |offset: u64| {
             let written = self.pending.after(decided).filter(|(_, it)| it.offset < offset);
-            precommit.select(written.map(|(id, _)| *id).collect(), walk)
+            precommit.select(written.map(|(id, _)| *id).collect(), reader)
         };
         let due: Vec<PayloadId> = due_before(u64::MAX)?;
         if due == precommit.ids {
             return Ok(self.overage_flaw(precommit));
         }
         // A record with the signature's own timestamp may have been written just after it.
-        let moment = (precommit.life, decided, precommit.time);
+        let moment = (precommit.incarnation, decided, precommit.time);
         for (_, tied) in self.pending.after(decided) {
-            if (tied.life, tied.since, tied.time) == moment
+            if (tied.incarnation, tied.since, tied.time) == moment
                 && due_before(tied.offset)? == precommit.ids
             {
                 return Ok(self.overage_flaw(precommit));
@@ -197,11 +203,15 @@ impl Replay<'_> {
         Ok(extra.or(missing.map(|id| (*id, "leaves out", "it was pending".into()))))
     }
 
-    /// Payloads age when a height is decided, so this applies from a life's first decision on.
+    /// Payloads age when a height is decided, so this applies from an incarnation's first decision on.
     fn overage_flaw(&self, precommit: &Precommit) -> Option<Flaw> {
         let decided = precommit.height - 1;
-        let start = self.witness.lives.start(precommit.life).filter(|it| it.decided < decided)?;
-        let most = incarnations::ageing(start, &self.walk.case.genesis)?;
+        let start = self
+            .validator
+            .incarnations
+            .start(precommit.incarnation)
+            .filter(|it| it.decided < decided)?;
+        let most = incarnations::ageing(start, &self.reader.input.genesis)?;
         let (id, old) = self.pending.after(decided).find(|(id, it)| {
             decided.saturating_sub(it.since) > most && precommit.ids.binary_search(id).is_ok()
         })?;
@@ -209,45 +219,45 @@ impl Replay<'_> {
         Some((*id, "attests", why))
     }
 
-    /// Whether the next start may have cut off records that were written before `life` ended. The
+    /// Whether the next start may have cut off records that were written before `incarnation` ended. The
     /// journal knows of power losses, in which that is no excuse, but not of a damaged disk.
-    fn may_lack_records(&mut self, life: Life) -> bool {
-        let lives = &self.witness.lives;
+    fn may_lack_records(&mut self, incarnation: Incarnation) -> bool {
+        let incarnations = &self.validator.incarnations;
         let next = self.records.peek().and_then(|entry| entry.as_ref().ok());
-        !lives.after(life).is_empty()
-            && !self.walk.case.facts.lost_power.contains(&self.witness.name)
-            && next.is_none_or(|entry| lives.of_payload_record(entry.offset) != life)
+        !incarnations.after(incarnation).is_empty()
+            && !self.reader.input.journal.lost_power.contains(&self.validator.name)
+            && next.is_none_or(|entry| incarnations.of_payload_record(entry.offset) != incarnation)
     }
 
     fn judge(
         &mut self,
         message: &ConsensusMessage,
-        (life, time): (Life, Time),
+        (incarnation, time): (Incarnation, Time),
         tally: &mut Tally,
     ) -> Result<(), StoreError> {
-        let (walk, node, height) = (self.walk, self.witness.name, message.height());
+        let (reader, node, height) = (self.reader, self.validator.name, message.height());
         let ConsensusMessage::Vote(ballot) = message else { return Ok(()) };
         let (Some(value), Some(extension)) = (ballot.vote.value, &ballot.extension) else {
             return Ok(());
         };
-        if !(1..=self.witness.until.min(walk.chain.height + 1)).contains(&height) {
+        if !(1..=self.validator.until.min(reader.chain.height + 1)).contains(&height) {
             return Ok(());
         }
         self.latest = (height, message.round());
-        let precommit = Precommit { height, value, ids: &extension.ids, life, time };
-        if life.is_some() {
+        let precommit = Precommit { height, value, ids: &extension.ids, incarnation, time };
+        if incarnation.is_some() {
             self.advance(Some(&precommit), tally)?;
         }
-        let flaw: Option<Flaw> = if walk.case.genesis.protocol == Protocol::Tendermint {
+        let flaw: Option<Flaw> = if reader.input.genesis.protocol == Protocol::Tendermint {
             tally.checked += 1;
             precommit.ids.first().map(|id| (*id, "attests", "the baseline attests nothing".into()))
-        } else if life.is_none() {
+        } else if incarnation.is_none() {
             tally.not_judged(|| format!("{node} has no starts.log for height {height}"));
             self.loose_flaw(&precommit)?
         } else {
             let mut flaw = self.loose_flaw(&precommit)?;
             // What a value orders is unknown if it is in no log any more.
-            if walk.recall(Memo::Value, value.as_bytes())?.is_some() && flaw.is_none() {
+            if reader.recall(Table::Value, value.as_bytes())?.is_some() && flaw.is_none() {
                 tally.checked += 1;
                 flaw = self.exact_flaw(&precommit)?;
             }
@@ -255,11 +265,11 @@ impl Replay<'_> {
                 self.pending.after(0).any(|(other, _)| other == id) || !precommit.ids.contains(id)
             };
             let is_certain = flaw.as_ref().is_some_and(|(id, ..)| is_on_record(id));
-            flaw.filter(|_| is_certain || !self.may_lack_records(life))
+            flaw.filter(|_| is_certain || !self.may_lack_records(incarnation))
         };
         // A forged record is reported under `acceptance`.
-        if let Some((id, verb, why)) = flaw.filter(|_| checks::message(message, walk).is_ok()) {
-            let (what, payload) = (checks::describe(message), walk.describe(&id));
+        if let Some((id, verb, why)) = flaw.filter(|_| checks::message(message, reader).is_ok()) {
+            let (what, payload) = (checks::describe(message), reader.describe(&id));
             let message = format!("{what} {verb} {payload}, though {why}");
             tally.violated(Violation::new(height, &[node], message).about(id));
         }
@@ -267,18 +277,18 @@ impl Replay<'_> {
     }
 
     fn run(&mut self, tally: &mut Tally) -> Result<(), StoreError> {
-        let witness = self.witness;
-        let mut signed = Log::open(witness.disk, &SIGNED)?.reader();
+        let validator = self.validator;
+        let mut signed = Log::open(validator.disk, &SIGNED)?.reader();
         for entry in &mut signed {
             let Entry { offset, time, record } = entry?;
-            self.judge(&record, (witness.lives.of_signed_record(offset), time), tally)?;
+            self.judge(&record, (validator.incarnations.of_signed_record(offset), time), tally)?;
         }
-        // A start copies what is only in the WAL, so all that is still only there is the last life's.
-        let life = witness.lives.of_signed_record(signed.offset);
-        if witness.lives.after(life).is_empty() && !self.walk.is_live {
-            for (message, time) in &witness.in_wal {
+        // A start copies what is only in the WAL, so all that is still only there is the last incarnation's.
+        let incarnation = validator.incarnations.of_signed_record(signed.offset);
+        if validator.incarnations.after(incarnation).is_empty() && !self.reader.is_live {
+            for (message, time) in &validator.in_wal {
                 if (message.height(), message.round()) > self.latest {
-                    self.judge(message, (life, *time), tally)?;
+                    self.judge(message, (incarnation, *time), tally)?;
                 }
             }
         }
@@ -288,35 +298,40 @@ impl Replay<'_> {
 
 impl Property for Attestation {
     /// Notes what each value that was voted for, and not decided, would have ordered.
-    fn visit(&mut self, level: &Level, walk: &Walk, _: &mut Tally) -> Result<(), StoreError> {
-        let decided = level.decided().map(|value| value.id());
-        let voted = level.signed.iter().filter_map(|(_, message)| match message {
+    fn visit(
+        &mut self,
+        records: &HeightRecords,
+        reader: &ChainReader,
+        _: &mut Tally,
+    ) -> Result<(), StoreError> {
+        let decided = records.decided().map(|value| value.id());
+        let voted = records.signed.iter().filter_map(|(_, message)| match message {
             ConsensusMessage::Vote(it) if it.extension.is_some() => it.vote.value,
             _ => None,
         });
         let others: BTreeSet<ValueId> = voted.filter(|it| Some(*it) != decided).collect();
-        if others.is_empty() || !walk.follows_chain(level) {
+        if others.is_empty() || !reader.follows_chain(records) {
             return Ok(());
         }
-        for (id, value) in level.values().into_iter().filter(|(id, _)| others.contains(id)) {
-            walk.note_first(Memo::Value, id.as_bytes(), 0)?;
-            for payload in walk.chain.turns.clone().order(value, walk) {
-                walk.note(Memo::OrderedBy, &Slot::of(&payload, walk).key_in(id), 1)?;
+        for (id, value) in records.values().into_iter().filter(|(id, _)| others.contains(id)) {
+            reader.note_first(Table::Value, id.as_bytes(), 0)?;
+            for payload in reader.chain.next_sequences.clone().order(value, reader) {
+                reader.note(Table::OrderedBy, &OrderKey::of(&payload, reader).key_in(id), 1)?;
             }
         }
         Ok(())
     }
 
-    fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        tally.excuse = Some("no correct validator signed an extension".into());
-        if walk.chain.is_split {
-            tally.not_judged(|| format!("after the fork at height {}", walk.chain.height + 1));
+    fn finish(&mut self, reader: &ChainReader, tally: &mut Tally) -> Result<(), StoreError> {
+        tally.no_cases_reason = Some("no correct validator signed an extension".into());
+        if reader.chain.is_split {
+            tally.not_judged(|| format!("after the fork at height {}", reader.chain.height + 1));
         }
-        for (place, witness) in walk.witnesses.iter().enumerate() {
+        for (place, validator) in reader.validators.iter().enumerate() {
             let (records, pending) =
-                (witness.payloads.reader().peekable(), Pending::new(&witness.lives));
-            witness.excuse(
-                Replay { walk, witness, place, records, pending, latest: (0, 0) }.run(tally),
+                (validator.payloads.reader().peekable(), Pending::new(&validator.incarnations));
+            validator.ignore_error_if_faulty(
+                Replay { reader, validator, place, records, pending, latest: (0, 0) }.run(tally),
             )?;
         }
         Ok(())

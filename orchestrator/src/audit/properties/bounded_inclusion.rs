@@ -20,8 +20,8 @@ use amp_nodes::store::StoreError;
 use crate::{
     audit::{
         Property, Violation,
-        index::{Memo, key_of},
-        reader::{Level, Version, Walk},
+        index::{Table, key_of},
+        reader::{BlockVersion, ChainReader, HeightRecords},
         report::Tally,
     },
     console::list,
@@ -29,13 +29,13 @@ use crate::{
 
 #[derive(Default)]
 pub struct BoundedInclusion {
-    open: BTreeMap<PayloadId, Promise>,
+    open: BTreeMap<PayloadId, InclusionDeadline>,
     /// Broken promises, held back until the end so that they can say when the payload did come.
-    broken: Vec<(PayloadId, Promise)>,
+    broken: Vec<(PayloadId, InclusionDeadline)>,
 }
 
 #[derive(Clone)]
-struct Promise {
+struct InclusionDeadline {
     attested: Height,
     due: Height,
     /// Whether the next-height bound stands behind it, which ageing does not excuse.
@@ -48,8 +48,8 @@ struct Promise {
 /// Broken promises past this many are reported at once.
 const HELD_BACK: usize = 1000;
 
-impl Promise {
-    fn violation(&self, id: PayloadId, outcome: &str, walk: &Walk) -> Violation {
+impl InclusionDeadline {
+    fn violation(&self, id: PayloadId, outcome: &str, reader: &ChainReader) -> Violation {
         let Self { attested, due, attesters, assembler, .. } = self;
         let premise = if *due == attested + 1 {
             "is in every correct extension of"
@@ -61,82 +61,97 @@ impl Promise {
             .unwrap_or_default();
         let message = format!(
             "{} {premise} height {attested} ({})\n{outcome}{by}",
-            walk.describe(&id),
+            reader.describe(&id),
             list(attesters)
         );
         Violation::new(*due, assembler.as_slice(), message).about(id)
     }
 
-    fn breach(&self, id: PayloadId, walk: &Walk) -> Result<Violation, StoreError> {
-        let came = walk
+    fn breach(&self, id: PayloadId, reader: &ChainReader) -> Result<Violation, StoreError> {
+        let came = reader
             .finalized_at(&id)?
             .map_or_else(|| "was never finalized".into(), |at| format!("was finalized at {at}"));
-        Ok(self.violation(id, &format!("it was due at height {} and {came}", self.due), walk))
+        Ok(self.violation(id, &format!("it was due at height {} and {came}", self.due), reader))
     }
 }
 
 /// Who assembled the block's value. A later round's assembler only proposes it again.
-fn first_assembler(level: &Level, version: &Version, walk: &Walk) -> Option<NodeName> {
-    let voted = level.signed.iter().filter_map(|(_, message)| match message {
+fn first_assembler(
+    records: &HeightRecords,
+    version: &BlockVersion,
+    reader: &ChainReader,
+) -> Option<NodeName> {
+    let voted = records.signed.iter().filter_map(|(_, message)| match message {
         ConsensusMessage::Vote(it) if it.vote.value == Some(version.block.value) => {
             Some(it.vote.round)
         }
         _ => None,
     });
-    let round = voted.chain(level.decision_of(version).map(|it| it.commit.round)).min()?;
-    Some(walk.case.genesis.validators.assembler(level.height, round).into())
+    let round = voted.chain(records.decision_of(version).map(|it| it.commit.round)).min()?;
+    Some(reader.input.genesis.validators.assembler(records.height, round).into())
 }
 
 impl BoundedInclusion {
-    fn collect(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        let Some(chains) = level.blocks.first() else { return Ok(()) };
-        let assembler = first_assembler(level, chains, walk);
-        for (id, mut promise) in std::mem::take(&mut self.open) {
-            promise.assembler = promise.assembler.or(assembler);
-            let is_aged =
-                || walk.recall(Memo::Aged, &key_of(&(id, promise.attested))).map(|it| it.is_some());
+    fn collect(
+        &mut self,
+        records: &HeightRecords,
+        reader: &ChainReader,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        let Some(chains) = records.blocks.first() else { return Ok(()) };
+        let assembler = first_assembler(records, chains, reader);
+        for (id, mut deadline) in std::mem::take(&mut self.open) {
+            deadline.assembler = deadline.assembler.or(assembler);
+            let is_aged = || {
+                reader.recall(Table::Aged, &key_of(&(id, deadline.attested))).map(|it| it.is_some())
+            };
             if chains.block.payloads.contains(&id) {
                 tally.checked += 1;
-                if level.height > promise.attested + 1 {
+                if records.height > deadline.attested + 1 {
                     let outcome = format!(
                         "it was finalized at {}, because the certificate came from an earlier round",
-                        level.height
+                        records.height
                     );
-                    tally.delayed(promise.violation(id, &outcome, walk));
+                    tally.delayed(deadline.violation(id, &outcome, reader));
                 }
-            } else if level.height < promise.due {
-                self.open.insert(id, promise);
-            } else if promise.is_firm || !is_aged()? {
+            } else if records.height < deadline.due {
+                self.open.insert(id, deadline);
+            } else if deadline.is_firm || !is_aged()? {
                 tally.checked += 1;
                 if self.broken.len() < HELD_BACK {
-                    self.broken.push((id, promise));
+                    self.broken.push((id, deadline));
                 } else {
-                    tally.violated(promise.breach(id, walk)?);
+                    tally.violated(deadline.breach(id, reader)?);
                 }
             }
         }
         Ok(())
     }
 
-    fn promise(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        let Some(chains) = level.blocks.first() else { return Ok(()) };
+    fn deadline(
+        &mut self,
+        records: &HeightRecords,
+        reader: &ChainReader,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        let Some(chains) = records.blocks.first() else { return Ok(()) };
         // The bounds hold whichever validators are left out, so long as the budget covers them, and
         // the more are left out, the more they promise.
         let horizon =
-            [Height::MAX, level.height + 2].into_iter().find(|it| walk.is_within_budget(*it));
+            [Height::MAX, records.height + 2].into_iter().find(|it| reader.is_within_budget(*it));
         let Some(horizon) = horizon else {
             tally.not_judged(|| {
-                format!("from height {} on, the fault budget is exceeded", level.height)
+                format!("from height {} on, the fault budget is exceeded", records.height)
             });
             return Ok(());
         };
-        let correct: BTreeSet<NodeName> = walk.correct_at(horizon).map(|it| it.name).collect();
+        let correct: BTreeSet<NodeName> = reader.correct_at(horizon).map(|it| it.name).collect();
         let mut for_decided: Vec<(NodeName, &[PayloadId])> = Vec::new();
         let mut in_any_round: BTreeMap<PayloadId, BTreeSet<NodeName>> = BTreeMap::new();
-        for (node, message) in level
+        for (node, message) in records
             .signed
             .iter()
-            .filter(|(node, it)| it.height() == level.height && correct.contains(node))
+            .filter(|(node, it)| it.height() == records.height && correct.contains(node))
         {
             let ConsensusMessage::Vote(ballot) = message else { continue };
             let Some(extension) = &ballot.extension else { continue };
@@ -148,23 +163,24 @@ impl BoundedInclusion {
             }
         }
         for (id, attesters) in in_any_round {
-            // Under FIFO, a proposer that signs two payloads for one turn gets only one of them in.
-            let is_forfeit =
-                walk.case.genesis.fifo && !walk.case.facts.is_correct(id.fifo_place().0.into());
+            // Under FIFO, a proposer that signs two payloads for one sequence number gets only one of them in.
+            let is_forfeit = reader.input.genesis.fifo
+                && !reader.input.journal.is_correct(id.fifo_place().0.into());
             if is_forfeit
                 || chains.block.payloads.contains(&id)
-                || walk.finalized_at(&id)?.is_some()
+                || reader.finalized_at(&id)?.is_some()
             {
                 continue;
             }
             let is_in_all = !for_decided.is_empty()
                 && for_decided.iter().all(|(_, ids)| ids.binary_search(&id).is_ok());
             if is_in_all || attesters.len() == correct.len() {
-                let (attested, attesters) = (level.height, attesters.into_iter().collect());
+                let (attested, attesters) = (records.height, attesters.into_iter().collect());
                 let due = attested + if is_in_all { 1 } else { 2 };
                 // A promise from the height before is due no later than this one.
-                let promise = Promise { attested, due, is_firm: false, attesters, assembler: None };
-                self.open.entry(id).or_insert(promise).is_firm |= is_in_all;
+                let deadline =
+                    InclusionDeadline { attested, due, is_firm: false, attesters, assembler: None };
+                self.open.entry(id).or_insert(deadline).is_firm |= is_in_all;
             }
         }
         Ok(())
@@ -172,22 +188,27 @@ impl BoundedInclusion {
 }
 
 impl Property for BoundedInclusion {
-    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+    fn visit(
+        &mut self,
+        records: &HeightRecords,
+        reader: &ChainReader,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
         // After a fork, each side's attestations say nothing of the other's chain.
-        if walk.has_forked() || walk.case.genesis.protocol == Protocol::Tendermint {
+        if reader.has_forked() || reader.input.genesis.protocol == Protocol::Tendermint {
             return Ok(());
         }
-        self.collect(level, walk, tally)?;
-        self.promise(level, walk, tally)
+        self.collect(records, reader, tally)?;
+        self.deadline(records, reader, tally)
     }
 
-    fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        tally.excuse = Some(match walk.case.genesis.protocol {
+    fn finish(&mut self, reader: &ChainReader, tally: &mut Tally) -> Result<(), StoreError> {
+        tally.no_cases_reason = Some(match reader.input.genesis.protocol {
             Protocol::Amp => "no payload was attested by all correct validators".into(),
             Protocol::Tendermint => "tendermint does not promise it".into(),
         });
-        self.broken
-            .iter()
-            .try_for_each(|(id, promise)| promise.breach(*id, walk).map(|it| tally.violated(it)))
+        self.broken.iter().try_for_each(|(id, deadline)| {
+            deadline.breach(*id, reader).map(|it| tally.violated(it))
+        })
     }
 }

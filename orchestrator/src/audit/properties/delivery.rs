@@ -14,14 +14,14 @@ use amp_nodes::store::{Disk, Log, PROPOSER, StoreError};
 
 use crate::audit::{
     Property, Violation,
-    index::Memo,
-    reader::{Level, Walk},
+    index::Table,
+    reader::{ChainReader, HeightRecords},
     report::Tally,
 };
 
 #[derive(Default)]
 pub struct Delivery {
-    /// The transactions that were owed, and were finalized outside their lifetime.
+    /// The transactions that had to be finalized, and were finalized outside their lifetime.
     unrun: u64,
 }
 
@@ -30,7 +30,7 @@ fn check(
     node: NodeName,
     disk: &Disk,
     due: u64,
-    walk: &Walk,
+    reader: &ChainReader,
     tally: &mut Tally,
 ) -> Result<u64, StoreError> {
     let mut unrun: u64 = 0;
@@ -42,11 +42,11 @@ fn check(
                 let transactions: Vec<Transaction> =
                     queue.drain(..queue.len().min(count as usize)).collect();
                 cut += transactions.len() as u64;
-                let flaw = match (walk.finalized_at(&id)?, walk.payload(&id)?) {
+                let flaw = match (reader.finalized_at(&id)?, reader.payload(&id)?) {
                     (Some(_), Some(payload))
                         if payload.body == Transaction::join_all(&transactions) =>
                     {
-                        unrun += walk.recall(Memo::Unrun, id.as_bytes())?.unwrap_or(0);
+                        unrun += reader.recall(Table::Unrun, id.as_bytes())?.unwrap_or(0);
                         continue;
                     }
                     (Some(_), _) => "was finalized with other transactions than those",
@@ -94,8 +94,13 @@ fn check_acknowledged(
 }
 
 impl Property for Delivery {
-    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        let Some(block) = level.blocks.first().map(|it| &it.block) else { return Ok(()) };
+    fn visit(
+        &mut self,
+        records: &HeightRecords,
+        reader: &ChainReader,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        let Some(block) = records.blocks.first().map(|it| &it.block) else { return Ok(()) };
         let mut unrun: BTreeMap<usize, u64> = BTreeMap::new();
         for receipt in &block.receipts {
             tally.expired += u64::from(receipt.status == Status::Expired);
@@ -106,24 +111,29 @@ impl Property for Delivery {
         unrun
             .into_iter()
             .filter_map(|(place, count)| Some((block.payloads.get(place)?, count)))
-            .try_for_each(|(id, count)| walk.note(Memo::Unrun, id.as_bytes(), count))
+            .try_for_each(|(id, count)| reader.note(Table::Unrun, id.as_bytes(), count))
     }
 
-    fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        let dues = walk.case.facts.dues().and_then(|dues| {
-            if walk.has_forked() { Err("the chain has forked") } else { Ok(dues) }
+    fn finish(&mut self, reader: &ChainReader, tally: &mut Tally) -> Result<(), StoreError> {
+        let obligations = reader.input.journal.obligations().and_then(|obligations| {
+            if reader.has_forked() { Err("the chain has forked") } else { Ok(obligations) }
         });
-        tally.excuse = Some(
-            dues.err().unwrap_or("no correct, running proposer accepted a transaction").into(),
+        tally.no_cases_reason = Some(
+            obligations
+                .err()
+                .unwrap_or("no correct, running proposer accepted a transaction")
+                .into(),
         );
         for (node, disk) in
-            walk.case.disks.iter().filter(|(node, _)| walk.case.facts.is_correct(*node))
+            reader.input.disks.iter().filter(|(node, _)| reader.input.journal.is_correct(*node))
         {
-            if let Some(acknowledged) = walk.case.facts.acknowledged.get(node) {
+            if let Some(acknowledged) = reader.input.journal.acknowledged.get(node) {
                 check_acknowledged(*node, disk, acknowledged.clone(), tally)?;
             }
-            if let Some(due) = dues.ok().and_then(|dues| dues.accepted.get(node)) {
-                self.unrun += check(*node, disk, *due, walk, tally)?;
+            if let Some(due) =
+                obligations.ok().and_then(|obligations| obligations.accepted.get(node))
+            {
+                self.unrun += check(*node, disk, *due, reader, tally)?;
             }
         }
         if self.unrun > 0 {

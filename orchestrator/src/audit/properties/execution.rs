@@ -14,7 +14,7 @@ use amp_nodes::store::StoreError;
 use crate::{
     audit::{
         Property, Violation, checks, ledger,
-        reader::{Level, Version, Walk},
+        reader::{BlockVersion, ChainReader, HeightRecords},
         report::Tally,
     },
     console::list,
@@ -29,21 +29,21 @@ pub struct Execution {
 
 struct Replay {
     state: Box<dyn State>,
-    ledger: Option<ledger::Model>,
+    ledger: Option<ledger::ReferenceLedger>,
 }
 
 /// What went wrong in a block, and in which payload.
 type Flaw = (Option<PayloadId>, String);
 
 impl Replay {
-    fn new(walk: &Walk) -> Self {
-        let app = &*walk.case.app;
-        let ledger = (app.name() == ledger::NAME).then(|| ledger::Model::new(app));
+    fn new(reader: &ChainReader) -> Self {
+        let app = &*reader.input.app;
+        let ledger = (app.name() == ledger::NAME).then(|| ledger::ReferenceLedger::new(app));
         Self { state: app.genesis(), ledger }
     }
 
     /// Runs what the receipts say ran, in their order, which other properties vouch for.
-    fn run(&mut self, version: &Version) -> Result<(), Flaw> {
+    fn run(&mut self, version: &BlockVersion) -> Result<(), Flaw> {
         let block = &version.block;
         let all = version.payloads.values().flat_map(|(_, transactions)| transactions);
         let transactions: HashMap<&Hash, &Transaction> = all.map(|(hash, it)| (hash, it)).collect();
@@ -88,17 +88,22 @@ impl Replay {
 }
 
 impl Property for Execution {
-    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        tally.excuse.get_or_insert_with(|| "no transaction ran".into());
-        for version in &level.blocks {
+    fn visit(
+        &mut self,
+        records: &HeightRecords,
+        reader: &ChainReader,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        tally.no_cases_reason.get_or_insert_with(|| "no transaction ran".into());
+        for version in &records.blocks {
             for wrong in version.wrong_statuses.iter().filter(|it| it.receipt.status.ran()) {
-                tally.violated(wrong.violation(version, walk));
+                tally.violated(wrong.violation(version, reader));
             }
         }
-        let Some(chains) = level.blocks.first().filter(|_| !self.has_stopped) else {
+        let Some(chains) = records.blocks.first().filter(|_| !self.has_stopped) else {
             return Ok(());
         };
-        let (height, block) = (level.height, &chains.block);
+        let (height, block) = (records.height, &chains.block);
         if block.payloads.iter().any(|id| !chains.payloads.contains_key(id)) {
             self.has_stopped = true;
             tally.not_judged(|| {
@@ -107,13 +112,13 @@ impl Property for Execution {
             return Ok(());
         }
         tally.checked += block.receipts.iter().filter(|it| it.status.ran()).count() as u64;
-        let run = || self.replay.get_or_insert_with(|| Replay::new(walk)).run(chains);
+        let run = || self.replay.get_or_insert_with(|| Replay::new(reader)).run(chains);
         let outcome = checks::call_application(run).unwrap_or_else(|cause| {
             Err((None, format!("finalized a block that cannot be run again: {cause}")))
         });
         if let Err((payload, cause)) = outcome {
             self.has_stopped = true;
-            let of = payload.map(|id| format!("\nit is in {}", walk.describe(&id)));
+            let of = payload.map(|id| format!("\nit is in {}", reader.describe(&id)));
             let (nodes, of) = (list(&chains.nodes), of.unwrap_or_default());
             let message = format!("at height {height}, {nodes} {cause}{of}");
             tally.violated(Violation::new(height, &chains.nodes, message).about(payload));
@@ -168,7 +173,7 @@ mod tests {
         };
         let (value, payloads, receipts) =
             (ValueId::from_bytes([0; 32]), vec![payload.id()], vec![receipt]);
-        let version = Version {
+        let version = BlockVersion {
             nodes: Vec::new(),
             block: Block { height: 1, parent: zero, value, state_hash: zero, payloads, receipts },
             hash: zero,

@@ -14,8 +14,8 @@ use amp_nodes::store::StoreError;
 
 use crate::audit::{
     Property, Violation, checks,
-    index::{Memo, fingerprint},
-    reader::{Level, Walk},
+    index::{Table, fingerprint},
+    reader::{ChainReader, HeightRecords},
     report::Tally,
 };
 
@@ -27,8 +27,8 @@ const REPORTED: u64 = 0;
 /// `known` is searched for the other message, in order to say how the two differ.
 fn check(
     message: &ConsensusMessage,
-    known: &Level,
-    walk: &Walk,
+    known: &HeightRecords,
+    reader: &ChainReader,
     tally: &mut Tally,
 ) -> Result<(), StoreError> {
     let Some((signer, step)) = message.author() else { return Ok(()) };
@@ -42,13 +42,13 @@ fn check(
         ConsensusMessage::Polka(_) => return Ok(()),
     };
     let digest = fingerprint(digest.as_bytes());
-    match walk.recall(Memo::Signed, &key)? {
+    match reader.recall(Table::Signed, &key)? {
         None => {
             tally.checked += 1;
-            walk.note(Memo::Signed, &key, digest)?;
+            reader.note(Table::Signed, &key, digest)?;
         }
         Some(first) if first != digest && first != REPORTED => {
-            walk.note(Memo::Signed, &key, REPORTED)?;
+            reader.note(Table::Signed, &key, REPORTED)?;
             let is_rival = |it: &&ConsensusMessage| {
                 *it != message
                     && (it.author(), it.height(), it.round()) == (message.author(), height, round)
@@ -57,7 +57,7 @@ fn check(
             let payload =
                 rival.and_then(|rival| only_in(message, rival).or_else(|| only_in(rival, message)));
             let detail = payload
-                .map(|id| format!("\nonly one of them attests {}", walk.describe(&id)))
+                .map(|id| format!("\nonly one of them attests {}", reader.describe(&id)))
                 .unwrap_or_default();
             let message = format!(
                 "{signer} signed two messages for the {step} step of height {height}, round {round}{detail}"
@@ -93,16 +93,21 @@ fn signatures(message: &ConsensusMessage) -> [Option<Signature>; 2] {
 }
 
 impl Property for NoDoubleSigning {
-    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        for (_, message) in &level.signed {
-            check(message, level, walk, tally)?;
+    fn visit(
+        &mut self,
+        records: &HeightRecords,
+        reader: &ChainReader,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        for (_, message) in &records.signed {
+            check(message, records, reader, tally)?;
         }
-        let commits = level.decisions.iter().map(|(_, decision)| &decision.commit);
+        let commits = records.decisions.iter().map(|(_, decision)| &decision.commit);
         let certificates =
-            commits.chain(level.decisions.first().and_then(|(_, it)| it.value.certificate()));
+            commits.chain(records.decisions.first().and_then(|(_, it)| it.value.certificate()));
         let certified = certificates.flat_map(|it| it.ballots()).map(ConsensusMessage::Vote);
         // The signer's log may have been read too early if it still runs, or not at all after a fork.
-        let wals = level.wals.values().filter(|_| !walk.is_live && !walk.has_forked());
+        let wals = records.wals.values().filter(|_| !reader.is_live && !reader.has_forked());
         let heard = wals.flatten().filter_map(|entry| match &entry.event {
             WalEvent::Heard(message) => Some(message.clone()),
             _ => None,
@@ -111,15 +116,15 @@ impl Property for NoDoubleSigning {
         for message in certified.chain(heard) {
             let Some((signer, step)) = message.author() else { continue };
             // A forged signature is for other properties to report, and blames no signer.
-            if !walk.case.facts.is_correct(NodeName::from(signer))
+            if !reader.input.journal.is_correct(NodeName::from(signer))
                 || seen.contains(&signatures(&message))
-                || checks::message(&message, walk).is_err()
+                || checks::message(&message, reader).is_err()
             {
                 continue;
             }
             seen.insert(signatures(&message));
             let (known, height) = (tally.checked, message.height());
-            check(&message, level, walk, tally)?;
+            check(&message, records, reader, tally)?;
             if tally.checked > known {
                 let what = if step == Step::Propose { "proposal" } else { step.into() };
                 tally.obstacle.get_or_insert_with(|| {

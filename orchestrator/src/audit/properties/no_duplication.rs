@@ -8,7 +8,7 @@ use amp_nodes::store::StoreError;
 use crate::{
     audit::{
         Property, Violation,
-        reader::{Level, Walk},
+        reader::{ChainReader, HeightRecords},
         report::Tally,
     },
     console::list,
@@ -17,9 +17,14 @@ use crate::{
 pub struct NoDuplication;
 
 impl Property for NoDuplication {
-    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        let height = level.height;
-        for version in &level.blocks {
+    fn visit(
+        &mut self,
+        records: &HeightRecords,
+        reader: &ChainReader,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        let height = records.height;
+        for version in &records.blocks {
             let block = &version.block;
             tally.checked += (block.payloads.len() + block.receipts.len()) as u64;
             let mut fail = |payload: Option<PayloadId>, cause: String| {
@@ -27,21 +32,21 @@ impl Property for NoDuplication {
                 tally.violated(Violation::new(height, &version.nodes, message).about(payload));
             };
             for (place, id) in block.payloads.iter().enumerate() {
-                if let Some(first) = walk
+                if let Some(first) = reader
                     .finalized_at(id)?
                     .or(block.payloads[..place].contains(id).then_some(height))
                 {
                     fail(
                         Some(*id),
-                        format!("finalized {} again; height {first} has it", walk.describe(id)),
+                        format!("finalized {} again; height {first} has it", reader.describe(id)),
                     );
                 }
             }
             for wrong in &version.wrong_statuses {
-                tally.violated(wrong.violation(version, walk));
+                tally.violated(wrong.violation(version, reader));
             }
         }
-        tally.excuse.get_or_insert_with(|| "every block was empty".into());
+        tally.no_cases_reason.get_or_insert_with(|| "every block was empty".into());
         Ok(())
     }
 }

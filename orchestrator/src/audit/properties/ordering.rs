@@ -12,7 +12,7 @@ use amp_nodes::store::StoreError;
 use crate::{
     audit::{
         Property, Violation,
-        reader::{Level, Version, Walk},
+        reader::{BlockVersion, ChainReader, HeightRecords},
         report::Tally,
     },
     console::list,
@@ -25,9 +25,9 @@ pub struct Ordering {
 }
 
 /// The bundled applications use the paper's rule. Another application is its own authority.
-fn priority(a: &Transaction, b: &Transaction, walk: &Walk) -> cmp::Ordering {
-    if !matches!(walk.case.app.name(), "ledger" | "bytes") {
-        return walk.case.app.order(a, b);
+fn priority(a: &Transaction, b: &Transaction, reader: &ChainReader) -> cmp::Ordering {
+    if !matches!(reader.input.app.name(), "ledger" | "bytes") {
+        return reader.input.app.order(a, b);
     }
     let (a_per_gas, b_per_gas) = (
         u128::from(a.priority_fee) * u128::from(b.gas),
@@ -38,22 +38,26 @@ fn priority(a: &Transaction, b: &Transaction, walk: &Walk) -> cmp::Ordering {
 
 impl Ordering {
     /// The first thing that is out of place, and the payload that it belongs to.
-    fn check(&self, version: &Version, walk: &Walk) -> Result<(), (Option<PayloadId>, String)> {
+    fn check(
+        &self,
+        version: &BlockVersion,
+        reader: &ChainReader,
+    ) -> Result<(), (Option<PayloadId>, String)> {
         let mut expected: Vec<(u64, &PayloadId, &Hash, &Transaction)> = Vec::new();
         for (id, (payload, transactions)) in &version.payloads {
             let (header, mut wave) = (&payload.header, 0);
-            if walk.case.genesis.fifo {
+            if reader.input.genesis.fifo {
                 let headers = version.payloads.values().map(|(other, _)| &other.header);
                 let earlier = headers
                     .filter(|it| it.proposer == header.proposer && it.sequence < header.sequence);
                 wave = earlier.count() as u64;
-                let turn = self.counts.get(&header.proposer).copied().unwrap_or(0) + wave;
-                if u64::from(header.sequence) != turn {
+                let expected = self.counts.get(&header.proposer).copied().unwrap_or(0) + wave;
+                if u64::from(header.sequence) != expected {
                     return Err((
                         Some(*id),
                         format!(
-                            "{} has number {}, and it is the turn of {turn}",
-                            walk.describe(id),
+                            "{} has number {}, and it is the turn of {expected}",
+                            reader.describe(id),
                             header.sequence
                         ),
                     ));
@@ -63,10 +67,10 @@ impl Ordering {
                 transactions.iter().map(|(hash, transaction)| (wave, id, hash, transaction)),
             );
         }
-        match walk.case.genesis.protocol {
+        match reader.input.genesis.protocol {
             Protocol::Amp => expected.sort_by(|a, b| {
                 a.0.cmp(&b.0)
-                    .then_with(|| priority(a.3, b.3, walk))
+                    .then_with(|| priority(a.3, b.3, reader))
                     .then_with(|| (a.1, a.2).cmp(&(b.1, b.2)))
             }),
             Protocol::Tendermint => expected
@@ -84,7 +88,7 @@ impl Ordering {
                     format!(
                         "place {place} belongs to transaction {} of {}",
                         hash.short(),
-                        walk.describe(id)
+                        reader.describe(id)
                     ),
                 ));
             }
@@ -100,28 +104,35 @@ impl Ordering {
 }
 
 impl Property for Ordering {
-    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        let is_promised = walk.case.genesis.protocol == Protocol::Amp;
+    fn visit(
+        &mut self,
+        records: &HeightRecords,
+        reader: &ChainReader,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        let is_promised = reader.input.genesis.protocol == Protocol::Amp;
         if !is_promised {
-            tally.excuse = Some("tendermint does not promise it; the assembler chooses".into());
+            tally.no_cases_reason =
+                Some("tendermint does not promise it; the assembler chooses".into());
         }
-        for version in level
+        for version in records
             .blocks
             .iter()
             .filter(|it| !it.block.payloads.is_empty() || !it.block.receipts.is_empty())
         {
             tally.checked += u64::from(is_promised);
-            if let Err((payload, cause)) = self.check(version, walk) {
+            if let Err((payload, cause)) = self.check(version, reader) {
                 let message = format!(
                     "the block of {} at height {} is out of order\n{cause}",
                     list(&version.nodes),
-                    level.height
+                    records.height
                 );
-                tally
-                    .violated(Violation::new(level.height, &version.nodes, message).about(payload));
+                tally.violated(
+                    Violation::new(records.height, &version.nodes, message).about(payload),
+                );
             }
         }
-        for (payload, _) in level
+        for (payload, _) in records
             .blocks
             .iter()
             .take(1)
@@ -130,7 +141,7 @@ impl Property for Ordering {
         {
             *self.counts.entry(payload.header.proposer).or_default() += 1;
         }
-        tally.excuse.get_or_insert_with(|| "every block was empty".into());
+        tally.no_cases_reason.get_or_insert_with(|| "every block was empty".into());
         Ok(())
     }
 }

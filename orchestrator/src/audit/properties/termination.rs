@@ -5,15 +5,19 @@ use amp_nodes::store::{BLOCKS, Log, StoreError};
 
 use crate::audit::{
     Property, Violation,
-    reader::{Walk, validator_logs::Witness},
+    reader::{ChainReader, validator_logs::ValidatorLogs},
     report::Tally,
 };
 
 pub struct Termination;
 
 /// A payload of the block that `stuck` did not finalize, as some other validator has it.
-fn first_unfinalized(stuck: &Witness, walk: &Walk) -> Result<Option<PayloadId>, StoreError> {
-    let Some(ahead) = walk.witnesses.iter().find(|other| other.finalized > stuck.finalized) else {
+fn first_unfinalized(
+    stuck: &ValidatorLogs,
+    reader: &ChainReader,
+) -> Result<Option<PayloadId>, StoreError> {
+    let Some(ahead) = reader.validators.iter().find(|other| other.finalized > stuck.finalized)
+    else {
         return Ok(None);
     };
     let entry =
@@ -22,23 +26,27 @@ fn first_unfinalized(stuck: &Witness, walk: &Walk) -> Result<Option<PayloadId>, 
 }
 
 impl Property for Termination {
-    fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        let dues = match walk.case.facts.dues() {
-            Ok(dues) if !walk.has_forked() => dues,
+    fn finish(&mut self, reader: &ChainReader, tally: &mut Tally) -> Result<(), StoreError> {
+        let obligations = match reader.input.journal.obligations() {
+            Ok(obligations) if !reader.has_forked() => obligations,
             outcome => {
-                tally.excuse = Some(outcome.err().unwrap_or("the chain has forked").into());
+                tally.no_cases_reason =
+                    Some(outcome.err().unwrap_or("the chain has forked").into());
                 return Ok(());
             }
         };
-        for witness in
-            walk.witnesses.iter().filter(|witness| dues.validators.contains(&witness.name))
+        for validator in reader
+            .validators
+            .iter()
+            .filter(|validator| obligations.validators.contains(&validator.name))
         {
             tally.checked += 1;
-            let (node, next, target) = (witness.name, witness.finalized + 1, dues.target);
+            let (node, next, target) =
+                (validator.name, validator.finalized + 1, obligations.target);
             if next <= target {
-                let payload = first_unfinalized(witness, walk)?;
+                let payload = first_unfinalized(validator, reader)?;
                 let holds = payload
-                    .map(|id| format!(", which holds {}", walk.describe(&id)))
+                    .map(|id| format!(", which holds {}", reader.describe(&id)))
                     .unwrap_or_default();
                 let message = format!(
                     "{node} did not finalize height {next}{holds}\nwith every link healed, it owed all heights up to {target}"

@@ -13,9 +13,9 @@ use amp_nodes::store::StoreError;
 use crate::{
     audit::{
         Property, Violation,
-        chain::Turns,
+        chain::NextSequences,
         checks,
-        reader::{Level, Version, Walk},
+        reader::{BlockVersion, ChainReader, HeightRecords},
         report::Tally,
     },
     console::list,
@@ -25,33 +25,40 @@ use crate::{
 pub struct Validity {
     /// What each validator decided at the height before.
     previous: HashMap<NodeName, ValueId>,
-    turns: Turns,
+    next_sequences: NextSequences,
 }
 
 /// Why a payload of a block is not valid, if it is not.
 fn payload_flaw(
     id: &PayloadId,
-    version: &Version,
+    version: &BlockVersion,
     height: Height,
-    walk: &Walk,
+    reader: &ChainReader,
 ) -> Result<Option<String>, StoreError> {
     match version.payloads.get(id) {
-        Some((payload, _)) => checks::payload_flaw(payload, walk.is_within_budget(height), walk),
+        Some((payload, _)) => {
+            checks::payload_flaw(payload, reader.is_within_budget(height), reader)
+        }
         None => Ok(Some("no correct validator holds it".into())),
     }
 }
 
 impl Property for Validity {
-    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        let height = level.height;
-        tally.checked += u64::from(!level.decisions.is_empty());
+    fn visit(
+        &mut self,
+        records: &HeightRecords,
+        reader: &ChainReader,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        let height = records.height;
+        tally.checked += u64::from(!records.decisions.is_empty());
         let mut values: HashMap<(ValueId, Option<ValueId>), Result<(), String>> = HashMap::new();
-        for (node, decision) in &level.decisions {
+        for (node, decision) in &records.decisions {
             let (value, parent) = (&decision.value, self.previous.get(node).copied());
-            let outcome = checks::certificate(&decision.commit, height, Some(value.id()), walk)
+            let outcome = checks::certificate(&decision.commit, height, Some(value.id()), reader)
                 .map_err(|cause| format!("the commit is not valid: {cause}"))
                 .and_then(|()| {
-                    let check = || checks::value(value, height, parent, walk);
+                    let check = || checks::value(value, height, parent, reader);
                     values.entry((value.id(), parent)).or_insert_with(check).clone()
                 });
             if let Err(cause) = outcome {
@@ -63,26 +70,27 @@ impl Property for Validity {
             }
         }
         self.previous =
-            level.decisions.iter().map(|(node, decision)| (*node, decision.value.id())).collect();
+            records.decisions.iter().map(|(node, decision)| (*node, decision.value.id())).collect();
 
-        let mut chains_turns: Option<Turns> = None;
-        for version in &level.blocks {
+        let mut chains_turns: Option<NextSequences> = None;
+        for version in &records.blocks {
             let mut fail = |payload: Option<PayloadId>, cause: String| {
                 let message =
                     format!("the block of {} at height {height} {cause}", list(&version.nodes));
                 tally.violated(Violation::new(height, &version.nodes, message).about(payload));
             };
-            let Some(decision) = level.decision_of(version) else {
+            let Some(decision) = records.decision_of(version) else {
                 // A power loss can take the last decisions and leave their blocks.
-                if !version.nodes.iter().all(|node| walk.case.facts.lost_power.contains(node)) {
+                if !version.nodes.iter().all(|node| reader.input.journal.lost_power.contains(node))
+                {
                     fail(None, "comes from no decision".into());
                 }
                 continue;
             };
-            let mut turns: Turns = self.turns.clone();
-            let sound: BTreeSet<PayloadId> = turns.order(&decision.value, walk);
-            chains_turns.get_or_insert(turns);
-            let is_in_order = match walk.case.genesis.protocol {
+            let mut next_sequences: NextSequences = self.next_sequences.clone();
+            let sound: BTreeSet<PayloadId> = next_sequences.order(&decision.value, reader);
+            chains_turns.get_or_insert(next_sequences);
+            let is_in_order = match reader.input.genesis.protocol {
                 Protocol::Amp => version.block.payloads.is_sorted(),
                 Protocol::Tendermint => version.block.payloads == decision.value.parts(),
             };
@@ -92,7 +100,7 @@ impl Property for Validity {
             for id in sound.iter().filter(|id| !version.block.payloads.contains(id)) {
                 fail(
                     Some(*id),
-                    format!("lacks {}, which the decided value makes sound", walk.describe(id)),
+                    format!("lacks {}, which the decided value makes sound", reader.describe(id)),
                 );
             }
             for id in &version.block.payloads {
@@ -101,28 +109,30 @@ impl Property for Validity {
                         Some(*id),
                         format!(
                             "has {}, which the decided value does not make sound",
-                            walk.describe(id)
+                            reader.describe(id)
                         ),
                     );
-                } else if let Some(cause) = payload_flaw(id, version, height, walk)? {
+                } else if let Some(cause) = payload_flaw(id, version, height, reader)? {
                     fail(
                         Some(*id),
-                        format!("has {}, which is not valid: {cause}", walk.describe(id)),
+                        format!("has {}, which is not valid: {cause}", reader.describe(id)),
                     );
                 }
             }
         }
-        self.turns = chains_turns.unwrap_or_else(|| self.turns.clone());
+        self.next_sequences = chains_turns.unwrap_or_else(|| self.next_sequences.clone());
         Ok(())
     }
 
-    fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
+    fn finish(&mut self, reader: &ChainReader, tally: &mut Tally) -> Result<(), StoreError> {
         for (node, id) in
-            walk.always_correct().flat_map(|it| it.spoilt.iter().map(|id| (it.name, id)))
+            reader.always_correct().flat_map(|it| it.corrupt.iter().map(|id| (it.name, id)))
         {
-            let message =
-                format!("{node} stored {} with bytes that do not match its id", walk.describe(id));
-            tally.violated(Violation::new(walk.finalized_at(id)?, &[node], message).about(*id));
+            let message = format!(
+                "{node} stored {} with bytes that do not match its id",
+                reader.describe(id)
+            );
+            tally.violated(Violation::new(reader.finalized_at(id)?, &[node], message).about(*id));
         }
         Ok(())
     }

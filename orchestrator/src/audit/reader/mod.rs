@@ -24,13 +24,13 @@ use ed25519_dalek::VerifyingKey;
 
 use self::{
     statuses::{Statuses, WrongStatus},
-    validator_logs::{Messages, OFFSET_BITS, Witness},
+    validator_logs::{Messages, OFFSET_BITS, ValidatorLogs},
 };
-use super::{Case, chain::Chain, checks, index::Memo};
+use super::{AuditInput, chain::Chain, checks, index::Table};
 
-pub struct Walk<'a> {
-    pub case: &'a Case,
-    pub witnesses: Vec<Witness<'a>>,
+pub struct ChainReader<'a> {
+    pub input: &'a AuditInput,
+    pub validators: Vec<ValidatorLogs<'a>>,
     pub chain: Chain,
     /// Whether nodes may be writing, so that the logs do not all end at one moment.
     pub is_live: bool,
@@ -46,10 +46,10 @@ pub struct Walk<'a> {
 
 /// All that the correct validators hold for one height.
 #[derive(Default)]
-pub struct Level {
+pub struct HeightRecords {
     pub height: Height,
     /// The distinct blocks. The first, which most validators have, is the chain's.
-    pub blocks: Vec<Version>,
+    pub blocks: Vec<BlockVersion>,
     pub decisions: Vec<(NodeName, Decision)>,
     /// What each really signed. A message for an earlier height is here if it was logged late.
     pub signed: Vec<(NodeName, ConsensusMessage)>,
@@ -59,7 +59,7 @@ pub struct Level {
     pub wals: BTreeMap<NodeName, Vec<WalEntry>>,
 }
 
-pub struct Version {
+pub struct BlockVersion {
     pub nodes: Vec<NodeName>,
     pub block: Block,
     pub hash: Hash,
@@ -68,9 +68,9 @@ pub struct Version {
     pub wrong_statuses: Vec<WrongStatus>,
 }
 
-impl Level {
+impl HeightRecords {
     /// A decision of the value that `version` says it comes from; its own validators' if possible.
-    pub fn decision_of(&self, version: &Version) -> Option<&Decision> {
+    pub fn decision_of(&self, version: &BlockVersion) -> Option<&Decision> {
         let own = self.decisions.iter().find(|(node, _)| version.nodes.contains(node));
         own.or_else(|| self.decisions.iter().find(|(_, it)| it.value.id() == version.block.value))
             .map(|(_, it)| it)
@@ -100,7 +100,7 @@ impl Level {
     fn add_block(&mut self, node: NodeName, block: Block) {
         match self.blocks.iter_mut().find(|version| version.block == block) {
             Some(version) => version.nodes.push(node),
-            None => self.blocks.push(Version {
+            None => self.blocks.push(BlockVersion {
                 nodes: vec![node],
                 hash: block.hash(),
                 block,
@@ -110,10 +110,15 @@ impl Level {
         }
     }
 
-    fn add_messages(&mut self, node: NodeName, Messages { signed, wal }: Messages, walk: &Walk) {
+    fn add_messages(
+        &mut self,
+        node: NodeName,
+        Messages { signed, wal }: Messages,
+        reader: &ChainReader,
+    ) {
         for message in signed {
             let outcome = match message.author() {
-                Some((by, _)) if node == by.into() => checks::message(&message, walk),
+                Some((by, _)) if node == by.into() => checks::message(&message, reader),
                 _ => Err("it is not its own".into()),
             };
             match outcome {
@@ -127,25 +132,25 @@ impl Level {
     }
 }
 
-impl<'a> Walk<'a> {
-    pub fn open(case: &'a Case) -> Result<Self, StoreError> {
-        let facts = &case.facts;
-        let validators = case.disks.iter().filter(|(name, _)| {
-            name.is_validator() && !name.twin && facts.correct_until(*name) > 0
+impl<'a> ChainReader<'a> {
+    pub fn open(input: &'a AuditInput) -> Result<Self, StoreError> {
+        let journal = &input.journal;
+        let disks = input.disks.iter().filter(|(name, _)| {
+            name.is_validator() && !name.twin && journal.correct_until(*name) > 0
         });
-        let homes = || case.disks.iter().filter_map(|(_, disk)| disk.directory());
-        let is_live = (facts.starts > 0 && facts.dues.is_none())
+        let homes = || input.disks.iter().filter_map(|(_, disk)| disk.directory());
+        let is_live = (journal.starts > 0 && journal.obligations.is_none())
             || homes().any(|home| Home(home.into()).is_running());
         // A log's length is fixed when it is opened. If the nodes are running, this order makes
         // sure that all which an opened block rests on is within the logs that are opened later.
-        // An error comes again when its witness is opened.
-        validators.clone().for_each(|(_, disk)| drop(Log::open(disk, &BLOCKS)));
-        validators.clone().for_each(|(_, disk)| drop(Log::open(disk, &DECISIONS)));
-        let mut witnesses: Vec<Witness> = Vec::new();
-        for (name, disk) in validators {
-            match Witness::open(*name, disk, case, is_live) {
-                Err(_) if !facts.is_correct(*name) => {}
-                opened => witnesses.push(opened?),
+        // An error comes again when its validator is opened.
+        disks.clone().for_each(|(_, disk)| drop(Log::open(disk, &BLOCKS)));
+        disks.clone().for_each(|(_, disk)| drop(Log::open(disk, &DECISIONS)));
+        let mut validators: Vec<ValidatorLogs> = Vec::new();
+        for (name, disk) in disks {
+            match ValidatorLogs::open(*name, disk, input, is_live) {
+                Err(_) if !journal.is_correct(*name) => {}
+                opened => validators.push(opened?),
             }
         }
         let scratch = homes()
@@ -153,10 +158,10 @@ impl<'a> Walk<'a> {
             .map(|_| tempfile::tempdir())
             .transpose()
             .map_err(|cause| StoreError::Io { path: std::env::temp_dir(), cause })?;
-        let members = &case.genesis.validators.members;
-        let mut walk = Self {
-            case,
-            witnesses,
+        let members = &input.genesis.validators.members;
+        let mut reader = Self {
+            input,
+            validators,
             chain: Chain::default(),
             is_live,
             total_power: members.iter().map(|member| member.power).sum(),
@@ -168,39 +173,39 @@ impl<'a> Walk<'a> {
             _scratch: scratch,
         };
         // A payload's copy is taken from the holder that stayed correct the longest.
-        let mut places: Vec<usize> = (0..walk.witnesses.len()).collect();
-        places.sort_by_key(|place| Reverse(walk.witnesses[*place].until));
+        let mut places: Vec<usize> = (0..reader.validators.len()).collect();
+        places.sort_by_key(|place| Reverse(reader.validators[*place].until));
         for place in places {
-            let spoilt = walk.witnesses[place].index_payloads(place, &walk);
-            walk.witnesses[place].spoilt = walk.witnesses[place].read(1, |_| spoilt)?;
+            let corrupt = reader.validators[place].index_payloads(place, &reader);
+            reader.validators[place].corrupt = reader.validators[place].read(1, |_| corrupt)?;
         }
-        Ok(walk)
+        Ok(reader)
     }
 
-    pub fn next_level(&mut self) -> Result<Option<Level>, StoreError> {
+    pub fn next_height(&mut self) -> Result<Option<HeightRecords>, StoreError> {
         self.height += 1;
         let (height, is_live) = (self.height, self.is_live);
-        let mut level = Level { height, ..Level::default() };
-        for witness in self.witnesses.iter_mut().filter(|witness| !witness.has_forked) {
-            let (decision, block) = witness.read(height, Witness::next_height)?;
-            level.decisions.extend(decision.map(|it| (witness.name, it)));
+        let mut records = HeightRecords { height, ..HeightRecords::default() };
+        for validator in self.validators.iter_mut().filter(|validator| !validator.has_forked) {
+            let (decision, block) = validator.read(height, ValidatorLogs::next_height)?;
+            records.decisions.extend(decision.map(|it| (validator.name, it)));
             if let Some(block) = block {
-                witness.finalized = height;
-                level.add_block(witness.name, block);
+                validator.finalized = height;
+                records.add_block(validator.name, block);
             }
         }
-        // Past the last decision, whatever was signed comes in one last level.
-        let is_past_end = level.blocks.is_empty() && level.decisions.is_empty();
+        // Past the last decision, whatever was signed comes in one last set of records.
+        let is_past_end = records.blocks.is_empty() && records.decisions.is_empty();
         let last: Height = if is_past_end { Height::MAX } else { height };
-        for place in 0..self.witnesses.len() {
-            let witness = &mut self.witnesses[place];
-            if !(is_past_end && witness.has_forked) {
-                let messages = witness.read(height, |it| it.messages_to(last, is_live))?;
-                level.add_messages(witness.name, messages, self);
+        for place in 0..self.validators.len() {
+            let validator = &mut self.validators[place];
+            if !(is_past_end && validator.has_forked) {
+                let messages = validator.read(height, |it| it.messages_to(last, is_live))?;
+                records.add_messages(validator.name, messages, self);
             }
         }
-        level.blocks.sort_by_key(|version| Reverse(version.nodes.len()));
-        for version in &mut level.blocks {
+        records.blocks.sort_by_key(|version| Reverse(version.nodes.len()));
+        for version in &mut records.blocks {
             for id in &version.block.payloads {
                 let Some(payload) = self.copy(id, height)? else { continue };
                 let transactions = payload.transactions().unwrap_or_default();
@@ -208,72 +213,73 @@ impl<'a> Walk<'a> {
                 version.payloads.insert(*id, (payload, transactions.collect()));
             }
         }
-        self.statuses.judge(height, &mut level.blocks);
-        let is_empty = level.signed.is_empty() && level.forged.is_empty() && level.wals.is_empty();
-        Ok(Some(level).filter(|_| !(is_past_end && is_empty)))
+        self.statuses.judge(height, &mut records.blocks);
+        let is_empty =
+            records.signed.is_empty() && records.forged.is_empty() && records.wals.is_empty();
+        Ok(Some(records).filter(|_| !(is_past_end && is_empty)))
     }
 
-    /// Adds the level's decision and block to the chain.
-    pub fn remember(&mut self, level: Level) -> Result<(), StoreError> {
+    /// Adds a height's decision and block to the chain.
+    pub fn append_to_chain(&mut self, records: HeightRecords) -> Result<(), StoreError> {
         let verified = self.verified.get_mut();
         verified.swap(0, 1);
         verified[0].clear();
-        if self.follows_chain(&level) {
+        if self.follows_chain(&records) {
             let mut chain = std::mem::take(&mut self.chain);
-            match level.decided() {
+            match records.decided() {
                 Some(value) => chain.extend(value, self)?,
-                None => chain.is_split = !level.decisions.is_empty(),
+                None => chain.is_split = !records.decisions.is_empty(),
             }
             self.chain = chain;
         }
-        let Some((chains, others)) = level.blocks.split_first() else { return Ok(()) };
-        for witness in &mut self.witnesses {
-            witness.has_forked |=
-                others.iter().any(|version| version.nodes.contains(&witness.name));
+        let Some((chains, others)) = records.blocks.split_first() else { return Ok(()) };
+        for validator in &mut self.validators {
+            validator.has_forked |=
+                others.iter().any(|version| version.nodes.contains(&validator.name));
         }
         let mut ids = chains.block.payloads.iter();
-        ids.try_for_each(|id| self.note_first(Memo::Finalized, id.as_bytes(), level.height))
+        ids.try_for_each(|id| self.note_first(Table::Finalized, id.as_bytes(), records.height))
     }
 
     /// Whether all correct validators decided alike at every height before this one.
-    pub fn follows_chain(&self, level: &Level) -> bool {
-        level.height == self.chain.height + 1
+    pub fn follows_chain(&self, records: &HeightRecords) -> bool {
+        records.height == self.chain.height + 1
     }
 
     pub fn has_forked(&self) -> bool {
-        self.witnesses.iter().any(|witness| witness.has_forked)
+        self.validators.iter().any(|validator| validator.has_forked)
     }
 
     /// The validators that were still correct when `height` was decided.
-    pub fn correct_at(&self, height: Height) -> impl Iterator<Item = &Witness<'a>> {
-        self.witnesses.iter().filter(move |witness| height <= witness.until)
+    pub fn correct_at(&self, height: Height) -> impl Iterator<Item = &ValidatorLogs<'a>> {
+        self.validators.iter().filter(move |validator| height <= validator.until)
     }
 
-    pub fn always_correct(&self) -> impl Iterator<Item = &Witness<'a>> {
+    pub fn always_correct(&self) -> impl Iterator<Item = &ValidatorLogs<'a>> {
         self.correct_at(Height::MAX)
     }
 
     /// Whether at most f had turned Byzantine when `height` was decided.
     pub fn is_within_budget(&self, height: Height) -> bool {
-        let correct: u64 = self.power(self.correct_at(height).map(|witness| witness.id));
-        self.total_power - correct <= self.case.genesis.validators.faulty_power
+        let correct: u64 = self.power(self.correct_at(height).map(|validator| validator.id));
+        self.total_power - correct <= self.input.genesis.validators.faulty_power
     }
 
-    pub fn recall(&self, memo: Memo, key: &[u8; 32]) -> Result<Option<u64>, StoreError> {
-        self.index.borrow().get(&(memo as u8, *key))
+    pub fn recall(&self, table: Table, key: &[u8; 32]) -> Result<Option<u64>, StoreError> {
+        self.index.borrow().get(&(table as u8, *key))
     }
 
-    pub fn note(&self, memo: Memo, key: &[u8; 32], value: u64) -> Result<(), StoreError> {
-        self.index.borrow_mut().insert((memo as u8, *key), value)
+    pub fn note(&self, table: Table, key: &[u8; 32], value: u64) -> Result<(), StoreError> {
+        self.index.borrow_mut().insert((table as u8, *key), value)
     }
 
     /// Notes `value`, unless `key` has one already.
-    pub fn note_first(&self, memo: Memo, key: &[u8; 32], value: u64) -> Result<(), StoreError> {
-        self.recall(memo, key)?.map_or_else(|| self.note(memo, key, value), |_| Ok(()))
+    pub fn note_first(&self, table: Table, key: &[u8; 32], value: u64) -> Result<(), StoreError> {
+        self.recall(table, key)?.map_or_else(|| self.note(table, key, value), |_| Ok(()))
     }
 
     pub fn finalized_at(&self, id: &PayloadId) -> Result<Option<Height>, StoreError> {
-        self.recall(Memo::Finalized, id.as_bytes())
+        self.recall(Table::Finalized, id.as_bytes())
     }
 
     pub fn payload(&self, id: &PayloadId) -> Result<Option<Payload>, StoreError> {
@@ -282,8 +288,8 @@ impl<'a> Walk<'a> {
 
     /// A payload, if a validator that was correct at `height` holds it.
     fn copy(&self, id: &PayloadId, height: Height) -> Result<Option<Payload>, StoreError> {
-        let Some(place) = self.recall(Memo::Copy, id.as_bytes())? else { return Ok(None) };
-        let holder = &self.witnesses[(place >> OFFSET_BITS) as usize];
+        let Some(place) = self.recall(Table::Copy, id.as_bytes())? else { return Ok(None) };
+        let holder = &self.validators[(place >> OFFSET_BITS) as usize];
         Ok(match holder.payloads.read(place & ((1 << OFFSET_BITS) - 1))?.record {
             PayloadRecord::Held(payload) if height <= holder.until => Some(payload),
             _ => None,
@@ -299,7 +305,7 @@ impl<'a> Walk<'a> {
     }
 
     pub fn is_signed_by<T: Statement>(&self, validator: ValidatorId, signed: &Signed<T>) -> bool {
-        let entry = (signed.digest(&self.case.genesis.chain_id), validator, signed.signature);
+        let entry = (signed.digest(&self.input.genesis.chain_id), validator, signed.signature);
         let mut verified = self.verified.borrow_mut();
         let key = self.keys.get(usize::from(validator.0)).and_then(Option::as_ref);
         if verified[0].contains(&entry) {
@@ -322,7 +328,7 @@ impl<'a> Walk<'a> {
         let distinct: BTreeSet<ValidatorId> = validators.into_iter().collect();
         distinct
             .into_iter()
-            .filter_map(|it| self.case.genesis.validators.get(it))
+            .filter_map(|it| self.input.genesis.validators.get(it))
             .map(|it| it.power)
             .sum()
     }

@@ -10,7 +10,7 @@ use amp::{
     types::{Height, Receipt, Status},
 };
 
-use super::{Version, Walk};
+use super::{BlockVersion, ChainReader};
 use crate::{audit::Violation, console::list};
 
 #[derive(Default)]
@@ -27,10 +27,10 @@ pub struct WrongStatus {
 }
 
 impl WrongStatus {
-    pub fn violation(&self, version: &Version, walk: &Walk) -> Violation {
+    pub fn violation(&self, version: &BlockVersion, reader: &ChainReader) -> Violation {
         let Self { height, receipt, why } = self;
         let payload = version.block.payloads.get(receipt.payload as usize);
-        let of = payload.map(|id| format!(" of {}", walk.describe(id))).unwrap_or_default();
+        let of = payload.map(|id| format!(" of {}", reader.describe(id))).unwrap_or_default();
         let message = format!(
             "at height {height}, {} gave transaction {}{of} the status {}, though {why}",
             list(&version.nodes),
@@ -43,7 +43,7 @@ impl WrongStatus {
 
 impl Statuses {
     /// Finds the wrong statuses in each block of a height, and remembers what the first one ran.
-    pub fn judge(&mut self, height: Height, blocks: &mut [Version]) {
+    pub fn judge(&mut self, height: Height, blocks: &mut [BlockVersion]) {
         self.ran = self.ran.split_off(&height);
         let mut chains_runs: Option<HashSet<(Height, Hash)>> = None;
         for version in blocks {

@@ -16,28 +16,28 @@ use amp_nodes::store::{
     log::{Entry, Reader},
 };
 
-use super::Walk;
+use super::ChainReader;
 use crate::audit::{
-    Case, incarnations,
-    incarnations::{Life, Lives},
-    index::{Memo, key_at, key_of},
+    AuditInput, incarnations,
+    incarnations::{Incarnation, Incarnations},
+    index::{Table, key_at, key_of},
 };
 
-/// A [`Memo::Copy`] has the witness's place above this many bits of offset.
+/// A [`Table::Copy`] has the validator's place above this many bits of offset.
 pub const OFFSET_BITS: u32 = 56;
 
-pub struct Witness<'a> {
+pub struct ValidatorLogs<'a> {
     pub name: NodeName,
     pub id: ValidatorId,
     pub disk: &'a Disk,
     /// The last height at which it is correct.
     pub until: Height,
-    pub lives: Lives,
+    pub incarnations: Incarnations,
     pub finalized: Height,
     /// The payloads of its own whose bytes do not match their header.
-    pub spoilt: Vec<PayloadId>,
-    /// The highest height at which it signed in each life.
-    pub signed_heights: BTreeMap<Life, Height>,
+    pub corrupt: Vec<PayloadId>,
+    /// The highest height at which it signed in each incarnation.
+    pub signed_heights: BTreeMap<Incarnation, Height>,
     /// Whether it left the chain that the others are on. Its later heights are not read.
     pub has_forked: bool,
     pub payloads: Log<PayloadRecord>,
@@ -57,12 +57,12 @@ pub struct Messages {
     pub wal: Vec<WalEntry>,
 }
 
-impl<'a> Witness<'a> {
+impl<'a> ValidatorLogs<'a> {
     /// A running node may start its WAL over as we read, having recorded all that it signed.
     pub fn open(
         name: NodeName,
         disk: &'a Disk,
-        case: &Case,
+        input: &AuditInput,
         is_live: bool,
     ) -> Result<Self, StoreError> {
         let (signed, wal) = (Log::open(disk, &SIGNED)?, Log::open(disk, &WAL)?);
@@ -84,15 +84,15 @@ impl<'a> Witness<'a> {
             name,
             id: ValidatorId(name.index),
             disk,
-            until: case.facts.correct_until(name),
+            until: input.journal.correct_until(name),
             finalized: 0,
-            spoilt: Vec::new(),
+            corrupt: Vec::new(),
             signed_heights: BTreeMap::new(),
             has_forked: false,
             blocks: Log::open(disk, &BLOCKS)?.reader(),
             decisions: Log::open(disk, &DECISIONS)?.reader(),
             payloads: Log::open(disk, &PAYLOADS)?,
-            lives: Lives::read(disk, &case.genesis)?,
+            incarnations: Incarnations::read(disk, &input.genesis)?,
             signed: signed.reader().peekable(),
             wal: wal.reader().peekable(),
             in_wal,
@@ -105,11 +105,14 @@ impl<'a> Witness<'a> {
     }
 
     /// A Byzantine node's logs need not be readable, so only a correct node's errors count.
-    pub fn excuse(&self, outcome: Result<(), StoreError>) -> Result<(), StoreError> {
+    pub fn ignore_error_if_faulty(
+        &self,
+        outcome: Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
         if self.is_always_correct() { outcome } else { Ok(()) }
     }
 
-    /// Reads with `read`. A node that turned is no witness from where its logs cannot be read.
+    /// Reads with `read`. A node that turned Byzantine is ignored from where its logs cannot be read.
     pub fn read<T: Default>(
         &mut self,
         height: Height,
@@ -119,7 +122,7 @@ impl<'a> Witness<'a> {
             return Ok(T::default());
         }
         read(self).or_else(|error| {
-            self.excuse(Err(error))?;
+            self.ignore_error_if_faulty(Err(error))?;
             self.until = height - 1;
             Ok(T::default())
         })
@@ -138,7 +141,7 @@ impl<'a> Witness<'a> {
         {
             let Entry { offset, record, .. } = entry?;
             let highest =
-                self.signed_heights.entry(self.lives.of_signed_record(offset)).or_default();
+                self.signed_heights.entry(self.incarnations.of_signed_record(offset)).or_default();
             *highest = record.height().max(*highest);
             messages.signed.push(record);
         }
@@ -165,23 +168,27 @@ impl<'a> Witness<'a> {
     /// Its proposer had at most `own` payloads pending.
     pub fn ageing_flaw(
         &self,
-        life: Life,
+        incarnation: Incarnation,
         (since, own): (Option<Height>, u64),
         height: Height,
-        case: &Case,
+        input: &AuditInput,
     ) -> Option<String> {
         // An overdue payload may give way to an earlier one, if its proposer's quota is full.
         let is_overdue =
             since.is_some_and(|it| height.saturating_sub(it) > limits::HEIGHTS_TO_ORDER);
-        let is_full =
-            self.lives.start(life).is_some_and(|it| own >= incarnations::quota(it, &case.genesis));
-        if is_overdue && is_full && !case.genesis.fifo {
+        let is_full = self
+            .incarnations
+            .start(incarnation)
+            .is_some_and(|it| own >= incarnations::quota(it, &input.genesis));
+        if is_overdue && is_full && !input.genesis.fifo {
             return None;
         }
-        let least: Option<u64> = match self.lives.start(life) {
-            Some(start) => incarnations::ageing(start, &case.genesis),
+        let least: Option<u64> = match self.incarnations.start(incarnation) {
+            Some(start) => incarnations::ageing(start, &input.genesis),
             // The setting is known only for the last start, and may have been as low as 1 before.
-            None => (!case.genesis.fifo && (case.ageing > 0 || case.facts.starts > 1)).then_some(1),
+            None => {
+                (!input.genesis.fifo && (input.ageing > 0 || input.journal.starts > 1)).then_some(1)
+            }
         };
         match (least, since) {
             (None, _) => Some("nothing ages under its settings".into()),
@@ -192,10 +199,14 @@ impl<'a> Witness<'a> {
         }
     }
 
-    /// Notes what this witness, which is in `place`, stored, made pending and rightly aged out.
-    /// Returns the payloads whose bytes are spoilt.
-    pub fn index_payloads(&self, place: usize, walk: &Walk) -> Result<Vec<PayloadId>, StoreError> {
-        let mut spoilt: Vec<PayloadId> = Vec::new();
+    /// Notes what this validator, which is in `place`, stored, made pending and rightly aged out.
+    /// Returns the payloads whose bytes are corrupt.
+    pub fn index_payloads(
+        &self,
+        place: usize,
+        reader: &ChainReader,
+    ) -> Result<Vec<PayloadId>, StoreError> {
+        let mut corrupt: Vec<PayloadId> = Vec::new();
         // What is ordered is not known yet, so this only bounds what one proposer has pending.
         // `attestation` holds each record to the exact count.
         let mut ever_pending: u64 = 0;
@@ -204,44 +215,44 @@ impl<'a> Witness<'a> {
             match record {
                 PayloadRecord::Held(payload) => {
                     let id = payload.id();
-                    walk.note_first(Memo::Held, &key_at(place, &id), offset)?;
+                    reader.note_first(Table::Held, &key_at(place, &id), offset)?;
                     if Payload::hash_body(&payload.body) == payload.header.body_hash {
                         let copy: u64 = (place as u64) << OFFSET_BITS | offset;
-                        walk.note_first(Memo::Copy, id.as_bytes(), copy)?;
+                        reader.note_first(Table::Copy, id.as_bytes(), copy)?;
                     } else {
-                        spoilt.push(id);
+                        corrupt.push(id);
                     }
                 }
                 PayloadRecord::Pending { header, height } => {
                     ever_pending += 1;
                     let key = key_at(place, &header.id());
-                    if walk.recall(Memo::Pending, &key)?.unwrap_or(0) == 0 {
-                        walk.note(Memo::Pending, &key, height.saturating_add(1))?;
+                    if reader.recall(Table::Pending, &key)?.unwrap_or(0) == 0 {
+                        reader.note(Table::Pending, &key, height.saturating_add(1))?;
                     }
                 }
                 PayloadRecord::Aged { ids, height } => {
-                    let life = self.lives.of_payload_record(offset);
+                    let incarnation = self.incarnations.of_payload_record(offset);
                     for id in ids {
                         let key = key_at(place, &id);
                         let since =
-                            walk.recall(Memo::Pending, &key)?.and_then(|it| it.checked_sub(1));
-                        walk.note(Memo::Pending, &key, 0)?;
+                            reader.recall(Table::Pending, &key)?.and_then(|it| it.checked_sub(1));
+                        reader.note(Table::Pending, &key, 0)?;
                         if self
-                            .ageing_flaw(life, (since, ever_pending), height, walk.case)
+                            .ageing_flaw(incarnation, (since, ever_pending), height, reader.input)
                             .is_some()
                         {
                             continue;
                         }
-                        walk.note(Memo::Aged, &key_of(&(id, height)), 1)?;
+                        reader.note(Table::Aged, &key_of(&(id, height)), 1)?;
                         // A crash can keep this record and lose the decision that led to it. The
                         // validator then votes at that height again, without the payload.
-                        if self.lives.floor(life) < height {
-                            walk.note(Memo::Aged, &key_of(&(id, height - 1)), 1)?;
+                        if self.incarnations.floor(incarnation) < height {
+                            reader.note(Table::Aged, &key_of(&(id, height - 1)), 1)?;
                         }
                     }
                 }
             }
         }
-        Ok(spoilt)
+        Ok(corrupt)
     }
 }

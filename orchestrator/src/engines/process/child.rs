@@ -35,7 +35,7 @@ pub const LOG_BYTES: u64 = 4 * 1024 * 1024;
 pub struct Child {
     process: tokio::process::Child,
     /// Never written. The node ends when this closes, however the orchestrator ends.
-    _lifeline: Option<ChildStdin>,
+    _parent_pipe: Option<ChildStdin>,
     /// Ends with the last line that the node wrote.
     log: JoinHandle<String>,
 }
@@ -55,7 +55,7 @@ impl Child {
             .spawn()?;
         let output = process.stderr.take().ok_or(io::ErrorKind::BrokenPipe)?;
         let log = tokio::spawn(keep_log(output, home.0.clone()));
-        Ok(Self { _lifeline: process.stdin.take(), process, log })
+        Ok(Self { _parent_pipe: process.stdin.take(), process, log })
     }
 
     pub fn pid(&self) -> Option<u32> {
@@ -76,7 +76,7 @@ impl Child {
     /// Waits for the end, and says what it was. It may be cancelled, but must finish only once.
     pub async fn exit(&mut self) -> Exit {
         let status = self.process.wait().await.ok();
-        let last_words = (&mut self.log).await.unwrap_or_default();
+        let last_line = (&mut self.log).await.unwrap_or_default();
         let killed = |cause: String| Exit { cause, was_killed: true };
         match status
             .and_then(|status| status.signal())
@@ -86,12 +86,12 @@ impl Child {
                 killed(format!("was killed by {signal}"))
             }
             Some(signal) => {
-                Exit { cause: format!("ended on {signal}: {last_words}"), was_killed: false }
+                Exit { cause: format!("ended on {signal}: {last_line}"), was_killed: false }
             }
             None => match status.and_then(|status| status.code()).unwrap_or(-1) {
                 0 => killed("was stopped from outside".into()),
                 code => Exit {
-                    cause: format!("exited with code {code}: {last_words}"),
+                    cause: format!("exited with code {code}: {last_line}"),
                     was_killed: false,
                 },
             },

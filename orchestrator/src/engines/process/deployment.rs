@@ -20,7 +20,7 @@ use crate::{
     spec::testnet::{Testnet, key_of},
 };
 
-pub struct Site {
+pub struct Deployment {
     pub dir: RunDir,
     pub testnet: Testnet,
     pub genesis: Genesis,
@@ -31,7 +31,7 @@ pub struct Site {
     _claim: File,
 }
 
-impl Site {
+impl Deployment {
     /// Resumes the chain in `dir`, or makes one. `describe` is given the stored testnet, if it is
     /// to be resumed. Nothing is changed until the description and the ports have proved good.
     pub fn prepare(
@@ -67,11 +67,13 @@ impl Site {
             resumed.is_some_and(|it| (it.host, it.port) == (testnet.host, testnet.port));
         let mut ports = Ports::default();
         let (http, nodes) = match &old {
-            Some(old) if stays_put && !must_move => hold_again(old, &mut ports)?,
-            Some(old) => {
-                allot(&testnet, old.nodes.iter().map(|node| node.name).collect(), &mut ports)?
-            }
-            None => allot(&testnet, testnet.nodes(), &mut ports)?,
+            Some(old) if stays_put && !must_move => reserve_old_ports(old, &mut ports)?,
+            Some(old) => allocate_ports(
+                &testnet,
+                old.nodes.iter().map(|node| node.name).collect(),
+                &mut ports,
+            )?,
+            None => allocate_ports(&testnet, testnet.nodes(), &mut ports)?,
         };
 
         let secret = rundir::random_secret()?;
@@ -85,7 +87,7 @@ impl Site {
         let keys: Vec<SecretKey> =
             nodes.iter().map(|node| key(node.name)).collect::<Result<_, _>>()?;
         if old.is_none() {
-            dir.sweep()?;
+            dir.remove_files()?;
             home::write_json(&dir.join(home::GENESIS), &genesis)?;
         }
         let journal = Journal::open(&dir.join(rundir::JOURNAL))?;
@@ -94,7 +96,7 @@ impl Site {
         let orchestrator = Orchestrator { pid: None, http };
         let (n, f, chain_id) = (testnet.n(), testnet.f, genesis.chain_id);
         let cluster = Cluster { format: CLUSTER_FORMAT, n, f, chain_id, orchestrator, nodes };
-        let site = Self {
+        let deployment = Self {
             dir: dir.clone(),
             testnet,
             genesis,
@@ -105,11 +107,11 @@ impl Site {
             _claim: claim,
         };
         for (place, key) in keys.iter().enumerate() {
-            site.write_home(place, key)?;
+            deployment.write_home(place, key)?;
         }
-        dir.write_scrape_file(&site.cluster)?;
-        dir.write_cluster(&site.cluster)?;
-        Ok(site)
+        dir.write_scrape_file(&deployment.cluster)?;
+        dir.write_cluster(&deployment.cluster)?;
+        Ok(deployment)
     }
 
     /// Gives a twin or a guest proposer its addresses and its home, unless it has them.
@@ -152,23 +154,27 @@ impl Site {
 /// The orchestrator's URL, and the nodes.
 type Layout = (String, Vec<NodeEntry>);
 
-fn hold_again(old: &Cluster, ports: &mut Ports) -> Result<Layout, Failure> {
-    ports.hold(rundir::address(&old.orchestrator.http)?)?;
+fn reserve_old_ports(old: &Cluster, ports: &mut Ports) -> Result<Layout, Failure> {
+    ports.reserve(rundir::address(&old.orchestrator.http)?)?;
     for node in &old.nodes {
-        ports.hold(rundir::address(&node.http)?)?;
-        ports.hold(node.p2p)?;
+        ports.reserve(rundir::address(&node.http)?)?;
+        ports.reserve(node.p2p)?;
     }
     let nodes = old.nodes.iter().map(|node| NodeEntry { pid: None, ..node.clone() });
     Ok((old.orchestrator.http.clone(), nodes.collect()))
 }
 
 /// The orchestrator gets the first port, and each node the next two: HTTP, then gossip.
-fn allot(testnet: &Testnet, names: Vec<NodeName>, ports: &mut Ports) -> Result<Layout, Failure> {
+fn allocate_ports(
+    testnet: &Testnet,
+    names: Vec<NodeName>,
+    ports: &mut Ports,
+) -> Result<Layout, Failure> {
     let count = 1 + 2 * names.len() as u16;
     let first = testnet.port.map_or_else(|| ports.find(testnet.host, count), Ok)?;
     let address = |offset: u16| SocketAddr::new(testnet.host, first.saturating_add(offset));
     if testnet.port.is_some() {
-        (0..count).try_for_each(|offset| ports.hold(address(offset)))?;
+        (0..count).try_for_each(|offset| ports.reserve(address(offset)))?;
     }
     let nodes = names.into_iter().zip((1..).step_by(2));
     let nodes = nodes.map(|(name, offset)| {

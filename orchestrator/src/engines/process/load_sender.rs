@@ -31,34 +31,34 @@ use crate::{
 const IN_FLIGHT: usize = 8;
 
 /// The last transaction of each of the latest batches that each proposer has acknowledged.
-type Receipts = Rc<RefCell<HashMap<NodeName, VecDeque<Hash>>>>;
+type Acknowledgements = Rc<RefCell<HashMap<NodeName, VecDeque<Hash>>>>;
 
-pub struct Pump {
+pub struct LoadSender {
     /// The target, and the URL of each of its proposers.
-    pub aim: watch::Sender<(Target, HashMap<NodeName, String>)>,
-    receipts: Receipts,
+    pub target: watch::Sender<(Target, HashMap<NodeName, String>)>,
+    acknowledgements: Acknowledgements,
     task: JoinHandle<()>,
 }
 
-impl Pump {
+impl LoadSender {
     /// The generator's clock must read zero now.
     pub fn start(mut generator: Generator, client: Client) -> Self {
-        let (aim, aimed) = watch::channel((Target::IDLE, HashMap::<NodeName, String>::new()));
-        let receipts = Receipts::default();
-        let shared = receipts.clone();
+        let (target, targets) = watch::channel((Target::IDLE, HashMap::<NodeName, String>::new()));
+        let acknowledgements = Acknowledgements::default();
+        let shared = acknowledgements.clone();
         let task = tokio::task::spawn_local(async move {
             let (began, mut ticks) = (Instant::now(), tokio::time::interval(load::TICK));
-            let mut rooms: HashMap<NodeName, Arc<Semaphore>> = HashMap::new();
+            let mut limits: HashMap<NodeName, Arc<Semaphore>> = HashMap::new();
             ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
             loop {
                 ticks.tick().await;
-                let (target, urls) = &*aimed.borrow();
+                let (target, urls) = &*targets.borrow();
                 for (proposer, batch) in generator.due(target, began.elapsed()) {
-                    let room = rooms
+                    let limit = limits
                         .entry(proposer)
                         .or_insert_with(|| Arc::new(Semaphore::new(IN_FLIGHT)));
                     let (Ok(permit), Some(url)) =
-                        (room.clone().try_acquire_owned(), urls.get(&proposer))
+                        (limit.clone().try_acquire_owned(), urls.get(&proposer))
                     else {
                         continue;
                     };
@@ -66,12 +66,13 @@ impl Pump {
                         .request(Method::POST, url, "/tx")
                         .header("content-type", "application/octet-stream");
                     let request = request.body(Transaction::join_all(&batch));
-                    let (last, receipts) = (batch.last().map(Transaction::hash), shared.clone());
+                    let (last, acknowledgements) =
+                        (batch.last().map(Transaction::hash), shared.clone());
                     tokio::task::spawn_local(async move {
                         if let Ok(response) = request.send().await {
                             if response.status() == StatusCode::ACCEPTED {
-                                let mut receipts = receipts.borrow_mut();
-                                let latest = receipts.entry(proposer).or_default();
+                                let mut acknowledgements = acknowledgements.borrow_mut();
+                                let latest = acknowledgements.entry(proposer).or_default();
                                 latest.extend(last);
                                 latest.drain(..latest.len().saturating_sub(IN_FLIGHT));
                             }
@@ -82,17 +83,17 @@ impl Pump {
                 }
             }
         });
-        Self { aim, receipts, task }
+        Self { target, acknowledgements, task }
     }
 
     /// Takes what `proposer` has last acknowledged. A crash can only take the end of its log, so
     /// if the log has these transactions, it has all that were acknowledged before them.
-    pub fn take_receipts(&self, proposer: NodeName) -> Vec<Hash> {
-        self.receipts.borrow_mut().remove(&proposer).unwrap_or_default().into()
+    pub fn take_acknowledged(&self, proposer: NodeName) -> Vec<Hash> {
+        self.acknowledgements.borrow_mut().remove(&proposer).unwrap_or_default().into()
     }
 }
 
-impl Drop for Pump {
+impl Drop for LoadSender {
     fn drop(&mut self) {
         self.task.abort();
     }

@@ -1,4 +1,4 @@
-//! Finds free ports, and holds them so that nothing takes one before, or between, its node's lives.
+//! Finds free ports, and holds them so that nothing takes one before, or between, its node's incarnations.
 //!
 //! A port is held by a socket that is bound and does not listen. The node binds beside it.
 
@@ -22,7 +22,7 @@ pub struct Ports(Vec<Socket>);
 
 impl Ports {
     /// Holds an address that was asked for.
-    pub fn hold(&mut self, address: SocketAddr) -> Result<(), Failure> {
+    pub fn reserve(&mut self, address: SocketAddr) -> Result<(), Failure> {
         let socket = reusable_socket(address)
             .and_then(|socket| socket.bind(&address.into()).map(|()| socket));
         self.0.push(socket.map_err(|cause| {

@@ -1,4 +1,4 @@
-//! One life of one node: what its process would hold, and lose when it ends.
+//! One incarnation of one node: what its process would hold, and lose when it ends.
 
 use std::{cell::Cell, collections::BTreeMap, panic, panic::AssertUnwindSafe, sync::Once};
 
@@ -13,16 +13,16 @@ use amp_nodes::{
     store::StoreError,
 };
 
-/// Tells one life from every other, so that nothing meant for a process reaches its successor.
-pub type Life = u64;
+/// Tells one incarnation from every other, so that nothing meant for a process reaches its successor.
+pub type IncarnationId = u64;
 
 pub struct Host {
-    pub life: Life,
+    pub incarnation: IncarnationId,
     pub identity: Identity,
     pub node: Node,
     pub executor: Option<Executor>,
     pub links: BTreeMap<NodeName, Link>,
-    /// The deadline for which a tick is on the agenda.
+    /// The deadline for which a tick is on the queue.
     pub alarm: Option<Time>,
     /// When the checker and the finalizer will have done all that they have been given.
     pub checker_done: Time,
@@ -34,7 +34,7 @@ pub struct Host {
 
 /// This end of a connection.
 pub struct Link {
-    pub peer_life: Life,
+    pub peer_incarnation: IncarnationId,
     /// When the last frame of the urgent lane, and of the bulk lane, arrives.
     pub arrivals: [Time; 2],
     /// The bytes that have come on it since this end was paused.
@@ -46,8 +46,8 @@ pub enum Task {
     Dial(NodeName),
     /// A link fault has held this frame back until now.
     Release(NodeName, Frame),
-    Receive(NodeName, Life, Frame),
-    HangUp(NodeName, Life),
+    Receive(NodeName, IncarnationId, Frame),
+    HangUp(NodeName, IncarnationId),
     Check(Payload),
     Finalize(Ordered),
     /// The timer that was set for this deadline fires.
@@ -57,17 +57,17 @@ pub enum Task {
 
 thread_local! {
     static IS_IN_NODE: Cell<bool> = const { Cell::new(false) };
-    static LAST_WORDS: Cell<String> = const { Cell::new(String::new()) };
+    static PANIC_MESSAGE: Cell<String> = const { Cell::new(String::new()) };
 }
 
 /// Runs a node's code. A panic or a failed disk ends that node alone, as it would a process, and
 /// the error reads on from the node's name.
-pub fn contain<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, String> {
+pub fn catch_node_failure<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, String> {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
         let usual = panic::take_hook();
         panic::set_hook(Box::new(move |info| match IS_IN_NODE.get() {
-            true => LAST_WORDS.set(info.to_string().replace('\n', " ")),
+            true => PANIC_MESSAGE.set(info.to_string().replace('\n', " ")),
             false => usual(info),
         }));
     });
@@ -76,7 +76,7 @@ pub fn contain<T>(work: impl FnOnce() -> Result<T, StoreError>) -> Result<T, Str
     IS_IN_NODE.set(false);
     match outcome {
         Ok(done) => done.map_err(|error| format!("failed: {}", NodeError::from(error))),
-        Err(_) => Err(LAST_WORDS.take()),
+        Err(_) => Err(PANIC_MESSAGE.take()),
     }
 }
 
@@ -86,7 +86,7 @@ mod tests {
 
     #[test]
     fn a_panic_in_a_node_becomes_its_cause_of_death() {
-        let cause = contain::<()>(|| panic!("a broken invariant")).unwrap_err();
+        let cause = catch_node_failure::<()>(|| panic!("a broken invariant")).unwrap_err();
         assert!(cause.starts_with("panicked at") && cause.ends_with("a broken invariant"));
     }
 }

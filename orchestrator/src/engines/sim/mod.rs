@@ -22,7 +22,7 @@ use amp_nodes::{
 };
 use async_trait::async_trait;
 
-pub use self::recording::Record;
+pub use self::recording::Recording;
 use self::world::World;
 use crate::{
     failure::Failure,
@@ -30,7 +30,7 @@ use crate::{
         RunDir,
         journal::{Entry, Event},
     },
-    scripts::engine::{Accusation, Engine, Exit, Order},
+    scripts::engine::{Accusation, Engine, Exit, NodeCommand},
     spec::{
         Apps, load,
         load::{Generator, Target},
@@ -46,24 +46,24 @@ pub struct Simulator {
     generator: Generator,
     target: Target,
     next_load: Time,
-    /// The last transaction that each proposer has acknowledged in its present life.
+    /// The last transaction that each proposer has acknowledged in its current incarnation.
     acknowledged: BTreeMap<NodeName, Transaction>,
 }
 
 impl Simulator {
-    /// The record outlives the engine. Given a directory, the run is traced into it.
+    /// The recording outlives the engine. Given a directory, the run is traced into it.
     pub fn new(
         testnet: &Testnet,
         apps: &Apps,
         dir: Option<&RunDir>,
-    ) -> Result<(Self, Record), Failure> {
+    ) -> Result<(Self, Recording), Failure> {
         let app = crate::spec::app_named(apps, &testnet.app)?;
-        let record = Record::new(testnet, Arc::clone(&app), dir)?;
-        let (chain, block_time) = (record.genesis.chain_id, testnet.tuning.block_time);
+        let recording = Recording::new(testnet, Arc::clone(&app), dir)?;
+        let (chain, block_time) = (recording.genesis.chain_id, testnet.tuning.block_time);
         let generator = Generator::new(app, chain, block_time, 0, Time::ZERO);
-        let world = World::new(record.clone());
+        let world = World::new(recording.clone());
         let (target, acknowledged) = (Target::IDLE, BTreeMap::new());
-        Ok((Self { world, generator, target, next_load: Time::ZERO, acknowledged }, record))
+        Ok((Self { world, generator, target, next_load: Time::ZERO, acknowledged }, recording))
     }
 }
 
@@ -86,7 +86,7 @@ impl Engine for Simulator {
             self.next_load += load::TICK;
         }
         self.world.run_until(end);
-        if self.world.record.stored_bytes() > STORED_BYTES {
+        if self.world.recording.stored_bytes() > STORED_BYTES {
             return Err(Failure::no_verdict(format!(
                 "the simulator keeps logs in memory, and these have passed {} GiB; use --engine process",
                 STORED_BYTES >> 30
@@ -98,12 +98,12 @@ impl Engine for Simulator {
     }
 
     fn record(&mut self, entry: Entry) -> Result<(), Failure> {
-        self.world.record.journal(self.world.now, entry);
+        self.world.recording.journal(self.world.now, entry);
         Ok(())
     }
 
     fn key(&mut self, name: NodeName) -> Result<PublicKey, Failure> {
-        Ok(self.world.record.key(name).public())
+        Ok(self.world.recording.key(name).public())
     }
 
     fn start(&mut self, nodes: &[(NodeName, Faults)], tuning: &Tuning) -> Result<(), Failure> {
@@ -111,8 +111,8 @@ impl Engine for Simulator {
         Ok(())
     }
 
-    async fn order(&mut self, name: NodeName, order: Order) -> Result<(), Failure> {
-        self.world.order(name, order);
+    async fn command(&mut self, name: NodeName, command: NodeCommand) -> Result<(), Failure> {
+        self.world.command(name, command);
         Ok(())
     }
 
@@ -152,12 +152,12 @@ impl Engine for Simulator {
             .collect()
     }
 
-    fn aim_load(&mut self, target: Target) {
+    fn set_load(&mut self, target: Target) {
         self.target = target;
     }
 
     async fn shut_down(&mut self) -> Result<(), Failure> {
         self.world.hosts.clear();
-        self.world.record.save()
+        self.world.recording.save()
     }
 }

@@ -11,7 +11,7 @@ use amp_nodes::{
 };
 
 use super::{
-    host::{Life, Link, Task},
+    host::{IncarnationId, Link, Task},
     world::World,
 };
 
@@ -24,7 +24,7 @@ impl World {
         let mut peers: Vec<NodeName> = self.hosts.keys().copied().collect();
         peers.retain(|peer| self.graph.links(name, *peer));
         for peer in peers {
-            let at = self.soon(DIAL_MICROS);
+            let at = self.random_time_within(DIAL_MICROS);
             self.schedule(at, name, Task::Dial(peer));
         }
     }
@@ -34,77 +34,92 @@ impl World {
         let (Some(ours), Some(theirs)) = (self.hosts.get(&name), self.hosts.get(&peer)) else {
             return;
         };
-        let genesis = &self.record.genesis;
+        let genesis = &self.recording.genesis;
         let is_admitted = [ours, theirs]
             .iter()
             .all(|it| genesis.admits(it.identity.name, &it.identity.key.public()));
-        let ends = [(name, peer, theirs.life), (peer, name, ours.life)];
+        let ends = [(name, peer, theirs.incarnation), (peer, name, ours.incarnation)];
         if theirs.backlog.is_some() {
             return self.schedule(self.now + limits::REDIAL_TIME / 5, name, Task::Dial(peer));
         }
-        for (end, other, peer_life) in ends {
+        for (end, other, peer_incarnation) in ends {
             let Some(host) = self.hosts.get_mut(&end) else { continue };
             if is_admitted {
-                host.links
-                    .insert(other, Link { peer_life, arrivals: [self.now; 2], unread_bytes: 0 });
+                host.links.insert(
+                    other,
+                    Link { peer_incarnation, arrivals: [self.now; 2], unread_bytes: 0 },
+                );
             } else {
                 host.failed_handshakes += 1;
             }
         }
         for (end, other, _) in ends.into_iter().filter(|_| is_admitted) {
-            self.record.trace(self.now, end, format_args!("connects to {other}"));
-            self.give(end, Event::Connected(other));
+            self.recording.trace(self.now, end, format_args!("connects to {other}"));
+            self.handle_event(end, Event::Connected(other));
         }
     }
 
     pub(super) fn transmit(&mut self, name: NodeName, to: NodeName, frame: Frame) {
-        let earliest = self.soon(LATENCY_MICROS);
+        let earliest = self.random_time_within(LATENCY_MICROS);
         let Some(host) = self.hosts.get_mut(&name) else { return };
         let Some(link) = host.links.get_mut(&to) else { return };
         // Votes overtake bulk, and never the other way round.
         let lane = usize::from(frame.kind.is_bulk());
         let at = earliest.max(link.arrivals[0]).max(link.arrivals[lane]);
         link.arrivals[lane] = at;
-        let (peer_life, task) = (link.peer_life, Task::Receive(name, host.life, frame));
-        self.schedule_for(at, to, peer_life, task);
+        let (peer_incarnation, task) =
+            (link.peer_incarnation, Task::Receive(name, host.incarnation, frame));
+        self.schedule_for(at, to, peer_incarnation, task);
     }
 
-    pub(super) fn receive(&mut self, name: NodeName, from: NodeName, life: Life, frame: &Frame) {
+    pub(super) fn receive(
+        &mut self,
+        name: NodeName,
+        from: NodeName,
+        incarnation: IncarnationId,
+        frame: &Frame,
+    ) {
         let link = self.hosts.get(&name).and_then(|host| host.links.get(&from));
-        if link.is_none_or(|link| link.peer_life != life) {
+        if link.is_none_or(|link| link.peer_incarnation != incarnation) {
             return;
         }
         match codec::decode::<Message>(&frame.bytes[LENGTH_BYTES..]) {
             Ok(message) if frame.bytes.len() <= LENGTH_BYTES + amp::limits::FRAME_BYTES => {
-                self.record.trace_message(self.now, name, from, &message, &frame.bytes);
-                self.give(name, Event::Received(from, message, frame.bytes.len()));
+                self.recording.trace_message(self.now, name, from, &message, &frame.bytes);
+                self.handle_event(name, Event::Received(from, message, frame.bytes.len()));
             }
             // A node closes the connection on a malformed frame, and it is dialled again.
             _ => {
-                let our_life = self.hosts[&name].life;
-                self.schedule_for(self.now, from, life, Task::HangUp(name, our_life));
-                self.hang_up(name, from, life);
-                let at = self.soon(DIAL_MICROS);
+                let our_life = self.hosts[&name].incarnation;
+                self.schedule_for(self.now, from, incarnation, Task::HangUp(name, our_life));
+                self.hang_up(name, from, incarnation);
+                let at = self.random_time_within(DIAL_MICROS);
                 self.schedule(at, name, Task::Dial(from));
             }
         }
     }
 
     /// Lets a peer find that `name` has ended, once it has read all that was sent before.
-    pub(super) fn close(&mut self, name: NodeName, life: Life, peer: NodeName, link: &Link) {
+    pub(super) fn close(
+        &mut self,
+        name: NodeName,
+        incarnation: IncarnationId,
+        peer: NodeName,
+        link: &Link,
+    ) {
         let last: Duration = link.arrivals[0].max(link.arrivals[1]);
-        let at = self.soon(LATENCY_MICROS).max(last);
-        self.schedule_for(at, peer, link.peer_life, Task::HangUp(name, life));
+        let at = self.random_time_within(LATENCY_MICROS).max(last);
+        self.schedule_for(at, peer, link.peer_incarnation, Task::HangUp(name, incarnation));
     }
 
-    pub(super) fn hang_up(&mut self, name: NodeName, peer: NodeName, life: Life) {
+    pub(super) fn hang_up(&mut self, name: NodeName, peer: NodeName, incarnation: IncarnationId) {
         let Some(host) = self.hosts.get_mut(&name) else { return };
         if let Entry::Occupied(link) = host.links.entry(peer)
-            && link.get().peer_life == life
+            && link.get().peer_incarnation == incarnation
         {
             link.remove();
-            self.record.trace(self.now, name, format_args!("loses {peer}"));
-            self.give(name, Event::Disconnected(peer));
+            self.recording.trace(self.now, name, format_args!("loses {peer}"));
+            self.handle_event(name, Event::Disconnected(peer));
         }
     }
 }

@@ -24,7 +24,7 @@ use amp::{
 use amp_nodes::{home, home::FileError, store, store::Disk};
 
 use crate::{
-    audit::{Case, Facts},
+    audit::{AuditInput, JournalSummary},
     failure::Failure,
     rundir,
     rundir::{CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir, journal::Entry},
@@ -47,7 +47,7 @@ const VALIDATOR_LOGS: &[&str] = &[
 
 /// Clones share what is recorded.
 #[derive(Clone)]
-pub struct Record {
+pub struct Recording {
     pub(super) testnet: Rc<Testnet>,
     pub(super) genesis: Arc<Genesis>,
     pub(super) app: Arc<dyn Application>,
@@ -69,7 +69,7 @@ fn logs_of(name: NodeName) -> &'static [&'static str] {
     if name.is_validator() { VALIDATOR_LOGS } else { &[store::PROPOSER.0, store::STARTS.0] }
 }
 
-impl Record {
+impl Recording {
     pub(super) fn new(
         testnet: &Testnet,
         app: Arc<dyn Application>,
@@ -143,23 +143,23 @@ impl Record {
     ) {
         if self.output.is_some() {
             let (kind, digest) = (message.kind(), Hash::digest("amp/trace", frame).short());
-            let gist = gist(message);
-            self.trace(now, node, format_args!("gets {kind} from {from}{gist} [{digest}]"));
+            let summary = summary(message);
+            self.trace(now, node, format_args!("gets {kind} from {from}{summary} [{digest}]"));
         }
     }
 
-    pub fn case(&self) -> Case {
-        let mut facts = Facts::default();
+    pub fn input(&self) -> AuditInput {
+        let mut journal = JournalSummary::default();
         self.journal
             .borrow()
             .iter()
-            .for_each(|entry| facts.learn(entry.height, entry.event.clone()));
+            .for_each(|entry| journal.apply(entry.height, entry.event.clone()));
         let disks = self.disks.borrow().clone().into_iter().filter(|(name, _)| !name.twin);
-        Case {
+        AuditInput {
             genesis: Genesis::clone(&self.genesis),
             app: Arc::clone(&self.app),
             ageing: self.testnet.tuning.ageing,
-            facts,
+            journal,
             disks: disks.collect(),
         }
     }
@@ -203,7 +203,7 @@ impl Record {
 }
 
 /// What a reader of the trace needs to follow a height or a payload.
-fn gist(message: &Message) -> String {
+fn summary(message: &Message) -> String {
     let place = message.place().map(|(height, round)| format!(": height {height} round {round}"));
     let detail = match message {
         Message::Consensus(ConsensusMessage::Proposal(it)) => {

@@ -1,4 +1,4 @@
-//! The clock, the agenda and the hosts. Tasks run in order of time, and then of scheduling.
+//! The clock, the queue and the hosts. Tasks run in order of time, and then of scheduling.
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
@@ -18,11 +18,11 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::{
-    Record,
-    host::{Host, Life, Task, contain},
+    Recording,
+    host::{Host, IncarnationId, Task, catch_node_failure},
 };
 use crate::{
-    scripts::engine::{Exit, Order},
+    scripts::engine::{Exit, NodeCommand},
     spec::topology::Graph,
 };
 
@@ -37,10 +37,10 @@ pub struct World {
     pub hosts: BTreeMap<NodeName, Host>,
     /// Ends that have not been reported.
     pub exits: Vec<(NodeName, Exit)>,
-    pub record: Record,
+    pub recording: Recording,
     pub graph: Graph,
-    agenda: BTreeMap<(Time, u64), (NodeName, Life, Task)>,
-    /// Numbers both tasks and lives.
+    queue: BTreeMap<(Time, u64), (NodeName, IncarnationId, Task)>,
+    /// Numbers both tasks and incarnations.
     serial: u64,
     rng: ChaCha8Rng,
     /// All nodes share its cache, so a valid signature is not checked once for each of them.
@@ -48,41 +48,48 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(record: Record) -> Self {
+    pub fn new(recording: Recording) -> Self {
         Self {
             now: Time::ZERO,
             hosts: BTreeMap::new(),
             exits: Vec::new(),
-            graph: record.testnet.graph(),
-            agenda: BTreeMap::new(),
+            graph: recording.testnet.graph(),
+            queue: BTreeMap::new(),
             serial: 0,
-            rng: ChaCha8Rng::from_seed(*record.genesis.chain_id.as_bytes()),
-            verifier: Verifier::new(Arc::clone(&record.genesis)),
-            record,
+            rng: ChaCha8Rng::from_seed(*recording.genesis.chain_id.as_bytes()),
+            verifier: Verifier::new(Arc::clone(&recording.genesis)),
+            recording,
         }
     }
 
-    pub(super) fn soon(&mut self, micros: Range<u64>) -> Time {
+    pub(super) fn random_time_within(&mut self, micros: Range<u64>) -> Time {
         self.now + Duration::from_micros(self.rng.random_range(micros))
     }
 
-    /// Schedules a task for the present life of `name`.
+    /// Schedules a task for the current incarnation of `name`.
     pub(super) fn schedule(&mut self, at: Time, name: NodeName, task: Task) {
         if let Some(host) = self.hosts.get(&name) {
-            self.schedule_for(at, name, host.life, task);
+            self.schedule_for(at, name, host.incarnation, task);
         }
     }
 
-    pub(super) fn schedule_for(&mut self, at: Time, name: NodeName, life: Life, task: Task) {
+    pub(super) fn schedule_for(
+        &mut self,
+        at: Time,
+        name: NodeName,
+        incarnation: IncarnationId,
+        task: Task,
+    ) {
         self.serial += 1;
-        self.agenda.insert((at, self.serial), (name, life, task));
+        self.queue.insert((at, self.serial), (name, incarnation, task));
     }
 
     pub fn run_until(&mut self, end: Time) {
-        while let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) {
-            let ((at, _), (name, life, task)) = next.remove_entry();
+        while let Some(next) = self.queue.first_entry().filter(|next| next.key().0 <= end) {
+            let ((at, _), (name, incarnation, task)) = next.remove_entry();
             self.now = at;
-            let Some(host) = self.hosts.get_mut(&name).filter(|it| it.life == life) else {
+            let Some(host) = self.hosts.get_mut(&name).filter(|it| it.incarnation == incarnation)
+            else {
                 continue;
             };
             let Some(backlog) = &mut host.backlog else {
@@ -108,14 +115,20 @@ impl World {
         match task {
             Task::Dial(peer) => self.connect(name, peer),
             Task::Release(to, frame) => self.transmit(name, to, frame),
-            Task::Receive(from, life, frame) => self.receive(name, from, life, &frame),
-            Task::HangUp(peer, life) => self.hang_up(name, peer, life),
+            Task::Receive(from, incarnation, frame) => {
+                self.receive(name, from, incarnation, &frame)
+            }
+            Task::HangUp(peer, incarnation) => self.hang_up(name, peer, incarnation),
             Task::Check(payload) => {
                 self.drive(name, |host| host.node.handle(host.identity.check(payload), now));
             }
             Task::Finalize(ordered) => {
                 let (height, count) = (ordered.height, ordered.payloads.len());
-                self.record.trace(now, name, format_args!("finalizes {height}: {count} payloads"));
+                self.recording.trace(
+                    now,
+                    name,
+                    format_args!("finalizes {height}: {count} payloads"),
+                );
                 self.drive(name, |host| {
                     let executor = host.executor.as_mut().expect("only a validator finalizes");
                     host.node.handle(Event::Finalized(executor.finalize(ordered, now)?), now)
@@ -129,7 +142,7 @@ impl World {
         }
     }
 
-    pub(super) fn give(&mut self, name: NodeName, event: Event) {
+    pub(super) fn handle_event(&mut self, name: NodeName, event: Event) {
         let now = self.now;
         self.drive(name, |host| host.node.handle(event, now));
     }
@@ -141,14 +154,14 @@ impl World {
         act: impl FnOnce(&mut Host) -> Result<Vec<Action>, StoreError>,
     ) {
         let Some(host) = self.hosts.get_mut(&name) else { return };
-        let actions = match contain(|| act(host)) {
+        let actions = match catch_node_failure(|| act(host)) {
             Ok(actions) => actions,
             Err(cause) => return self.end(name, Exit { cause, was_killed: false }),
         };
         let sooner = host.node.deadline().filter(|due| host.alarm.is_none_or(|set| *due < set));
         if let Some(due) = sooner {
             host.alarm = Some(due);
-            let at = self.soon(TIMER_MICROS) + due.saturating_sub(self.now);
+            let at = self.random_time_within(TIMER_MICROS) + due.saturating_sub(self.now);
             self.schedule(at, name, Task::Tick(due));
         }
         for action in actions {
@@ -172,7 +185,7 @@ impl World {
 
     /// Gives a task to one of a host's workers, each of which takes its tasks in order.
     fn delegate(&mut self, name: NodeName, task: Task, worker: fn(&mut Host) -> &mut Time) {
-        let earliest = self.soon(WORK_MICROS);
+        let earliest = self.random_time_within(WORK_MICROS);
         let Some(done) = self.hosts.get_mut(&name).map(worker) else { return };
         *done = earliest.max(*done);
         let at = *done;
@@ -180,23 +193,24 @@ impl World {
     }
 
     pub fn start(&mut self, name: NodeName, faults: &Faults, tuning: &Tuning) {
-        self.record.trace(self.now, name, format_args!("starts"));
-        let (testnet, verifier) = (&self.record.testnet, self.verifier.clone());
-        let (key, app) = (self.record.key(name), Arc::clone(&self.record.app));
+        self.recording.trace(self.now, name, format_args!("starts"));
+        let (testnet, verifier) = (&self.recording.testnet, self.verifier.clone());
+        let (key, app) = (self.recording.key(name), Arc::clone(&self.recording.app));
         let identity = Identity { name, key, verifier, app };
         let setup = Setup {
-            disk: self.record.disk(name),
+            disk: self.recording.disk(name),
             tuning: Arc::new(tuning.clone()),
             seed: testnet.seed,
             index_transactions: testnet.index_transactions,
         };
-        let (node, executor) = match contain(|| Node::open(identity.clone(), &setup, self.now)) {
-            Ok(opened) => opened,
-            Err(cause) => return self.end(name, Exit { cause, was_killed: false }),
-        };
+        let (node, executor) =
+            match catch_node_failure(|| Node::open(identity.clone(), &setup, self.now)) {
+                Ok(opened) => opened,
+                Err(cause) => return self.end(name, Exit { cause, was_killed: false }),
+            };
         self.serial += 1;
         let host = Host {
-            life: self.serial,
+            incarnation: self.serial,
             identity,
             node,
             executor,
@@ -209,7 +223,7 @@ impl World {
         };
         self.hosts.insert(name, host);
         self.set_faults(name, faults);
-        self.give(name, Event::Tick);
+        self.handle_event(name, Event::Tick);
         self.dial_neighbours(name);
     }
 
@@ -232,15 +246,17 @@ impl World {
         is_acknowledged
     }
 
-    pub fn order(&mut self, name: NodeName, order: Order) {
+    pub fn command(&mut self, name: NodeName, command: NodeCommand) {
         let Some(host) = self.hosts.get_mut(&name) else { return };
-        match order {
-            Order::Crash(crash) if crash.after.is_some() => host.node.arm(crash),
-            Order::Crash(crash) => self.crash(name, crash),
-            Order::Stop => self.end(name, Exit { cause: "was stopped".into(), was_killed: true }),
-            Order::Disk(fault) => self.record.disk(name).set_fault(Some(fault)),
-            Order::Pause => drop(host.backlog.get_or_insert_default()),
-            Order::Resume => {
+        match command {
+            NodeCommand::Crash(crash) if crash.after.is_some() => host.node.arm(crash),
+            NodeCommand::Crash(crash) => self.crash(name, crash),
+            NodeCommand::Stop => {
+                self.end(name, Exit { cause: "was stopped".into(), was_killed: true })
+            }
+            NodeCommand::Disk(fault) => self.recording.disk(name).set_fault(Some(fault)),
+            NodeCommand::Pause => drop(host.backlog.get_or_insert_default()),
+            NodeCommand::Resume => {
                 host.links.values_mut().for_each(|link| link.unread_bytes = 0);
                 for task in host.backlog.take().unwrap_or_default() {
                     self.perform(name, task);
@@ -252,19 +268,21 @@ impl World {
     fn crash(&mut self, name: NodeName, crash: Crash) {
         let mut cause: String = "crashed".into();
         if crash.power_loss {
-            let loss = self.record.disk(name).lose_power(&mut self.rng);
+            let loss = self.recording.disk(name).lose_power(&mut self.rng);
             cause = format!("lost power, with {}", loss.expect("memory does not fail"));
         }
         self.end(name, Exit { cause, was_killed: true });
     }
 
     fn end(&mut self, name: NodeName, exit: Exit) {
-        self.record.trace(self.now, name, format_args!("{}", exit.cause));
+        self.recording.trace(self.now, name, format_args!("{}", exit.cause));
         // A disk fault lasts as long as the process that it was ordered for.
-        self.record.disk(name).set_fault(None);
+        self.recording.disk(name).set_fault(None);
         self.exits.push((name, exit));
         if let Some(host) = self.hosts.remove(&name) {
-            host.links.iter().for_each(|(peer, link)| self.close(name, host.life, *peer, link));
+            host.links
+                .iter()
+                .for_each(|(peer, link)| self.close(name, host.incarnation, *peer, link));
         }
     }
 

@@ -13,16 +13,19 @@ use amp_nodes::{
 use serde_json::json;
 use strum::VariantArray;
 
-use super::{Plot, features::Features, rng::Dice};
-use crate::{explore::scenario::table, scripts::model::State};
+use super::{ScenarioBuilder, features::Features, rng::ScenarioRng};
+use crate::{explore::scenario::table, scripts::model::NodeState};
 
 type Weigh = fn(&Features) -> u64;
-type Inject = fn(&mut Plot);
+type Inject = fn(&mut ScenarioBuilder);
 
 /// Each with its share of the draws, which a feature of the scenario may raise.
 pub const FAULTS: &[(Weigh, Inject)] = &[
-    (|_| 16, |plot| misbehave(plot, Role::Validator)),
-    (|it| if it.baseline || it.guests { 14 } else { 5 }, |plot| misbehave(plot, Role::Proposer)),
+    (|_| 16, |builder| misbehave(builder, Role::Validator)),
+    (
+        |it| if it.baseline || it.guests { 14 } else { 5 },
+        |builder| misbehave(builder, Role::Proposer),
+    ),
     (|_| 10, tamper),
     (|it| if it.swaps { 25 } else { 0 }, sandwich),
     (|_| 4, twin),
@@ -43,276 +46,286 @@ pub const FAULTS: &[(Weigh, Inject)] = &[
 /// A step that waits for a node to get somewhere gives up after this long.
 const WITHIN: &str = "2s";
 
-fn nodes_of(plot: &Plot, role: Role) -> Vec<NodeName> {
-    plot.cast.nodes.keys().copied().filter(|name| name.role == role).collect()
+fn nodes_of(builder: &ScenarioBuilder, role: Role) -> Vec<NodeName> {
+    builder.model.nodes.keys().copied().filter(|name| name.role == role).collect()
 }
 
 /// Whether anyone would answer `name`, were it to start now.
-fn has_peer(plot: &Plot, name: NodeName) -> bool {
-    plot.cast.witnesses().iter().any(|other| plot.cast.graph.links(name, *other))
+fn has_peer(builder: &ScenarioBuilder, name: NodeName) -> bool {
+    builder
+        .model
+        .running_correct_validators()
+        .iter()
+        .any(|other| builder.model.graph.links(name, *other))
 }
 
 /// A node to make faulty. Once the budget is spent, only one that is faulty already will do.
-fn culprit(plot: &mut Plot, role: Role) -> NodeName {
-    let nodes = nodes_of(plot, role);
+fn faulty_candidate(builder: &mut ScenarioBuilder, role: Role) -> NodeName {
+    let nodes = nodes_of(builder, role);
     let faulty: Vec<NodeName> =
-        nodes.iter().copied().filter(|name| !plot.cast.is_correct(*name)).collect();
-    plot.dice.maybe(50, &faulty).unwrap_or_else(|| plot.dice.pick(&nodes))
+        nodes.iter().copied().filter(|name| !builder.model.is_correct(*name)).collect();
+    builder.rng.maybe(50, &faulty).unwrap_or_else(|| builder.rng.pick(&nodes))
 }
 
-fn misbehave(plot: &mut Plot, role: Role) {
-    let node = culprit(plot, role);
-    if !(plot.dice.chance(30) && plot.add(json!({"do": "honest", "node": node}))) {
-        corrupt(plot, node);
+fn misbehave(builder: &mut ScenarioBuilder, role: Role) {
+    let node = faulty_candidate(builder, role);
+    if !(builder.rng.chance(30) && builder.add(json!({"do": "honest", "node": node}))) {
+        corrupt(builder, node);
     }
 }
 
 /// Tampering reaches more checks than any other behaviour, so it has a share of its own.
-fn tamper(plot: &mut Plot) {
-    let role = if plot.dice.chance(80) { Role::Validator } else { Role::Proposer };
-    let node = culprit(plot, role);
-    corrupt_as(plot, node, |spec| spec.name == "tamper");
+fn tamper(builder: &mut ScenarioBuilder) {
+    let role = if builder.rng.chance(80) { Role::Validator } else { Role::Proposer };
+    let node = faulty_candidate(builder, role);
+    corrupt_as(builder, node, |spec| spec.name == "tamper");
 }
 
 /// Only a load with swaps gives this behaviour anything to do. A twin signs as the same guest.
-fn sandwich(plot: &mut Plot) {
-    let node = culprit(plot, Role::Validator);
-    corrupt_as(plot, node, |spec| spec.name == "sandwich");
-    if plot.dice.chance(25) && add_twin(plot, node) {
-        corrupt_as(plot, node.twinned(), |spec| spec.name == "sandwich");
+fn sandwich(builder: &mut ScenarioBuilder) {
+    let node = faulty_candidate(builder, Role::Validator);
+    corrupt_as(builder, node, |spec| spec.name == "sandwich");
+    if builder.rng.chance(25) && add_twin(builder, node) {
+        corrupt_as(builder, node.twinned(), |spec| spec.name == "sandwich");
     }
 }
 
-fn corrupt(plot: &mut Plot, node: NodeName) {
-    corrupt_as(plot, node, |_| true);
+fn corrupt(builder: &mut ScenarioBuilder, node: NodeName) {
+    corrupt_as(builder, node, |_| true);
 }
 
 /// Gives `node` one of the chosen behaviours of its role, with any options that it takes.
-fn corrupt_as(plot: &mut Plot, node: NodeName, is_chosen: fn(&Spec) -> bool) {
-    let (validators, proposers) = (plot.cast.testnet.validators(), nodes_of(plot, Role::Proposer));
+fn corrupt_as(builder: &mut ScenarioBuilder, node: NodeName, is_chosen: fn(&Spec) -> bool) {
+    let (validators, proposers) =
+        (builder.model.testnet.validators(), nodes_of(builder, Role::Proposer));
     let specs: Vec<&Spec> =
         BEHAVIORS.iter().filter(|spec| spec.role == node.role && is_chosen(spec)).collect();
-    let rates: &[u64] = if plot.features.time_scale() > 1 { &[1, 3] } else { &[10, 30] };
-    let dice = &mut plot.dice;
-    let Some(spec) = dice.maybe(100, &specs) else { return };
+    let rates: &[u64] = if builder.features.time_scale() > 1 { &[1, 3] } else { &[10, 30] };
+    let rng = &mut builder.rng;
+    let Some(spec) = rng.maybe(100, &specs) else { return };
     let has = |key: &str| spec.needs.contains(&key) || spec.takes.contains(&key);
     let step = json!({
         "do": "byzantine",
         "node": node,
         "behavior": spec.name,
-        "proposer": has("proposer").then(|| dice.pick(&proposers)),
-        "to": has("to").then(|| dice.some(&validators)),
-        "how": dice.maybe(70, spec.ways),
-        "rate": has("rate").then(|| dice.pick(rates)),
-        "rounds": dice.maybe(10, &["0", "1.."]),
+        "proposer": has("proposer").then(|| rng.pick(&proposers)),
+        "to": has("to").then(|| rng.some(&validators)),
+        "how": rng.maybe(70, spec.ways),
+        "rate": has("rate").then(|| rng.pick(rates)),
+        "rounds": rng.maybe(10, &["0", "1.."]),
     });
-    plot.add(step);
+    builder.add(step);
 }
 
-fn add_twin(plot: &mut Plot, node: NodeName) -> bool {
-    has_peer(plot, node) && plot.add(json!({"do": "twin", "node": node}))
+fn add_twin(builder: &mut ScenarioBuilder, node: NodeName) -> bool {
+    has_peer(builder, node) && builder.add(json!({"do": "twin", "node": node}))
 }
 
 /// A twin differs from its original only if they hear different things.
-fn twin(plot: &mut Plot) {
-    let node = culprit(plot, Role::Validator);
-    if add_twin(plot, node) && plot.dice.chance(70) {
-        let mut side = plot.dice.some(&plot.cast.testnet.nodes());
+fn twin(builder: &mut ScenarioBuilder) {
+    let node = faulty_candidate(builder, Role::Validator);
+    if add_twin(builder, node) && builder.rng.chance(70) {
+        let mut side = builder.rng.some(&builder.model.testnet.nodes());
         side.retain(|other| *other != node);
         side.push(node.twinned());
-        plot.add(json!({"do": "partition", "groups": [[], side]}));
+        builder.add(json!({"do": "partition", "groups": [[], side]}));
     }
 }
 
 /// Keeps one step of the first rounds from some validators, so that they part ways within a height.
-fn spoil_rounds(plot: &mut Plot) {
-    let (validators, dice) = (nodes_of(plot, Role::Validator), &mut plot.dice);
+fn spoil_rounds(builder: &mut ScenarioBuilder) {
+    let (validators, rng) = (nodes_of(builder, Role::Validator), &mut builder.rng);
     let step = json!({
         "do": "drop",
-        "kinds": [dice.pick(&[Kind::Proposal, Kind::Prevote, Kind::Precommit])],
-        "to": dice.chance(85).then(|| dice.some(&validators)),
-        "signers": dice.chance(35).then(|| dice.some(&validators)),
-        "rounds": dice.pick(&["0", "0", "0", "0", "0..1", "1"]),
+        "kinds": [rng.pick(&[Kind::Proposal, Kind::Prevote, Kind::Precommit])],
+        "to": rng.chance(85).then(|| rng.some(&validators)),
+        "signers": rng.chance(35).then(|| rng.some(&validators)),
+        "rounds": rng.pick(&["0", "0", "0", "0", "0..1", "1"]),
     });
-    plot.add(step);
+    builder.add(step);
 }
 
 /// Leaves round 0 with a bare quorum, so that it hangs on every vote, and then puts one at risk.
-fn narrow_rounds(plot: &mut Plot) {
-    let (mut validators, dice) = (plot.cast.testnet.validators(), &mut plot.dice);
+fn narrow_rounds(builder: &mut ScenarioBuilder) {
+    let (mut validators, rng) = (builder.model.testnet.validators(), &mut builder.rng);
     let mut spare: Vec<NodeName> = Vec::new();
     for _ in 0..(validators.len() - 1) / 3 {
-        spare.push(validators.remove(dice.number(0..=validators.len() as u64 - 1) as usize));
+        spare.push(validators.remove(rng.number(0..=validators.len() as u64 - 1) as usize));
     }
-    let (kind, voter) = (dice.pick(&[Kind::Proposal, Kind::Prevote]), dice.pick(&validators));
-    plot.add(json!({"do": "drop", "kinds": [kind], "to": spare, "rounds": "0"}));
-    if plot.dice.chance(35) {
-        plot.add(json!({"do": "drop", "kinds": ["precommit"], "signers": [voter], "rounds": "0"}));
+    let (kind, voter) = (rng.pick(&[Kind::Proposal, Kind::Prevote]), rng.pick(&validators));
+    builder.add(json!({"do": "drop", "kinds": [kind], "to": spare, "rounds": "0"}));
+    if builder.rng.chance(35) {
+        builder
+            .add(json!({"do": "drop", "kinds": ["precommit"], "signers": [voter], "rounds": "0"}));
     } else {
-        corrupt(plot, voter);
+        corrupt(builder, voter);
     }
-    plot.wait(&[400, 1200]);
+    builder.wait(&[400, 1200]);
 }
 
-fn drop_kind(plot: &mut Plot) {
-    let (validators, dice) = (nodes_of(plot, Role::Validator), &mut plot.dice);
-    let kind = if dice.chance(40) { Kind::Payload } else { dice.pick(Kind::VARIANTS) };
-    let step = json!({"do": "drop", "kinds": [kind], "to": dice.some(&validators)});
-    plot.add(step);
+fn drop_kind(builder: &mut ScenarioBuilder) {
+    let (validators, rng) = (nodes_of(builder, Role::Validator), &mut builder.rng);
+    let kind = if rng.chance(40) { Kind::Payload } else { rng.pick(Kind::VARIANTS) };
+    let step = json!({"do": "drop", "kinds": [kind], "to": rng.some(&validators)});
+    builder.add(step);
 }
 
 /// Keeps payloads from all but a few validators, on whom they then depend, and may crash those.
-fn few_holders(plot: &mut Plot) {
-    let mut others = nodes_of(plot, Role::Validator);
-    let holders = if plot.dice.chance(80) { plot.dice.some(&others) } else { Vec::new() };
+fn few_holders(builder: &mut ScenarioBuilder) {
+    let mut others = nodes_of(builder, Role::Validator);
+    let holders = if builder.rng.chance(80) { builder.rng.some(&others) } else { Vec::new() };
     others.retain(|name| !holders.contains(name));
-    if plot.add(json!({"do": "drop", "kinds": ["payload"], "to": others})) && plot.dice.chance(50) {
-        plot.wait(&[400, 700]);
-        plot.add(json!({"do": "crash", "node": holders, "power_loss": true}));
+    if builder.add(json!({"do": "drop", "kinds": ["payload"], "to": others}))
+        && builder.rng.chance(50)
+    {
+        builder.wait(&[400, 700]);
+        builder.add(json!({"do": "crash", "node": holders, "power_loss": true}));
     }
 }
 
-fn partition(plot: &mut Plot) {
-    let nodes: Vec<NodeName> = plot.cast.nodes.keys().copied().collect();
-    let side = plot.dice.some(&nodes);
-    plot.add(json!({"do": "partition", "groups": [[], side]}));
+fn partition(builder: &mut ScenarioBuilder) {
+    let nodes: Vec<NodeName> = builder.model.nodes.keys().copied().collect();
+    let side = builder.rng.some(&nodes);
+    builder.add(json!({"do": "partition", "groups": [[], side]}));
 }
 
-fn degrade_links(plot: &mut Plot) {
-    let is_slow = plot.features.slow_links;
-    let (nodes, dice): (Vec<NodeName>, _) =
-        (plot.cast.nodes.keys().copied().collect(), &mut plot.dice);
-    let mut step = match dice.number(1..=10) {
+fn degrade_links(builder: &mut ScenarioBuilder) {
+    let is_slow = builder.features.slow_links;
+    let (nodes, rng): (Vec<NodeName>, _) =
+        (builder.model.nodes.keys().copied().collect(), &mut builder.rng);
+    let mut step = match rng.number(1..=10) {
         1..=4 => json!({
             "do": "delay",
-            "latency": dice.millis(if is_slow { &[120, 500, 2000] } else { &[1, 10, 40, 120] }),
-            "jitter": dice.millis(&[5, 30, 100]),
+            "latency": rng.millis(if is_slow { &[120, 500, 2000] } else { &[1, 10, 40, 120] }),
+            "jitter": rng.millis(&[5, 30, 100]),
         }),
-        5..=7 => json!({"do": "loss", "percent": dice.pick(&[5, 15, 30, 60])}),
+        5..=7 => json!({"do": "loss", "percent": rng.pick(&[5, 15, 30, 60])}),
         8..=9 => json!({"do": "cut"}),
         _ => {
-            json!({"do": dice.pick(&["bandwidth", "capacity"]), "rate": dice.pick(&["5kB/s", "20kB/s", "200kB/s"])})
+            json!({"do": rng.pick(&["bandwidth", "capacity"]), "rate": rng.pick(&["5kB/s", "20kB/s", "200kB/s"])})
         }
     };
     for end in ["from", "to"] {
-        step[end] = json!(dice.chance(40).then(|| dice.some(&nodes)));
+        step[end] = json!(rng.chance(40).then(|| rng.some(&nodes)));
     }
-    plot.add(step);
+    builder.add(step);
 }
 
 /// Any number of nodes may crash: one that comes back is correct, and costs no budget.
-fn crash(plot: &mut Plot) {
-    let (mut running, dice) = (plot.cast.in_state(State::Running), &mut plot.dice);
-    let after = dice.maybe(60, CrashPoint::VARIANTS);
+fn crash(builder: &mut ScenarioBuilder) {
+    let (mut running, rng) = (builder.model.in_state(NodeState::Running), &mut builder.rng);
+    let after = rng.maybe(60, CrashPoint::VARIANTS);
     running.retain(|name| name.is_validator() || after.is_none_or(|it| it == CrashPoint::Payload));
-    let nodes = if dice.chance(10) { running } else { dice.some(&running) };
+    let nodes = if rng.chance(10) { running } else { rng.some(&running) };
     let step = json!({
         "do": "crash",
         "node": nodes,
         "after": after,
         "within": after.map(|_| WITHIN),
-        "power_loss": dice.maybe(70, &[true]),
+        "power_loss": rng.maybe(70, &[true]),
     });
-    if plot.add(step) && plot.dice.chance(65) {
-        if plot.dice.chance(25) {
-            plot.wait(&[100, 400]);
+    if builder.add(step) && builder.rng.chance(65) {
+        if builder.rng.chance(25) {
+            builder.wait(&[100, 400]);
         }
-        plot.add(json!({"do": "restart", "node": nodes}));
+        builder.add(json!({"do": "restart", "node": nodes}));
     }
 }
 
-fn halt(plot: &mut Plot) {
-    let nodes = plot.dice.some(&plot.cast.in_state(State::Running));
-    let step = match plot.dice.pick(&["pause", "pause", "stop", "disk"]) {
+fn halt(builder: &mut ScenarioBuilder) {
+    let nodes = builder.rng.some(&builder.model.in_state(NodeState::Running));
+    let step = match builder.rng.pick(&["pause", "pause", "stop", "disk"]) {
         "disk" => json!({"do": "disk", "node": nodes, "within": WITHIN}),
         verb => json!({"do": verb, "node": nodes}),
     };
-    plot.add(step);
+    builder.add(step);
 }
 
 /// A run of neighbours in the order of assemblers goes down for a while: as many as the chain can
 /// do without, or fewer. They may be back for the next phase, far behind, or never.
-pub fn outage(plot: &mut Plot) {
-    let (mut validators, mut after) = (plot.cast.witnesses(), plot.cast.clone());
-    let first = plot.dice.number(0..=validators.len() as u64);
+pub fn outage(builder: &mut ScenarioBuilder) {
+    let (mut validators, mut after) =
+        (builder.model.running_correct_validators(), builder.model.clone());
+    let first = builder.rng.number(0..=validators.len() as u64);
     validators.rotate_left(first as usize);
-    validators.truncate(if plot.dice.chance(70) { validators.len() } else { 1 });
+    validators.truncate(if builder.rng.chance(70) { validators.len() } else { 1 });
     validators.retain(|name| {
-        after.nodes.insert(*name, State::Down);
-        let is_spare = after.excuse().is_none();
+        after.nodes.insert(*name, NodeState::Down);
+        let is_spare = after.reason_to_stall().is_none();
         if !is_spare {
-            after.nodes.insert(*name, State::Running);
+            after.nodes.insert(*name, NodeState::Running);
         }
         is_spare
     });
-    let verb = plot.dice.pick(&["crash", "stop"]);
-    if plot.add(json!({"do": verb, "node": validators})) {
-        plot.wait(if plot.features.large_set { &[400] } else { &[700, 2000] });
+    let verb = builder.rng.pick(&["crash", "stop"]);
+    if builder.add(json!({"do": verb, "node": validators})) {
+        builder.wait(if builder.features.large_set { &[400] } else { &[700, 2000] });
     }
 }
 
-fn change_proposers(plot: &mut Plot) {
-    let (validators, proposers) = (plot.cast.testnet.validators(), nodes_of(plot, Role::Proposer));
+fn change_proposers(builder: &mut ScenarioBuilder) {
+    let (validators, proposers) =
+        (builder.model.testnet.validators(), nodes_of(builder, Role::Proposer));
     let guest = NodeName::proposer(proposers.len() as u16);
-    let step = match plot.dice.number(1..=3) {
-        1 if has_peer(plot, guest) => json!({"do": "join"}),
+    let step = match builder.rng.number(1..=3) {
+        1 if has_peer(builder, guest) => json!({"do": "join"}),
         2 => json!({
             "do": "block",
-            "node": plot.dice.pick(&proposers),
-            "at": plot.dice.some(&validators),
+            "node": builder.rng.pick(&proposers),
+            "at": builder.rng.some(&validators),
         }),
         _ => {
-            json!({"do": "load", "rate": plot.dice.pick(&[0, 4 * plot.features.most_load_rate()])})
+            json!({"do": "load", "rate": builder.rng.pick(&[0, 4 * builder.features.most_load_rate()])})
         }
     };
-    plot.add(step);
+    builder.add(step);
 }
 
-fn join(plot: &mut Plot) -> Option<NodeName> {
-    let guest = NodeName::proposer(nodes_of(plot, Role::Proposer).len() as u16);
-    (has_peer(plot, guest) && plot.add(json!({"do": "join"}))).then_some(guest)
+fn join(builder: &mut ScenarioBuilder) -> Option<NodeName> {
+    let guest = NodeName::proposer(nodes_of(builder, Role::Proposer).len() as u16);
+    (has_peer(builder, guest) && builder.add(json!({"do": "join"}))).then_some(guest)
 }
 
 /// A few guests, or enough to take every seat, come and go. Then another one comes.
-fn guests(plot: &mut Plot) {
-    let count = plot.dice.pick(&[1, 2, limits::GUEST_PROPOSERS]);
-    let guests: Vec<NodeName> = (0..count).filter_map(|_| join(plot)).collect();
-    let corruption = plot.dice.pick(&[0, 50, 100, 100]);
+fn guests(builder: &mut ScenarioBuilder) {
+    let count = builder.rng.pick(&[1, 2, limits::GUEST_PROPOSERS]);
+    let guests: Vec<NodeName> = (0..count).filter_map(|_| join(builder)).collect();
+    let corruption = builder.rng.pick(&[0, 50, 100, 100]);
     // Allies misbehave alike, so each is given the same draws.
-    let seed = plot.dice.number(0..=u64::MAX);
+    let seed = builder.rng.number(0..=u64::MAX);
     for guest in &guests {
-        if plot.dice.chance(corruption) {
-            let dice = std::mem::replace(&mut plot.dice, Dice::new(seed));
-            corrupt(plot, *guest);
-            plot.dice = dice;
+        if builder.rng.chance(corruption) {
+            let rng = std::mem::replace(&mut builder.rng, ScenarioRng::new(seed));
+            corrupt(builder, *guest);
+            builder.rng = rng;
         }
     }
-    plot.wait(&[400, 700]);
+    builder.wait(&[400, 700]);
     for guest in guests {
-        if plot.dice.chance(97) {
-            plot.add(json!({"do": "leave", "node": guest, "within": WITHIN}));
+        if builder.rng.chance(97) {
+            builder.add(json!({"do": "leave", "node": guest, "within": WITHIN}));
         }
     }
-    join(plot);
+    join(builder);
 }
 
 /// All nodes restart with other settings, as under a second `up`, or only some of them do.
-fn change_settings(plot: &mut Plot) {
-    let mut nodes: Vec<NodeName> = plot.cast.nodes.keys().copied().collect();
-    nodes.retain(|name| plot.cast.nodes[name] != State::Left);
-    plot.wait(&[200, 700]);
-    let dice = &mut plot.dice;
-    let nodes = if dice.chance(70) { nodes } else { dice.some(&nodes) };
+fn change_settings(builder: &mut ScenarioBuilder) {
+    let mut nodes: Vec<NodeName> = builder.model.nodes.keys().copied().collect();
+    nodes.retain(|name| builder.model.nodes[name] != NodeState::Left);
+    builder.wait(&[200, 700]);
+    let rng = &mut builder.rng;
+    let nodes = if rng.chance(70) { nodes } else { rng.some(&nodes) };
     let settings = table(json!({
-        "quota": dice.maybe(60, &[1, 2, 4, 64]),
-        "ageing": dice.maybe(30, &[0, 2, 16]),
-        "broadcast": dice.maybe(20, &["reliable", "best-effort"]),
-        "rebroadcast": dice.maybe(15, &[true, false]),
-        "block_time": dice.maybe(15, &["50ms", "300ms"]),
-        "propose_timeout": dice.maybe(15, &["50ms", "1s"]),
-        "repair_interval": dice.maybe(15, &["50ms", "1s"]),
-        "payload_bytes": dice.maybe(15, &[1, 1000]),
-        "block_parts": dice.maybe(10, &[1, 4]),
+        "quota": rng.maybe(60, &[1, 2, 4, 64]),
+        "ageing": rng.maybe(30, &[0, 2, 16]),
+        "broadcast": rng.maybe(20, &["reliable", "best-effort"]),
+        "rebroadcast": rng.maybe(15, &[true, false]),
+        "block_time": rng.maybe(15, &["50ms", "300ms"]),
+        "propose_timeout": rng.maybe(15, &["50ms", "1s"]),
+        "repair_interval": rng.maybe(15, &["50ms", "1s"]),
+        "payload_bytes": rng.maybe(15, &[1, 1000]),
+        "block_parts": rng.maybe(10, &[1, 4]),
     }));
-    plot.add(json!({"do": "restart", "node": nodes, "set": settings}));
+    builder.add(json!({"do": "restart", "node": nodes, "set": settings}));
 }

@@ -7,7 +7,7 @@
 use amp::limits;
 use serde_json::json;
 
-use super::rng::Dice;
+use super::rng::ScenarioRng;
 use crate::explore::scenario::{Table, table};
 
 #[derive(Clone, Copy, Debug)]
@@ -30,24 +30,24 @@ pub struct Features {
 }
 
 impl Features {
-    pub fn draw(dice: &mut Dice) -> Self {
-        let (large_set, capped_links) = (dice.chance(3), dice.chance(6));
+    pub fn draw(rng: &mut ScenarioRng) -> Self {
+        let (large_set, capped_links) = (rng.chance(3), rng.chance(6));
         Self {
             large_set,
-            low_f: dice.chance(12),
-            extreme_powers: dice.chance(if large_set { 30 } else { 8 }),
-            long_timeouts: dice.chance(6),
+            low_f: rng.chance(12),
+            extreme_powers: rng.chance(if large_set { 30 } else { 8 }),
+            long_timeouts: rng.chance(6),
             // A cap tells most when many bytes have piled up behind it.
-            long_waits: dice.chance(if capped_links { 50 } else { 3 }),
-            large_payloads: dice.chance(if capped_links { 60 } else { 4 }),
-            slow_links: dice.chance(5),
+            long_waits: rng.chance(if capped_links { 50 } else { 3 }),
+            large_payloads: rng.chance(if capped_links { 60 } else { 4 }),
+            slow_links: rng.chance(5),
             capped_links,
-            baseline: dice.chance(12),
-            changed_settings: dice.chance(10),
-            guests: dice.chance(6),
-            duplicates: dice.chance(20),
-            expiries: dice.chance(20),
-            swaps: dice.chance(8),
+            baseline: rng.chance(12),
+            changed_settings: rng.chance(10),
+            guests: rng.chance(6),
+            duplicates: rng.chance(20),
+            expiries: rng.chance(20),
+            swaps: rng.chance(8),
         }
     }
 
@@ -71,42 +71,42 @@ impl Features {
         self.large_set || self.extreme_powers || self.slow_links || self.capped_links
     }
 
-    fn size(&self, dice: &mut Dice) -> u64 {
+    fn size(&self, rng: &mut ScenarioRng) -> u64 {
         match self.large_set {
-            true if dice.chance(20) => 34,
-            true => dice.pick(&[11, 13, 13, 16, 16, 22]),
-            false if dice.chance(72) => 4,
-            false => dice.pick(&[1, 2, 3, 5, 5, 6, 7, 7, 7, 10]),
+            true if rng.chance(20) => 34,
+            true => rng.pick(&[11, 13, 13, 16, 16, 22]),
+            false if rng.chance(72) => 4,
+            false => rng.pick(&[1, 2, 3, 5, 5, 6, 7, 7, 7, 10]),
         }
     }
 
-    fn powers(&self, n: u64, dice: &mut Dice) -> Option<Vec<u64>> {
+    fn powers(&self, n: u64, rng: &mut ScenarioRng) -> Option<Vec<u64>> {
         if !self.extreme_powers {
-            return dice.chance(12).then(|| (0..n).map(|_| dice.number(1..=4)).collect());
+            return rng.chance(12).then(|| (0..n).map(|_| rng.number(1..=4)).collect());
         }
-        let (heavy, most) = (dice.number(1..=4), dice.pick(&[100, limits::POWER]));
-        let is_scattered = dice.chance(30);
+        let (heavy, most) = (rng.number(1..=4), rng.pick(&[100, limits::POWER]));
+        let is_scattered = rng.chance(30);
         let power = |index: u64| match index < heavy {
-            _ if is_scattered => dice.number(1..=most),
-            true => most - dice.number(0..=1),
+            _ if is_scattered => rng.number(1..=most),
+            true => most - rng.number(0..=1),
             false => 1,
         };
         Some((0..n).map(power).collect())
     }
 
     /// Timeouts are short unless a feature says otherwise, so that a second holds several rounds.
-    fn times(&self, dice: &mut Dice) -> Table {
+    fn times(&self, rng: &mut ScenarioRng) -> Table {
         let mut times = table(json!({
-            "block_time": dice.maybe(35, &["20ms", "50ms", "200ms", "200ms"]),
-            "propose_timeout": dice.maybe(85, &["50ms", "100ms", "200ms"]),
-            "vote_timeout": dice.maybe(85, &["10ms", "30ms", "60ms"]),
-            "repair_interval": dice.maybe(25, &["50ms", "300ms"]),
-            "payload_interval": dice.maybe(85, &["100ms", "150ms"]),
+            "block_time": rng.maybe(35, &["20ms", "50ms", "200ms", "200ms"]),
+            "propose_timeout": rng.maybe(85, &["50ms", "100ms", "200ms"]),
+            "vote_timeout": rng.maybe(85, &["10ms", "30ms", "60ms"]),
+            "repair_interval": rng.maybe(25, &["50ms", "300ms"]),
+            "payload_interval": rng.maybe(85, &["100ms", "150ms"]),
         }));
-        let long = [(); 3].map(|()| self.long_timeouts && dice.chance(55));
+        let long = [(); 3].map(|()| self.long_timeouts && rng.chance(55));
         let mut set = |is_on: bool, key: &str, millis: &[u64]| {
             if is_on {
-                times.insert(key.into(), dice.millis(millis).into());
+                times.insert(key.into(), rng.millis(millis).into());
             }
         };
         set(self.large_set, "block_time", &[300, 500]);
@@ -126,11 +126,11 @@ impl Features {
         times
     }
 
-    pub fn testnet(&self, dice: &mut Dice) -> Table {
-        let n = self.size(dice);
-        let powers = self.powers(n, dice);
+    pub fn testnet(&self, rng: &mut ScenarioRng) -> Table {
+        let n = self.size(rng);
+        let powers = self.powers(n, rng);
         let most_f = (powers.as_ref().map_or(n, |it| it.iter().sum()) - 1) / 3;
-        let topology = dice.maybe(if n > 3 { 25 } else { 0 }, &["ring", "random"]);
+        let topology = rng.maybe(if n > 3 { 25 } else { 0 }, &["ring", "random"]);
         let fifo_chance = match self {
             Self { baseline: true, .. } | Self { guests: true, .. } => 0,
             Self { changed_settings: true, .. } => 35,
@@ -139,35 +139,35 @@ impl Features {
         let mut testnet = table(json!({
             "n": n,
             "powers": powers,
-            "f": dice.maybe(if self.low_f { 100 } else { 0 }, &[0, most_f / 2, most_f.max(1) - 1]),
-            "proposers": dice.pick(&[1, 1, 2, 2, 3]),
+            "f": rng.maybe(if self.low_f { 100 } else { 0 }, &[0, most_f / 2, most_f.max(1) - 1]),
+            "proposers": rng.pick(&[1, 1, 2, 2, 3]),
             "protocol": self.baseline.then_some("tendermint"),
-            "app": dice.maybe(if self.swaps { 0 } else { 97 }, &["bytes"]),
+            "app": rng.maybe(if self.swaps { 0 } else { 97 }, &["bytes"]),
             "topology": topology,
-            "degree": (topology == Some("random")).then(|| dice.number(2..=n - 1)),
-            "fifo": dice.maybe(fifo_chance, &[true]),
-            "permissioned": dice.maybe(5, &[true]),
-            "broadcast": dice.maybe(if self.guests { 40 } else { 12 }, &["reliable"]),
-            "rebroadcast": dice.maybe(12, &[false]),
-            "ageing": dice.maybe(if self.guests { 85 } else { 15 }, &[0, 2, 4, 8, 16]),
-            "quota": dice.maybe(if self.baseline { 40 } else { 15 }, &[1, 2, 4]),
-            "payload_bytes": dice.maybe(if self.large_payloads { 40 } else { 0 }, &[1, limits::PAYLOAD_BYTES]),
-            "block_parts": dice.maybe(if self.baseline { 20 } else { 0 }, &[1, 4]),
-            "relay_parts": dice.maybe(if self.baseline { 30 } else { 0 }, &[false]),
+            "degree": (topology == Some("random")).then(|| rng.number(2..=n - 1)),
+            "fifo": rng.maybe(fifo_chance, &[true]),
+            "permissioned": rng.maybe(5, &[true]),
+            "broadcast": rng.maybe(if self.guests { 40 } else { 12 }, &["reliable"]),
+            "rebroadcast": rng.maybe(12, &[false]),
+            "ageing": rng.maybe(if self.guests { 85 } else { 15 }, &[0, 2, 4, 8, 16]),
+            "quota": rng.maybe(if self.baseline { 40 } else { 15 }, &[1, 2, 4]),
+            "payload_bytes": rng.maybe(if self.large_payloads { 40 } else { 0 }, &[1, limits::PAYLOAD_BYTES]),
+            "block_parts": rng.maybe(if self.baseline { 20 } else { 0 }, &[1, 4]),
+            "relay_parts": rng.maybe(if self.baseline { 30 } else { 0 }, &[false]),
         }));
-        testnet.extend(self.times(dice));
+        testnet.extend(self.times(rng));
         testnet
     }
 
-    pub fn load(&self, dice: &mut Dice) -> Table {
+    pub fn load(&self, rng: &mut ScenarioRng) -> Table {
         let (most, premature) = (self.most_load_rate(), limits::TRANSACTION_LIFETIME_HEIGHTS + 3);
         table(json!({
-            "rate": if self.large_payloads { most } else { dice.pick(&[most / 5, 2 * most / 5, most]) },
-            "size": self.large_payloads.then(|| dice.pick(&[20_000, limits::TRANSACTION_BYTES])),
-            "mix": self.swaps.then(|| json!({"transfer": 1, "swap": dice.pick(&[1, 3])})),
-            "duplicates": self.duplicates.then(|| dice.pick(&[20, 60])),
+            "rate": if self.large_payloads { most } else { rng.pick(&[most / 5, 2 * most / 5, most]) },
+            "size": self.large_payloads.then(|| rng.pick(&[20_000, limits::TRANSACTION_BYTES])),
+            "mix": self.swaps.then(|| json!({"transfer": 1, "swap": rng.pick(&[1, 3])})),
+            "duplicates": self.duplicates.then(|| rng.pick(&[20, 60])),
             // A transaction runs about three heights after it is made, so these lie at the edges.
-            "lifetime": self.expiries.then(|| dice.pick(&[2, 3, 4, 6, premature])),
+            "lifetime": self.expiries.then(|| rng.pick(&[2, 3, 4, 6, premature])),
         }))
     }
 }

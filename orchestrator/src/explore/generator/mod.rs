@@ -1,6 +1,6 @@
 //! Turns a seed into a scenario: a testnet, a load, and a few phases of faults.
 //!
-//! Nothing here knows of any bug. Steps are drawn blindly and planned on a [`Cast`]; one that a
+//! Nothing here knows of any bug. Steps are drawn blindly and planned on a [`ClusterModel`]; one that a
 //! script could not take, or that would pass the fault budget, is left out.
 
 mod faults;
@@ -12,11 +12,11 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use self::{faults::FAULTS, features::Features, rng::Dice};
+use self::{faults::FAULTS, features::Features, rng::ScenarioRng};
 use super::scenario::{Bound, Scenario, Table, table};
 use crate::{
     scripts::{
-        model::{Cast, State},
+        model::{ClusterModel, NodeState},
         steps::Step,
     },
     spec::{
@@ -28,25 +28,25 @@ use crate::{
 };
 
 /// A scenario in the making.
-pub struct Plot {
-    pub dice: Dice,
+pub struct ScenarioBuilder {
+    pub rng: ScenarioRng,
     pub features: Features,
-    pub cast: Cast,
+    pub model: ClusterModel,
     /// How long the steps so far wait, and the bytes of load that come in that time.
     pub elapsed: Duration,
     pub load_bytes: u64,
     steps: Vec<Table>,
 }
 
-impl Plot {
+impl ScenarioBuilder {
     /// Adds the step if it may be taken, and returns whether it was.
     pub fn add(&mut self, step: Value) -> bool {
-        let (step, mut cast) = (table(step), self.cast.clone());
+        let (step, mut model) = (table(step), self.model.clone());
         let planned = Step::read(&Document::from_json(step.clone().into()).root())
-            .is_ok_and(|it| it.action.plan(&mut cast, &it.id(self.steps.len() + 1)).is_ok());
-        let is_added = planned && is_fair(&cast);
+            .is_ok_and(|it| it.action.plan(&mut model, &it.id(self.steps.len() + 1)).is_ok());
+        let is_added = planned && is_within_fault_budget(&model);
         if is_added {
-            self.cast = cast;
+            self.model = model;
             self.steps.push(step);
         }
         is_added
@@ -54,15 +54,15 @@ impl Plot {
 
     /// Waits one of `choices`, in milliseconds on a testnet with short timeouts.
     pub fn wait(&mut self, choices: &[u64]) {
-        let millis = self.dice.pick(choices) * self.features.time_scale();
+        let millis = self.rng.pick(choices) * self.features.time_scale();
         self.add(json!({"do": "wait", "for": format!("{millis}ms")}));
         self.elapsed += Duration::from_millis(millis);
-        self.load_bytes += recovery::load_bytes_per_second(&self.cast.load) * millis / 1000;
+        self.load_bytes += recovery::load_bytes_per_second(&self.model.load) * millis / 1000;
     }
 
     fn fault(&mut self) {
         let weights: Vec<u64> = FAULTS.iter().map(|(weigh, _)| weigh(&self.features)).collect();
-        let mut ticket = self.dice.number(1..=weights.iter().sum());
+        let mut ticket = self.rng.number(1..=weights.iter().sum());
         for (weight, (_, inject)) in weights.into_iter().zip(FAULTS) {
             if ticket <= weight {
                 return inject(self);
@@ -72,52 +72,52 @@ impl Plot {
     }
 
     /// Undoes some of the damage. What is left at the end, settling heals.
-    fn relent(&mut self) {
-        if !self.cast.links.is_empty() && self.dice.chance(50) {
+    fn undo_some_faults(&mut self) {
+        if !self.model.links.is_empty() && self.rng.chance(50) {
             self.add(json!({"do": "heal"}));
         }
-        for (state, verb) in [(State::Paused, "resume"), (State::Down, "restart")] {
-            let nodes = self.cast.in_state(state);
-            if !nodes.is_empty() && self.dice.chance(70) {
+        for (state, verb) in [(NodeState::Paused, "resume"), (NodeState::Down, "restart")] {
+            let nodes = self.model.in_state(state);
+            if !nodes.is_empty() && self.rng.chance(70) {
                 self.add(json!({"do": verb, "node": nodes}));
             }
         }
     }
 }
 
-/// Whether the protocol owes safety and, once all is healed and restarted, liveness.
-pub fn is_fair(cast: &Cast) -> bool {
-    let mut correct = cast.testnet.validators();
-    correct.retain(|name| cast.is_correct(*name));
-    cast.over_budget().is_none() && cast.graph.connects(&correct)
+/// Whether the protocol guarantees safety and, once all is healed and restarted, liveness.
+pub fn is_within_fault_budget(model: &ClusterModel) -> bool {
+    let mut correct = model.testnet.validators();
+    correct.retain(|name| model.is_correct(*name));
+    model.over_budget().is_none() && model.graph.connects(&correct)
 }
 
 pub fn scenario(seed: u64, bound: Bound, apps: &Apps) -> Result<Scenario, Problem> {
-    let mut dice = Dice::new(seed);
-    let features = Features::draw(&mut dice);
-    let (testnet, load) = (features.testnet(&mut dice), features.load(&mut dice));
+    let mut rng = ScenarioRng::new(seed);
+    let features = Features::draw(&mut rng);
+    let (testnet, load) = (features.testnet(&mut rng), features.load(&mut rng));
     let mut document = Document::from_json(testnet.clone().into());
     document.set("seed", seed.into());
-    let cast = Cast::new(
+    let model = ClusterModel::new(
         Testnet::read(&document.root(), None, apps)?,
         Load::LIGHT.read(&Document::from_json(load.clone().into()).root())?,
     );
     let (elapsed, steps) = (Duration::ZERO, Vec::new());
-    let mut plot = Plot { dice, features, cast, elapsed, load_bytes: 0, steps };
-    let phases = if features.large_set { 1 } else { plot.dice.pick(&[1, 1, 2, 2, 3]) };
+    let mut builder = ScenarioBuilder { rng, features, model, elapsed, load_bytes: 0, steps };
+    let phases = if features.large_set { 1 } else { builder.rng.pick(&[1, 1, 2, 2, 3]) };
     for phase in 0..phases {
         if phase > 0 {
-            plot.relent();
+            builder.undo_some_faults();
         }
-        for _ in 0..plot.dice.number(1..=4) {
-            plot.fault();
+        for _ in 0..builder.rng.number(1..=4) {
+            builder.fault();
         }
-        plot.wait(&[200, 400, 700, 1200]);
+        builder.wait(&[200, 400, 700, 1200]);
     }
     if features.slow_links || features.capped_links {
-        recovery::expect(&mut plot);
+        recovery::expect(&mut builder);
     }
-    Ok(Scenario { seed, bound, testnet, load, steps: plot.steps })
+    Ok(Scenario { seed, bound, testnet, load, steps: builder.steps })
 }
 
 #[cfg(test)]

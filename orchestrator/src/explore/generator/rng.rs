@@ -6,9 +6,9 @@ use amp::types::NodeName;
 use rand::{RngExt, SeedableRng, seq::SliceRandom};
 use rand_chacha::ChaCha8Rng;
 
-pub struct Dice(ChaCha8Rng);
+pub struct ScenarioRng(ChaCha8Rng);
 
-impl Dice {
+impl ScenarioRng {
     pub fn new(seed: u64) -> Self {
         Self(ChaCha8Rng::seed_from_u64(seed))
     }

@@ -1,6 +1,6 @@
-//! Keeps count of what each fault has done, across the lives of the nodes.
+//! Keeps count of what each fault has done, across the incarnations of the nodes.
 //!
-//! A run in which a fault never bit has not tested what it set out to test, and must not pass.
+//! A run in which a fault never took effect has not tested what it set out to test, and must not pass.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 /// What shows that a fault took effect.
 #[derive(Clone, Debug, Default)]
-pub struct Proof {
+pub struct EffectCriteria {
     /// What a hit of this fault means, if nodes count its hits.
     pub hits: Option<&'static str>,
     /// What some node must have refused, and from whom.
@@ -21,7 +21,7 @@ pub struct Proof {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Effect {
+pub struct FaultEffect {
     pub id: String,
     pub took_effect: bool,
     /// The counts that show it, or fail to.
@@ -30,7 +30,7 @@ pub struct Effect {
 
 struct Watched {
     id: String,
-    proof: Proof,
+    proof: EffectCriteria,
     /// The hits and the refusals that had been counted when the fault began.
     before: [u64; 2],
     /// Those counts when, after it was lifted, a fault began that would be taken for it.
@@ -38,20 +38,20 @@ struct Watched {
 }
 
 #[derive(Default)]
-pub struct Effects {
+pub struct FaultEffects {
     watched: Vec<Watched>,
-    /// The latest word from each node's present life.
+    /// The latest word from each node's current incarnation.
     hits: BTreeMap<NodeName, Vec<FaultStatus>>,
     counters: BTreeMap<NodeName, Counters>,
-    /// Totals for faults that were lifted, and lives that have ended.
+    /// Totals for faults that were lifted, and incarnations that have ended.
     past_hits: BTreeMap<String, u64>,
     past_refusals: BTreeMap<(String, NodeName), u64>,
     past_events: BTreeMap<(NodeName, String), u64>,
 }
 
-impl Effects {
+impl FaultEffects {
     /// `in_force` are the ids of the faults that were in force until now.
-    pub fn watch(&mut self, id: &str, proof: Proof, in_force: &[&str]) {
+    pub fn watch(&mut self, id: &str, proof: EffectCriteria, in_force: &[&str]) {
         let mut watched = std::mem::take(&mut self.watched);
         for old in watched.iter_mut().filter(|old| !in_force.contains(&old.id.as_str())) {
             if old.id == id || (proof.refusal.is_some() && old.proof.refusal == proof.refusal) {
@@ -86,8 +86,8 @@ impl Effects {
         }
     }
 
-    /// The node's counters start from zero in its next life.
-    pub fn end_life(&mut self, node: NodeName) {
+    /// The node's counters start from zero in its next incarnation.
+    pub fn end_incarnation(&mut self, node: NodeName) {
         let faults = self.hits.remove(&node).unwrap_or_default();
         self.retire(faults);
         let Counters { events, refused, .. } = self.counters.remove(&node).unwrap_or_default();
@@ -101,7 +101,7 @@ impl Effects {
         }
     }
 
-    /// How often `node` has counted `event`, in all its lives.
+    /// How often `node` has counted `event`, in all its incarnations.
     pub fn events(&self, node: NodeName, event: &str) -> u64 {
         let present = self.counters.get(&node).and_then(|it| it.events.get(event));
         present.into_iter().chain(self.past_events.get(&(node, event.into()))).sum()
@@ -113,7 +113,7 @@ impl Effects {
         present.chain(self.past_refusals.get(&(reason.into(), peer))).sum()
     }
 
-    fn counts(&self, id: &str, proof: &Proof) -> [u64; 2] {
+    fn counts(&self, id: &str, proof: &EffectCriteria) -> [u64; 2] {
         let present =
             self.hits.values().flatten().filter(|fault| fault.id == id).map(|fault| &fault.hits);
         let refusals = proof.refusal.iter().flat_map(|(reason, peers)| {
@@ -123,7 +123,7 @@ impl Effects {
     }
 
     /// In the order in which the faults began.
-    pub fn report(&self) -> Vec<Effect> {
+    pub fn report(&self) -> Vec<FaultEffect> {
         let effect = |Watched { id, proof, before, after }: &Watched| {
             let after = after.unwrap_or_else(|| self.counts(id, proof));
             let [hits, refusals] = [0, 1].map(|k| after[k].saturating_sub(before[k]));
@@ -135,7 +135,7 @@ impl Effects {
             let parts: Vec<(u64, String)> = hits.into_iter().chain(refusals).collect();
             let texts: Vec<String> =
                 parts.iter().map(|(count, meaning)| format!("{count} {meaning}")).collect();
-            Effect {
+            FaultEffect {
                 id: id.clone(),
                 took_effect: parts.iter().all(|(count, _)| *count > 0),
                 proof: texts.join(", "),

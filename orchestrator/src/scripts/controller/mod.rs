@@ -11,12 +11,12 @@ use amp::{
     types::{Height, NodeName},
 };
 use amp_nodes::{faults::Faults, node::Status};
-pub use effects::{Effect, Effects, Proof};
+pub use effects::{EffectCriteria, FaultEffect, FaultEffects};
 use tokio::sync::watch;
 
 use super::{
-    engine::{Engine, Exit, Order},
-    model::{Cast, State},
+    engine::{Engine, Exit, NodeCommand},
+    model::{ClusterModel, NodeState},
     steps::Step,
 };
 use crate::{
@@ -26,32 +26,32 @@ use crate::{
     spec::load::Target,
 };
 
-/// What the director last saw, for the live view and for HTTP.
+/// What the controller last saw, for the live view and for HTTP.
 #[derive(Clone, Default)]
 pub struct Snapshot {
-    pub states: BTreeMap<NodeName, State>,
+    pub states: BTreeMap<NodeName, NodeState>,
     pub faulty: Vec<NodeName>,
     pub statuses: BTreeMap<NodeName, Status>,
 }
 
-pub struct Director {
+pub struct Controller {
     pub engine: Box<dyn Engine>,
-    pub cast: Cast,
-    pub effects: Effects,
+    pub model: ClusterModel,
+    pub effects: FaultEffects,
     /// What each proposer that has left had accepted by then.
     pub retired: BTreeMap<NodeName, u64>,
     pub snapshots: Option<watch::Sender<Snapshot>>,
     /// Tells the user what happens unasked.
-    say: fn(&str),
-    /// The status of each node that answered at the last look.
+    log: fn(&str),
+    /// The status of each node that answered at the last poll.
     statuses: BTreeMap<NodeName, Status>,
     /// The highest height seen finalized by a correct validator.
     height: Height,
-    alive: BTreeMap<NodeName, Life>,
+    alive: BTreeMap<NodeName, Incarnation>,
     /// How nodes ended that were told to.
-    farewells: BTreeMap<NodeName, Exit>,
+    expected_exits: BTreeMap<NodeName, Exit>,
     /// Nodes that died, and have not been seen since.
-    mourned: BTreeSet<NodeName>,
+    dead: BTreeSet<NodeName>,
     /// A death that no step has been told of yet.
     death: Option<String>,
     steps_taken: usize,
@@ -59,7 +59,7 @@ pub struct Director {
 
 /// What is known of a node's present process.
 #[derive(Default)]
-struct Life {
+struct Incarnation {
     /// The faults that it has been given, if it was we who gave them.
     faults: Option<Faults>,
     is_paused: bool,
@@ -69,20 +69,20 @@ struct Life {
     heard: Option<Time>,
 }
 
-impl Director {
-    pub fn new(engine: Box<dyn Engine>, cast: Cast, say: fn(&str)) -> Self {
+impl Controller {
+    pub fn new(engine: Box<dyn Engine>, model: ClusterModel, log: fn(&str)) -> Self {
         Self {
             engine,
-            cast,
-            effects: Effects::default(),
+            model,
+            effects: FaultEffects::default(),
             retired: BTreeMap::new(),
             snapshots: None,
-            say,
+            log,
             statuses: BTreeMap::new(),
             height: 0,
             alive: BTreeMap::new(),
-            farewells: BTreeMap::new(),
-            mourned: BTreeSet::new(),
+            expected_exits: BTreeMap::new(),
+            dead: BTreeSet::new(),
             death: None,
             steps_taken: 0,
         }
@@ -91,17 +91,17 @@ impl Director {
     /// Starts the cluster. Returns once each validator has finalized a new block, and each
     /// proposer can take a transaction.
     pub async fn begin(&mut self) -> Result<(), Failure> {
-        self.record(Event::Began { seed: self.cast.testnet.seed })?;
-        let nodes = self.cast.in_state(State::Running);
+        self.record(Event::Began { seed: self.model.testnet.seed })?;
+        let nodes = self.model.in_state(NodeState::Running);
         self.start(&nodes).await?;
         // A new chain may be well on its way by the time that its last node answers.
-        let target = if self.cast.is_resumed { self.tip(|it| it.decided_height) + 1 } else { 1 };
-        if self.until_stuck(|this| this.short_of(&nodes, target)).await? {
+        let target = if self.model.is_resumed { self.tip(|it| it.decided_height) + 1 } else { 1 };
+        if self.wait_until_stuck(|this| this.nodes_below(&nodes, target)).await? {
             return Ok(());
         }
         Err(Failure::no_verdict(format!(
             "the cluster started, but {} did not reach height {target}",
-            list(self.short_of(&nodes, target).into_iter().map(|(name, _)| name))
+            list(self.nodes_below(&nodes, target).into_iter().map(|(name, _)| name))
         )))
     }
 
@@ -113,21 +113,22 @@ impl Director {
     /// Performs one step, and says what came of it.
     pub async fn perform(&mut self, step: &Step) -> Result<String, Failure> {
         // The counts of a node that this step silences must be in before it does.
-        self.look().await?;
-        self.take_death()?;
-        let (id, mut cast) = (self.next_id(step), self.cast.clone());
-        step.action.plan(&mut cast, &id).map_err(|objection| objection.1)?;
+        self.poll().await?;
+        self.fail_if_any_died()?;
+        let (id, mut model) = (self.next_id(step), self.model.clone());
+        step.action.plan(&mut model, &id).map_err(|error| error.1)?;
         self.steps_taken += 1;
         // The journal comes first: if we crash now, the auditor must not trust these nodes.
-        for node in cast.faulty.difference(&self.cast.faulty).copied().collect::<Vec<NodeName>>() {
+        for node in model.faulty.difference(&self.model.faulty).copied().collect::<Vec<NodeName>>()
+        {
             self.record(Event::Faulty { node })?;
         }
         self.record(Event::Step { id: id.clone(), step: step.json.clone() })?;
         if let Some(proof) = step.action.proof() {
-            self.effects.watch(&id, proof, &self.cast.ids_in_force());
+            self.effects.watch(&id, proof, &self.model.ids_in_force());
         }
-        self.cast = cast;
-        let outcome = match self.install().await {
+        self.model = model;
+        let outcome = match self.apply_faults().await {
             Ok(()) => step.action.perform(self).await,
             Err(failure) => Err(failure),
         };
@@ -139,15 +140,15 @@ impl Director {
         outcome.and_then(|result| recorded.map(|()| result))
     }
 
-    /// Makes the cast tell the truth after a step that could not do what it planned.
+    /// Makes the cluster model tell the truth after a step that could not do what it planned.
     fn reconcile(&mut self) {
-        for (name, state) in &mut self.cast.nodes {
+        for (name, state) in &mut self.model.nodes {
             *state = match (*state, self.alive.get(name)) {
-                (State::Dead, _) => State::Dead,
-                (_, Some(life)) if life.is_paused => State::Paused,
-                (_, Some(_)) => State::Running,
-                (State::Left, None) => State::Left,
-                (_, None) => State::Down,
+                (NodeState::Dead, _) => NodeState::Dead,
+                (_, Some(incarnation)) if incarnation.is_paused => NodeState::Paused,
+                (_, Some(_)) => NodeState::Running,
+                (NodeState::Left, None) => NodeState::Left,
+                (_, None) => NodeState::Down,
             };
         }
     }
@@ -158,18 +159,22 @@ impl Director {
     }
 
     fn faults_for(&mut self, name: NodeName) -> Result<Faults, Failure> {
-        let cast = &self.cast;
-        let own = cast.behaviors.iter().filter(|(node, _)| *node == name);
+        let model = &self.model;
+        let own = model.behaviors.iter().filter(|(node, _)| *node == name);
         let mut faults = Faults {
-            links: cast.links.clone(),
+            links: model.links.clone(),
             behaviors: own.map(|it| it.1.clone()).collect(),
             ..Faults::default()
         };
         if !faults.behaviors.is_empty() {
-            faults.allies =
-                cast.behaviors.iter().map(|(node, _)| *node).filter(|node| *node != name).collect();
+            faults.allies = model
+                .behaviors
+                .iter()
+                .map(|(node, _)| *node)
+                .filter(|node| *node != name)
+                .collect();
         }
-        for block in cast
+        for block in model
             .blocks
             .iter()
             .filter(|it| name.is_validator() && (it.at.is_empty() || it.at.contains(&name)))
@@ -179,17 +184,15 @@ impl Director {
         Ok(faults)
     }
 
-    /// Brings the load, and the faults of every node that can listen, into line with the cast.
-    pub async fn install(&mut self) -> Result<(), Failure> {
-        self.aim_load();
+    /// Brings the load, and the faults of every node that can listen, into line with the cluster model.
+    pub async fn apply_faults(&mut self) -> Result<(), Failure> {
+        self.set_load();
         let mut changes: Vec<(NodeName, Faults)> = Vec::new();
-        for name in self.cast.in_state(State::Running) {
+        for name in self.model.in_state(NodeState::Running) {
             let faults = self.faults_for(name)?;
-            if self
-                .alive
-                .get(&name)
-                .is_some_and(|life| !life.is_paused && life.faults.as_ref() != Some(&faults))
-            {
+            if self.alive.get(&name).is_some_and(|incarnation| {
+                !incarnation.is_paused && incarnation.faults.as_ref() != Some(&faults)
+            }) {
                 // Until it answers, we cannot know which faults it has.
                 self.alive.entry(name).or_default().faults = None;
                 changes.push((name, faults));
@@ -213,12 +216,12 @@ impl Director {
         outcome
     }
 
-    fn aim_load(&mut self) {
+    fn set_load(&mut self) {
         // A proposer that waits for its crash point needs load in order to reach it.
-        let doomed = self.cast.in_state(State::Down).into_iter();
-        let mut proposers = self.cast.running_proposers();
-        proposers.extend(doomed.filter(|name| !name.is_validator() && self.is_alive(*name)));
-        self.engine.aim_load(Target { load: self.cast.load, proposers, height: self.height });
+        let crashing = self.model.in_state(NodeState::Down).into_iter();
+        let mut proposers = self.model.running_proposers();
+        proposers.extend(crashing.filter(|name| !name.is_validator() && self.is_alive(*name)));
+        self.engine.set_load(Target { load: self.model.load, proposers, height: self.height });
     }
 
     /// Starts nodes, and waits until they answer.
@@ -227,16 +230,16 @@ impl Director {
         for name in names {
             nodes.push((*name, self.faults_for(*name)?));
         }
-        self.engine.start(&nodes, &self.cast.testnet.tuning)?;
+        self.engine.start(&nodes, &self.model.testnet.tuning)?;
         for (name, faults) in nodes {
-            self.cast.nodes.insert(name, State::Running);
-            self.alive.insert(name, Life { faults: Some(faults), ..Life::default() });
+            self.model.nodes.insert(name, NodeState::Running);
+            self.alive.insert(name, Incarnation { faults: Some(faults), ..Incarnation::default() });
         }
         // A node replays its whole chain before it answers, so a start has far longer than a call.
         let is_silent =
             |this: &Self, name: &NodeName| this.alive.get(name).is_none_or(|it| it.heard.is_none());
         if self
-            .until(polling::START_TIME, |this| !names.iter().any(|name| is_silent(this, name)))
+            .wait_until(polling::START_TIME, |this| !names.iter().any(|name| is_silent(this, name)))
             .await?
         {
             return Ok(());
@@ -248,13 +251,18 @@ impl Director {
         )))
     }
 
-    pub async fn order(&mut self, names: &[NodeName], order: Order) -> Result<(), Failure> {
+    pub async fn command(
+        &mut self,
+        names: &[NodeName],
+        command: NodeCommand,
+    ) -> Result<(), Failure> {
         for name in names {
-            self.engine.order(*name, order).await?;
-            if let Some(life) = self.alive.get_mut(name) {
-                life.has_bad_disk |= matches!(order, Order::Disk(_));
+            self.engine.command(*name, command).await?;
+            if let Some(incarnation) = self.alive.get_mut(name) {
+                incarnation.has_bad_disk |= matches!(command, NodeCommand::Disk(_));
                 // If it has been silent, that was not by choice.
-                (life.is_paused, life.heard) = (order == Order::Pause, Some(self.engine.now()));
+                (incarnation.is_paused, incarnation.heard) =
+                    (command == NodeCommand::Pause, Some(self.engine.now()));
             }
         }
         Ok(())
@@ -265,7 +273,7 @@ impl Director {
     }
 
     /// How the node ended, if it was told to and has.
-    pub fn farewell(&self, name: NodeName) -> Option<&Exit> {
-        self.farewells.get(&name).filter(|_| !self.is_alive(name))
+    pub fn expected_exit(&self, name: NodeName) -> Option<&Exit> {
+        self.expected_exits.get(&name).filter(|_| !self.is_alive(name))
     }
 }

@@ -1,123 +1,130 @@
-//! How the director looks at the cluster, and waits for a condition.
+//! How the controller polls the cluster, and waits for a condition.
 
 use std::{collections::BTreeMap, time::Duration};
 
 use amp::types::{Height, NodeName, Round};
 use amp_nodes::node::{Status, ValidatorStatus};
 
-use super::{Director, Snapshot};
+use super::{Controller, Snapshot};
 use crate::{
     console::list,
     failure::Failure,
     rundir::journal::Event,
-    scripts::{liveness, liveness::Stall, model::State},
+    scripts::{liveness, liveness::StallDetector, model::NodeState},
 };
 
 pub const START_TIME: Duration = Duration::from_secs(600);
 
-impl Director {
-    pub fn patience(&self) -> Duration {
-        liveness::patience(&self.cast)
+impl Controller {
+    pub fn response_timeout(&self) -> Duration {
+        liveness::response_timeout(&self.model)
     }
 
-    /// The time between looks. Each costs every node a request.
-    pub fn pace(&self) -> Duration {
-        (self.cast.testnet.tuning.repair_interval / 5)
+    /// The time between polls. Each costs every node a request.
+    pub fn poll_interval(&self) -> Duration {
+        (self.model.testnet.tuning.repair_interval / 5)
             .clamp(Duration::from_millis(20), Duration::from_secs(1))
     }
 
     /// Finds out who has ended, and where the others stand.
-    pub async fn look(&mut self) -> Result<(), Failure> {
+    pub async fn poll(&mut self) -> Result<(), Failure> {
         for (name, exit) in self.engine.exits().await? {
-            let may_fail = self.alive.remove(&name).is_some_and(|life| life.has_bad_disk);
-            self.effects.end_life(name);
-            match self.cast.nodes.get(&name) {
-                Some(State::Down | State::Left) if exit.was_killed || may_fail => {
-                    drop(self.farewells.insert(name, exit))
+            let may_fail =
+                self.alive.remove(&name).is_some_and(|incarnation| incarnation.has_bad_disk);
+            self.effects.end_incarnation(name);
+            match self.model.nodes.get(&name) {
+                Some(NodeState::Down | NodeState::Left) if exit.was_killed || may_fail => {
+                    drop(self.expected_exits.insert(name, exit))
                 }
-                _ => self.mourn(name, exit.cause, exit.was_killed)?,
+                _ => self.record_death(name, exit.cause, exit.was_killed)?,
             }
         }
         // A node that is not alive is asked too: someone may have started it by hand.
-        let is_paused = |name: &NodeName| self.alive.get(name).is_some_and(|life| life.is_paused);
+        let is_paused =
+            |name: &NodeName| self.alive.get(name).is_some_and(|incarnation| incarnation.is_paused);
         let names: Vec<NodeName> =
-            self.cast.nodes.keys().copied().filter(|name| !is_paused(name)).collect();
+            self.model.nodes.keys().copied().filter(|name| !is_paused(name)).collect();
         self.statuses =
             self.engine.statuses(&names).await?.into_iter().map(|it| (it.name, it)).collect();
-        let (now, patience) = (self.engine.now(), self.patience());
+        let (now, response_timeout) = (self.engine.now(), self.response_timeout());
         for name in names {
-            let state = self.cast.nodes[&name];
+            let state = self.model.nodes[&name];
             if let Some(status) = self.statuses.get(&name) {
                 self.effects.observe(status);
-                if !self.is_alive(name) || state == State::Dead {
-                    self.cast.nodes.insert(name, State::Running);
+                if !self.is_alive(name) || state == NodeState::Dead {
+                    self.model.nodes.insert(name, NodeState::Running);
                 }
                 self.alive.entry(name).or_default().heard = Some(now);
-                if self.mourned.remove(&name) {
-                    (self.say)(&format!("{name} is running again"));
+                if self.dead.remove(&name) {
+                    (self.log)(&format!("{name} is running again"));
                     self.record(Event::Returned { node: name })?;
                 }
-            } else if state == State::Running
+            } else if state == NodeState::Running
                 && self
                     .alive
                     .get(&name)
                     .and_then(|it| it.heard)
-                    .is_some_and(|it| now > it + patience)
+                    .is_some_and(|it| now > it + response_timeout)
             {
-                self.mourn(
+                self.record_death(
                     name,
-                    format!("is frozen: it has not answered for {}s", patience.as_secs()),
+                    format!("is frozen: it has not answered for {}s", response_timeout.as_secs()),
                     true,
                 )?;
             }
         }
         self.height = self.height.max(self.tip(|it| it.finalized_height));
-        self.aim_load();
+        self.set_load();
         self.publish();
         Ok(())
     }
 
     pub(super) fn publish(&self) {
         if let Some(snapshots) = &self.snapshots {
-            let faulty = self.cast.faulty.iter().copied().collect();
+            let faulty = self.model.faulty.iter().copied().collect();
             snapshots.send_replace(Snapshot {
-                states: self.cast.nodes.clone(),
+                states: self.model.nodes.clone(),
                 faulty,
                 statuses: self.statuses.clone(),
             });
         }
     }
 
-    fn mourn(&mut self, node: NodeName, cause: String, was_killed: bool) -> Result<(), Failure> {
-        self.cast.nodes.insert(node, State::Dead);
-        self.mourned.insert(node);
-        (self.say)(self.death.insert(format!("{node} {cause}")));
+    fn record_death(
+        &mut self,
+        node: NodeName,
+        cause: String,
+        was_killed: bool,
+    ) -> Result<(), Failure> {
+        self.model.nodes.insert(node, NodeState::Dead);
+        self.dead.insert(node);
+        (self.log)(self.death.insert(format!("{node} {cause}")));
         self.record(Event::Died { node, cause, was_killed })
     }
 
     /// Takes the news of a death, if there is any.
-    pub fn take_death(&mut self) -> Result<(), Failure> {
+    pub fn fail_if_any_died(&mut self) -> Result<(), Failure> {
         self.death.take().map_or(Ok(()), |death| Err(Failure::NoVerdict(death)))
     }
 
     /// Waits until `holds`, and returns whether it did within `limit`. Fails if a node dies.
-    pub async fn until(
+    pub async fn wait_until(
         &mut self,
         limit: Duration,
         mut holds: impl FnMut(&Self) -> bool,
     ) -> Result<bool, Failure> {
         let end = self.engine.now() + limit;
         loop {
-            // The last look begins after the time is up, so a slow look cannot cause a miss.
+            // The last poll begins after the time is up, so a slow poll cannot cause a miss.
             let left = end.saturating_sub(self.engine.now());
-            self.look().await?;
-            self.take_death()?;
+            self.poll().await?;
+            self.fail_if_any_died()?;
             if holds(self) {
                 return Ok(true);
             } else if left.is_zero() {
                 return Ok(false);
             }
-            self.engine.run_for(left.min(self.pace())).await?;
+            self.engine.run_for(left.min(self.poll_interval())).await?;
         }
     }
 
@@ -125,66 +132,72 @@ impl Director {
     /// returns `false`. Each node comes with a number that rises as it gets nearer.
     ///
     /// The protocol may need longer than anyone would wait. Giving up before then is no verdict.
-    pub async fn until_stuck(
+    pub async fn wait_until_stuck(
         &mut self,
         mut waiting: impl FnMut(&Self) -> Vec<(NodeName, u64)>,
     ) -> Result<bool, Failure> {
-        let mut stall =
-            Stall::new(&self.cast, liveness::delivery_heights(&self.cast, self.hangs_on_ageing()));
+        let mut detector = StallDetector::new(
+            &self.model,
+            liveness::delivery_heights(&self.model, self.hangs_on_ageing()),
+        );
         let longest =
-            START_TIME + 4 * liveness::height_time(&self.cast, liveness::latency(&self.cast));
-        let has_bound = liveness::has_bound(&self.cast);
+            START_TIME + 4 * liveness::height_time(&self.model, liveness::latency(&self.model));
+        let has_bound = liveness::has_bound(&self.model);
         let mut best: BTreeMap<NodeName, u64> = BTreeMap::new();
         loop {
-            self.look().await?;
-            self.take_death()?;
+            self.poll().await?;
+            self.fail_if_any_died()?;
             let (now, place, waiting) = (self.engine.now(), self.place(), waiting(self));
             for (name, mark) in &waiting {
                 if best.get(name).is_none_or(|best| mark > best) {
                     best.insert(*name, *mark);
-                    stall.progress(now, place);
+                    detector.progress(now, place);
                 }
             }
-            let is_stuck = stall.is_stuck(&self.cast, now, place);
+            let is_stuck = detector.is_stuck(&self.model, now, place);
             if waiting.is_empty() || is_stuck && has_bound {
                 return Ok(waiting.is_empty());
             }
-            if now > stall.last_progress() + longest {
+            if now > detector.last_progress() + longest {
                 return Err(Failure::no_verdict(format!(
                     "gave up on {} after {}s, though the protocol may need longer",
                     list(waiting.iter().map(|(name, _)| name)),
                     longest.as_secs()
                 )));
             }
-            self.engine.run_for(self.pace()).await?;
+            self.engine.run_for(self.poll_interval()).await?;
         }
     }
 
-    /// Those of `nodes` that have not got to `height`, for [`Director::until_stuck`].
-    pub fn short_of(&self, nodes: &[NodeName], height: Height) -> Vec<(NodeName, u64)> {
+    /// Those of `nodes` that have not got to `height`, for [`Controller::wait_until_stuck`].
+    pub fn nodes_below(&self, nodes: &[NodeName], height: Height) -> Vec<(NodeName, u64)> {
         let short = nodes.iter().filter(|name| self.progress_of(**name) < Some(height));
         short.map(|name| (*name, self.progress_of(*name).unwrap_or(0))).collect()
     }
 
     /// Whether a payload may have to wait for others to age out, or to come back from ageing.
     fn hangs_on_ageing(&self) -> bool {
-        let mut nodes = self.cast.nodes.keys();
-        self.cast.is_resumed
-            || self.cast.is_retuned
-            || self.cast.guest_keys().len() > amp::limits::GUEST_PROPOSERS
+        let mut nodes = self.model.nodes.keys();
+        self.model.is_resumed
+            || self.model.is_retuned
+            || self.model.guest_keys().len() > amp::limits::GUEST_PROPOSERS
             || nodes.any(|node| self.effects.events(*node, "aged") > 0)
     }
 
     /// The highest height decided, and the highest round of the height after it.
     fn place(&self) -> (Height, Round) {
-        let statuses = self.cast.witnesses().into_iter().filter_map(|name| self.validator(name));
+        let statuses = self
+            .model
+            .running_correct_validators()
+            .into_iter()
+            .filter_map(|name| self.validator(name));
         let place = |it: &ValidatorStatus| {
             (it.decided_height, if it.height > it.decided_height { it.round } else { 0 })
         };
         statuses.map(place).max().unwrap_or_default()
     }
 
-    /// The node's status at the last look, if it answered.
+    /// The node's status at the last poll, if it answered.
     pub fn status(&self, name: NodeName) -> Option<&Status> {
         self.statuses.get(&name)
     }
@@ -204,9 +217,10 @@ impl Director {
 
     /// The greatest `height` among the running, correct validators, or among all if none is.
     pub fn tip(&self, height: impl Fn(&ValidatorStatus) -> Height) -> Height {
-        let witnesses = self.cast.witnesses();
-        let names =
-            self.statuses.keys().filter(|name| witnesses.is_empty() || witnesses.contains(name));
+        let running_correct_validators = self.model.running_correct_validators();
+        let names = self.statuses.keys().filter(|name| {
+            running_correct_validators.is_empty() || running_correct_validators.contains(name)
+        });
         names.filter_map(|name| self.validator(*name)).map(height).max().unwrap_or(0)
     }
 

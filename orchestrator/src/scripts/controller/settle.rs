@@ -1,61 +1,61 @@
-//! The end of a run: heal, and give the cluster time to pay what it owes.
+//! The end of a run: heal, and give the cluster time to meet its obligations.
 //!
-//! Nothing is judged here. What was owed goes into the journal, and the auditor checks it from disk.
+//! Nothing is judged here. The obligations go into the journal, and the auditor checks them from disk.
 
 use amp::types::NodeName;
 
-use super::{Director, Effect};
+use super::{Controller, FaultEffect};
 use crate::{
     failure::Failure,
-    rundir::journal::{Dues, Event},
-    scripts::{engine::Order, model::State},
+    rundir::journal::{Event, Obligations},
+    scripts::{engine::NodeCommand, model::NodeState},
 };
 
-impl Director {
+impl Controller {
     /// Byzantine nodes stay Byzantine. Nodes that are down stay down, unless the chain may need
     /// their votes or their payloads.
     pub async fn settle(&mut self) -> Result<(), Failure> {
         self.record(Event::Settling)?;
-        self.cast.load.rate = 0;
-        self.cast.links.clear();
-        self.cast.blocks.clear();
+        self.model.load.rate = 0;
+        self.model.links.clear();
+        self.model.blocks.clear();
         // Someone may have paused a node behind our back, so all are resumed.
         let alive: Vec<NodeName> = self.alive.keys().copied().collect();
-        self.order(&alive, Order::Resume).await?;
-        self.look().await?;
+        self.command(&alive, NodeCommand::Resume).await?;
+        self.poll().await?;
         self.reconcile();
         self.death = None;
-        self.install().await?;
-        if let Some(reason) = self.cast.over_budget() {
+        self.apply_faults().await?;
+        if let Some(reason) = self.model.over_budget() {
             return self.record(Event::Unsettled { reason });
         }
-        if self.cast.excuse().is_some() || self.cast.may_lack_payloads() {
-            let mut down = self.cast.in_state(State::Down);
-            down.retain(|name| name.is_validator() && self.cast.is_correct(*name));
+        if self.model.reason_to_stall().is_some() || self.model.may_lack_payloads() {
+            let mut down = self.model.in_state(NodeState::Down);
+            down.retain(|name| name.is_validator() && self.model.is_correct(*name));
             self.start(&down).await?;
         }
         let lack =
             || "the only holders of a payload may be among the validators that are gone".into();
-        match self.cast.excuse().or_else(|| self.cast.may_lack_payloads().then(lack)) {
+        match self.model.reason_to_stall().or_else(|| self.model.may_lack_payloads().then(lack)) {
             Some(reason) => self.record(Event::Unsettled { reason }),
             None => {
-                let dues = self.collect().await?;
-                self.record(Event::Settled(dues))
+                let obligations = self.await_obligations().await?;
+                self.record(Event::Settled(obligations))
             }
         }
     }
 
-    async fn collect(&mut self) -> Result<Dues, Failure> {
-        let validators = self.cast.witnesses();
-        let mut proposers = self.cast.running_proposers();
+    async fn await_obligations(&mut self) -> Result<Obligations, Failure> {
+        let validators = self.model.running_correct_validators();
+        let mut proposers = self.model.running_proposers();
         proposers.retain(|it| {
-            self.cast.is_correct(*it)
-                && !self.cast.may_lack_seat(*it)
-                && validators.iter().any(|other| self.cast.graph.links(*it, *other))
+            self.model.is_correct(*it)
+                && !self.model.may_lack_guest_seat(*it)
+                && validators.iter().any(|other| self.model.graph.links(*it, *other))
         });
         let have_answered =
             |this: &Self| proposers.iter().chain(&validators).all(|it| this.status(*it).is_some());
-        if !self.until(self.patience() * 2, have_answered).await? {
+        if !self.wait_until(self.response_timeout() * 2, have_answered).await? {
             return Err(Failure::no_verdict("some nodes did not say where they stand"));
         }
         let proposer = |this: &Self, name: &NodeName| this.status(*name)?.proposer.clone();
@@ -63,29 +63,32 @@ impl Director {
             .iter()
             .filter_map(|name| Some((*name, proposer(self, name)?.accepted)))
             .collect();
-        let mut dues = Dues { validators, target: self.tip(|it| it.decided_height), accepted };
-        self.until_stuck(|this| {
+        let mut obligations =
+            Obligations { validators, target: self.tip(|it| it.decided_height), accepted };
+        self.wait_until_stuck(|this| {
             let ordered = |name: &NodeName| proposer(this, name).map_or(0, |it| it.ordered);
-            let owing = dues.accepted.iter().filter(|(name, due)| ordered(name) < **due);
-            owing.map(|(name, _)| (*name, ordered(name))).collect()
+            let behind = obligations.accepted.iter().filter(|(name, due)| ordered(name) < **due);
+            behind.map(|(name, _)| (*name, ordered(name))).collect()
         })
         .await?;
-        for (name, accepted) in self.retired.iter().filter(|(name, _)| self.cast.is_correct(**name))
+        for (name, accepted) in
+            self.retired.iter().filter(|(name, _)| self.model.is_correct(**name))
         {
-            dues.accepted.entry(*name).or_insert(*accepted);
+            obligations.accepted.entry(*name).or_insert(*accepted);
         }
         // One height more than anyone has seen decided shows that the chain moves.
         let followed = proposers.iter().filter_map(|name| self.progress_of(*name));
-        dues.target =
-            1 + followed.fold(dues.target.max(self.tip(|it| it.decided_height)), u64::max);
-        self.until_stuck(|this| this.short_of(&dues.validators, dues.target)).await?;
-        Ok(dues)
+        obligations.target =
+            1 + followed.fold(obligations.target.max(self.tip(|it| it.decided_height)), u64::max);
+        self.wait_until_stuck(|this| this.nodes_below(&obligations.validators, obligations.target))
+            .await?;
+        Ok(obligations)
     }
 
     /// Ends every node. `settled` is how settling went, or why it was not tried.
     pub async fn end(&mut self, settled: Result<(), Failure>) -> Result<(), Failure> {
-        let mut outcome = self.look().await;
-        for Effect { id, took_effect, proof } in self.effects.report() {
+        let mut outcome = self.poll().await;
+        for FaultEffect { id, took_effect, proof } in self.effects.report() {
             outcome = outcome.and(self.record(Event::Effect { id, took_effect, proof }));
         }
         if let Err(reason) = settled {

@@ -7,7 +7,7 @@ use amp_nodes::adversary::{BEHAVIORS, Misbehavior, Options, Spec};
 use async_trait::async_trait;
 
 use super::{
-    Action, Kind, Parsed,
+    Action, Parsed, StepKind,
     links::{message_kinds, scope},
     names, required_names,
 };
@@ -15,23 +15,23 @@ use crate::{
     console::list,
     failure::Failure,
     scripts::{
-        controller::{Director, Proof},
-        model::{Cast, Objection, State},
+        controller::{Controller, EffectCriteria},
+        model::{ClusterModel, NodeState, PlanError},
     },
     spec::input::Field,
 };
 
-pub const BYZANTINE: Kind = Kind {
+pub const BYZANTINE: StepKind = StepKind {
     name: "byzantine",
     keys: &["node", "behavior", "proposer", "to", "how", "rate", "kinds", "heights", "rounds"],
     read: byzantine,
 };
-pub const HONEST: Kind = Kind {
+pub const HONEST: StepKind = StepKind {
     name: "honest",
     keys: &["node"],
     read: |table| Ok(Arc::new(Honest(required_names(table, "node")?))),
 };
-pub const TWIN: Kind = Kind {
+pub const TWIN: StepKind = StepKind {
     name: "twin",
     keys: &["node"],
     read: |table| Ok(Arc::new(Twin(required_names(table, "node")?))),
@@ -78,30 +78,32 @@ struct Byzantine {
 }
 
 impl Action for Byzantine {
-    fn plan(&self, cast: &mut Cast, id: &str) -> Result<(), Objection> {
+    fn plan(&self, model: &mut ClusterModel, id: &str) -> Result<(), PlanError> {
         let Options { proposer, to, .. } = &self.misbehavior.options;
-        cast.know("proposer", proposer.as_slice())?;
-        cast.know_validators("to", to)?;
+        model.require_known("proposer", proposer.as_slice())?;
+        model.require_validators("to", to)?;
         if let Some(validator) = proposer.filter(|it| it.is_validator()) {
-            return Err(Objection::new("proposer", format!("{validator} is no proposer")));
+            return Err(PlanError::new("proposer", format!("{validator} is no proposer")));
         }
-        cast.claim_id(id)?;
+        model.claim_id(id)?;
         for node in &self.nodes {
-            cast.state("node", *node)?;
-            cast.faulty.insert(node.original());
-            cast.behaviors.push((*node, Misbehavior { id: id.into(), ..self.misbehavior.clone() }));
+            model.state("node", *node)?;
+            model.faulty.insert(node.original());
+            model
+                .behaviors
+                .push((*node, Misbehavior { id: id.into(), ..self.misbehavior.clone() }));
         }
         Ok(())
     }
 
-    fn proof(&self) -> Option<Proof> {
+    fn proof(&self) -> Option<EffectCriteria> {
         let blamed = self
             .nodes
             .iter()
             .flat_map(|node| [Some(*node), node.twin.then(|| node.original())])
             .flatten();
         let refusal = self.spec.provokes.map(|refusal| (refusal, blamed.collect()));
-        Some(Proof { hits: Some("departures from the protocol"), refusal })
+        Some(EffectCriteria { hits: Some("departures from the protocol"), refusal })
     }
 }
 
@@ -110,11 +112,11 @@ struct Honest(Vec<NodeName>);
 
 #[async_trait(?Send)]
 impl Action for Honest {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
         for node in &self.0 {
-            cast.state("node", *node)?;
-            if cast.behaviors.extract_if(.., |(other, _)| other == node).count() == 0 {
-                return Err(Objection::new(
+            model.state("node", *node)?;
+            if model.behaviors.extract_if(.., |(other, _)| other == node).count() == 0 {
+                return Err(PlanError::new(
                     "node",
                     format!("{node} has no behavior in force at this point"),
                 ));
@@ -123,7 +125,7 @@ impl Action for Honest {
         Ok(())
     }
 
-    async fn perform(&self, _: &mut Director) -> Result<String, Failure> {
+    async fn perform(&self, _: &mut Controller) -> Result<String, Failure> {
         Ok("follows the protocol again".into())
     }
 }
@@ -133,33 +135,33 @@ struct Twin(Vec<NodeName>);
 
 #[async_trait(?Send)]
 impl Action for Twin {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        cast.know_validators("node", &self.0)?;
-        if cast.testnet.n() == 1 {
-            return Err(Objection::new(
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        model.require_validators("node", &self.0)?;
+        if model.testnet.n() == 1 {
+            return Err(PlanError::new(
                 "node",
                 "a lone validator's twin would have no validator to talk to",
             ));
         }
         for node in &self.0 {
-            if node.twin || cast.nodes.insert(node.twinned(), State::Running).is_some() {
-                return Err(Objection::new(
+            if node.twin || model.nodes.insert(node.twinned(), NodeState::Running).is_some() {
+                return Err(PlanError::new(
                     "node",
                     format!("{} has a twin already", node.original()),
                 ));
             }
-            cast.faulty.insert(*node);
+            model.faulty.insert(*node);
         }
         Ok(())
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
         let twins: Vec<NodeName> = self.0.iter().map(|node| node.twinned()).collect();
-        director.start(&twins).await?;
-        let are_linked = |it: &Director| {
+        controller.start(&twins).await?;
+        let are_linked = |it: &Controller| {
             twins.iter().all(|twin| it.status(*twin).is_some_and(|it| !it.peers.is_empty()))
         };
-        if !director.until(director.patience(), are_linked).await? {
+        if !controller.wait_until(controller.response_timeout(), are_linked).await? {
             return Err(Failure::no_verdict("the fault took no effect: a twin found no peer"));
         }
         Ok(format!("{} running and linked", list(twins)))

@@ -9,91 +9,97 @@ use amp::{
 use async_trait::async_trait;
 use strum::VariantNames;
 
-use super::{Action, Kind, Within, heights::positive, names};
+use super::{Action, StepKind, Within, heights::positive, names};
 use crate::{
     failure::Failure,
     scripts::{
-        controller::{Director, Effect},
-        model::{Cast, Objection},
+        controller::{Controller, FaultEffect},
+        model::{ClusterModel, PlanError},
     },
     spec::input::{Field, Problem},
 };
 
-pub const EVIDENCE: Kind = Kind {
+pub const EVIDENCE: StepKind = StepKind {
     name: "expect-evidence",
     keys: &["node", "kind", "within"],
     read: |table| {
         let kind = table.optional_word("kind", "kind of evidence", Evidence::VARIANTS)?;
-        Ok(Arc::new(Convicted { nodes: names(table, "node")?, kind, within: Within::read(table)? }))
+        Ok(Arc::new(ExpectEvidence {
+            nodes: names(table, "node")?,
+            kind,
+            within: Within::read(table)?,
+        }))
     },
 };
-pub const EFFECT: Kind = Kind {
+pub const EFFECT: StepKind = StepKind {
     name: "expect-effect",
     keys: &["id", "within"],
-    read: |table| Ok(Arc::new(Bitten { id: table.optional("id")?, within: Within::read(table)? })),
+    read: |table| {
+        Ok(Arc::new(ExpectEffect { id: table.optional("id")?, within: Within::read(table)? }))
+    },
 };
-pub const EVENT: Kind = Kind {
+pub const EVENT: StepKind = StepKind {
     name: "expect-event",
     keys: &["event", "node", "count", "within"],
-    read: |table| Ok(Arc::new(Counted::read(table, "event", Note::VARIANTS)?)),
+    read: |table| Ok(Arc::new(ExpectCount::read(table, "event", Note::VARIANTS)?)),
 };
-pub const REFUSAL: Kind = Kind {
+pub const REFUSAL: StepKind = StepKind {
     name: "expect-refusal",
     keys: &["reason", "node", "count", "within"],
-    read: |table| Ok(Arc::new(Counted::read(table, "reason", Refusal::VARIANTS)?)),
+    read: |table| Ok(Arc::new(ExpectCount::read(table, "reason", Refusal::VARIANTS)?)),
 };
 
 /// Some correct validator holds evidence against each of `nodes`, or against anyone.
-struct Convicted {
+struct ExpectEvidence {
     nodes: Vec<NodeName>,
     kind: Option<&'static str>,
     within: Within,
 }
 
 #[async_trait(?Send)]
-impl Action for Convicted {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        cast.know("node", &self.nodes)
+impl Action for ExpectEvidence {
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        model.require_known("node", &self.nodes)
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
-        let end = director.engine.now() + self.within.limit(director);
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        let end = controller.engine.now() + self.within.limit(controller);
         loop {
-            let is_last = director.engine.now() >= end;
-            for witness in director.cast.witnesses() {
-                let mut held = director.engine.accusations(witness).await;
+            let is_last = controller.engine.now() >= end;
+            for validator in controller.model.running_correct_validators() {
+                let mut held = controller.engine.accusations(validator).await;
                 held.retain(|it| self.kind.is_none_or(|kind| kind == it.kind));
                 let accuses = |node: &NodeName| held.iter().any(|it| it.accused == node.original());
                 if !held.is_empty() && self.nodes.iter().all(accuses) {
-                    return Ok(format!("{witness} holds the evidence"));
+                    return Ok(format!("{validator} holds the evidence"));
                 }
             }
             if is_last {
                 return Err(Failure::Unmet(format!(
                     "no correct validator held such evidence {}",
-                    self.within.describe(director)
+                    self.within.describe(controller)
                 )));
             }
-            director.until(director.pace() * 3, |_| false).await?;
+            controller.wait_until(controller.poll_interval() * 3, |_| false).await?;
         }
     }
 }
 
 /// One fault, or every fault so far, has taken effect.
-struct Bitten {
+struct ExpectEffect {
     id: Option<String>,
     within: Within,
 }
 
 #[async_trait(?Send)]
-impl Action for Bitten {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        let ids: Vec<&str> = cast.ids.iter().map(String::as_str).collect();
+impl Action for ExpectEffect {
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        let ids: Vec<&str> = model.ids.iter().map(String::as_str).collect();
         match &self.id {
             _ if ids.is_empty() => {
-                Err(Objection::new("do", "no link fault, behavior or block comes before this step"))
+                Err(PlanError::new("do", "no link fault, behavior or block comes before this step"))
             }
-            Some(id) if !ids.contains(&id.as_str()) => Err(Objection(
+            Some(id) if !ids.contains(&id.as_str()) => Err(PlanError(
                 "id",
                 Problem::new(format!("no fault has the id {id:?}")).nearest(id, &ids),
             )),
@@ -101,19 +107,19 @@ impl Action for Bitten {
         }
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
-        let idle = |it: &Director| -> Option<Effect> {
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        let idle = |it: &Controller| -> Option<FaultEffect> {
             let mut effects = it.effects.report().into_iter();
             effects.find(|effect| {
                 !effect.took_effect && self.id.as_ref().is_none_or(|id| *id == effect.id)
             })
         };
-        director.until(self.within.limit(director), |it| idle(it).is_none()).await?;
-        match idle(director) {
+        controller.wait_until(self.within.limit(controller), |it| idle(it).is_none()).await?;
+        match idle(controller) {
             None => Ok("took effect".into()),
-            Some(Effect { id, proof, .. }) => Err(Failure::no_verdict(format!(
+            Some(FaultEffect { id, proof, .. }) => Err(Failure::no_verdict(format!(
                 "the fault {id} took no effect {}: {proof}",
-                self.within.describe(director)
+                self.within.describe(controller)
             ))),
         }
     }
@@ -121,7 +127,7 @@ impl Action for Bitten {
 
 /// Correct nodes, or the nodes named, have counted an event; or messages of anyone's, or of the
 /// nodes named, have been refused for a reason.
-struct Counted {
+struct ExpectCount {
     is_refusal: bool,
     name: &'static str,
     nodes: Vec<NodeName>,
@@ -129,7 +135,7 @@ struct Counted {
     within: Within,
 }
 
-impl Counted {
+impl ExpectCount {
     fn read(table: &Field, key: &str, words: &[&'static str]) -> Result<Self, Problem> {
         table.required::<String>(key)?;
         Ok(Self {
@@ -141,12 +147,12 @@ impl Counted {
         })
     }
 
-    fn total(&self, director: &Director) -> u64 {
+    fn total(&self, controller: &Controller) -> u64 {
         let is_counted = |node: &&NodeName| match self.nodes[..] {
-            [] => self.is_refusal || director.cast.is_correct(**node),
+            [] => self.is_refusal || controller.model.is_correct(**node),
             _ => self.nodes.contains(node),
         };
-        let effects = &director.effects;
+        let effects = &controller.effects;
         let count = |node: &NodeName| {
             if self.is_refusal {
                 effects.refusals(self.name, *node)
@@ -154,27 +160,28 @@ impl Counted {
                 effects.events(*node, self.name)
             }
         };
-        director.cast.nodes.keys().filter(is_counted).map(count).sum()
+        controller.model.nodes.keys().filter(is_counted).map(count).sum()
     }
 }
 
 #[async_trait(?Send)]
-impl Action for Counted {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        cast.know("node", &self.nodes)
+impl Action for ExpectCount {
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        model.require_known("node", &self.nodes)
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
-        let is_met =
-            director.until(self.within.limit(director), |it| self.total(it) >= self.count).await?;
-        let tally = format!("the count of {} is {}", self.name, self.total(director));
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        let is_met = controller
+            .wait_until(self.within.limit(controller), |it| self.total(it) >= self.count)
+            .await?;
+        let tally = format!("the count of {} is {}", self.name, self.total(controller));
         if is_met {
             return Ok(tally);
         }
         Err(Failure::Unmet(format!(
             "{tally}, and did not reach {} {}",
             self.count,
-            self.within.describe(director)
+            self.within.describe(controller)
         )))
     }
 }

@@ -7,25 +7,25 @@ use std::{sync::Arc, time::Duration};
 use amp::types::{Height, NodeName};
 use async_trait::async_trait;
 
-use super::{Action, Kind, Parsed, Within, names};
+use super::{Action, Parsed, StepKind, Within, names};
 use crate::{
     console::list,
     failure::Failure,
     scripts::{
-        controller::Director,
-        model::{Cast, Objection, State},
+        controller::Controller,
+        model::{ClusterModel, NodeState, PlanError},
     },
     spec::input::{Field, Problem},
 };
 
-pub const WAIT: Kind =
-    Kind { name: "wait", keys: &["for", "height", "heights", "within"], read: wait };
-pub const EXPECT_PROGRESS: Kind = Kind {
+pub const WAIT: StepKind =
+    StepKind { name: "wait", keys: &["for", "height", "heights", "within"], read: wait };
+pub const EXPECT_PROGRESS: StepKind = StepKind {
     name: "expect-progress",
     keys: &["heights", "node", "within"],
     read: |table| {
         let goal = Goal::More(positive(table, "heights")?.unwrap_or(1));
-        Ok(Arc::new(Reach {
+        Ok(Arc::new(WaitForHeight {
             goal,
             nodes: names(table, "node")?,
             within: Within::read(table)?,
@@ -33,18 +33,18 @@ pub const EXPECT_PROGRESS: Kind = Kind {
         }))
     },
 };
-pub const EXPECT_STALL: Kind = Kind {
+pub const EXPECT_STALL: StepKind = StepKind {
     name: "expect-stall",
     keys: &["for", "node"],
     read: |table| {
-        Ok(Arc::new(Stall { duration: table.required("for")?, nodes: names(table, "node")? }))
+        Ok(Arc::new(ExpectStall { duration: table.required("for")?, nodes: names(table, "node")? }))
     },
 };
-pub const EXPECT_CAUGHT_UP: Kind = Kind {
+pub const EXPECT_CAUGHT_UP: StepKind = StepKind {
     name: "expect-caught-up",
     keys: &["node", "within"],
     read: |table| {
-        Ok(Arc::new(CaughtUp { nodes: names(table, "node")?, within: Within::read(table)? }))
+        Ok(Arc::new(ExpectCaughtUp { nodes: names(table, "node")?, within: Within::read(table)? }))
     },
 };
 
@@ -60,12 +60,12 @@ pub fn positive(table: &Field, key: &str) -> Result<Option<u64>, Problem> {
 fn wait(table: &Field) -> Parsed {
     let goal =
         match (table.optional("for")?, positive(table, "height")?, positive(table, "heights")?) {
-            (Some(duration), None, None) => return Ok(Arc::new(Linger(duration))),
+            (Some(duration), None, None) => return Ok(Arc::new(WaitForDuration(duration))),
             (None, Some(height), None) => Goal::Height(height),
             (None, None, Some(heights)) => Goal::More(heights),
             _ => return Err(table.problem("wait takes one of `for`, `height` and `heights`")),
         };
-    Ok(Arc::new(Reach {
+    Ok(Arc::new(WaitForHeight {
         goal,
         nodes: Vec::new(),
         within: Within::read(table)?,
@@ -74,33 +74,37 @@ fn wait(table: &Field) -> Parsed {
 }
 
 /// Requires validators that can be asked.
-fn require_running(cast: &Cast, nodes: &[NodeName]) -> Result<(), Objection> {
-    cast.know_validators("node", nodes)?;
-    if !cast.in_state(State::Running).iter().any(|node| node.is_validator()) {
-        return Err(Objection::new("do", "no validator is running at this point"));
+fn require_running(model: &ClusterModel, nodes: &[NodeName]) -> Result<(), PlanError> {
+    model.require_validators("node", nodes)?;
+    if !model.in_state(NodeState::Running).iter().any(|node| node.is_validator()) {
+        return Err(PlanError::new("do", "no validator is running at this point"));
     }
-    cast.require(nodes, &[State::Running])
+    model.require(nodes, &[NodeState::Running])
 }
 
-fn standings(director: &Director, nodes: &[NodeName]) -> String {
-    let nodes = if nodes.is_empty() { director.cast.witnesses() } else { nodes.to_vec() };
-    list(nodes.iter().map(|node| match director.validator(*node) {
+fn finalized_heights(controller: &Controller, nodes: &[NodeName]) -> String {
+    let nodes = if nodes.is_empty() {
+        controller.model.running_correct_validators()
+    } else {
+        nodes.to_vec()
+    };
+    list(nodes.iter().map(|node| match controller.validator(*node) {
         Some(status) => format!("{node}:{}", status.finalized_height),
         None => format!("{node}:?"),
     }))
 }
 
-struct Linger(Duration);
+struct WaitForDuration(Duration);
 
 #[async_trait(?Send)]
-impl Action for Linger {
-    fn plan(&self, _: &mut Cast, _: &str) -> Result<(), Objection> {
+impl Action for WaitForDuration {
+    fn plan(&self, _: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
         Ok(())
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
-        director.until(self.0, |_| false).await?;
-        Ok(format!("at height {}", director.height()))
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        controller.wait_until(self.0, |_| false).await?;
+        Ok(format!("at height {}", controller.height()))
     }
 }
 
@@ -109,7 +113,7 @@ enum Goal {
     More(u64),
 }
 
-struct Reach {
+struct WaitForHeight {
     goal: Goal,
     /// Each of these must get there. With none, the chain must.
     nodes: Vec<NodeName>,
@@ -118,55 +122,56 @@ struct Reach {
 }
 
 #[async_trait(?Send)]
-impl Action for Reach {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        require_running(cast, &self.nodes)
+impl Action for WaitForHeight {
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        require_running(model, &self.nodes)
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
         let target = match self.goal {
             Goal::Height(height) => height,
             Goal::More(heights) => {
-                director.height().max(director.tip(|it| it.decided_height)) + heights
+                controller.height().max(controller.tip(|it| it.decided_height)) + heights
             }
         };
-        let waiting = |it: &Director| match it.short_of(&self.nodes, target) {
+        let waiting = |it: &Controller| match it.nodes_below(&self.nodes, target) {
             short if short.is_empty() && it.height() < target => {
-                let validators = it.cast.testnet.validators().into_iter();
+                let validators = it.model.testnet.validators().into_iter();
                 validators.map(|name| (name, it.height())).collect()
             }
             short => short,
         };
-        let Err(within) = self.within.await_nodes(director, waiting).await? else {
+        let Err(within) = self.within.await_nodes(controller, waiting).await? else {
             return Ok(format!("reached height {target}"));
         };
-        let standings = standings(director, &self.nodes);
-        let message =
-            format!("height {target} was not reached {within}; finalized heights are {standings}");
+        let finalized_heights = finalized_heights(controller, &self.nodes);
+        let message = format!(
+            "height {target} was not reached {within}; finalized heights are {finalized_heights}"
+        );
         Err(if self.is_expected { Failure::Unmet(message) } else { Failure::NoVerdict(message) })
     }
 }
 
-struct Stall {
+struct ExpectStall {
     duration: Duration,
     nodes: Vec<NodeName>,
 }
 
 #[async_trait(?Send)]
-impl Action for Stall {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        let block_time = cast.testnet.tuning.block_time;
+impl Action for ExpectStall {
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        let block_time = model.testnet.tuning.block_time;
         if self.duration <= 2 * block_time {
             let message = format!(
                 "a healthy chain would pass this too: `for` must be over two block times of {block_time:?}"
             );
-            return Err(Objection::new("for", message));
+            return Err(PlanError::new("for", message));
         }
-        require_running(cast, &self.nodes)
+        require_running(model, &self.nodes)
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
-        let highest = |it: &Director| match self.nodes[..] {
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        let highest = |it: &Controller| match self.nodes[..] {
             [] => it.tip(|status| status.decided_height),
             _ => self
                 .nodes
@@ -176,66 +181,72 @@ impl Action for Stall {
                 .max()
                 .unwrap_or(0),
         };
-        let watched =
-            if self.nodes.is_empty() { director.cast.witnesses() } else { self.nodes.clone() };
+        let watched = if self.nodes.is_empty() {
+            controller.model.running_correct_validators()
+        } else {
+            self.nodes.clone()
+        };
         // Silence is no proof of a stall.
-        let hear_all = async |director: &mut Director| {
+        let hear_all = async |controller: &mut Controller| {
             let have_answered =
-                |it: &Director| watched.iter().all(|node| it.validator(*node).is_some());
-            match director.until(director.patience(), have_answered).await? {
+                |it: &Controller| watched.iter().all(|node| it.validator(*node).is_some());
+            match controller.wait_until(controller.response_timeout(), have_answered).await? {
                 true => Ok(()),
                 false => Err(Failure::no_verdict("some validators did not say where they stand")),
             }
         };
-        hear_all(director).await?;
+        hear_all(controller).await?;
         // The votes for the height in progress may all have been cast before the fault began.
-        let ceiling = director.tip(|it| it.decided_height).max(highest(director)) + 1;
+        let ceiling = controller.tip(|it| it.decided_height).max(highest(controller)) + 1;
         loop {
-            let start = highest(director);
-            director.until(self.duration, |it| highest(it) > start).await?;
-            hear_all(director).await?;
-            if highest(director) <= start {
+            let start = highest(controller);
+            controller.wait_until(self.duration, |it| highest(it) > start).await?;
+            hear_all(controller).await?;
+            if highest(controller) <= start {
                 return Ok(format!("stayed at height {start}"));
             }
-            if highest(director) > ceiling {
+            if highest(controller) > ceiling {
                 return Err(Failure::Unmet(format!(
                     "there was no stall: height {} was decided",
-                    highest(director)
+                    highest(controller)
                 )));
             }
         }
     }
 }
 
-struct CaughtUp {
+struct ExpectCaughtUp {
     /// With none, every running, correct validator.
     nodes: Vec<NodeName>,
     within: Within,
 }
 
 #[async_trait(?Send)]
-impl Action for CaughtUp {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        require_running(cast, &self.nodes)
+impl Action for ExpectCaughtUp {
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        require_running(model, &self.nodes)
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
-        let nodes =
-            if self.nodes.is_empty() { director.cast.witnesses() } else { self.nodes.clone() };
-        // The tip moves, so each look is held to the tip of the look before.
-        let mut tip = director.height();
-        let behind = |it: &Director| {
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        let nodes = if self.nodes.is_empty() {
+            controller.model.running_correct_validators()
+        } else {
+            self.nodes.clone()
+        };
+        // The tip moves, so each poll is held to the tip of the poll before.
+        let mut tip = controller.height();
+        let behind = |it: &Controller| {
             let due = std::mem::replace(&mut tip, it.height());
             // A node gets nearer only if it gains on the tip.
             let gain = |(name, height): (NodeName, Height)| (name, Height::MAX - (due - height));
-            it.short_of(&nodes, due).into_iter().map(gain).collect()
+            it.nodes_below(&nodes, due).into_iter().map(gain).collect()
         };
-        let Err(within) = self.within.await_nodes(director, behind).await? else {
+        let Err(within) = self.within.await_nodes(controller, behind).await? else {
             return Ok(format!("level at height {tip}"));
         };
-        let standings = standings(director, &nodes);
+        let finalized_heights = finalized_heights(controller, &nodes);
         Err(Failure::Unmet(format!(
-            "not caught up with height {tip} {within}; finalized heights are {standings}"
+            "not caught up with height {tip} {within}; finalized heights are {finalized_heights}"
         )))
     }
 }

@@ -12,15 +12,15 @@ use async_trait::async_trait;
 use serde_json::Value;
 use strum::VariantNames;
 
-use super::{Action, Kind, Parsed, Within, required_names};
+use super::{Action, Parsed, StepKind, Within, required_names};
 use crate::{
     console::list,
     failure::Failure,
     rundir::journal::Event,
     scripts::{
-        controller::Director,
-        engine::Order,
-        model::{Cast, Objection, State},
+        controller::Controller,
+        engine::NodeCommand,
+        model::{ClusterModel, NodeState, PlanError},
     },
     spec::{
         input::{Document, Field, Problem},
@@ -28,25 +28,28 @@ use crate::{
     },
 };
 
-pub const CRASH: Kind = Kind {
+pub const CRASH: StepKind = StepKind {
     name: "crash",
     keys: &["node", "after", "power_loss", "within"],
     read: |table| {
         let (after, power_loss) =
             (variant(table, "after", "crash point")?, table.or("power_loss", false)?);
-        end(table, Order::Crash(Crash { after, power_loss }))
+        end(table, NodeCommand::Crash(Crash { after, power_loss }))
     },
 };
-pub const STOP: Kind =
-    Kind { name: "stop", keys: &["node"], read: |table| end(table, Order::Stop) };
-pub const DISK: Kind = Kind {
+pub const STOP: StepKind =
+    StepKind { name: "stop", keys: &["node"], read: |table| end(table, NodeCommand::Stop) };
+pub const DISK: StepKind = StepKind {
     name: "disk",
     keys: &["node", "fault", "within"],
     read: |table| {
-        end(table, Order::Disk(variant(table, "fault", "disk fault")?.unwrap_or(DiskFault::Full)))
+        end(
+            table,
+            NodeCommand::Disk(variant(table, "fault", "disk fault")?.unwrap_or(DiskFault::Full)),
+        )
     },
 };
-pub const RESTART: Kind = Kind {
+pub const RESTART: StepKind = StepKind {
     name: "restart",
     keys: &["node", "set"],
     read: |table| {
@@ -54,12 +57,12 @@ pub const RESTART: Kind = Kind {
         Ok(Arc::new(Restart { nodes: required_names(table, "node")?, settings }))
     },
 };
-pub const PAUSE: Kind = Kind {
+pub const PAUSE: StepKind = StepKind {
     name: "pause",
     keys: &["node"],
     read: |table| Ok(Arc::new(Pause(required_names(table, "node")?))),
 };
-pub const RESUME: Kind = Kind {
+pub const RESUME: StepKind = StepKind {
     name: "resume",
     keys: &["node"],
     read: |table| Ok(Arc::new(Resume(required_names(table, "node")?))),
@@ -73,61 +76,72 @@ fn variant<T: FromStr + VariantNames>(
     Ok(table.optional_word(key, what, T::VARIANTS)?.and_then(|word| word.parse().ok()))
 }
 
-fn end(table: &Field, order: Order) -> Parsed {
-    Ok(Arc::new(End { nodes: required_names(table, "node")?, order, within: Within::read(table)? }))
+fn end(table: &Field, command: NodeCommand) -> Parsed {
+    Ok(Arc::new(Terminate {
+        nodes: required_names(table, "node")?,
+        command,
+        within: Within::read(table)?,
+    }))
 }
 
 /// Gives an order that ends nodes, and waits until it has.
-pub(super) struct End {
+pub(super) struct Terminate {
     pub nodes: Vec<NodeName>,
-    pub order: Order,
+    pub command: NodeCommand,
     pub within: Within,
 }
 
 #[async_trait(?Send)]
-impl Action for End {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        if let Order::Crash(Crash { after: Some(point), .. }) = self.order
+impl Action for Terminate {
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        if let NodeCommand::Crash(Crash { after: Some(point), .. }) = self.command
             && point != CrashPoint::Payload
             && self.nodes.iter().any(|node| !node.is_validator())
         {
-            return Err(Objection::new("after", "a proposer's only crash point is \"payload\""));
+            return Err(PlanError::new("after", "a proposer's only crash point is \"payload\""));
         }
         // A paused node can be signalled, but cannot be told anything.
-        let is_signal = [Order::Stop, Order::Crash(Crash::default())].contains(&self.order);
-        cast.shift(
+        let is_signal =
+            [NodeCommand::Stop, NodeCommand::Crash(Crash::default())].contains(&self.command);
+        model.transition(
             &self.nodes,
-            if is_signal { &[State::Running, State::Paused] } else { &[State::Running] },
-            State::Down,
+            if is_signal {
+                &[NodeState::Running, NodeState::Paused]
+            } else {
+                &[NodeState::Running]
+            },
+            NodeState::Down,
         )
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
-        if matches!(self.order, Order::Crash(Crash { power_loss: true, .. })) {
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        if matches!(self.command, NodeCommand::Crash(Crash { power_loss: true, .. })) {
             self.nodes
                 .iter()
-                .try_for_each(|node| director.record(Event::PowerLoss { node: *node }))?;
+                .try_for_each(|node| controller.record(Event::PowerLoss { node: *node }))?;
         }
-        director.order(&self.nodes, self.order).await?;
-        let have_ended =
-            |director: &Director| self.nodes.iter().all(|node| director.farewell(*node).is_some());
-        if !director.until(self.within.limit(director), have_ended).await? {
-            let rest = list(self.nodes.iter().filter(|node| director.farewell(**node).is_none()));
+        controller.command(&self.nodes, self.command).await?;
+        let have_ended = |controller: &Controller| {
+            self.nodes.iter().all(|node| controller.expected_exit(*node).is_some())
+        };
+        if !controller.wait_until(self.within.limit(controller), have_ended).await? {
+            let rest =
+                list(self.nodes.iter().filter(|node| controller.expected_exit(**node).is_none()));
             return Err(Failure::no_verdict(format!(
                 "the fault took no effect: {rest} did not end {}",
-                self.within.describe(director)
+                self.within.describe(controller)
             )));
         }
         let mut causes: Vec<String> = Vec::new();
         for (node, exit) in
-            self.nodes.iter().filter_map(|node| Some((node, director.farewell(*node)?)))
+            self.nodes.iter().filter_map(|node| Some((node, controller.expected_exit(*node)?)))
         {
-            causes.push(match self.order {
-                Order::Disk(_) if exit.cause.contains(STOPPED_SIGNING) => {
+            causes.push(match self.command {
+                NodeCommand::Disk(_) if exit.cause.contains(STOPPED_SIGNING) => {
                     format!("{node} {}", exit.cause)
                 }
-                Order::Stop if exit.was_killed => format!("{node} stopped"),
-                Order::Crash(_) if exit.was_killed => format!("{node} crashed"),
+                NodeCommand::Stop if exit.was_killed => format!("{node} stopped"),
+                NodeCommand::Crash(_) if exit.was_killed => format!("{node} crashed"),
                 _ => {
                     return Err(Failure::no_verdict(format!(
                         "{node} did not end as it was told to: it {}",
@@ -158,41 +172,44 @@ struct Restart {
 }
 
 impl Restart {
-    fn retune(&self, settings: &Value, cast: &mut Cast) -> Result<(), Objection> {
-        let (table, old) = (Document::from_json(settings.clone()), &cast.testnet.tuning);
-        let new = read_tuning(&table.root(), old).map_err(|problem| Objection("set", problem))?;
-        let mut others = [cast.in_state(State::Running), cast.in_state(State::Paused)].concat();
+    fn retune(&self, settings: &Value, model: &mut ClusterModel) -> Result<(), PlanError> {
+        let (table, old) = (Document::from_json(settings.clone()), &model.testnet.tuning);
+        let new = read_tuning(&table.root(), old).map_err(|problem| PlanError("set", problem))?;
+        let mut others =
+            [model.in_state(NodeState::Running), model.in_state(NodeState::Paused)].concat();
         others.retain(|node| node.is_validator() && !self.nodes.contains(node));
         // Validators under reliable broadcast would wait for supports that the others never send.
         if new.broadcast != old.broadcast && !others.is_empty() {
             let cause =
                 format!("all validators need the same `broadcast`; restart {} too", list(others));
-            return Err(Objection::new("set", cause));
+            return Err(PlanError::new("set", cause));
         }
-        cast.retune(new);
+        model.retune(new);
         Ok(())
     }
 }
 
 #[async_trait(?Send)]
 impl Action for Restart {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        self.settings.iter().try_for_each(|settings| self.retune(settings, cast))?;
-        cast.shift(
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        self.settings.iter().try_for_each(|settings| self.retune(settings, model))?;
+        model.transition(
             &self.nodes,
-            &[State::Down, State::Dead, State::Running, State::Paused],
-            State::Running,
+            &[NodeState::Down, NodeState::Dead, NodeState::Running, NodeState::Paused],
+            NodeState::Running,
         )
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
         let nodes: Vec<NodeName> =
-            self.nodes.iter().copied().filter(|node| director.is_alive(*node)).collect();
+            self.nodes.iter().copied().filter(|node| controller.is_alive(*node)).collect();
         if !nodes.is_empty() {
-            director.cast.nodes.extend(nodes.iter().map(|node| (*node, State::Down)));
-            End { nodes, order: Order::Stop, within: Within(None) }.perform(director).await?;
+            controller.model.nodes.extend(nodes.iter().map(|node| (*node, NodeState::Down)));
+            Terminate { nodes, command: NodeCommand::Stop, within: Within(None) }
+                .perform(controller)
+                .await?;
         }
-        director.start(&self.nodes).await?;
+        controller.start(&self.nodes).await?;
         Ok(format!("{} started", list(&self.nodes)))
     }
 }
@@ -201,12 +218,12 @@ struct Pause(Vec<NodeName>);
 
 #[async_trait(?Send)]
 impl Action for Pause {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        cast.shift(&self.0, &[State::Running], State::Paused)
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        model.transition(&self.0, &[NodeState::Running], NodeState::Paused)
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
-        director.order(&self.0, Order::Pause).await?;
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        controller.command(&self.0, NodeCommand::Pause).await?;
         Ok(format!("{} paused", list(&self.0)))
     }
 }
@@ -215,14 +232,14 @@ struct Resume(Vec<NodeName>);
 
 #[async_trait(?Send)]
 impl Action for Resume {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        cast.shift(&self.0, &[State::Paused], State::Running)
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        model.transition(&self.0, &[NodeState::Paused], NodeState::Running)
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
-        director.order(&self.0, Order::Resume).await?;
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        controller.command(&self.0, NodeCommand::Resume).await?;
         // The faults may have changed while it could not be told.
-        director.install().await?;
+        controller.apply_faults().await?;
         Ok(format!("{} resumed", list(&self.0)))
     }
 }

@@ -7,20 +7,23 @@ use amp_nodes::faults::{LinkFault, LinkRule, Scope, Span};
 use async_trait::async_trait;
 use strum::{VariantArray, VariantNames};
 
-use super::{Action, Kind, Parsed, names};
+use super::{Action, Parsed, StepKind, names};
 use crate::{
     failure::Failure,
     scripts::{
-        controller::{Director, Proof},
-        model::{Cast, Objection},
+        controller::{Controller, EffectCriteria},
+        model::{ClusterModel, PlanError},
     },
     spec::input::{ByteRate, Field, Problem},
 };
 
-pub const PARTITION: Kind = Kind { name: "partition", keys: &["groups"], read: partition };
-pub const CUT: Kind =
-    Kind { name: "cut", keys: &["from", "to"], read: |table| fault(table, "do", LinkRule::Cut) };
-pub const DELAY: Kind = Kind {
+pub const PARTITION: StepKind = StepKind { name: "partition", keys: &["groups"], read: partition };
+pub const CUT: StepKind = StepKind {
+    name: "cut",
+    keys: &["from", "to"],
+    read: |table| fault(table, "do", LinkRule::Cut),
+};
+pub const DELAY: StepKind = StepKind {
     name: "delay",
     keys: &["latency", "jitter", "from", "to"],
     read: |table| {
@@ -28,32 +31,35 @@ pub const DELAY: Kind = Kind {
         fault(table, "latency", LinkRule::Delay { latency, jitter })
     },
 };
-pub const LOSS: Kind = Kind {
+pub const LOSS: StepKind = StepKind {
     name: "loss",
     keys: &["percent", "from", "to"],
     read: |table| fault(table, "percent", LinkRule::Loss { percent: table.required("percent")? }),
 };
-pub const BANDWIDTH: Kind = Kind {
+pub const BANDWIDTH: StepKind = StepKind {
     name: "bandwidth",
     keys: &["rate", "from", "to"],
     read: |table| {
         fault(table, "rate", LinkRule::Bandwidth { rate: table.required::<ByteRate>("rate")?.0 })
     },
 };
-pub const CAPACITY: Kind = Kind {
+pub const CAPACITY: StepKind = StepKind {
     name: "capacity",
     keys: &["rate", "from", "to"],
     read: |table| {
         fault(table, "rate", LinkRule::Capacity { rate: table.required::<ByteRate>("rate")?.0 })
     },
 };
-pub const DROP: Kind = Kind {
+pub const DROP: StepKind = StepKind {
     name: "drop",
     keys: &["kinds", "from", "to", "heights", "rounds", "signers"],
     read: drop_rule,
 };
-pub const HEAL: Kind =
-    Kind { name: "heal", keys: &["id"], read: |table| Ok(Arc::new(Heal(table.optional("id")?))) };
+pub const HEAL: StepKind = StepKind {
+    name: "heal",
+    keys: &["id"],
+    read: |table| Ok(Arc::new(Heal(table.optional("id")?))),
+};
 
 fn partition(table: &Field) -> Parsed {
     let groups: Vec<Vec<NodeName>> = table.required("groups")?;
@@ -106,7 +112,7 @@ pub fn scope(table: &Field) -> Result<Scope, Problem> {
 
 fn fault(table: &Field, key: &str, rule: LinkRule) -> Parsed {
     rule.check().map_err(|cause| table.blame(key).problem(cause))?;
-    Ok(Arc::new(Damage(LinkFault {
+    Ok(Arc::new(AddLinkFault(LinkFault {
         id: String::new(),
         from: names(table, "from")?,
         to: names(table, "to")?,
@@ -114,29 +120,29 @@ fn fault(table: &Field, key: &str, rule: LinkRule) -> Parsed {
     })))
 }
 
-struct Damage(LinkFault);
+struct AddLinkFault(LinkFault);
 
-impl Action for Damage {
-    fn plan(&self, cast: &mut Cast, id: &str) -> Result<(), Objection> {
-        cast.know("from", &self.0.from)?;
-        cast.know("to", &self.0.to)?;
+impl Action for AddLinkFault {
+    fn plan(&self, model: &mut ClusterModel, id: &str) -> Result<(), PlanError> {
+        model.require_known("from", &self.0.from)?;
+        model.require_known("to", &self.0.to)?;
         match &self.0.rule {
-            LinkRule::Partition { groups } => cast.know("groups", &groups.concat())?,
-            LinkRule::Drop { signers, .. } => cast.know_validators("signers", signers)?,
+            LinkRule::Partition { groups } => model.require_known("groups", &groups.concat())?,
+            LinkRule::Drop { signers, .. } => model.require_validators("signers", signers)?,
             _ => {}
         }
-        cast.claim_id(id)?;
-        cast.links.push(LinkFault { id: id.into(), ..self.0.clone() });
+        model.claim_id(id)?;
+        model.links.push(LinkFault { id: id.into(), ..self.0.clone() });
         Ok(())
     }
 
-    fn proof(&self) -> Option<Proof> {
+    fn proof(&self) -> Option<EffectCriteria> {
         let meaning = match self.0.rule {
             LinkRule::Delay { .. } => "messages delayed",
             LinkRule::Bandwidth { .. } | LinkRule::Capacity { .. } => "messages paced",
             _ => "messages dropped",
         };
-        Some(Proof { hits: Some(meaning), refusal: None })
+        Some(EffectCriteria { hits: Some(meaning), refusal: None })
     }
 }
 
@@ -144,26 +150,26 @@ struct Heal(Option<String>);
 
 #[async_trait(?Send)]
 impl Action for Heal {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
         let Some(id) = &self.0 else {
-            cast.links.clear();
+            model.links.clear();
             return Ok(());
         };
-        let ids = cast.ids_in_force();
+        let ids = model.ids_in_force();
         if !ids.contains(&id.as_str()) {
             let problem = Problem::new(format!("no fault with the id {id:?} is in force"));
-            return Err(Objection(
+            return Err(PlanError(
                 "id",
                 if ids.is_empty() { problem } else { problem.nearest(id, &ids) },
             ));
         }
-        cast.links.retain(|fault| fault.id != *id);
-        cast.behaviors.retain(|(_, behavior)| behavior.id != *id);
-        cast.blocks.retain(|block| block.id != *id);
+        model.links.retain(|fault| fault.id != *id);
+        model.behaviors.retain(|(_, behavior)| behavior.id != *id);
+        model.blocks.retain(|block| block.id != *id);
         Ok(())
     }
 
-    async fn perform(&self, _: &mut Director) -> Result<String, Failure> {
+    async fn perform(&self, _: &mut Controller) -> Result<String, Failure> {
         Ok("healed".into())
     }
 }

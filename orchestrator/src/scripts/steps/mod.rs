@@ -1,6 +1,6 @@
 //! Steps: one type for scripts, the command line and HTTP.
 //!
-//! To add one, implement [`Action`] and list its [`Kind`] in [`KINDS`].
+//! To add one, implement [`Action`] and list its [`StepKind`] in [`KINDS`].
 
 mod byzantine;
 mod expect;
@@ -16,16 +16,16 @@ use async_trait::async_trait;
 use serde_json::Value;
 
 use super::{
-    controller::{Director, Proof},
+    controller::{Controller, EffectCriteria},
     liveness,
-    model::{Cast, Objection},
+    model::{ClusterModel, PlanError},
 };
 use crate::{
     failure::Failure,
     spec::input::{Field, Problem},
 };
 
-pub const KINDS: &[Kind] = &[
+pub const KINDS: &[StepKind] = &[
     heights::WAIT,
     links::PARTITION,
     links::CUT,
@@ -63,7 +63,7 @@ const ID_BYTES: usize = 64;
 
 type Parsed = Result<Arc<dyn Action>, Problem>;
 
-pub struct Kind {
+pub struct StepKind {
     /// The value of `do`.
     pub name: &'static str,
     /// Its keys, besides `do` and `id`. A command line may give the first ones without their names.
@@ -73,16 +73,16 @@ pub struct Kind {
 
 #[async_trait(?Send)]
 pub trait Action: Send + Sync {
-    /// Changes the cast to what it will be after the step, or says why the step cannot be taken.
-    fn plan(&self, cast: &mut Cast, id: &str) -> Result<(), Objection>;
+    /// Changes the cluster model to what it will be after the step, or says why the step cannot be taken.
+    fn plan(&self, model: &mut ClusterModel, id: &str) -> Result<(), PlanError>;
 
     /// What must be seen, by the end of the run, for the fault to have taken effect.
-    fn proof(&self) -> Option<Proof> {
+    fn proof(&self) -> Option<EffectCriteria> {
         None
     }
 
     /// Does what is left once the nodes have the planned faults, and says what came of it.
-    async fn perform(&self, _director: &mut Director) -> Result<String, Failure> {
+    async fn perform(&self, _director: &mut Controller) -> Result<String, Failure> {
         Ok("in force".into())
     }
 }
@@ -96,7 +96,7 @@ pub struct Step {
     pub action: Arc<dyn Action>,
 }
 
-pub fn kind(field: &Field) -> Result<&'static Kind, Problem> {
+pub fn kind(field: &Field) -> Result<&'static StepKind, Problem> {
     let names: Vec<&str> = KINDS.iter().map(|kind| kind.name).collect();
     let name = field.word("step", &names)?;
     KINDS.iter().find(|kind| kind.name == name).ok_or_else(|| field.expected("a step"))
@@ -174,30 +174,32 @@ impl Within {
     }
 
     /// The default is generous: it only decides how long a failure takes.
-    fn limit(self, director: &Director) -> Duration {
+    fn limit(self, controller: &Controller) -> Duration {
         self.0.unwrap_or_else(|| {
-            let height = liveness::height_time(&director.cast, liveness::latency(&director.cast));
-            Duration::from_secs((director.patience() + height).as_secs())
+            let height =
+                liveness::height_time(&controller.model, liveness::latency(&controller.model));
+            Duration::from_secs((controller.response_timeout() + height).as_secs())
         })
     }
 
-    fn describe(self, director: &Director) -> String {
-        format!("within {}", humantime::format_duration(self.limit(director)))
+    fn describe(self, controller: &Controller) -> String {
+        format!("within {}", humantime::format_duration(self.limit(controller)))
     }
 
     /// Waits until `waiting` names no node: for so long, or else until the cluster is stuck.
     /// If that is in vain, says how long it had.
     async fn await_nodes(
         self,
-        director: &mut Director,
-        mut waiting: impl FnMut(&Director) -> Vec<(NodeName, u64)>,
+        controller: &mut Controller,
+        mut waiting: impl FnMut(&Controller) -> Vec<(NodeName, u64)>,
     ) -> Result<Result<(), String>, Failure> {
         let (is_there, time) = match self.0 {
-            Some(limit) => {
-                (director.until(limit, |it| waiting(it).is_empty()).await?, self.describe(director))
-            }
+            Some(limit) => (
+                controller.wait_until(limit, |it| waiting(it).is_empty()).await?,
+                self.describe(controller),
+            ),
             None => (
-                director.until_stuck(waiting).await?,
+                controller.wait_until_stuck(waiting).await?,
                 "in all the time that the protocol may need".into(),
             ),
         };

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use amp::{effect::Refusal, limits, types::NodeName};
 use async_trait::async_trait;
 
-use super::{Action, Kind, Within, lifecycle::End, names};
+use super::{Action, StepKind, Within, lifecycle::Terminate, names};
 use crate::{
     failure::Failure,
     scripts::{
-        controller::{Director, Proof},
-        engine::Order,
-        model::{Block, Cast, Objection, State},
+        controller::{Controller, EffectCriteria},
+        engine::NodeCommand,
+        model::{ClusterModel, NodeState, PlanError, ProposerBlock},
     },
     spec::{
         input::{Document, Field, Problem},
@@ -20,22 +20,22 @@ use crate::{
     },
 };
 
-pub const JOIN: Kind = Kind {
+pub const JOIN: StepKind = StepKind {
     name: "join",
     keys: &["node"],
     read: |table| Ok(Arc::new(Join(table.get("node").map(|_| proposer(table)).transpose()?))),
 };
-pub const LEAVE: Kind = Kind {
+pub const LEAVE: StepKind = StepKind {
     name: "leave",
     keys: &["node", "within"],
     read: |table| Ok(Arc::new(Leave(proposer(table)?, Within::read(table)?))),
 };
-pub const BLOCK: Kind = Kind {
+pub const BLOCK: StepKind = StepKind {
     name: "block",
     keys: &["node", "at"],
-    read: |table| Ok(Arc::new(Bar(proposer(table)?, names(table, "at")?))),
+    read: |table| Ok(Arc::new(BlockProposer(proposer(table)?, names(table, "at")?))),
 };
-pub const LOAD: Kind = Kind {
+pub const LOAD: StepKind = StepKind {
     name: "load",
     keys: load::KEYS,
     read: |table| {
@@ -55,51 +55,58 @@ struct Join(Option<NodeName>);
 
 #[async_trait(?Send)]
 impl Action for Join {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
         let next = NodeName::proposer(
-            cast.nodes.keys().filter(|node| !node.is_validator()).count() as u16,
+            model.nodes.keys().filter(|node| !node.is_validator()).count() as u16,
         );
         let node = self.0.unwrap_or(next);
-        let is_guest = |it: &NodeName| cast.is_guest(*it);
-        let guests =
-            cast.nodes.iter().filter(|(it, state)| is_guest(it) && **state != State::Left).count();
+        let is_guest = |it: &NodeName| model.is_guest(*it);
+        let guests = model
+            .nodes
+            .iter()
+            .filter(|(it, state)| is_guest(it) && **state != NodeState::Left)
+            .count();
         let is_numbered =
             usize::from(node.index) < limits::LISTED_PROPOSERS + limits::GUEST_PROPOSERS;
         if is_guest(&node) && (guests >= limits::GUEST_PROPOSERS || !is_numbered) {
-            return Err(Objection::new(
+            return Err(PlanError::new(
                 "do",
                 format!("there is room for {} guest proposers", limits::GUEST_PROPOSERS),
             ));
         }
-        if cast.nodes.contains_key(&node) {
-            return cast.shift(&[node], &[State::Left], State::Running);
+        if model.nodes.contains_key(&node) {
+            return model.transition(&[node], &[NodeState::Left], NodeState::Running);
         }
         if node != next {
-            return Err(Objection::new(
+            return Err(PlanError::new(
                 "node",
                 format!("the next new proposer is {next}, not {node}"),
             ));
         }
-        cast.nodes.insert(node, State::Running);
+        model.nodes.insert(node, NodeState::Running);
         Ok(())
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
-        let newest = director.cast.nodes.keys().copied().rfind(|node| !node.is_validator());
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        let newest = controller.model.nodes.keys().copied().rfind(|node| !node.is_validator());
         let node =
             self.0.or(newest).ok_or_else(|| Failure::no_verdict("no proposer was planned"))?;
-        let is_outsider = director.cast.is_outsider(node);
-        let refusals = |it: &Director| -> u64 {
-            it.cast.witnesses().iter().map(|by| it.effects.events(*by, "failed_handshakes")).sum()
+        let is_outsider = controller.model.is_outsider(node);
+        let refusals = |it: &Controller| -> u64 {
+            it.model
+                .running_correct_validators()
+                .iter()
+                .map(|by| it.effects.events(*by, "failed_handshakes"))
+                .sum()
         };
-        let before = refusals(director);
-        director.start(&[node]).await?;
+        let before = refusals(controller);
+        controller.start(&[node]).await?;
         let is_linked =
-            |it: &Director| it.status(node).is_some_and(|status| !status.peers.is_empty());
-        let is_answered = |it: &Director| is_linked(it) || is_outsider && refusals(it) > before;
+            |it: &Controller| it.status(node).is_some_and(|status| !status.peers.is_empty());
+        let is_answered = |it: &Controller| is_linked(it) || is_outsider && refusals(it) > before;
         match (
-            director.until(director.patience(), is_answered).await?,
-            is_linked(director),
+            controller.wait_until(controller.response_timeout(), is_answered).await?,
+            is_linked(controller),
             is_outsider,
         ) {
             (false, ..) => {
@@ -121,44 +128,46 @@ struct Leave(NodeName, Within);
 
 #[async_trait(?Send)]
 impl Action for Leave {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
-        cast.shift(&[self.0], &[State::Running], State::Left)
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        model.transition(&[self.0], &[NodeState::Running], NodeState::Left)
     }
 
-    async fn perform(&self, director: &mut Director) -> Result<String, Failure> {
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
         let Self(node, within) = *self;
-        let owes_nothing = |it: &Director| {
+        let is_all_ordered = |it: &Controller| {
             let status = it.status(node).and_then(|status| status.proposer.as_ref());
-            !it.cast.is_correct(node) || status.is_some_and(|it| it.ordered == it.accepted)
+            !it.model.is_correct(node) || status.is_some_and(|it| it.ordered == it.accepted)
         };
-        if !director.until(within.limit(director), owes_nothing).await? {
-            let within = within.describe(director);
+        if !controller.wait_until(within.limit(controller), is_all_ordered).await? {
+            let within = within.describe(controller);
             return Err(Failure::no_verdict(format!(
                 "{node} cannot leave: what it accepted was not ordered {within}"
             )));
         }
         let accepted =
-            director.status(node).and_then(|it| it.proposer.as_ref()).map(|it| it.accepted);
-        director.retired.extend(accepted.map(|accepted| (node, accepted)));
-        End { nodes: vec![node], order: Order::Stop, within }.perform(director).await?;
+            controller.status(node).and_then(|it| it.proposer.as_ref()).map(|it| it.accepted);
+        controller.retired.extend(accepted.map(|accepted| (node, accepted)));
+        Terminate { nodes: vec![node], command: NodeCommand::Stop, within }
+            .perform(controller)
+            .await?;
         Ok(format!("{node} left"))
     }
 }
 
 /// Blocks a proposer at some validators, or at all.
-struct Bar(NodeName, Vec<NodeName>);
+struct BlockProposer(NodeName, Vec<NodeName>);
 
-impl Action for Bar {
-    fn plan(&self, cast: &mut Cast, id: &str) -> Result<(), Objection> {
-        cast.state("node", self.0)?;
-        cast.know_validators("at", &self.1)?;
-        cast.claim_id(id)?;
-        cast.blocks.push(Block { id: id.into(), proposer: self.0, at: self.1.clone() });
+impl Action for BlockProposer {
+    fn plan(&self, model: &mut ClusterModel, id: &str) -> Result<(), PlanError> {
+        model.state("node", self.0)?;
+        model.require_validators("at", &self.1)?;
+        model.claim_id(id)?;
+        model.blocks.push(ProposerBlock { id: id.into(), proposer: self.0, at: self.1.clone() });
         Ok(())
     }
 
-    fn proof(&self) -> Option<Proof> {
-        Some(Proof { hits: None, refusal: Some((Refusal::BlockedProposer, vec![self.0])) })
+    fn proof(&self) -> Option<EffectCriteria> {
+        Some(EffectCriteria { hits: None, refusal: Some((Refusal::BlockedProposer, vec![self.0])) })
     }
 }
 
@@ -166,9 +175,9 @@ impl Action for Bar {
 struct SetLoad(serde_json::Value);
 
 impl Action for SetLoad {
-    fn plan(&self, cast: &mut Cast, _: &str) -> Result<(), Objection> {
+    fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
         let keys = Document::from_json(self.0.clone());
-        cast.load = cast.load.read(&keys.root()).map_err(|problem| Objection("rate", problem))?;
-        cast.load.check_app(&cast.testnet.app).map_err(|cause| Objection::new("mix", cause))
+        model.load = model.load.read(&keys.root()).map_err(|problem| PlanError("rate", problem))?;
+        model.load.check_app(&model.testnet.app).map_err(|cause| PlanError::new("mix", cause))
     }
 }

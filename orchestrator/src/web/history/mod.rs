@@ -16,17 +16,17 @@ use amp_nodes::store::{
     log::{Entry, Name, Reader},
 };
 use borsh::{BorshDeserialize, BorshSerialize};
-pub use proposers::{Admission, Histogram, Intake};
-pub use steps::{Span, Story};
+pub use proposers::{Histogram, ProposerHistory, Submission};
+pub use steps::{FaultSpan, StepHistory};
 
-use crate::audit::Case;
+use crate::audit::AuditInput;
 
-/// With more beats than this, the older half are merged in pairs.
-const BEATS: usize = 1 << 16;
+/// With more samples than this, the older half are merged in pairs.
+const MOST_SAMPLES: usize = 1 << 16;
 
 /// One finalized height, or several old ones in a row.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Beat {
+pub struct HeightSample {
     pub height: Height,
     /// When the first correct validator finalized it, in milliseconds since the Unix epoch.
     pub ms: u64,
@@ -55,8 +55,8 @@ impl Latency {
     }
 }
 
-impl Beat {
-    /// This and a later beat as one.
+impl HeightSample {
+    /// This and a later sample as one.
     pub fn plus(self, later: Self) -> Self {
         let (round, txs) = (self.round.max(later.round), self.txs + later.txs);
         Self { round, txs, latency: self.latency.plus(later.latency), ..later }
@@ -64,7 +64,7 @@ impl Beat {
 }
 
 /// A block, and the validators that finalized it.
-pub struct Version {
+pub struct BlockVersion {
     pub nodes: Vec<NodeName>,
     /// Its time is the earliest of theirs.
     pub block: Entry<Block>,
@@ -72,59 +72,60 @@ pub struct Version {
 }
 
 #[derive(Default)]
-pub struct Chronicle {
-    pub beats: Vec<Beat>,
-    pub intake: Intake,
+pub struct ChainHistory {
+    pub samples: Vec<HeightSample>,
+    pub payloads: ProposerHistory,
     /// The first height at which two blocks were seen.
     pub fork: Option<Height>,
     /// Why some log could not be read to its end.
     pub unread: BTreeSet<String>,
     /// Validators that left the chain which most are on.
-    strayed: BTreeSet<NodeName>,
-    blocks: Shelf<Block>,
-    decisions: Shelf<Decision>,
+    forked: BTreeSet<NodeName>,
+    blocks: LogReaders<Block>,
+    decisions: LogReaders<Decision>,
 }
 
-impl Chronicle {
+impl ChainHistory {
     pub fn height(&self) -> Height {
-        self.beats.last().map_or(0, |beat| beat.height)
+        self.samples.last().map_or(0, |sample| sample.height)
     }
 
     /// Reads up to `most` new heights, and shows `visit` each one's blocks, the chain's first.
     pub fn advance(
         &mut self,
-        case: &Case,
+        input: &AuditInput,
         most: usize,
-        mut visit: impl FnMut(&[Version], &Intake),
+        mut visit: impl FnMut(&[BlockVersion], &ProposerHistory),
     ) {
-        let is_witness = |name: NodeName| name.is_validator() && case.facts.is_correct(name);
-        let witnesses = case.disks.iter().filter(|(name, _)| is_witness(*name));
+        let is_correct_validator =
+            |name: NodeName| name.is_validator() && input.journal.is_correct(name);
+        let validators = input.disks.iter().filter(|(name, _)| is_correct_validator(*name));
         // Blocks go first, so that all which they rest on is in the logs that are opened later.
-        self.blocks.open(witnesses.clone(), &BLOCKS, &mut self.unread);
-        self.decisions.open(witnesses.clone(), &DECISIONS, &mut self.unread);
-        self.intake.open(case, &mut self.unread);
+        self.blocks.open(validators.clone(), &BLOCKS, &mut self.unread);
+        self.decisions.open(validators.clone(), &DECISIONS, &mut self.unread);
+        self.payloads.open(input, &mut self.unread);
         for _ in 0..most {
-            let versions = self.versions(witnesses.clone().map(|(name, _)| *name));
+            let versions = self.versions(validators.clone().map(|(name, _)| *name));
             let Some((chains, others)) = versions.split_first() else { break };
-            let (height, last_ms) = (self.height() + 1, self.beats.last().map_or(0, |it| it.ms));
+            let (height, last_ms) = (self.height() + 1, self.samples.last().map_or(0, |it| it.ms));
             let ms = last_ms.max(chains.block.time.as_millis() as u64);
             let latest =
                 versions.iter().map(|it| it.block.time.as_millis() as u64).fold(ms, u64::max);
-            self.intake.read_until(latest, &mut self.unread);
-            visit(&versions, &self.intake);
-            self.strayed.extend(others.iter().flat_map(|version| &version.nodes));
+            self.payloads.read_until(latest, &mut self.unread);
+            visit(&versions, &self.payloads);
+            self.forked.extend(others.iter().flat_map(|version| &version.nodes));
             self.fork = self.fork.or((!others.is_empty()).then_some(height));
             let block = &chains.block.record;
-            let latency = self.intake.finalize(&block.payloads, height, ms, &self.beats);
+            let latency = self.payloads.finalize(&block.payloads, height, ms, &self.samples);
             let round = chains.decision.as_ref().map_or(0, |it| it.commit.round);
             let txs = block.receipts.iter().filter(|it| it.status.ran()).count() as u64;
-            self.push(Beat { height, ms, round, txs, latency });
+            self.push(HeightSample { height, ms, round, txs, latency });
         }
     }
 
-    fn versions(&mut self, witnesses: impl Iterator<Item = NodeName>) -> Vec<Version> {
-        let (height, mut versions) = (self.height() + 1, Vec::<Version>::new());
-        for name in witnesses.filter(|name| !self.strayed.contains(name)) {
+    fn versions(&mut self, validators: impl Iterator<Item = NodeName>) -> Vec<BlockVersion> {
+        let (height, mut versions) = (self.height() + 1, Vec::<BlockVersion>::new());
+        for name in validators.filter(|name| !self.forked.contains(name)) {
             let Some(block) = self.blocks.nth(name, height, &mut self.unread) else { continue };
             match versions.iter_mut().find(|version| version.block.record == block.record) {
                 Some(version) => {
@@ -134,7 +135,7 @@ impl Chronicle {
                 None => {
                     let decision = self.decisions.nth(name, height, &mut self.unread);
                     let decision = decision.map(|entry| entry.record);
-                    versions.push(Version { nodes: vec![name], block, decision });
+                    versions.push(BlockVersion { nodes: vec![name], block, decision });
                 }
             }
         }
@@ -142,32 +143,32 @@ impl Chronicle {
         versions
     }
 
-    fn push(&mut self, beat: Beat) {
-        if self.beats.len() == BEATS {
-            let pairs = self.beats[..BEATS / 2].chunks_exact(2);
-            let merged: Vec<Beat> = pairs.map(|pair| pair[0].plus(pair[1])).collect();
-            self.beats.splice(..BEATS / 2, merged);
+    fn push(&mut self, sample: HeightSample) {
+        if self.samples.len() == MOST_SAMPLES {
+            let pairs = self.samples[..MOST_SAMPLES / 2].chunks_exact(2);
+            let merged: Vec<HeightSample> = pairs.map(|pair| pair[0].plus(pair[1])).collect();
+            self.samples.splice(..MOST_SAMPLES / 2, merged);
         }
-        self.beats.push(beat);
+        self.samples.push(sample);
     }
 
-    /// The beats after `from_ms`, up to `to_ms`.
-    pub fn between(&self, from_ms: u64, to_ms: u64) -> &[Beat] {
-        let place = |ms: u64| self.beats.partition_point(|beat| beat.ms <= ms);
-        &self.beats[place(from_ms)..place(to_ms.max(from_ms))]
+    /// The samples after `from_ms`, up to `to_ms`.
+    pub fn between(&self, from_ms: u64, to_ms: u64) -> &[HeightSample] {
+        let place = |ms: u64| self.samples.partition_point(|sample| sample.ms <= ms);
+        &self.samples[place(from_ms)..place(to_ms.max(from_ms))]
     }
 }
 
 /// One log of each of several nodes, with the number of records read from it.
-struct Shelf<T>(BTreeMap<NodeName, (Reader<T>, u64)>);
+struct LogReaders<T>(BTreeMap<NodeName, (Reader<T>, u64)>);
 
-impl<T> Default for Shelf<T> {
+impl<T> Default for LogReaders<T> {
     fn default() -> Self {
         Self(BTreeMap::new())
     }
 }
 
-impl<T: BorshSerialize + BorshDeserialize> Shelf<T> {
+impl<T: BorshSerialize + BorshDeserialize> LogReaders<T> {
     /// Opens the logs as they now are, each at the place where reading stopped.
     fn open<'a>(
         &mut self,

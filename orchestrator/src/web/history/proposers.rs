@@ -1,4 +1,4 @@
-//! The proposers' side of the chronicle: when transactions were accepted and cut into payloads,
+//! The proposers' side of the history: when transactions were accepted and cut into payloads,
 //! and how long those then waited for a block.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -9,22 +9,22 @@ use amp::{
 };
 use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
 
-use super::{Beat, Latency, Shelf};
-use crate::audit::Case;
+use super::{HeightSample, Latency, LogReaders};
+use crate::audit::AuditInput;
 
 /// Payloads that are remembered while they wait for a block. Further ones are not timed.
 const OPEN_PAYLOADS: usize = 1 << 16;
 
 #[derive(Default)]
-pub struct Intake {
-    pub proposers: BTreeMap<NodeName, Lane>,
-    open: BTreeMap<PayloadId, Open>,
-    logs: Shelf<ProposerRecord>,
+pub struct ProposerHistory {
+    pub proposers: BTreeMap<NodeName, ProposerStats>,
+    open: BTreeMap<PayloadId, OpenPayload>,
+    logs: LogReaders<ProposerRecord>,
 }
 
 /// One proposer's record.
 #[derive(Default)]
-pub struct Lane {
+pub struct ProposerStats {
     /// Payloads cut.
     pub cut: u64,
     /// From cut to finalized, for each payload that got there.
@@ -36,7 +36,7 @@ pub struct Lane {
     early: Option<Entry<ProposerRecord>>,
 }
 
-struct Open {
+struct OpenPayload {
     proposer: NodeName,
     cut_ms: u64,
     /// What its transactions had waited by then.
@@ -67,7 +67,7 @@ impl Histogram {
     }
 }
 
-impl Lane {
+impl ProposerStats {
     /// Takes the oldest `count` transactions off the queue.
     fn take(&mut self, mut count: u64, now_ms: u64) -> Latency {
         let mut waited = Latency::default();
@@ -87,9 +87,9 @@ impl Lane {
     }
 }
 
-impl Intake {
-    pub(super) fn open(&mut self, case: &Case, unread: &mut BTreeSet<String>) {
-        let disks = case.disks.iter().filter(|(name, _)| !name.is_validator());
+impl ProposerHistory {
+    pub(super) fn open(&mut self, input: &AuditInput, unread: &mut BTreeSet<String>) {
+        let disks = input.disks.iter().filter(|(name, _)| !name.is_validator());
         self.logs.open(disks.clone(), &PROPOSER, unread);
         for (name, _) in disks {
             self.proposers.entry(*name).or_default();
@@ -102,20 +102,21 @@ impl Intake {
     }
 
     pub fn read_until(&mut self, until_ms: u64, unread: &mut BTreeSet<String>) {
-        for (&proposer, lane) in &mut self.proposers {
-            while let Some(entry) = lane.early.take().or_else(|| self.logs.next(proposer, unread)) {
+        for (&proposer, stats) in &mut self.proposers {
+            while let Some(entry) = stats.early.take().or_else(|| self.logs.next(proposer, unread))
+            {
                 let ms = entry.time.as_millis() as u64;
                 if ms > until_ms {
-                    lane.early = Some(entry);
+                    stats.early = Some(entry);
                     break;
                 }
                 match entry.record {
-                    ProposerRecord::Accepted(all) => lane.queue.push_back((ms, all.len() as u64)),
+                    ProposerRecord::Accepted(all) => stats.queue.push_back((ms, all.len() as u64)),
                     ProposerRecord::Cut { id, count, .. } => {
-                        lane.cut += 1;
-                        let waited = lane.take(count.into(), ms);
+                        stats.cut += 1;
+                        let waited = stats.take(count.into(), ms);
                         if self.open.len() < OPEN_PAYLOADS {
-                            self.open.insert(id, Open { proposer, cut_ms: ms, waited });
+                            self.open.insert(id, OpenPayload { proposer, cut_ms: ms, waited });
                         }
                     }
                     _ => {}
@@ -124,21 +125,23 @@ impl Intake {
         }
     }
 
-    /// Times the payloads of the block at `height`. `beats` is the chain before it.
+    /// Times the payloads of the block at `height`. `samples` is the chain before it.
     pub(super) fn finalize(
         &mut self,
         ids: &[PayloadId],
         height: Height,
         ms: u64,
-        beats: &[Beat],
+        samples: &[HeightSample],
     ) -> Latency {
         let mut latency = Latency::default();
-        for Open { proposer, cut_ms, waited } in ids.iter().filter_map(|id| self.open.remove(id)) {
-            let before = beats[..beats.partition_point(|beat| beat.ms <= cut_ms)].last();
-            let (lane, delay_ms) =
+        for OpenPayload { proposer, cut_ms, waited } in
+            ids.iter().filter_map(|id| self.open.remove(id))
+        {
+            let before = samples[..samples.partition_point(|sample| sample.ms <= cut_ms)].last();
+            let (stats, delay_ms) =
                 (self.proposers.entry(proposer).or_default(), ms.saturating_sub(cut_ms));
-            lane.delay_ms.add(delay_ms);
-            lane.delay_heights.add(height - before.map_or(0, |beat| beat.height));
+            stats.delay_ms.add(delay_ms);
+            stats.delay_heights.add(height - before.map_or(0, |sample| sample.height));
             latency = latency.plus(Latency {
                 count: waited.count,
                 sum_ms: waited.sum_ms + waited.count as f64 * delay_ms as f64,
@@ -151,14 +154,14 @@ impl Intake {
 
 /// How one transaction came in.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Admission {
+pub struct Submission {
     pub proposer: NodeName,
     pub accepted_ms: u64,
     /// Its payload, and when that was cut.
     pub cut: Option<(PayloadId, u64)>,
 }
 
-impl Admission {
+impl Submission {
     /// Searches a proposer's whole log for the first time that it accepted `hash`.
     pub fn find(proposer: NodeName, disk: &Disk, hash: &Hash) -> Result<Option<Self>, StoreError> {
         let (mut found, mut accepted, mut cut): (Option<(u64, Self)>, u64, u64) = (None, 0, 0);
@@ -168,19 +171,19 @@ impl Admission {
             match record {
                 ProposerRecord::Accepted(all) if found.is_none() => {
                     let place = all.iter().position(|transaction| transaction.hash() == *hash);
-                    let admission = Self { proposer, accepted_ms: ms, cut: None };
-                    found = place.map(|place| (accepted + place as u64, admission));
+                    let submission = Self { proposer, accepted_ms: ms, cut: None };
+                    found = place.map(|place| (accepted + place as u64, submission));
                     accepted += all.len() as u64;
                 }
                 ProposerRecord::Cut { id, count, .. } => {
                     cut += u64::from(count);
-                    if let Some((_, admission)) = found.filter(|(place, _)| *place < cut) {
-                        return Ok(Some(Self { cut: Some((id, ms)), ..admission }));
+                    if let Some((_, submission)) = found.filter(|(place, _)| *place < cut) {
+                        return Ok(Some(Self { cut: Some((id, ms)), ..submission }));
                     }
                 }
                 _ => {}
             }
         }
-        Ok(found.map(|(_, admission)| admission))
+        Ok(found.map(|(_, submission)| submission))
     }
 }

@@ -1,4 +1,4 @@
-//! The journal's last start, retold: its steps are played again on a cast, which shows from when
+//! The journal's last start, replayed: its steps are played again on a cluster model, which shows from when
 //! to when each fault was in force.
 
 use std::collections::BTreeMap;
@@ -12,30 +12,30 @@ use crate::{
     failure::Verdict,
     rundir::journal::{Entry, Event},
     scripts::{
-        controller::Effect,
-        model::{Cast, State},
+        controller::FaultEffect,
+        model::{ClusterModel, NodeState},
         steps::Step,
     },
     spec::{input::Document, load::Load, testnet::Testnet},
 };
 
-pub struct Story {
+pub struct StepHistory {
     /// The cluster after the last step.
-    pub cast: Cast,
+    pub model: ClusterModel,
     /// The cluster when the most faults were in force, and the time of that.
-    pub worst: (Cast, u64),
+    pub worst: (ClusterModel, u64),
     pub began_ms: u64,
     /// The time of the last entry.
     pub last_ms: u64,
-    pub spans: Vec<Span>,
-    pub steps: Vec<Taken>,
-    pub effects: Vec<Effect>,
+    pub spans: Vec<FaultSpan>,
+    pub steps: Vec<TakenStep>,
+    pub effects: Vec<FaultEffect>,
     /// The places in `spans` of those that have not ended.
-    in_force: BTreeMap<Key, usize>,
+    in_force: BTreeMap<SpanKey, usize>,
     most_in_force: usize,
 }
 
-pub struct Taken {
+pub struct TakenStep {
     pub ms: u64,
     pub height: Height,
     pub id: String,
@@ -47,7 +47,7 @@ pub struct Taken {
 }
 
 /// The time for which a fault was in force.
-pub struct Span {
+pub struct FaultSpan {
     /// What `heal` calls it, if it can be healed.
     pub id: Option<String>,
     /// `link`, `byzantine` or `node`.
@@ -59,13 +59,13 @@ pub struct Span {
 }
 
 /// A span's id, sort and label.
-type Key = (Option<String>, &'static str, String);
+type SpanKey = (Option<String>, &'static str, String);
 
 fn few(names: &[NodeName]) -> String {
     if names.len() > 6 { format!("{} nodes", names.len()) } else { list(names) }
 }
 
-fn link_label(fault: &LinkFault, cast: &Cast) -> String {
+fn link_label(fault: &LinkFault, model: &ClusterModel) -> String {
     let LinkRule::Partition { groups } = &fault.rule else {
         let ends = |names: &[NodeName]| if names.is_empty() { "all".into() } else { few(names) };
         return format!(
@@ -78,52 +78,52 @@ fn link_label(fault: &LinkFault, cast: &Cast) -> String {
     let (mut sides, named): (Vec<String>, _) =
         (groups.iter().map(|it| few(it)).collect(), groups.concat());
     // Nodes that no group names are in the first.
-    let has_rest = cast.testnet.validators().iter().any(|name| !named.contains(name));
+    let has_rest = model.testnet.validators().iter().any(|name| !named.contains(name));
     if let Some(first) = sides.first_mut().filter(|first| first.is_empty() || has_rest) {
         *first = "the rest".into();
     }
     format!("partition {}", sides.join(" | "))
 }
 
-fn faults(cast: &Cast) -> Vec<Key> {
-    // Nodes in the same plight share a span.
-    let mut plights: BTreeMap<Key, Vec<NodeName>> = BTreeMap::new();
+fn faults(model: &ClusterModel) -> Vec<SpanKey> {
+    // Nodes in the same state share a span.
+    let mut groups: BTreeMap<SpanKey, Vec<NodeName>> = BTreeMap::new();
     let mut add = |id: Option<&String>, sort: &'static str, what: &str, name: NodeName| {
-        plights.entry((id.cloned(), sort, what.into())).or_default().push(name);
+        groups.entry((id.cloned(), sort, what.into())).or_default().push(name);
     };
-    for (name, it) in &cast.behaviors {
+    for (name, it) in &model.behaviors {
         add(Some(&it.id), "byzantine", &it.behavior, *name);
     }
-    for block in &cast.blocks {
+    for block in &model.blocks {
         add(Some(&block.id), "node", "blocked", block.proposer);
     }
-    for (name, state) in &cast.nodes {
+    for (name, state) in &model.nodes {
         match state {
-            State::Running if name.twin => add(None, "byzantine", "running", *name),
-            State::Running | State::Left => {}
+            NodeState::Running if name.twin => add(None, "byzantine", "running", *name),
+            NodeState::Running | NodeState::Left => {}
             state => add(None, "node", &state.to_string(), *name),
         }
     }
-    let links = cast.links.iter().map(|it| (Some(it.id.clone()), "link", link_label(it, cast)));
-    let plights = plights
+    let links = model.links.iter().map(|it| (Some(it.id.clone()), "link", link_label(it, model)));
+    let groups = groups
         .into_iter()
         .map(|((id, sort, what), names)| (id, sort, format!("{} {what}", few(&names))));
-    links.chain(plights).collect()
+    links.chain(groups).collect()
 }
 
-impl Story {
+impl StepHistory {
     pub fn new(testnet: &Testnet, journal: &[Entry]) -> Self {
         let start = journal.iter().rposition(|it| matches!(it.event, Event::Began { .. }));
         let (earlier, entries) = journal.split_at(start.unwrap_or(0));
-        let mut cast = Cast::new(testnet.clone(), Load::LIGHT);
-        cast.faulty.extend(earlier.iter().filter_map(|entry| match entry.event {
+        let mut model = ClusterModel::new(testnet.clone(), Load::LIGHT);
+        model.faulty.extend(earlier.iter().filter_map(|entry| match entry.event {
             Event::Faulty { node } => Some(node),
             _ => None,
         }));
         let began_ms = entries.first().map_or(0, |entry| entry.ms);
-        let mut story = Self {
-            worst: (cast.clone(), began_ms),
-            cast,
+        let mut step_history = Self {
+            worst: (model.clone(), began_ms),
+            model,
             began_ms,
             last_ms: began_ms,
             spans: Vec::new(),
@@ -133,13 +133,13 @@ impl Story {
             most_in_force: 0,
         };
         for entry in entries {
-            story.learn(entry);
-            story.update_spans(entry);
+            step_history.apply(entry);
+            step_history.update_spans(entry);
         }
-        story
+        step_history
     }
 
-    fn learn(&mut self, entry: &Entry) {
+    fn apply(&mut self, entry: &Entry) {
         self.last_ms = self.last_ms.max(entry.ms);
         match &entry.event {
             Event::Step { id, step } => self.take(entry, id, step),
@@ -148,37 +148,37 @@ impl Story {
                     taken.result = Some((*verdict, result.clone()));
                 }
             }
-            Event::Died { node, .. } => drop(self.cast.nodes.insert(*node, State::Dead)),
-            Event::Returned { node } => drop(self.cast.nodes.insert(*node, State::Running)),
-            Event::Effect { id, took_effect, proof } => self.effects.push(Effect {
+            Event::Died { node, .. } => drop(self.model.nodes.insert(*node, NodeState::Dead)),
+            Event::Returned { node } => drop(self.model.nodes.insert(*node, NodeState::Running)),
+            Event::Effect { id, took_effect, proof } => self.effects.push(FaultEffect {
                 id: id.clone(),
                 took_effect: *took_effect,
                 proof: proof.clone(),
             }),
             Event::Settling => {
-                self.cast.links.clear();
-                self.cast.blocks.clear();
-                self.revive(&self.cast.in_state(State::Paused));
+                self.model.links.clear();
+                self.model.blocks.clear();
+                self.revive(&self.model.in_state(NodeState::Paused));
             }
             // Nodes that were down have been started again if the chain needed them.
-            Event::Settled(dues) => self.revive(&dues.validators),
+            Event::Settled(obligations) => self.revive(&obligations.validators),
             _ => {}
         }
     }
 
     fn revive(&mut self, names: &[NodeName]) {
-        self.cast.nodes.extend(names.iter().map(|name| (*name, State::Running)));
+        self.model.nodes.extend(names.iter().map(|name| (*name, NodeState::Running)));
     }
 
     fn take(&mut self, entry: &Entry, id: &str, json: &Value) {
         let Ok(step) = Step::read(&Document::from_json(json.clone()).root()) else { return };
-        let is_in_force = |cast: &Cast| cast.ids_in_force().contains(&id);
-        let was_in_force = is_in_force(&self.cast);
+        let is_in_force = |model: &ClusterModel| model.ids_in_force().contains(&id);
+        let was_in_force = is_in_force(&self.model);
         // It was planned once already. It is refused now only if an earlier step did not do all
-        // that it planned, and then the cast is already as this one would leave it.
-        let _ = step.action.plan(&mut self.cast, id);
-        let claims_id = !was_in_force && is_in_force(&self.cast);
-        self.steps.push(Taken {
+        // that it planned, and then the cluster model is already as this one would leave it.
+        let _ = step.action.plan(&mut self.model, id);
+        let claims_id = !was_in_force && is_in_force(&self.model);
+        self.steps.push(TakenStep {
             ms: entry.ms,
             height: entry.height,
             id: id.into(),
@@ -189,18 +189,19 @@ impl Story {
     }
 
     fn update_spans(&mut self, entry: &Entry) {
-        let now = faults(&self.cast);
+        let now = faults(&self.model);
         for (_, place) in self.in_force.extract_if(.., |key, _| !now.contains(key)) {
             self.spans[place].to_ms = Some(entry.ms);
         }
-        let in_force = now.len() + self.cast.nodes.len() - self.cast.in_state(State::Running).len();
+        let in_force =
+            now.len() + self.model.nodes.len() - self.model.in_state(NodeState::Running).len();
         if in_force > self.most_in_force && !now.is_empty() {
-            (self.most_in_force, self.worst) = (in_force, (self.cast.clone(), entry.ms));
+            (self.most_in_force, self.worst) = (in_force, (self.model.clone(), entry.ms));
         }
         for key in now {
             self.in_force.entry(key.clone()).or_insert_with(|| {
                 let ((id, sort, label), (from_ms, from_height)) = (key, (entry.ms, entry.height));
-                self.spans.push(Span { id, sort, label, from_ms, from_height, to_ms: None });
+                self.spans.push(FaultSpan { id, sort, label, from_ms, from_height, to_ms: None });
                 self.spans.len() - 1
             });
         }

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::*;
 use crate::{
-    audit::Facts,
+    audit::JournalSummary,
     rundir::{journal, journal::Event},
     spec::{input::Document, testnet::Testnet},
 };
@@ -22,25 +22,25 @@ fn testnet() -> Testnet {
         .unwrap()
 }
 
-fn case() -> Case {
+fn input() -> AuditInput {
     let testnet = testnet();
-    Case {
+    AuditInput {
         genesis: testnet.genesis(&Hash::from_bytes([0; 32])),
         app: amp::app::bundled().remove(0),
         ageing: 0,
-        facts: Facts::default(),
+        journal: JournalSummary::default(),
         disks: testnet.nodes().into_iter().map(|name| (name, Disk::in_memory())).collect(),
     }
 }
 
 fn append<T: BorshSerialize + BorshDeserialize>(
-    case: &Case,
+    input: &AuditInput,
     place: usize,
     log: &Name<T>,
     ms: u64,
     record: &T,
 ) {
-    let log = Log::recover(&case.disks[place].1, log, |_| Ok(())).unwrap();
+    let log = Log::recover(&input.disks[place].1, log, |_| Ok(())).unwrap();
     log.append(record, Duration::from_millis(ms)).unwrap();
 }
 
@@ -60,73 +60,76 @@ fn block(height: Height, payloads: &[PayloadId]) -> Block {
 }
 
 /// One transaction comes at 100 ms and two at 130. The first two are cut at 150.
-fn accept(case: &Case) -> [Transaction; 3] {
+fn accept(input: &AuditInput) -> [Transaction; 3] {
     let all = [0, 1, 2].map(|fee| Transaction::new(fee, 1, 9, Vec::new()));
-    append(case, 4, &PROPOSER, 100, &ProposerRecord::Accepted(all[..1].into()));
-    append(case, 4, &PROPOSER, 130, &ProposerRecord::Accepted(all[1..].into()));
-    append(case, 4, &PROPOSER, 150, &ProposerRecord::Cut { id: PAYLOAD, count: 2, height: 0 });
+    append(input, 4, &PROPOSER, 100, &ProposerRecord::Accepted(all[..1].into()));
+    append(input, 4, &PROPOSER, 130, &ProposerRecord::Accepted(all[1..].into()));
+    append(input, 4, &PROPOSER, 150, &ProposerRecord::Cut { id: PAYLOAD, count: 2, height: 0 });
     all
 }
 
 #[test]
 fn latency_runs_from_acceptance_to_the_first_finalization() {
-    let (case, mut chronicle) = (case(), Chronicle::default());
-    accept(&case);
-    append(&case, 0, &BLOCKS, 140, &block(1, &[]));
-    append(&case, 0, &BLOCKS, 200, &block(2, &[]));
-    chronicle.advance(&case, 10, |_, _| {});
-    assert_eq!(chronicle.height(), 2);
+    let (input, mut chain) = (input(), ChainHistory::default());
+    accept(&input);
+    append(&input, 0, &BLOCKS, 140, &block(1, &[]));
+    append(&input, 0, &BLOCKS, 200, &block(2, &[]));
+    chain.advance(&input, 10, |_, _| {});
+    assert_eq!(chain.height(), 2);
 
     // v1 was behind, and is now the first.
-    append(&case, 0, &BLOCKS, 900, &block(3, &[PAYLOAD]));
+    append(&input, 0, &BLOCKS, 900, &block(3, &[PAYLOAD]));
     for block in [block(1, &[]), block(2, &[]), block(3, &[PAYLOAD])] {
-        append(&case, 1, &BLOCKS, 400, &block);
+        append(&input, 1, &BLOCKS, 400, &block);
     }
-    chronicle.advance(&case, 10, |_, _| {});
+    chain.advance(&input, 10, |_, _| {});
     let latency = Latency { count: 2, sum_ms: 300.0 + 270.0, most_ms: 300 };
-    assert_eq!(chronicle.beats[2..], [Beat { height: 3, ms: 400, round: 0, txs: 1, latency }]);
-    let lane = &chronicle.intake.proposers[&P0];
     assert_eq!(
-        (lane.delay_ms.percentile(50), lane.delay_heights.percentile(50)),
+        chain.samples[2..],
+        [HeightSample { height: 3, ms: 400, round: 0, txs: 1, latency }]
+    );
+    let stats = &chain.payloads.proposers[&P0];
+    assert_eq!(
+        (stats.delay_ms.percentile(50), stats.delay_heights.percentile(50)),
         (Some(250), Some(2))
     );
-    assert_eq!(chronicle.fork, None);
+    assert_eq!(chain.fork, None);
 }
 
 #[test]
 fn only_correct_validators_make_a_fork() {
-    let mut case = case();
-    append(&case, 0, &BLOCKS, 1, &block(1, &[]));
-    append(&case, 3, &BLOCKS, 1, &block(1, &[PAYLOAD]));
-    let fork = |case: &Case| {
-        let mut chronicle = Chronicle::default();
-        chronicle.advance(case, 10, |_, _| {});
-        chronicle.fork
+    let mut input = input();
+    append(&input, 0, &BLOCKS, 1, &block(1, &[]));
+    append(&input, 3, &BLOCKS, 1, &block(1, &[PAYLOAD]));
+    let fork = |input: &AuditInput| {
+        let mut chain = ChainHistory::default();
+        chain.advance(input, 10, |_, _| {});
+        chain.fork
     };
-    assert_eq!(fork(&case), Some(1));
-    case.facts.learn(0, Event::Faulty { node: NodeName::validator(3) });
-    assert_eq!(fork(&case), None);
+    assert_eq!(fork(&input), Some(1));
+    input.journal.apply(0, Event::Faulty { node: NodeName::validator(3) });
+    assert_eq!(fork(&input), None);
 }
 
 #[test]
 fn a_transaction_is_found_in_its_payload_or_in_the_queue() {
-    let case = case();
-    let [_, second, third] = accept(&case);
-    let find = |hash: Hash| Admission::find(P0, &case.disks[4].1, &hash).unwrap();
-    let queued = Admission { proposer: P0, accepted_ms: 130, cut: None };
-    assert_eq!(find(second.hash()), Some(Admission { cut: Some((PAYLOAD, 150)), ..queued }));
+    let input = input();
+    let [_, second, third] = accept(&input);
+    let find = |hash: Hash| Submission::find(P0, &input.disks[4].1, &hash).unwrap();
+    let queued = Submission { proposer: P0, accepted_ms: 130, cut: None };
+    assert_eq!(find(second.hash()), Some(Submission { cut: Some((PAYLOAD, 150)), ..queued }));
     assert_eq!(find(third.hash()), Some(queued));
     assert_eq!(find(Hash::from_bytes([0; 32])), None);
 }
 
 #[test]
 fn a_long_chain_takes_bounded_memory_and_loses_no_transaction() {
-    let (mut chronicle, heights) = (Chronicle::default(), 3 * BEATS as u64);
+    let (mut chain, heights) = (ChainHistory::default(), 3 * MOST_SAMPLES as u64);
     for height in 1..=heights {
-        chronicle.push(Beat { height, ms: height, txs: 1, ..Beat::default() });
+        chain.push(HeightSample { height, ms: height, txs: 1, ..HeightSample::default() });
     }
-    assert!(chronicle.beats.len() <= BEATS);
-    assert_eq!(chronicle.beats.iter().map(|beat| beat.txs).sum::<u64>(), heights);
+    assert!(chain.samples.len() <= MOST_SAMPLES);
+    assert_eq!(chain.samples.iter().map(|sample| sample.txs).sum::<u64>(), heights);
 }
 
 #[test]
@@ -142,9 +145,9 @@ fn a_fault_lasts_until_it_is_lifted_or_the_run_settles() {
     ];
     let entries: Vec<journal::Entry> =
         (0..).zip(events).map(|(ms, it)| journal::Entry::new(ms, 0, it)).collect();
-    let story = Story::new(&testnet(), &entries);
+    let step_history = StepHistory::new(&testnet(), &entries);
     let spans: Vec<_> =
-        story.spans.iter().map(|it| (it.label.as_str(), it.from_ms, it.to_ms)).collect();
+        step_history.spans.iter().map(|it| (it.label.as_str(), it.from_ms, it.to_ms)).collect();
     assert_eq!(
         spans,
         [

@@ -7,7 +7,7 @@ use amp_nodes::{faults::LinkRule, node::Status};
 use maud::{Markup, html};
 
 use super::px;
-use crate::scripts::model::{Cast, State};
+use crate::scripts::model::{ClusterModel, NodeState};
 
 const RING: f64 = 172.0;
 
@@ -21,9 +21,9 @@ enum Link {
     Cut,
 }
 
-fn link(cast: &Cast, a: NodeName, b: NodeName) -> Link {
-    let is_cut = |from, to| cast.links.iter().any(|fault| fault.severs(from, to));
-    let mut lesser = cast
+fn link(model: &ClusterModel, a: NodeName, b: NodeName) -> Link {
+    let is_cut = |from, to| model.links.iter().any(|fault| fault.severs(from, to));
+    let mut lesser = model
         .links
         .iter()
         .filter(|it| !matches!(it.rule, LinkRule::Cut | LinkRule::Partition { .. }));
@@ -35,17 +35,17 @@ fn link(cast: &Cast, a: NodeName, b: NodeName) -> Link {
     }
 }
 
-/// The seats around the ring. Each side of a partition sits together, with empty seats after it.
-fn seats(cast: &Cast) -> Vec<Option<NodeName>> {
+/// The positions around the ring. Each side of a partition sits together, with empty positions after it.
+fn positions(model: &ClusterModel) -> Vec<Option<NodeName>> {
     let side = |name: &NodeName| {
-        cast.links.iter().find_map(|fault| match &fault.rule {
+        model.links.iter().find_map(|fault| match &fault.rule {
             LinkRule::Partition { groups } => {
                 groups.iter().position(|it| it.contains(name)).or(Some(0))
             }
             _ => None,
         })
     };
-    let mut names: Vec<NodeName> = cast.nodes.keys().copied().collect();
+    let mut names: Vec<NodeName> = model.nodes.keys().copied().collect();
     names.sort_by_key(|name| (side(name), name.is_validator()));
     let sides = names.chunk_by(|a, b| side(a) == side(b));
     let gap = match sides.clone().count() {
@@ -55,28 +55,33 @@ fn seats(cast: &Cast) -> Vec<Option<NodeName>> {
     sides.flat_map(|side| side.iter().copied().map(Some).chain(vec![None; gap])).collect()
 }
 
-/// With no `statuses`, it draws the cast alone.
-pub fn render(cast: &Cast, statuses: &BTreeMap<NodeName, Status>) -> Markup {
-    let seats = seats(cast);
-    let names: Vec<(usize, &NodeName)> =
-        seats.iter().enumerate().filter_map(|(place, it)| Some((place, it.as_ref()?))).collect();
+/// With no `statuses`, it draws the cluster model alone.
+pub fn render(model: &ClusterModel, statuses: &BTreeMap<NodeName, Status>) -> Markup {
+    let positions = positions(model);
+    let names: Vec<(usize, &NodeName)> = positions
+        .iter()
+        .enumerate()
+        .filter_map(|(place, it)| Some((place, it.as_ref()?)))
+        .collect();
     let at = |place: usize, radius: f64| {
-        let (sin, cos) = (TAU * place as f64 / seats.len() as f64).sin_cos();
+        let (sin, cos) = (TAU * place as f64 / positions.len() as f64).sin_cos();
         (radius * sin, -radius * cos)
     };
-    let is_up = |name: &NodeName| matches!(cast.nodes[name], State::Running | State::Paused);
+    let is_up =
+        |name: &NodeName| matches!(model.nodes[name], NodeState::Running | NodeState::Paused);
     let mut paths: BTreeMap<Link, Vec<String>> = BTreeMap::new();
     for &(i, a) in names.iter().filter(|(_, name)| is_up(name)) {
-        for &(j, b) in names.iter().filter(|(j, b)| *j < i && is_up(b) && cast.graph.links(*a, **b))
+        for &(j, b) in
+            names.iter().filter(|(j, b)| *j < i && is_up(b) && model.graph.links(*a, **b))
         {
             let ((x1, y1), (x2, y2)) = (at(i, RING), at(j, RING));
             paths
-                .entry(link(cast, *a, *b))
+                .entry(link(model, *a, *b))
                 .or_default()
                 .push(format!("M{x1:.0} {y1:.0}L{x2:.0} {y2:.0}"));
         }
     }
-    let size = (0.47 * TAU * RING / seats.len() as f64).min(21.0);
+    let size = (0.47 * TAU * RING / positions.len() as f64).min(21.0);
     let is_dense = names.len() > 20;
     html! {
         svg.graph.dense[is_dense] viewBox="-250 -222 500 444" role="group" aria-label="The cluster" {
@@ -86,7 +91,7 @@ pub fn render(cast: &Cast, statuses: &BTreeMap<NodeName, Status>) -> Markup {
                 @let (out_x, out_y) = at(place, size + if is_dense { 14.0 } else { 15.0 });
                 @let stretch = if is_dense { 1.0 } else { 1.45 };
                 g transform={ "translate(" (px(x)) " " (px(y)) ")" } {
-                    (node(cast, *name, statuses.get(name), size, (out_x * stretch, out_y), is_dense))
+                    (node(model, *name, statuses.get(name), size, (out_x * stretch, out_y), is_dense))
                 }
             }
         }
@@ -98,24 +103,24 @@ pub fn render(cast: &Cast, statuses: &BTreeMap<NodeName, Status>) -> Markup {
 }
 
 fn node(
-    cast: &Cast,
+    model: &ClusterModel,
     name: NodeName,
     status: Option<&Status>,
     size: f64,
     (x, y): (f64, f64),
     is_dense: bool,
 ) -> Markup {
-    let (state, is_faulty) = (cast.nodes[&name], !cast.is_correct(name));
+    let (state, is_faulty) = (model.nodes[&name], !model.is_correct(name));
     let validator = status.and_then(|it| it.validator.as_ref());
     let caption = match validator {
-        _ if state != State::Running => state.to_string(),
+        _ if state != NodeState::Running => state.to_string(),
         Some(it) if it.round > 0 && !is_dense => format!("{} r{}", it.finalized_height, it.round),
         Some(it) => it.finalized_height.to_string(),
         None => String::new(),
     };
-    let behaviors = cast.behaviors.iter().filter(|(node, _)| *node == name);
+    let behaviors = model.behaviors.iter().filter(|(node, _)| *node == name);
     let mut facts: Vec<String> = vec![format!("{name}: {} {}", state, name.role)];
-    facts.extend(name.is_validator().then(|| format!("power {}", cast.testnet.power(name))));
+    facts.extend(name.is_validator().then(|| format!("power {}", model.testnet.power(name))));
     facts
         .extend(validator.map(|it| format!("height {} round {} {}", it.height, it.round, it.step)));
     facts.extend(is_faulty.then(|| "counts as Byzantine".into()));

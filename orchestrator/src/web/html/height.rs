@@ -15,7 +15,7 @@ use crate::console::list;
 pub const MOST_PAYLOADS: usize = 64;
 const MOST_TXS: usize = 100;
 
-pub struct Exhibit {
+pub struct HeightView {
     /// The validators from which it was read.
     pub nodes: Vec<NodeName>,
     pub block: BlockView,
@@ -33,7 +33,7 @@ pub fn power(validators: &ValidatorSet, names: &BTreeSet<NodeName>) -> u64 {
     names.iter().filter_map(|name| validators.get(name.as_validator()?)).map(|it| it.power).sum()
 }
 
-impl Exhibit {
+impl HeightView {
     pub fn render(&self, validators: &ValidatorSet) -> Markup {
         let block = &self.block;
         html! {

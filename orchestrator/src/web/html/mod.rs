@@ -38,7 +38,7 @@ pub fn px(value: f64) -> String {
     ((value * 10.0).round() / 10.0).to_string()
 }
 
-pub fn shape(testnet: &Testnet) -> String {
+pub fn testnet_summary(testnet: &Testnet) -> String {
     let Testnet { f, protocol, app, .. } = testnet;
     let (validators, proposers) =
         (plural(testnet.n().into(), "validator"), plural(testnet.proposers.into(), "proposer"));

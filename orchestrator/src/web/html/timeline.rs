@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use super::{count, duration, px};
-use crate::web::history::{Beat, Chronicle, Span, Story};
+use crate::web::history::{ChainHistory, FaultSpan, HeightSample, StepHistory};
 
 const WIDTH: f64 = 860.0;
 const LEFT: f64 = 58.0;
@@ -12,7 +12,7 @@ const LANE: f64 = 19.0;
 /// Further faults that overlap share the last lane.
 const LANES: usize = 6;
 const MOST_SPANS: usize = 300;
-/// Above each plot, for its title.
+/// Above each panel, for its title.
 const GAP: f64 = 32.0;
 
 #[derive(Clone, Copy)]
@@ -48,25 +48,27 @@ fn ceiling(value: u64) -> u64 {
     value.div_ceil(unit).saturating_mul(unit)
 }
 
-/// The beats of each stretch of `step_ms` that has any, as one, with the time at which it begins.
+/// The samples of each stretch of `step_ms` that has any, as one, with the time at which it begins.
 /// Stretches are fixed in time, so that the picture does not shimmer as the window moves.
-fn buckets(beats: &[Beat], origin_ms: u64, step_ms: u64) -> Vec<(u64, Beat)> {
-    let start = |beat: &Beat| beat.ms - beat.ms.saturating_sub(origin_ms) % step_ms;
-    let groups = beats.chunk_by(|a, b| start(a) == start(b));
+fn buckets(samples: &[HeightSample], origin_ms: u64, step_ms: u64) -> Vec<(u64, HeightSample)> {
+    let start = |sample: &HeightSample| sample.ms - sample.ms.saturating_sub(origin_ms) % step_ms;
+    let groups = samples.chunk_by(|a, b| start(a) == start(b));
     groups
-        .filter_map(|group| Some((start(&group[0]), group.iter().copied().reduce(Beat::plus)?)))
+        .filter_map(|group| {
+            Some((start(&group[0]), group.iter().copied().reduce(HeightSample::plus)?))
+        })
         .collect()
 }
 
-/// One plot's place, and the values at its foot and its top.
-struct Plot {
+/// One panel's place, and the values at its foot and its top.
+struct Panel {
     top: f64,
     tall: f64,
     low: u64,
     high: u64,
 }
 
-impl Plot {
+impl Panel {
     fn below(&self, tall: f64, high: u64) -> Self {
         Self { top: self.foot() + GAP, tall, low: 0, high: high.max(1) }
     }
@@ -96,11 +98,16 @@ impl Plot {
 }
 
 /// Each span that shows, with its lane and its ends.
-fn lanes<'a>(story: &'a Story, axis: Axis, now_ms: u64) -> Vec<(&'a Span, usize, f64, f64)> {
+fn lanes<'a>(
+    step_history: &'a StepHistory,
+    axis: Axis,
+    now_ms: u64,
+) -> Vec<(&'a FaultSpan, usize, f64, f64)> {
     let mut taken: [f64; LANES] = [0.0; LANES];
-    let spans = story.spans.iter().filter(|span| span.to_ms.is_none_or(|ms| ms > axis.from_ms));
-    let place = |span: &'a Span| {
-        let Span { from_ms, to_ms, label, .. } = span;
+    let spans =
+        step_history.spans.iter().filter(|span| span.to_ms.is_none_or(|ms| ms > axis.from_ms));
+    let place = |span: &'a FaultSpan| {
+        let FaultSpan { from_ms, to_ms, label, .. } = span;
         let (from, to) = (axis.x(*from_ms), axis.x(to_ms.unwrap_or(now_ms)));
         let lane = taken.iter().position(|end| *end <= from).unwrap_or(LANES - 1);
         taken[lane] = to.max(from + label_width(label));
@@ -115,31 +122,32 @@ fn label_width(label: &str) -> f64 {
 
 /// Draws the time from `from_ms` to `to_ms`, of which that after `now_ms` is yet to come.
 pub fn render(
-    chronicle: &Chronicle,
-    story: &Story,
+    chain: &ChainHistory,
+    step_history: &StepHistory,
     from_ms: u64,
     to_ms: u64,
     now_ms: u64,
 ) -> Markup {
     let axis = Axis { from_ms, to_ms: to_ms.max(from_ms + 1) };
-    let (beats, origin_ms) = (chronicle.between(from_ms, to_ms), story.began_ms);
-    let spans = lanes(story, axis, now_ms);
+    let (samples, origin_ms) = (chain.between(from_ms, to_ms), step_history.began_ms);
+    let spans = lanes(step_history, axis, now_ms);
     let lane_count = spans.iter().map(|(_, lane, ..)| lane + 1).max().unwrap_or(1);
 
-    let fine = buckets(beats, origin_ms, (axis.length_ms() / 300).max(1));
+    let fine = buckets(samples, origin_ms, (axis.length_ms() / 300).max(1));
     // A rate means little over less time than a few heights take.
-    let mut gaps: Vec<u64> = beats.windows(2).map(|pair| pair[1].ms - pair[0].ms).collect();
+    let mut gaps: Vec<u64> = samples.windows(2).map(|pair| pair[1].ms - pair[0].ms).collect();
     gaps.sort_unstable();
     let usual_gap = gaps.get(gaps.len() / 2).copied().unwrap_or(0);
     let step_ms = round_up((axis.length_ms() / 60).max(usual_gap * 3 / 2));
-    let coarse = buckets(beats, origin_ms, step_ms);
-    let rate = |beat: &Beat| beat.txs * 1000 / step_ms;
-    let most =
-        |of: &dyn Fn(&Beat) -> u64| coarse.iter().map(|(_, beat)| of(beat)).max().unwrap_or(0);
+    let coarse = buckets(samples, origin_ms, step_ms);
+    let rate = |sample: &HeightSample| sample.txs * 1000 / step_ms;
+    let most = |of: &dyn Fn(&HeightSample) -> u64| {
+        coarse.iter().map(|(_, sample)| of(sample)).max().unwrap_or(0)
+    };
 
-    let low = chronicle.between(0, from_ms).last().map_or(0, |beat| beat.height);
+    let low = chain.between(0, from_ms).last().map_or(0, |sample| sample.height);
     let top = 22.0 + LANE * lane_count as f64 + GAP;
-    let heights = Plot { top, tall: 96.0, low, high: most(&|it| it.height).max(low + 1) };
+    let heights = Panel { top, tall: 96.0, low, high: most(&|it| it.height).max(low + 1) };
     let rounds = heights.below(34.0, most(&|it| it.round.into()));
     let rates = rounds.below(92.0, ceiling(most(&rate)));
     let delays = rates.below(92.0, ceiling(most(&|it| it.latency.most_ms)));
@@ -173,28 +181,28 @@ pub fn render(
             (heights.frame("Height", "finalized by a correct validator", count))
             path.climb d=(climb) {}
             (rounds.frame("Round", "in which each height was decided", count))
-            @for (_, beat) in &fine {
-                @let (x, y) = (axis.x(beat.ms), rounds.y(beat.round.into()).min(rounds.foot() - 5.0));
-                g.beat.late[beat.round > 0] data-height=(beat.height) {
-                    title { "height " (beat.height) ", round " (beat.round) }
+            @for (_, sample) in &fine {
+                @let (x, y) = (axis.x(sample.ms), rounds.y(sample.round.into()).min(rounds.foot() - 5.0));
+                g.beat.late[sample.round > 0] data-height=(sample.height) {
+                    title { "height " (sample.height) ", round " (sample.round) }
                     rect.reach x=(px(x - 2.0)) y=(heights.top) width="4" height=(rounds.foot() - heights.top) {}
                     rect x=(px(x - 1.0)) y=(px(y)) width="2" height=(px(rounds.foot() - y)) {}
                 }
             }
             (rates.frame("Throughput", &format!("transactions a second, over each {}", duration(step_ms)), count))
             (delays.frame("Latency", "from accepted to finalized: mean (dark) and worst (light)", duration))
-            @for (ms, beat) in &coarse {
+            @for (ms, sample) in &coarse {
                 @let ends = (axis.x(*ms), axis.x(ms + step_ms));
-                (rates.bar("rate", ends, rate(beat) as f64, &format!("{} tx/s", count(rate(beat)))))
-                @if let Some(mean) = beat.latency.mean_ms() {
-                    @let tip = format!("mean {}, worst {}", duration(mean as u64), duration(beat.latency.most_ms));
-                    (delays.bar("worst", ends, beat.latency.most_ms as f64, &tip))
+                (rates.bar("rate", ends, rate(sample) as f64, &format!("{} tx/s", count(rate(sample)))))
+                @if let Some(mean) = sample.latency.mean_ms() {
+                    @let tip = format!("mean {}, worst {}", duration(mean as u64), duration(sample.latency.most_ms));
+                    (delays.bar("worst", ends, sample.latency.most_ms as f64, &tip))
                     (delays.bar("mean", ends, mean, &tip))
                 }
             }
-            @for height in chronicle.fork.iter() {
-                @if let Some(beat) = beats.iter().find(|beat| beat.height >= *height) {
-                    @let x = axis.x(beat.ms);
+            @for height in chain.fork.iter() {
+                @if let Some(sample) = samples.iter().find(|sample| sample.height >= *height) {
+                    @let x = axis.x(sample.ms);
                     path.fork d={ "M" (px(x)) " " (heights.top) "V" (heights.foot()) } {}
                     text.fork x=(px(x.min(RIGHT - 110.0) + 5.0)) y=(heights.top + 13.0) { "fork at height " (height) }
                 }

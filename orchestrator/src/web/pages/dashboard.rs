@@ -5,11 +5,11 @@ use maud::{DOCTYPE, Markup, html};
 use serde::Serialize;
 
 use crate::{
-    scripts::{controller::Snapshot, model::State},
+    scripts::{controller::Snapshot, model::NodeState},
     spec::testnet::Testnet,
     web::{
-        history::{Beat, Chronicle, Story},
-        html::{count, duration, graph, shape, tile, timeline},
+        history::{ChainHistory, HeightSample, StepHistory},
+        html::{count, duration, graph, testnet_summary, tile, timeline},
     },
 };
 
@@ -39,7 +39,7 @@ pub fn page(testnet: &Testnet) -> Markup {
             link rel="stylesheet" href="/view/style.css";
             script type="module" src="/view/dashboard.js" {}
             header {
-                h1 { "amp-testnet" } span.note { (shape(testnet)) }
+                h1 { "amp-testnet" } span.note { (testnet_summary(testnet)) }
                 nav { a href="/status" { "status" } a href="/openapi.json" { "API" } }
             }
             p #offline .banner.fail hidden {}
@@ -118,45 +118,48 @@ pub fn page(testnet: &Testnet) -> Markup {
 
 /// `window_ms` is the time that the timeline shows; `None` for all of it.
 pub fn live(
-    chronicle: &Chronicle,
-    story: &Story,
+    chain: &ChainHistory,
+    step_history: &StepHistory,
     snapshot: &Snapshot,
     now_ms: u64,
     window_ms: Option<u64>,
 ) -> Live {
-    let mut cast = story.cast.clone();
-    cast.nodes.extend(&snapshot.states);
-    let from_ms = window_ms.map_or(0, |it| now_ms.saturating_sub(it)).max(story.began_ms);
+    let mut model = step_history.model.clone();
+    model.nodes.extend(&snapshot.states);
+    let from_ms = window_ms.map_or(0, |it| now_ms.saturating_sub(it)).max(step_history.began_ms);
     let to_ms = now_ms.max(from_ms.saturating_add(window_ms.unwrap_or(0)));
-    let running = cast.in_state(State::Running).len();
-    let tuning = &cast.testnet.tuning;
+    let running = model.in_state(NodeState::Running).len();
+    let tuning = &model.testnet.tuning;
     let round_ms = (tuning.propose_timeout + tuning.block_time).as_millis() as u64;
-    let idle_ms =
-        now_ms.saturating_sub(chronicle.beats.last().map_or(0, |it| it.ms).max(story.began_ms));
-    let (pace, class) = match chronicle.fork {
+    let idle_ms = now_ms
+        .saturating_sub(chain.samples.last().map_or(0, |it| it.ms).max(step_history.began_ms));
+    let (pace, class) = match chain.fork {
         Some(height) => (format!("forked at {height}"), "fail"),
         // One round that times out is no stall.
         None if idle_ms > 2000.max(3 * round_ms) => {
             (format!("stalled {} s", idle_ms / 1000), "fail")
         }
-        None if chronicle.height() == 0 => ("starting".into(), ""),
+        None if chain.height() == 0 => ("starting".into(), ""),
         None => ("advancing".into(), "pass"),
     };
-    let since_ms = now_ms.saturating_sub(RECENT_MS.max(5 * round_ms)).max(story.began_ms);
-    let recent =
-        chronicle.between(since_ms, now_ms).iter().copied().fold(Beat::default(), Beat::plus);
-    let byzantine: u64 = cast.faulty.iter().map(|name| cast.testnet.power(*name)).sum();
+    let since_ms = now_ms.saturating_sub(RECENT_MS.max(5 * round_ms)).max(step_history.began_ms);
+    let recent = chain
+        .between(since_ms, now_ms)
+        .iter()
+        .copied()
+        .fold(HeightSample::default(), HeightSample::plus);
+    let byzantine: u64 = model.faulty.iter().map(|name| model.testnet.power(*name)).sum();
     let tiles = html! {
-        (tile("Finalized height", count(chronicle.height()), ""))
+        (tile("Finalized height", count(chain.height()), ""))
         (tile("Chain", pace, class))
         (tile("Throughput", format!("{} tx/s", count(recent.txs * 1000 / now_ms.saturating_sub(since_ms).max(1))), ""))
         (tile("Mean latency", recent.latency.mean_ms().map_or("–".into(), |it| duration(it as u64)), ""))
-        (tile("Nodes running", format!("{running} of {}", cast.nodes.len()), ""))
-        (tile("Byzantine power", format!("{byzantine} (f = {})", cast.testnet.f), if byzantine > cast.testnet.f { "fail" } else { "" }))
-        @for cause in &chronicle.unread { p.banner.inconclusive { (cause) } }
+        (tile("Nodes running", format!("{running} of {}", model.nodes.len()), ""))
+        (tile("Byzantine power", format!("{byzantine} (f = {})", model.testnet.f), if byzantine > model.testnet.f { "fail" } else { "" }))
+        @for cause in &chain.unread { p.banner.inconclusive { (cause) } }
     };
     let faults = html! {
-        @for span in story.spans.iter().filter(|span| span.to_ms.is_none()) {
+        @for span in step_history.spans.iter().filter(|span| span.to_ms.is_none()) {
             @if let Some(id) = &span.id {
                 button class={ "chip " (span.sort) } data-do="heal" data-id=(id) title={ "Lift " (id) } { (span.label) " ×" }
             }
@@ -164,8 +167,8 @@ pub fn live(
     };
     Live {
         tiles: tiles.into(),
-        graph: graph::render(&cast, &snapshot.statuses).into(),
+        graph: graph::render(&model, &snapshot.statuses).into(),
         faults: faults.into(),
-        timeline: timeline::render(chronicle, story, from_ms, to_ms, now_ms).into(),
+        timeline: timeline::render(chain, step_history, from_ms, to_ms, now_ms).into(),
     }
 }

@@ -5,7 +5,7 @@ use serde_json::{Map, Value, json};
 use crate::{
     failure::{Failure, Verdict},
     spec::{Apps, input::Document, load::Load, testnet, testnet::Testnet},
-    web::history::Story,
+    web::history::StepHistory,
 };
 
 /// A person's pause between two clicks is replayed for at most this long.
@@ -35,11 +35,16 @@ fn testnet_table(testnet: &Testnet, apps: &Apps) -> Result<Value, Failure> {
     Ok(table)
 }
 
-pub fn script(story: &Story, load: Load, now_ms: u64, apps: &Apps) -> Result<String, Failure> {
+pub fn script(
+    step_history: &StepHistory,
+    load: Load,
+    now_ms: u64,
+    apps: &Apps,
+) -> Result<String, Failure> {
     let wait =
         |ms: u64| json!({"do": "wait", "for": format!("{}ms", ms.clamp(1, LONGEST_WAIT_MS))});
     let mut steps: Vec<Value> = vec![json!({"do": "wait", "heights": 3})];
-    for (place, taken) in story.steps.iter().enumerate() {
+    for (place, taken) in step_history.steps.iter().enumerate() {
         let mut step = taken.step.json.clone();
         // An id that was made from the step's number would not be the same among these waits.
         if taken.claims_id {
@@ -56,13 +61,13 @@ pub fn script(story: &Story, load: Load, now_ms: u64, apps: &Apps) -> Result<Str
         steps.push(step);
         // These take their own time again.
         if !is_passive {
-            let next_ms = story.steps.get(place + 1).map_or(now_ms, |next| next.ms);
+            let next_ms = step_history.steps.get(place + 1).map_or(now_ms, |next| next.ms);
             steps.push(wait(next_ms.saturating_sub(taken.ms)));
         }
     }
     let script = json!({
         "description": "Recorded from a running testnet.",
-        "testnet": testnet_table(&story.cast.testnet, apps)?,
+        "testnet": testnet_table(&step_history.model.testnet, apps)?,
         "load": {"rate": load.rate, "size": load.size},
         "step": steps,
     });
@@ -85,8 +90,9 @@ mod tests {
         let entry = |(ms, id, step): &(u64, &str, Value)| {
             Entry::new(*ms, 0, Event::Step { id: (*id).into(), step: step.clone() })
         };
-        let story = Story::new(&testnet, &steps.iter().map(entry).collect::<Vec<Entry>>());
-        let text = script(&story, Load::LIGHT, 60_000, &apps).unwrap();
+        let step_history =
+            StepHistory::new(&testnet, &steps.iter().map(entry).collect::<Vec<Entry>>());
+        let text = script(&step_history, Load::LIGHT, 60_000, &apps).unwrap();
         let document = Document::parse(&text, "saved").unwrap();
         (testnet, Script::read(&document, Path::new("saved"), None, &apps).unwrap())
     }
@@ -115,8 +121,9 @@ mod tests {
                 Event::Step { id: "wait-1".into(), step },
                 Event::Performed { verdict, result: String::new() },
             ];
-            let story = Story::new(&testnet, &events.map(|event| Entry::new(0, 0, event)));
-            script(&story, Load::LIGHT, 0, &apps).unwrap()
+            let step_history =
+                StepHistory::new(&testnet, &events.map(|event| Entry::new(0, 0, event)));
+            script(&step_history, Load::LIGHT, 0, &apps).unwrap()
         };
         assert!(saved(Verdict::Pass).contains("heights = 300"));
         assert!(!saved(Verdict::Inconclusive).contains("heights = 300"));

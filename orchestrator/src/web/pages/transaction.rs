@@ -10,14 +10,14 @@ use maud::{Markup, html};
 use crate::{
     console::list,
     web::{
-        history::Admission,
+        history::Submission,
         html::{duration, height, plural},
     },
 };
 
-pub struct Journey {
+pub struct TransactionView {
     pub hash: Hash,
-    pub admission: Option<Admission>,
+    pub submission: Option<Submission>,
     pub payload: Option<PayloadId>,
     /// The validators that attest its payload, while no block has it.
     pub pending_at: Vec<NodeName>,
@@ -28,21 +28,21 @@ fn stage(title: &str, detail: Option<Markup>, otherwise: &str) -> Markup {
     html! { li.done[detail.is_some()] { b { (title) } span { @match detail { Some(it) => (it), None => (otherwise) } } } }
 }
 
-impl Journey {
+impl TransactionView {
     /// Times are counted from `began_ms`, as on the timeline.
     pub fn render(&self, validators: &ValidatorSet, began_ms: u64) -> Markup {
-        let after = |ms: u64| match self.admission {
+        let after = |ms: u64| match self.submission {
             Some(it) => {
                 format!(", {} after it was accepted", duration(ms.saturating_sub(it.accepted_ms)))
             }
             None => String::new(),
         };
-        let accepted = self.admission.map(|it| match it.accepted_ms.checked_sub(began_ms) {
+        let accepted = self.submission.map(|it| match it.accepted_ms.checked_sub(began_ms) {
             Some(ms) => html! { "by " (it.proposer) ", " (duration(ms)) " into the run" },
             None => html! { "by " (it.proposer) ", before this start" },
         });
         let cut = self.payload.map(|id| {
-            html! { code title=(id) { (id.short()) } @if let Some((_, ms)) = self.admission.and_then(|it| it.cut) { (after(ms)) } }
+            html! { code title=(id) { (id.short()) } @if let Some((_, ms)) = self.submission.and_then(|it| it.cut) { (after(ms)) } }
         });
         let attested = self.block.as_ref().zip(self.payload).and_then(|(block, id)| {
             let certificate = block.certificate.as_ref()?;
@@ -70,7 +70,7 @@ impl Journey {
             (None, names) => format!("in no decided certificate yet; pending at {}", list(names)),
         };
         html! {
-            ol.journey {
+            ol.view {
                 (stage("Accepted", accepted, "no proposer's log has it"))
                 (stage("In a payload", cut, "not yet"))
                 (stage("Attested", attested, &unattested))

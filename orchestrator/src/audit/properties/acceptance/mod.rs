@@ -13,17 +13,17 @@ use amp::{
 };
 use amp_nodes::store::StoreError;
 
-use self::payloads::{Admission, Promises};
+use self::payloads::{Admission, BroadcastGuarantees};
 use crate::audit::{
     Property, Violation, checks, proposers,
-    reader::{Level, Walk},
+    reader::{ChainReader, HeightRecords},
     report::Tally,
 };
 
 pub struct Acceptance;
 
 /// The highest round that a validator can have been in, once it had logged `entries`.
-fn highest_round<'a>(entries: impl Iterator<Item = &'a WalEntry>, walk: &Walk) -> Round {
+fn highest_round<'a>(entries: impl Iterator<Item = &'a WalEntry>, reader: &ChainReader) -> Round {
     let (mut highest, mut voters): (Round, BTreeMap<Round, Vec<ValidatorId>>) = Default::default();
     for entry in entries {
         match &entry.event {
@@ -36,39 +36,48 @@ fn highest_round<'a>(entries: impl Iterator<Item = &'a WalEntry>, walk: &Walk) -
         }
     }
     // Votes from over a third of the power take a validator to their round.
-    voters.retain(|_, voters| 3 * walk.power(voters.iter().copied()) > walk.total_power);
+    voters.retain(|_, voters| 3 * reader.power(voters.iter().copied()) > reader.total_power);
     voters.into_keys().fold(highest, Round::max)
 }
 
 /// Whether the validator was right to hear `message`, which is the last of `wal`.
-fn check_heard(message: &ConsensusMessage, wal: &[WalEntry], walk: &Walk) -> Result<(), String> {
+fn check_heard(
+    message: &ConsensusMessage,
+    wal: &[WalEntry],
+    reader: &ChainReader,
+) -> Result<(), String> {
     let Some((entry, before)) = wal.split_last() else { return Ok(()) };
     if message.height() != entry.height {
         return Err("it is for another height".into());
     }
-    if message.round() > FUTURE_ROUNDS && !walk.is_live {
-        let round = highest_round(before.iter().filter(|it| it.height == entry.height), walk);
+    if message.round() > FUTURE_ROUNDS && !reader.is_live {
+        let round = highest_round(before.iter().filter(|it| it.height == entry.height), reader);
         if message.round() > round.saturating_add(FUTURE_ROUNDS) {
             return Err(format!("it was in round {round} at most"));
         }
     }
-    checks::message(message, walk)
+    checks::message(message, reader)
 }
 
 impl Property for Acceptance {
-    fn visit(&mut self, level: &Level, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        tally.checked += (level.signed.len() + level.forged.len()) as u64;
-        for (node, message, flaw) in &level.forged {
+    fn visit(
+        &mut self,
+        records: &HeightRecords,
+        reader: &ChainReader,
+        tally: &mut Tally,
+    ) -> Result<(), StoreError> {
+        tally.checked += (records.signed.len() + records.forged.len()) as u64;
+        for (node, message, flaw) in &records.forged {
             let text =
                 format!("{node} logged {} as signed, though {flaw}", checks::describe(message));
             tally.violated(Violation::new(message.height(), &[*node], text));
         }
-        for (node, wal) in &level.wals {
+        for (node, wal) in &records.wals {
             for (place, WalEntry { height, event }) in wal.iter().enumerate() {
                 // Heights start at 1, so no replay ever reads an entry for height 0.
                 let (WalEvent::Heard(message), 1..) = (event, height) else { continue };
                 tally.checked += 1;
-                if let Err(flaw) = check_heard(message, &wal[..=place], walk) {
+                if let Err(flaw) = check_heard(message, &wal[..=place], reader) {
                     let what = checks::describe(message);
                     let text = format!("at height {height}, {node} accepted {what}, though {flaw}");
                     tally.violated(Violation::new(*height, &[*node], text));
@@ -78,12 +87,13 @@ impl Property for Acceptance {
         Ok(())
     }
 
-    fn finish(&mut self, walk: &Walk, tally: &mut Tally) -> Result<(), StoreError> {
-        proposers::correct(walk)
-            .try_for_each(|(node, disk)| proposers::check(*node, disk, walk, tally))?;
-        let promises = Promises::of(walk);
-        for (place, witness) in walk.witnesses.iter().enumerate() {
-            witness.excuse(Admission::new(place, promises, walk).run(tally))?;
+    fn finish(&mut self, reader: &ChainReader, tally: &mut Tally) -> Result<(), StoreError> {
+        proposers::correct(reader)
+            .try_for_each(|(node, disk)| proposers::check(*node, disk, reader, tally))?;
+        let guarantees = BroadcastGuarantees::of(reader);
+        for (place, validator) in reader.validators.iter().enumerate() {
+            validator
+                .ignore_error_if_faulty(Admission::new(place, guarantees, reader).run(tally))?;
         }
         Ok(())
     }

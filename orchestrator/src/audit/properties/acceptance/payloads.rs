@@ -12,41 +12,42 @@ use amp_nodes::store::{Start, StoreError, log, log::Entry};
 
 use crate::audit::{
     Violation,
-    chain::Slot,
+    chain::OrderKey,
     checks, incarnations,
-    incarnations::Life,
-    index::{Memo, fingerprint, key_at, key_of},
+    incarnations::Incarnation,
+    index::{Table, fingerprint, key_at, key_of},
     pending::Pending,
-    reader::{Walk, validator_logs::Witness},
+    reader::{ChainReader, validator_logs::ValidatorLogs},
     report::Tally,
 };
 
 /// Which promises of reliable broadcast the run can be held to.
 #[derive(Clone, Copy)]
-pub struct Promises {
+pub struct BroadcastGuarantees {
     /// What is delivered was echoed by a quorum. One validator on other settings undoes that.
     quorum: bool,
     /// One payload is delivered for each number, since no validator can have forgotten a number.
     uniqueness: bool,
 }
 
-impl Promises {
-    pub fn of(walk: &Walk) -> Self {
-        let are_all =
-            |holds: &dyn Fn(&[Start]) -> bool| walk.always_correct().all(|it| holds(&it.lives.0));
-        let quorum = !walk.is_live
-            && walk.is_within_budget(Height::MAX)
+impl BroadcastGuarantees {
+    pub fn of(reader: &ChainReader) -> Self {
+        let are_all = |holds: &dyn Fn(&[Start]) -> bool| {
+            reader.always_correct().all(|it| holds(&it.incarnations.0))
+        };
+        let quorum = !reader.is_live
+            && reader.is_within_budget(Height::MAX)
             && are_all(&|starts| {
                 starts.first().is_some_and(|it| it.payloads_offset <= log::START)
                     && starts.iter().all(|it| it.is_reliable)
             });
         // A power loss at the end may have taken decisions that had made payloads age.
         let uniqueness = quorum
-            && walk.case.facts.lost_power.iter().all(|node| !node.is_validator())
-            && walk.chain.payloads <= limits::RECENT_HEADERS as u64
+            && reader.input.journal.lost_power.iter().all(|node| !node.is_validator())
+            && reader.chain.payloads <= limits::RECENT_HEADERS as u64
             && are_all(&|starts| {
-                let ageing = incarnations::ageing(&starts[0], &walk.case.genesis);
-                starts.len() == 1 && ageing.is_none_or(|heights| walk.chain.height <= heights)
+                let ageing = incarnations::ageing(&starts[0], &reader.input.genesis);
+                starts.len() == 1 && ageing.is_none_or(|heights| reader.chain.height <= heights)
             });
         Self { quorum, uniqueness }
     }
@@ -54,13 +55,13 @@ impl Promises {
 
 /// One validator's payload log, read up to the record that is being judged.
 pub struct Admission<'a> {
-    walk: &'a Walk<'a>,
-    witness: &'a Witness<'a>,
+    reader: &'a ChainReader<'a>,
+    validator: &'a ValidatorLogs<'a>,
     place: usize,
-    promises: Promises,
+    guarantees: BroadcastGuarantees,
     pending: Pending<'a>,
-    life: Life,
-    /// A power loss can undo decisions that had freed seats, so a life may start with too many.
+    incarnation: Incarnation,
+    /// A power loss can undo decisions that had freed seats, so an incarnation may start with too many.
     guest_seats: usize,
     /// The payload of the record before, if that stored one.
     just_stored: Option<PayloadId>,
@@ -69,15 +70,15 @@ pub struct Admission<'a> {
 }
 
 impl<'a> Admission<'a> {
-    pub fn new(place: usize, promises: Promises, walk: &'a Walk<'a>) -> Self {
-        let witness = &walk.witnesses[place];
+    pub fn new(place: usize, guarantees: BroadcastGuarantees, reader: &'a ChainReader<'a>) -> Self {
+        let validator = &reader.validators[place];
         Self {
-            walk,
-            witness,
+            reader,
+            validator,
             place,
-            promises,
-            pending: Pending::new(&witness.lives),
-            life: None,
+            guarantees,
+            pending: Pending::new(&validator.incarnations),
+            incarnation: None,
             guest_seats: limits::GUEST_PROPOSERS,
             just_stored: None,
             passed_over: None,
@@ -85,7 +86,7 @@ impl<'a> Admission<'a> {
     }
 
     fn fail(&self, height: Option<Height>, id: PayloadId, deed: (&str, &str), tally: &mut Tally) {
-        let (node, payload, (verb, why)) = (self.witness.name, self.walk.describe(&id), deed);
+        let (node, payload, (verb, why)) = (self.validator.name, self.reader.describe(&id), deed);
         let at = height.map(|height| format!("after height {height}, ")).unwrap_or_default();
         let message = format!("{at}{node} {verb} {payload}, though {why}");
         tally.violated(Violation::new(height, &[node], message).about(id));
@@ -93,26 +94,26 @@ impl<'a> Admission<'a> {
 
     fn guests(&self, decided: Height) -> usize {
         let headers = self.pending.after(decided).map(|(_, it)| &it.header);
-        let guests = headers.filter(|it| !checks::is_listed(it.proposer, self.walk));
+        let guests = headers.filter(|it| !checks::is_listed(it.proposer, self.reader));
         guests.map(|it| it.key).collect::<BTreeSet<PublicKey>>().len()
     }
 
     fn check_stored(&self, payload: &Payload, tally: &mut Tally) -> Result<(), StoreError> {
-        let (walk, id, header) = (self.walk, payload.id(), &payload.header);
-        let is_vouched_for = walk.is_within_budget(Height::MAX)
-            || !walk.chain.is_split && Slot::of(&id, walk).ordered_at(walk)?.is_none();
-        let (proposer, facts): (NodeName, _) = (header.proposer.into(), &walk.case.facts);
+        let (reader, id, header) = (self.reader, payload.id(), &payload.header);
+        let is_vouched_for = reader.is_within_budget(Height::MAX)
+            || !reader.chain.is_split && OrderKey::of(&id, reader).ordered_at(reader)?.is_none();
+        let (proposer, journal): (NodeName, _) = (header.proposer.into(), &reader.input.journal);
         tally.checked += 1;
-        if let Some(flaw) = checks::payload_flaw(payload, is_vouched_for, walk)? {
+        if let Some(flaw) = checks::payload_flaw(payload, is_vouched_for, reader)? {
             self.fail(None, id, ("stored", &flaw), tally);
-        } else if checks::is_listed(header.proposer, walk)
-            && facts.is_correct(proposer)
-            && facts.lost_power.contains(&proposer)
-            && walk.recall(Memo::Cut, id.as_bytes())?.is_none()
+        } else if checks::is_listed(header.proposer, reader)
+            && journal.is_correct(proposer)
+            && journal.lost_power.contains(&proposer)
+            && reader.recall(Table::Cut, id.as_bytes())?.is_none()
         {
             let message = format!(
                 "{proposer} sent {}, and a power loss took its record of it",
-                walk.describe(&id)
+                reader.describe(&id)
             );
             tally.violated(Violation::new(None, &[proposer], message).about(id));
         }
@@ -127,19 +128,21 @@ impl<'a> Admission<'a> {
         start: &Start,
     ) -> Result<Option<String>, StoreError> {
         let (genesis, quota) =
-            (&self.walk.case.genesis, incarnations::quota(start, &self.walk.case.genesis));
-        // Under FIFO, what a higher quota once let in must not keep out the one whose turn it is.
-        let is_counted = |life: Life| !genesis.fifo || life == self.life;
+            (&self.reader.input.genesis, incarnations::quota(start, &self.reader.input.genesis));
+        // Under FIFO, what a higher quota once let in must not keep out the one that is next in sequence.
+        let is_counted =
+            |incarnation: Incarnation| !genesis.fifo || incarnation == self.incarnation;
         let own = self.pending.after(decided).filter(|(_, it)| it.header.key == header.key);
-        let own = own.filter(|(_, it)| is_counted(it.life)).count() as u64;
+        let own = own.filter(|(_, it)| is_counted(it.incarnation)).count() as u64;
         let must_follow = header.sequence.checked_sub(quota as u32).filter(|_| genesis.fifo);
         Ok(if own > quota {
             Some(format!("that makes {own} of its proposer's, and the quota is {quota}"))
-        } else if let Some(turn) = must_follow
-            && !Slot::turn(header.proposer, turn).is_ordered_by(decided, self.walk)?
+        } else if let Some(sequence) = must_follow
+            && !OrderKey::of_sequence(header.proposer, sequence)
+                .is_ordered_by(decided, self.reader)?
         {
             Some(format!("it is not among its proposer's next {quota}"))
-        } else if !checks::is_listed(header.proposer, self.walk)
+        } else if !checks::is_listed(header.proposer, self.reader)
             && self.guests(decided) > self.guest_seats
         {
             Some(format!("all {} seats for guests were taken", limits::GUEST_PROPOSERS))
@@ -149,27 +152,27 @@ impl<'a> Admission<'a> {
     }
 
     fn broadcast_flaw(&self, header: &Header) -> Result<Option<String>, StoreError> {
-        let (walk, id) = (self.walk, header.id());
-        if !self.promises.quorum || !self.witness.is_always_correct() {
+        let (reader, id) = (self.reader, header.id());
+        if !self.guarantees.quorum || !self.validator.is_always_correct() {
             return Ok(None);
         }
         let (number, digest) = (key_of(&(header.key, header.sequence)), fingerprint(id.as_bytes()));
-        match walk.recall(Memo::Delivered, &number)? {
+        match reader.recall(Table::Delivered, &number)? {
             Some(first) if first == digest => return Ok(None),
-            Some(_) if self.promises.uniqueness => {
+            Some(_) if self.guarantees.uniqueness => {
                 return Ok(Some("reliable broadcast had delivered another with its number".into()));
             }
-            _ => walk.note(Memo::Delivered, &number, digest)?,
+            _ => reader.note(Table::Delivered, &number, digest)?,
         }
         let mut lacking: Vec<ValidatorId> = Vec::new();
-        for (place, other) in walk.witnesses.iter().enumerate() {
+        for (place, other) in reader.validators.iter().enumerate() {
             let is_sure =
-                other.is_always_correct() && !walk.case.facts.lost_power.contains(&other.name);
-            if is_sure && walk.recall(Memo::Held, &key_at(place, &id))?.is_none() {
+                other.is_always_correct() && !reader.input.journal.lost_power.contains(&other.name);
+            if is_sure && reader.recall(Table::Held, &key_at(place, &id))?.is_none() {
                 lacking.push(other.id);
             }
         }
-        let is_held = walk.is_quorum(walk.total_power - walk.power(lacking));
+        let is_held = reader.is_quorum(reader.total_power - reader.power(lacking));
         Ok((!is_held).then(|| "broadcast is reliable, and no quorum held it".into()))
     }
 
@@ -179,14 +182,16 @@ impl<'a> Admission<'a> {
         decided: Height,
         offset: u64,
     ) -> Result<Option<String>, StoreError> {
-        let (walk, id) = (self.walk, header.id());
-        if walk.recall(Memo::Held, &key_at(self.place, &id))?.is_none_or(|held| held > offset) {
+        let (reader, id) = (self.reader, header.id());
+        if reader.recall(Table::Held, &key_at(self.place, &id))?.is_none_or(|held| held > offset) {
             return Ok(Some("it had not stored it".into()));
         }
-        if Slot::of(&id, walk).is_ordered_by(decided, walk)? {
+        if OrderKey::of(&id, reader).is_ordered_by(decided, reader)? {
             return Ok(Some("it was ordered already".into()));
         }
-        let Some(start) = self.witness.lives.start(self.life) else { return Ok(None) };
+        let Some(start) = self.validator.incarnations.start(self.incarnation) else {
+            return Ok(None);
+        };
         Ok(self.quota_flaw(header, decided, start)?.or(self.broadcast_flaw(header)?))
     }
 
@@ -197,13 +202,17 @@ impl<'a> Admission<'a> {
         record: &PayloadRecord,
         tally: &mut Tally,
     ) -> Result<(), StoreError> {
-        let walk = self.walk;
-        let is_prompt = walk.case.genesis.protocol == Protocol::Amp
-            && self.witness.lives.start(self.life).is_some_and(|it| !it.is_reliable);
+        let reader = self.reader;
+        let is_prompt = reader.input.genesis.protocol == Protocol::Amp
+            && self
+                .validator
+                .incarnations
+                .start(self.incarnation)
+                .is_some_and(|it| !it.is_reliable);
         if let Some(id) = self.just_stored.take()
             && !matches!(record, PayloadRecord::Pending { header, .. } if header.id() == id)
         {
-            let ordered_at = Slot::of(&id, walk).ordered_at(walk)?.unwrap_or(Height::MAX);
+            let ordered_at = OrderKey::of(&id, reader).ordered_at(reader)?.unwrap_or(Height::MAX);
             self.passed_over = self.passed_over.max(Some((ordered_at, id)));
         }
         match record {
@@ -211,7 +220,7 @@ impl<'a> Admission<'a> {
             PayloadRecord::Pending { height, .. } | PayloadRecord::Aged { height, .. } => {
                 if let Some((ordered_at, id)) = self.passed_over.take()
                     && *height < ordered_at
-                    && *height <= walk.chain.height
+                    && *height <= reader.chain.height
                 {
                     self.fail(
                         Some(*height),
@@ -226,24 +235,28 @@ impl<'a> Admission<'a> {
     }
 
     pub fn run(mut self, tally: &mut Tally) -> Result<(), StoreError> {
-        let (walk, witness) = (self.walk, self.witness);
-        for entry in witness.payloads.reader() {
+        let (reader, validator) = (self.reader, self.validator);
+        for entry in validator.payloads.reader() {
             let Entry { offset, time, record } = entry?;
             if let PayloadRecord::Pending { height, .. } | PayloadRecord::Aged { height, .. } =
                 record
-                && height > witness.until
+                && height > validator.until
             {
                 break;
             }
-            let life = witness.lives.of_payload_record(offset);
-            if let Some(start) = witness.lives.start(life).filter(|_| life != self.life) {
+            let incarnation = validator.incarnations.of_payload_record(offset);
+            if let Some(start) = validator
+                .incarnations
+                .start(incarnation)
+                .filter(|_| incarnation != self.incarnation)
+            {
                 self.guest_seats = self.guests(start.decided).max(limits::GUEST_PROPOSERS);
-                (self.life, self.just_stored, self.passed_over) = (life, None, None);
+                (self.incarnation, self.just_stored, self.passed_over) = (incarnation, None, None);
             }
             self.check_passed_over(&record, tally)?;
             match record {
-                // Spoilt bytes are reported under `validity`.
-                PayloadRecord::Held(payload) if witness.spoilt.contains(&payload.id()) => {}
+                // Corrupt bytes are reported under `validity`.
+                PayloadRecord::Held(payload) if validator.corrupt.contains(&payload.id()) => {}
                 PayloadRecord::Held(payload) => self.check_stored(&payload, tally)?,
                 PayloadRecord::Aged { ids, .. } => {
                     for id in &ids {
@@ -251,14 +264,14 @@ impl<'a> Admission<'a> {
                     }
                 }
                 PayloadRecord::Pending { header, height } => {
-                    self.pending.insert(header.clone(), height, (offset, time), walk)?;
-                    if life.is_none() {
-                        let node = witness.name;
+                    self.pending.insert(header.clone(), height, (offset, time), reader)?;
+                    if incarnation.is_none() {
+                        let node = validator.name;
                         tally.not_judged(|| {
                             format!("quotas, since {node} has no starts.log for height {height}")
                         });
                     }
-                    if height <= walk.chain.height {
+                    if height <= reader.chain.height {
                         tally.checked += 1;
                         if let Some(flaw) = self.pending_flaw(&header, height, offset)? {
                             self.fail(Some(height), header.id(), ("made pending", &flaw), tally);
