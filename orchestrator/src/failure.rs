@@ -3,8 +3,6 @@
 use amp_nodes::{home::FileError, store::StoreError};
 use serde::{Deserialize, Serialize};
 
-use crate::spec::input::Problem;
-
 /// Ordered from best to worst, so that the verdict on several things is the greatest.
 #[derive(
     Clone,
@@ -65,12 +63,6 @@ impl Failure {
 
     pub fn exit_code(&self) -> u8 {
         if matches!(self, Self::Input(_)) { 2 } else { self.verdict().exit_code() }
-    }
-}
-
-impl From<Problem> for Failure {
-    fn from(problem: Problem) -> Self {
-        Self::input(problem)
     }
 }
 

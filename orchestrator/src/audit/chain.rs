@@ -6,13 +6,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use amp::{
     crypto::{PayloadId, ValueId},
-    types::{Height, ProposerId, Value},
+    types::{Genesis, Height, ProposerId, Value},
 };
 use amp_nodes::store::StoreError;
 
 use super::{
-    index::{Table, key_of},
-    reader::ChainReader,
+    checks::Checker,
+    index::{ScratchIndex, Table, key_of},
 };
 
 /// Under FIFO, each proposer's next sequence number.
@@ -36,13 +36,9 @@ pub struct Chain {
 pub struct OrderKey([u8; 32]);
 
 impl OrderKey {
-    pub fn of(id: &PayloadId, reader: &ChainReader) -> Self {
+    pub fn of(id: &PayloadId, genesis: &Genesis) -> Self {
         let (proposer, sequence) = id.fifo_place();
-        if reader.input.genesis.fifo {
-            Self::of_sequence(proposer, sequence)
-        } else {
-            Self(*id.as_bytes())
-        }
+        if genesis.fifo { Self::of_sequence(proposer, sequence) } else { Self(*id.as_bytes()) }
     }
 
     pub fn of_sequence(proposer: ProposerId, sequence: u32) -> Self {
@@ -52,12 +48,12 @@ impl OrderKey {
         Self(key)
     }
 
-    pub fn ordered_at(self, reader: &ChainReader) -> Result<Option<Height>, StoreError> {
-        reader.recall(Table::Ordered, &self.0)
+    pub fn ordered_at(self, index: &ScratchIndex) -> Result<Option<Height>, StoreError> {
+        index.get(Table::Ordered, &self.0)
     }
 
-    pub fn is_ordered_by(self, height: Height, reader: &ChainReader) -> Result<bool, StoreError> {
-        Ok(self.ordered_at(reader)?.is_some_and(|at| at <= height))
+    pub fn is_ordered_by(self, height: Height, index: &ScratchIndex) -> Result<bool, StoreError> {
+        Ok(self.ordered_at(index)?.is_some_and(|at| at <= height))
     }
 
     /// Its key under [`Table::OrderedBy`].
@@ -68,20 +64,20 @@ impl OrderKey {
 
 impl NextSequences {
     /// The ids that `value` orders. The sequence numbers move on past them.
-    pub fn order(&mut self, value: &Value, reader: &ChainReader) -> BTreeSet<PayloadId> {
+    pub fn order(&mut self, value: &Value, checker: &Checker) -> BTreeSet<PayloadId> {
         let mut powers: BTreeMap<PayloadId, u64> = BTreeMap::new();
         let mut signers: BTreeSet<u16> = BTreeSet::new();
         for vote in value.certificate().into_iter().flat_map(|it| &it.votes) {
             if signers.insert(vote.validator.0) {
-                let power: u64 = reader.power([vote.validator]);
+                let power: u64 = checker.power([vote.validator]);
                 vote.extension.ids.iter().for_each(|id| *powers.entry(*id).or_default() += power);
             }
         }
-        let f = reader.input.genesis.validators.faulty_power;
+        let f = checker.input.genesis.validators.faulty_power;
         let mut sound: Vec<PayloadId> =
             powers.into_iter().filter(|(_, power)| *power > f).map(|(id, _)| id).collect();
         sound.extend(value.parts());
-        if reader.input.genesis.fifo {
+        if checker.input.genesis.fifo {
             sound.sort_by_key(PayloadId::fifo_place);
             sound.retain(|id| {
                 let (proposer, sequence) = id.fifo_place();
@@ -97,15 +93,20 @@ impl NextSequences {
 
 impl Chain {
     /// Adds the next height, at which `value` was decided.
-    pub fn extend(&mut self, value: &Value, reader: &ChainReader) -> Result<(), StoreError> {
+    pub fn extend(
+        &mut self,
+        value: &Value,
+        checker: &Checker,
+        index: &ScratchIndex,
+    ) -> Result<(), StoreError> {
         (self.height, self.value) = (self.height + 1, Some(value.id()));
-        for id in self.next_sequences.order(value, reader) {
-            let slot = OrderKey::of(&id, reader);
-            if slot.ordered_at(reader)?.is_none() {
+        for id in self.next_sequences.order(value, checker) {
+            let key = OrderKey::of(&id, &checker.input.genesis);
+            if key.ordered_at(index)?.is_none() {
                 self.payloads += 1;
-                reader.note(Table::Ordered, &slot.0, self.height)?;
+                index.set(Table::Ordered, &key.0, self.height)?;
             }
         }
-        reader.note(Table::Value, value.id().as_bytes(), self.height)
+        index.set(Table::Value, value.id().as_bytes(), self.height)
     }
 }

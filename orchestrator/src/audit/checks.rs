@@ -1,6 +1,11 @@
 //! The auditor's own rules for what is authentic and well formed. Each error names the flaw.
 
-use std::{collections::BTreeSet, panic, panic::AssertUnwindSafe};
+use std::{
+    cell::RefCell,
+    collections::{BTreeSet, HashSet},
+    panic,
+    panic::AssertUnwindSafe,
+};
 
 use amp::{
     crypto::{Hash, PublicKey, Signature, Signed, Statement, ValueId},
@@ -14,9 +19,9 @@ use amp_nodes::store::StoreError;
 use ed25519_dalek::VerifyingKey;
 
 use super::{
-    index::{Table, key_of},
+    index::{ScratchIndex, Table, key_of},
+    input::AuditInput,
     ledger,
-    reader::ChainReader,
 };
 
 fn require(holds: bool, flaw: &str) -> Result<(), String> {
@@ -41,159 +46,6 @@ pub fn call_application<T>(call: impl FnOnce() -> T) -> Result<T, String> {
     })
 }
 
-pub fn assembler(height: Height, round: Round, reader: &ChainReader) -> ValidatorId {
-    let count = reader.input.genesis.validators.members.len() as u128;
-    ValidatorId(((u128::from(height) + u128::from(round)) % count) as u16)
-}
-
-pub fn is_listed(proposer: ProposerId, reader: &ChainReader) -> bool {
-    usize::from(proposer.0) < reader.input.genesis.proposers.len()
-}
-
-fn quorum(listed: impl Iterator<Item = ValidatorId>, reader: &ChainReader) -> Result<(), String> {
-    let mut signers: BTreeSet<ValidatorId> = BTreeSet::new();
-    for signer in listed {
-        if !signers.insert(signer) {
-            return Err(format!("it lists {signer} twice"));
-        }
-    }
-    let (power, total) = (reader.power(signers), reader.total_power);
-    if reader.is_quorum(power) {
-        Ok(())
-    } else {
-        Err(format!("its signers have power {power} of {total}, which is no quorum"))
-    }
-}
-
-pub fn extension(attestation: &Signed<Attestation>, reader: &ChainReader) -> Result<(), String> {
-    let (ids, signer) = (&attestation.ids, attestation.vote.validator);
-    require(ids.len() <= limits::EXTENSION_IDS, "the extension has too many ids")?;
-    require(ids.windows(2).all(|pair| pair[0] < pair[1]), "the extension is no sorted set")?;
-    require(reader.is_signed_by(signer, attestation), "the extension's signature is forged")
-}
-
-fn ballot(ballot: &Ballot, reader: &ChainReader) -> Result<(), String> {
-    let vote = &ballot.vote;
-    require(reader.is_signed_by(vote.validator, vote), "the vote's signature is forged")?;
-    match (ballot.attestation(), vote.kind == VoteKind::Precommit && vote.value.is_some()) {
-        (Some(attestation), true) => extension(&attestation, reader),
-        (None, false) => Ok(()),
-        (None, true) => Err("the precommit has no extension".into()),
-        (Some(_), false) => Err("only a precommit for a value has an extension".into()),
-    }
-}
-
-/// Whether a message is what its signers said. A proposal's value may still be invalid.
-pub fn message(message: &ConsensusMessage, reader: &ChainReader) -> Result<(), String> {
-    match message {
-        ConsensusMessage::Vote(it) => ballot(it, reader),
-        ConsensusMessage::Proposal(Proposed { proposal, value }) => {
-            let due = assembler(proposal.height, proposal.round, reader);
-            require(proposal.assembler == due, "it is not from the round's assembler")?;
-            require(proposal.value == value.id(), "its value is not the one that was signed")?;
-            let is_earlier = proposal.valid_round.is_none_or(|it| it < proposal.round);
-            require(is_earlier, "its valid round is not an earlier round")?;
-            require(reader.is_signed_by(due, proposal), "the proposal's signature is forged")
-        }
-        ConsensusMessage::Polka(polka) => {
-            quorum(polka.signatures.iter().map(|(signer, _)| *signer), reader)?;
-            let are_real = polka.votes().all(|vote| reader.is_signed_by(vote.validator, &vote));
-            require(are_real, "one of its prevotes is forged")
-        }
-    }
-}
-
-pub fn certificate(
-    certificate: &Certificate,
-    height: Height,
-    value: Option<ValueId>,
-    reader: &ChainReader,
-) -> Result<(), String> {
-    if (certificate.height, Some(certificate.value)) != (height, value) {
-        return Err(format!("it is not for the value decided at height {height}"));
-    }
-    if let Some(forged) = certificate.ballots().find(|it| ballot(it, reader).is_err()) {
-        let signer = forged.vote.validator;
-        return Err(format!("{signer} did not sign the precommit or the extension that it shows"));
-    }
-    quorum(certificate.votes.iter().map(|vote| vote.validator), reader)
-}
-
-/// Whether `value` may be decided at `height`, after `parent`.
-pub fn value(
-    value: &Value,
-    height: Height,
-    parent: Option<ValueId>,
-    reader: &ChainReader,
-) -> Result<(), String> {
-    let is_baseline = reader.input.genesis.protocol == Protocol::Tendermint;
-    match value.content() {
-        Content::Block { parent: named, parts } if is_baseline => {
-            require(*named == parent.map(|it| (height - 1, it)), "the value has another parent")?;
-            require(parts.len() <= limits::BLOCK_PARTS, "the value has too many parts")
-        }
-        _ if is_baseline => Err("the value is no block".into()),
-        Content::Genesis if height == 1 => Ok(()),
-        Content::Genesis | Content::Block { .. } => Err("the value is no certificate".into()),
-        Content::Certificate(it) => certificate(it, height - 1, parent, reader)
-            .map_err(|cause| format!("the value is no valid certificate: {cause}")),
-    }
-}
-
-pub fn header(header: &Signed<Header>, reader: &ChainReader) -> Result<(), String> {
-    let (genesis, number) = (&reader.input.genesis, usize::from(header.proposer.0));
-    let is_admitted = match genesis.proposers.get(number) {
-        Some(listed) => *listed == header.key,
-        None => {
-            !genesis.permissioned
-                && number < limits::LISTED_PROPOSERS + limits::GUEST_PROPOSERS
-                && !genesis.proposers.contains(&header.key)
-        }
-    };
-    require(is_admitted, "the genesis does not admit its key under that number")?;
-    require(header.fifo == genesis.fifo, "its fifo flag is not the chain's")?;
-    let digest = header.digest(&genesis.chain_id);
-    let is_signed = expand(&header.key).is_some_and(|it| verifies(&it, &digest, &header.signature));
-    require(is_signed, "its proposer did not sign it")
-}
-
-/// The paper's validPayload. An application other than the ledger is its own authority.
-fn contents(payload: &Payload, reader: &ChainReader) -> Result<(), String> {
-    let transactions = payload.transactions().unwrap_or_default();
-    require(!transactions.is_empty(), "it is not a list of one or more transactions")?;
-    for transaction in &transactions {
-        require(transaction.gas > 0, "a transaction has no gas")?;
-        require(transaction.body.len() <= limits::TRANSACTION_BYTES, "a transaction is too large")?;
-    }
-    let (app, chain) = (&reader.input.app, &reader.input.genesis.chain_id);
-    if app.name() == ledger::NAME {
-        return ledger::validate(chain, &transactions);
-    }
-    call_application(|| app.validate(chain, &transactions))?.map_err(|cause| cause.to_string())
-}
-
-/// What is wrong with a payload whose body matches its header. One that passes is checked once.
-///
-/// A validator stores what is ordered on its attesters' word, so beyond the fault budget the caller
-/// leaves the contents out.
-pub fn payload_flaw(
-    payload: &Payload,
-    with_contents: bool,
-    reader: &ChainReader,
-) -> Result<Option<String>, StoreError> {
-    let key = key_of(&payload.header);
-    if reader.recall(Table::Valid, &key)?.is_some() {
-        return Ok(None);
-    }
-    let outcome = require(payload.body.len() <= limits::PAYLOAD_BYTES, "it is too large")
-        .and_then(|()| header(&payload.header, reader))
-        .and_then(|()| if with_contents { contents(payload, reader) } else { Ok(()) });
-    if outcome.is_ok() && with_contents {
-        reader.note(Table::Valid, &key, 1)?;
-    }
-    Ok(outcome.err())
-}
-
 /// "v2's prevote of height 7, round 1".
 pub fn describe(message: &ConsensusMessage) -> String {
     let what: String = match (message, message.author()) {
@@ -202,4 +54,225 @@ pub fn describe(message: &ConsensusMessage) -> String {
         (_, None) => "a polka".into(),
     };
     format!("{what} of height {}, round {}", message.height(), message.round())
+}
+
+/// Checks signatures, quorums and messages against the genesis.
+pub struct Checker<'a> {
+    pub input: &'a AuditInput,
+    pub total_power: u64,
+    keys: Vec<Option<VerifyingKey>>,
+    /// Signatures that passed at this height and at the one before.
+    verified: RefCell<[HashSet<(Hash, ValidatorId, Signature)>; 2]>,
+}
+
+impl<'a> Checker<'a> {
+    pub fn new(input: &'a AuditInput) -> Self {
+        let members = &input.genesis.validators.members;
+        Self {
+            input,
+            total_power: members.iter().map(|member| member.power).sum(),
+            keys: members.iter().map(|member| expand(&member.key)).collect(),
+            verified: RefCell::default(),
+        }
+    }
+
+    /// Forgets the signatures of the height before this one, which bounds what is remembered.
+    pub fn next_height(&mut self) {
+        let verified = self.verified.get_mut();
+        verified.swap(0, 1);
+        verified[0].clear();
+    }
+
+    pub fn is_signed_by<T: Statement>(&self, validator: ValidatorId, signed: &Signed<T>) -> bool {
+        let entry = (signed.digest(&self.input.genesis.chain_id), validator, signed.signature);
+        let mut verified = self.verified.borrow_mut();
+        let key = self.keys.get(usize::from(validator.0)).and_then(Option::as_ref);
+        if verified[0].contains(&entry) {
+            return true;
+        }
+        let is_valid = verified[1].contains(&entry)
+            || key.is_some_and(|key| verifies(key, &entry.0, &entry.2));
+        if is_valid {
+            verified[0].insert(entry);
+        }
+        is_valid
+    }
+
+    pub fn is_quorum(&self, power: u64) -> bool {
+        3 * power > 2 * self.total_power
+    }
+
+    /// The power of `validators`, each counted once.
+    pub fn power(&self, validators: impl IntoIterator<Item = ValidatorId>) -> u64 {
+        let distinct: BTreeSet<ValidatorId> = validators.into_iter().collect();
+        distinct
+            .into_iter()
+            .filter_map(|it| self.input.genesis.validators.get(it))
+            .map(|it| it.power)
+            .sum()
+    }
+
+    pub fn assembler(&self, height: Height, round: Round) -> ValidatorId {
+        let count = self.input.genesis.validators.members.len() as u128;
+        ValidatorId(((u128::from(height) + u128::from(round)) % count) as u16)
+    }
+
+    pub fn is_listed(&self, proposer: ProposerId) -> bool {
+        usize::from(proposer.0) < self.input.genesis.proposers.len()
+    }
+
+    fn quorum(&self, listed: impl Iterator<Item = ValidatorId>) -> Result<(), String> {
+        let mut signers: BTreeSet<ValidatorId> = BTreeSet::new();
+        for signer in listed {
+            if !signers.insert(signer) {
+                return Err(format!("it lists {signer} twice"));
+            }
+        }
+        let (power, total) = (self.power(signers), self.total_power);
+        if self.is_quorum(power) {
+            Ok(())
+        } else {
+            Err(format!("its signers have power {power} of {total}, which is no quorum"))
+        }
+    }
+
+    pub fn extension(&self, attestation: &Signed<Attestation>) -> Result<(), String> {
+        let (ids, signer) = (&attestation.ids, attestation.vote.validator);
+        require(ids.len() <= limits::EXTENSION_IDS, "the extension has too many ids")?;
+        require(ids.windows(2).all(|pair| pair[0] < pair[1]), "the extension is no sorted set")?;
+        require(self.is_signed_by(signer, attestation), "the extension's signature is forged")
+    }
+
+    fn ballot(&self, ballot: &Ballot) -> Result<(), String> {
+        let vote = &ballot.vote;
+        require(self.is_signed_by(vote.validator, vote), "the vote's signature is forged")?;
+        match (ballot.attestation(), vote.kind == VoteKind::Precommit && vote.value.is_some()) {
+            (Some(attestation), true) => self.extension(&attestation),
+            (None, false) => Ok(()),
+            (None, true) => Err("the precommit has no extension".into()),
+            (Some(_), false) => Err("only a precommit for a value has an extension".into()),
+        }
+    }
+
+    /// Whether a message is what its signers said. A proposal's value may still be invalid.
+    pub fn message(&self, message: &ConsensusMessage) -> Result<(), String> {
+        match message {
+            ConsensusMessage::Vote(it) => self.ballot(it),
+            ConsensusMessage::Proposal(Proposed { proposal, value }) => {
+                let due = self.assembler(proposal.height, proposal.round);
+                require(proposal.assembler == due, "it is not from the round's assembler")?;
+                require(proposal.value == value.id(), "its value is not the one that was signed")?;
+                let is_earlier = proposal.valid_round.is_none_or(|it| it < proposal.round);
+                require(is_earlier, "its valid round is not an earlier round")?;
+                require(self.is_signed_by(due, proposal), "the proposal's signature is forged")
+            }
+            ConsensusMessage::Polka(polka) => {
+                self.quorum(polka.signatures.iter().map(|(signer, _)| *signer))?;
+                let are_real = polka.votes().all(|vote| self.is_signed_by(vote.validator, &vote));
+                require(are_real, "one of its prevotes is forged")
+            }
+        }
+    }
+
+    pub fn certificate(
+        &self,
+        certificate: &Certificate,
+        height: Height,
+        value: Option<ValueId>,
+    ) -> Result<(), String> {
+        if (certificate.height, Some(certificate.value)) != (height, value) {
+            return Err(format!("it is not for the value decided at height {height}"));
+        }
+        if let Some(forged) = certificate.ballots().find(|it| self.ballot(it).is_err()) {
+            let signer = forged.vote.validator;
+            return Err(format!(
+                "{signer} did not sign the precommit or the extension that it shows"
+            ));
+        }
+        self.quorum(certificate.votes.iter().map(|vote| vote.validator))
+    }
+
+    /// Whether `value` may be decided at `height`, after `parent`.
+    pub fn value(
+        &self,
+        value: &Value,
+        height: Height,
+        parent: Option<ValueId>,
+    ) -> Result<(), String> {
+        let is_baseline = self.input.genesis.protocol == Protocol::Tendermint;
+        match value.content() {
+            Content::Block { parent: named, parts } if is_baseline => {
+                require(
+                    *named == parent.map(|it| (height - 1, it)),
+                    "the value has another parent",
+                )?;
+                require(parts.len() <= limits::BLOCK_PARTS, "the value has too many parts")
+            }
+            _ if is_baseline => Err("the value is no block".into()),
+            Content::Genesis if height == 1 => Ok(()),
+            Content::Genesis | Content::Block { .. } => Err("the value is no certificate".into()),
+            Content::Certificate(it) => self
+                .certificate(it, height - 1, parent)
+                .map_err(|cause| format!("the value is no valid certificate: {cause}")),
+        }
+    }
+
+    pub fn header(&self, header: &Signed<Header>) -> Result<(), String> {
+        let (genesis, number) = (&self.input.genesis, usize::from(header.proposer.0));
+        let is_admitted = match genesis.proposers.get(number) {
+            Some(listed) => *listed == header.key,
+            None => {
+                !genesis.permissioned
+                    && number < limits::LISTED_PROPOSERS + limits::GUEST_PROPOSERS
+                    && !genesis.proposers.contains(&header.key)
+            }
+        };
+        require(is_admitted, "the genesis does not admit its key under that number")?;
+        require(header.fifo == genesis.fifo, "its fifo flag is not the chain's")?;
+        let digest = header.digest(&genesis.chain_id);
+        let is_signed =
+            expand(&header.key).is_some_and(|it| verifies(&it, &digest, &header.signature));
+        require(is_signed, "its proposer did not sign it")
+    }
+
+    /// The paper's validPayload. An application other than the ledger is its own authority.
+    fn contents(&self, payload: &Payload) -> Result<(), String> {
+        let transactions = payload.transactions().unwrap_or_default();
+        require(!transactions.is_empty(), "it is not a list of one or more transactions")?;
+        for transaction in &transactions {
+            require(transaction.gas > 0, "a transaction has no gas")?;
+            require(
+                transaction.body.len() <= limits::TRANSACTION_BYTES,
+                "a transaction is too large",
+            )?;
+        }
+        let (app, chain) = (&self.input.app, &self.input.genesis.chain_id);
+        if app.name() == ledger::NAME {
+            return ledger::validate(chain, &transactions);
+        }
+        call_application(|| app.validate(chain, &transactions))?.map_err(|cause| cause.to_string())
+    }
+
+    /// What is wrong with a payload whose body matches its header. One that passes is checked once.
+    ///
+    /// A validator stores what is ordered on its attesters' word, so beyond the fault budget the caller
+    /// leaves the contents out.
+    pub fn payload_flaw(
+        &self,
+        payload: &Payload,
+        with_contents: bool,
+        index: &ScratchIndex,
+    ) -> Result<Option<String>, StoreError> {
+        let key = key_of(&payload.header);
+        if index.get(Table::Valid, &key)?.is_some() {
+            return Ok(None);
+        }
+        let outcome = require(payload.body.len() <= limits::PAYLOAD_BYTES, "it is too large")
+            .and_then(|()| self.header(&payload.header))
+            .and_then(|()| if with_contents { self.contents(payload) } else { Ok(()) });
+        if outcome.is_ok() && with_contents {
+            index.set(Table::Valid, &key, 1)?;
+        }
+        Ok(outcome.err())
+    }
 }

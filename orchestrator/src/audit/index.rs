@@ -1,7 +1,44 @@
 //! What the auditor remembers about a whole run. It goes into a scratch index on disk.
 
+use std::cell::RefCell;
+
 use amp::crypto::{Hash, PayloadId};
+use amp_nodes::store::{StoreError, index::Index};
 use borsh::BorshSerialize;
+
+/// Maps a table and a key to a number. It spills to disk unless the audited logs are in memory.
+pub struct ScratchIndex {
+    index: RefCell<Index>,
+    _directory: Option<tempfile::TempDir>,
+}
+
+impl ScratchIndex {
+    pub fn new(may_use_disk: bool) -> Result<Self, StoreError> {
+        let directory = may_use_disk
+            .then(tempfile::tempdir)
+            .transpose()
+            .map_err(|cause| StoreError::Io { path: std::env::temp_dir(), cause })?;
+        let index = Index::new(directory.as_ref().map(|it| it.path().join("index")));
+        Ok(Self { index: RefCell::new(index), _directory: directory })
+    }
+
+    pub fn get(&self, table: Table, key: &[u8; 32]) -> Result<Option<u64>, StoreError> {
+        self.index.borrow().get(&(table as u8, *key))
+    }
+
+    pub fn set(&self, table: Table, key: &[u8; 32], value: u64) -> Result<(), StoreError> {
+        self.index.borrow_mut().insert((table as u8, *key), value)
+    }
+
+    pub fn set_if_absent(
+        &self,
+        table: Table,
+        key: &[u8; 32],
+        value: u64,
+    ) -> Result<(), StoreError> {
+        self.get(table, key)?.map_or_else(|| self.set(table, key, value), |_| Ok(()))
+    }
+}
 
 /// What the scratch index maps a key to.
 #[derive(Clone, Copy)]

@@ -2,136 +2,67 @@
 //! derives sound ids and order with code of its own. It shares only types and codecs with the
 //! protocol.
 //!
-//! It walks all logs together, one height in memory at a time. What it must remember about the
-//! whole chain goes into a scratch index on disk.
-//!
-//! To add a property, implement [`Property`] and list it in [`PROPERTIES`].
+//! It reads all logs side by side, one height in memory at a time. What it must remember about the
+//! whole chain goes into a scratch index on disk. Each property is a file in [`properties`].
 
 mod chain;
 mod checks;
 mod incarnations;
 mod index;
+mod input;
 mod journal_summary;
 mod ledger;
 mod pending;
 mod properties;
+mod property;
 mod proposers;
 mod reader;
 mod report;
 
-use std::sync::Arc;
+use amp_nodes::store::StoreError;
 
-use amp::{
-    app::Application,
-    types::{Genesis, NodeName},
+pub use self::{
+    input::AuditInput,
+    journal_summary::JournalSummary,
+    report::{Audit, Violation},
 };
-use amp_nodes::store::{Disk, StoreError};
-pub use journal_summary::JournalSummary;
-pub use report::{Audit, Violation};
-
-use self::{
-    reader::{ChainReader, HeightRecords},
-    report::Tally,
-};
-use crate::{
-    failure::Failure,
-    rundir,
-    rundir::{RunDir, journal},
-    spec::Apps,
-};
-
-type Build = fn() -> Box<dyn Property>;
-
-const PROPERTIES: &[(&str, Build)] = &[
-    ("agreement", || Box::<properties::agreement::Agreement>::default()),
-    ("validity", || Box::<properties::validity::Validity>::default()),
-    ("termination", || Box::new(properties::termination::Termination)),
-    ("bounded-inclusion", || Box::<properties::bounded_inclusion::BoundedInclusion>::default()),
-    ("ordering", || Box::<properties::ordering::Ordering>::default()),
-    ("no-duplication", || Box::new(properties::no_duplication::NoDuplication)),
-    ("no-double-signing", || Box::new(properties::no_double_signing::NoDoubleSigning)),
-    ("accountability", || Box::new(properties::accountability::Accountability)),
-    ("delivery", || Box::<properties::delivery::Delivery>::default()),
-    ("attestation", || Box::new(properties::attestation::Attestation)),
-    ("locking", || Box::new(properties::locking::Locking)),
-    ("execution", || Box::<properties::execution::Execution>::default()),
-    ("acceptance", || Box::new(properties::acceptance::Acceptance)),
-];
-
-trait Property {
-    /// Sees each height in turn. The reader's memory of the chain does not include this height yet.
-    fn visit(
-        &mut self,
-        _level: &HeightRecords,
-        _walk: &ChainReader,
-        _tally: &mut Tally,
-    ) -> Result<(), StoreError> {
-        Ok(())
-    }
-
-    fn finish(&mut self, _walk: &ChainReader, _tally: &mut Tally) -> Result<(), StoreError> {
-        Ok(())
-    }
-}
+use self::{properties::PROPERTIES, property::Property, reader::ChainReader, report::Tally};
+use crate::failure::Failure;
 
 pub fn property_names() -> Vec<&'static str> {
-    PROPERTIES.iter().map(|(name, _)| *name).collect()
+    PROPERTIES.iter().map(|kind| kind.name).collect()
 }
 
-/// All that the auditor is given.
-pub struct AuditInput {
-    pub genesis: Genesis,
-    pub app: Arc<dyn Application>,
-    /// The `ageing` of the last start, for validators that have no record of their own starts.
-    pub ageing: u64,
-    pub journal: JournalSummary,
-    pub disks: Vec<(NodeName, Disk)>,
+/// Whether the property of this name is guaranteed only within the fault budget.
+pub fn needs_fault_budget(property: &str) -> bool {
+    PROPERTIES.iter().any(|kind| kind.name == property && kind.needs_fault_budget)
 }
 
-impl AuditInput {
-    pub fn open(dir: &RunDir, apps: &Apps) -> Result<Self, Failure> {
-        let (cluster, genesis) = (dir.cluster()?, dir.genesis()?);
-        let (mut journal, is_live) = (JournalSummary::default(), dir.has_orchestrator());
-        journal::read(&dir.join(rundir::JOURNAL), |entry| {
-            journal.apply(entry.height, entry.event)
-        })?;
-        if journal.starts > 0 && !is_live {
-            journal
-                .obligations
-                .get_or_insert(Err("the orchestrator was killed, and its nodes with it".into()));
+/// A log that cannot be read makes the audit inconclusive, unless it has failed by then.
+pub fn run(input: &AuditInput) -> Audit {
+    let mut properties: Vec<(Box<dyn Property>, Tally)> =
+        PROPERTIES.iter().map(|kind| ((kind.create)(), Tally::default())).collect();
+    let mut heights: u64 = 0;
+    let mut visit_all = || -> Result<(), StoreError> {
+        let mut reader = ChainReader::open(input)?;
+        while let Some(records) = reader.next_height()? {
+            properties
+                .iter_mut()
+                .try_for_each(|(property, tally)| property.visit(&records, &reader, tally))?;
+            heights = if records.blocks.is_empty() { heights } else { records.height };
+            reader.append_to_chain(records)?;
         }
-        // The genesis says who the validators are, so none can be left out by editing a list.
-        let validators = genesis.validators.ids().map(NodeName::from);
-        let proposers =
-            cluster.nodes.iter().map(|node| node.name).filter(|name| !name.is_validator());
-        let disks = validators
-            .chain(proposers)
-            .map(|name| (name, Disk::read_only(&dir.home(name).0)))
-            .collect();
-        let (app, ageing) =
-            (crate::spec::app_named(apps, &genesis.app)?, dir.testnet()?.tuning.ageing);
-        Ok(Self { genesis, app, ageing, journal, disks })
-    }
+        properties.iter_mut().try_for_each(|(property, tally)| property.finish(&reader, tally))
+    };
+    let unread = visit_all().err().map(|error| format!("a log cannot be read: {error}"));
+    let tallies =
+        property_names().into_iter().zip(properties).map(|(name, (_, tally))| (name, tally));
+    Audit::new(tallies, heights, unread, &input.journal)
+}
 
-    /// A log that cannot be read makes the audit inconclusive, unless it has failed by then.
-    pub fn audit(&self) -> Audit {
-        let mut properties: Vec<(Box<dyn Property>, Tally)> =
-            PROPERTIES.iter().map(|(_, build)| (build(), Tally::default())).collect();
-        let mut heights: u64 = 0;
-        let mut reader = || -> Result<(), StoreError> {
-            let mut reader = ChainReader::open(self)?;
-            while let Some(records) = reader.next_height()? {
-                properties
-                    .iter_mut()
-                    .try_for_each(|(property, tally)| property.visit(&records, &reader, tally))?;
-                heights = if records.blocks.is_empty() { heights } else { records.height };
-                reader.append_to_chain(records)?;
-            }
-            properties.iter_mut().try_for_each(|(property, tally)| property.finish(&reader, tally))
-        };
-        let unread = reader().err().map(|error| format!("a log cannot be read: {error}"));
-        let tallies =
-            property_names().into_iter().zip(properties).map(|(name, (_, tally))| (name, tally));
-        Audit::new(tallies, heights, unread, &self.journal)
-    }
+/// Audits on another thread, so that this one can still hear a signal.
+pub async fn run_in_background(input: AuditInput) -> Result<Audit, Failure> {
+    let (sender, receiver) = tokio::sync::oneshot::channel();
+    std::thread::spawn(move || sender.send(run(&input)).is_ok());
+    receiver.await.map_err(|_| Failure::no_verdict("the auditor failed"))
 }

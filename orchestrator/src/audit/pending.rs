@@ -54,7 +54,7 @@ impl<'a> Pending<'a> {
             self.pruned = durable;
             self.entries.retain(|_, it| it.ordered_at.is_none_or(|at| at > durable));
         }
-        let ordered_at = OrderKey::of(&id, reader).ordered_at(reader)?;
+        let ordered_at = OrderKey::of(&id, &reader.input.genesis).ordered_at(&reader.index)?;
         self.entries.entry(id).or_insert(Waiting {
             header,
             since,

@@ -7,13 +7,12 @@ use amp::{
 use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
 
 use super::{
-    Violation,
     chain::OrderKey,
     incarnations,
     incarnations::{Incarnations, open_if_present},
     index::Table,
     reader::ChainReader,
-    report::Tally,
+    report::{Tally, Violation},
 };
 
 pub fn correct<'a>(reader: &'a ChainReader) -> impl Iterator<Item = &'a (NodeName, Disk)> {
@@ -71,7 +70,7 @@ pub fn check(
         let height: Height = match record {
             ProposerRecord::Accepted(_) => continue,
             ProposerRecord::Cut { id, height, .. } => {
-                reader.note(Table::Cut, id.as_bytes(), 1)?;
+                reader.index.set(Table::Cut, id.as_bytes(), 1)?;
                 if let Some(start) = incarnations.start(incarnations.of_payload_record(offset)) {
                     let window: u64 =
                         (incarnations::quota(start, &reader.input.genesis) / 2).max(1);
@@ -83,7 +82,10 @@ pub fn check(
                         ));
                     }
                 }
-                open.push((id, OrderKey::of(&id, reader).ordered_at(reader)?));
+                open.push((
+                    id,
+                    OrderKey::of(&id, &reader.input.genesis).ordered_at(&reader.index)?,
+                ));
                 height
             }
             ProposerRecord::Ordered { ids, height } => {

@@ -13,6 +13,7 @@ use tempfile::TempDir;
 
 use super::{Bench, finalized::FinalizedBlocks, usage::Usage};
 use crate::{
+    audit,
     audit::AuditInput,
     console,
     engines::{
@@ -21,8 +22,8 @@ use crate::{
     },
     failure::{Failure, Verdict},
     rundir::{Cluster, RunDir},
-    scripts::{controller::Controller, model::ClusterModel, steps::Step},
-    spec::{input::Document, load::Load, testnet::Testnet},
+    scripts::{controller::Controller, model::ClusterModel, steps},
+    spec::{app_named, input::Document, load::Load, testnet::Testnet},
 };
 
 pub struct Trial<'a> {
@@ -58,8 +59,8 @@ impl<'a> Trial<'a> {
         let engine = Box::new(ProcessEngine::new(deployment, &bench.apps)?);
         Ok(Self {
             controller: Controller::new(engine, model, |text| console::progress(text)),
-            app: crate::spec::app_named(&bench.apps, &testnet.app)?,
-            client: dir.client()?,
+            app: app_named(&bench.apps, &testnet.app)?,
+            client: Client::for_dir(&dir)?,
             bench,
             testnet,
             chain,
@@ -77,7 +78,7 @@ impl<'a> Trial<'a> {
 
     /// Performs one step of a fault script.
     pub async fn step(&mut self, step: Value) -> Result<(), Failure> {
-        let step = Step::read(&Document::from_json(step).root())?;
+        let step = steps::read(&Document::from_json(step).root())?;
         self.controller.perform(&step).await.map(drop)
     }
 
@@ -115,7 +116,7 @@ impl<'a> Trial<'a> {
         let settled = self.controller.settle().await;
         self.controller.end(settled).await?;
         let (input, began) = (AuditInput::open(&self.dir, &self.bench.apps)?, Instant::now());
-        let audit = input.audit();
+        let audit = audit::run(&input);
         let audit_seconds = began.elapsed().as_secs_f64();
         if audit.verdict != Verdict::Pass {
             let text = format!("{audit}\nthe run is kept in {}", self.scratch.keep().display());

@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use clap::{Args, Subcommand, value_parser};
 use serde_json::json;
 
-use super::{Context, Outcome, signals::Signals};
+use super::{CommandResult, Context, signals::Signals};
 use crate::{
     bench,
     bench::{bandwidth, consensus, copying, fairness, throughput},
@@ -79,7 +79,10 @@ fn link(text: &str) -> Result<u64, String> {
     if LINK_RATES.contains(&rate) { Ok(rate) } else { Err("a link is 100kB/s to 1Gbit/s".into()) }
 }
 
-pub(super) async fn run(Bench { suite, out, duration }: &Bench, context: &Context) -> Outcome {
+pub(super) async fn run(
+    Bench { suite, out, duration }: &Bench,
+    context: &Context,
+) -> CommandResult {
     let seconds = match suite {
         Suite::Sink => return copying::sink().map(|()| Verdict::Pass).map_err(Failure::no_verdict),
         Suite::Consensus { .. } | Suite::Throughput { .. } => 3,

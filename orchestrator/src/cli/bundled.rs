@@ -5,7 +5,7 @@ use std::path::Path;
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{Context, Outcome};
+use super::{CommandResult, Context};
 use crate::{
     console,
     failure::Verdict,
@@ -24,7 +24,7 @@ pub struct Show {
     testnet: bool,
 }
 
-pub(super) fn list(context: &Context) -> Outcome {
+pub(super) fn list(context: &Context) -> CommandResult {
     let (mut all, mut tables) = (json!({}), Vec::<String>::new());
     for (shelf, key) in [(BundleKind::Testnet, "testnets"), (BundleKind::Script, "scripts")] {
         let mut rows: Vec<Vec<String>> = vec![vec![shelf.to_string().to_uppercase()]];
@@ -44,7 +44,7 @@ pub(super) fn list(context: &Context) -> Outcome {
     Ok(Verdict::Pass)
 }
 
-pub(super) fn show(Show { name, testnet }: &Show, context: &Context) -> Outcome {
+pub(super) fn show(Show { name, testnet }: &Show, context: &Context) -> CommandResult {
     let shelf = if *testnet { BundleKind::Testnet } else { BundleKind::of(Path::new(name)) };
     let text = shelf.text(name).ok_or_else(|| {
         let scripts = if *testnet { Vec::new() } else { BundleKind::Script.names() };

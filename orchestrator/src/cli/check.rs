@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{Context, Outcome};
+use super::{CommandResult, Context};
 use crate::{
     failure::{Failure, Verdict},
     scripts::{script, script::Script},
@@ -42,7 +42,7 @@ fn examine(path: &Path, context: &Context) -> Result<(Value, String), Problem> {
     ))
 }
 
-pub(super) fn run(check: &Check, context: &Context) -> Outcome {
+pub(super) fn run(check: &Check, context: &Context) -> CommandResult {
     let (mut files, mut lines, mut problems) =
         (Vec::<Value>::new(), Vec::<String>::new(), Vec::<String>::new());
     for path in &check.files {

@@ -6,7 +6,7 @@ use std::{
     process::{Command, Stdio},
 };
 
-use super::{Context, Outcome, status};
+use super::{CommandResult, Context, dashboard_link, status};
 use crate::{console, failure::Failure, rundir::RunDir};
 
 /// Tells the second process that it is the one to stay.
@@ -21,7 +21,7 @@ pub fn answer(outcome: Result<(), &Failure>) -> bool {
     console::result(serde_json::json!(outcome))
 }
 
-pub(super) async fn launch(dir: &RunDir, context: &Context) -> Outcome {
+pub(super) async fn launch(dir: &RunDir, context: &Context) -> CommandResult {
     let fail = |cause: std::io::Error| {
         Failure::no_verdict(format!("cannot start the orchestrator: {cause}"))
     };
@@ -47,6 +47,6 @@ pub(super) async fn launch(dir: &RunDir, context: &Context) -> Outcome {
         dir.orchestrator()?,
         dir.command("down")
     ));
-    super::up::announce_dashboard(dir, &dir.orchestrator()?)?;
+    dashboard_link::announce(dir, &dir.orchestrator()?)?;
     status::run(dir, context).await
 }

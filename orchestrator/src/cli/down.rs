@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::{Context, Outcome};
+use super::{CommandResult, Context};
 use crate::{
-    engines::client::call,
+    engines::client::{Client, call},
     failure::{Failure, Verdict},
     rundir::RunDir,
 };
@@ -15,9 +15,9 @@ use crate::{
 /// How long whatever runs may refuse to hear that it is to stop.
 const DEAF_TIME: Duration = Duration::from_secs(30);
 
-pub(super) async fn run(dir: &RunDir, context: &Context) -> Outcome {
+pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
     dir.cluster()?;
-    let (client, mut was_running, mut heard) = (dir.client()?, false, Instant::now());
+    let (client, mut was_running, mut heard) = (Client::for_dir(dir)?, false, Instant::now());
     loop {
         let cluster = dir.cluster()?;
         let nodes = cluster.nodes.iter().filter(|node| dir.home(node.name).is_running());

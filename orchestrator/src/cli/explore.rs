@@ -11,15 +11,17 @@ use clap::Args;
 
 use super::{
     Context,
-    run::{RUNS, new_dir, on_processes},
+    run::{RUNS, engine_parser, new_dir, repeat_command},
     signals::Signals,
 };
 use crate::{
-    console, explore,
+    console,
+    engines::sim,
+    explore,
     explore::{Bound, FailureGroup, Report, Scenario, Search, Trial},
     failure::Failure,
     rundir::RunDir,
-    scripts::runner::{EngineName, Outcome, repeat_command},
+    scripts::{engine::EngineKind, outcome::Outcome, runner},
     spec::Apps,
 };
 
@@ -29,8 +31,8 @@ pub struct Explore {
     #[arg(long, default_value = "1..1000", value_parser = parse_seeds)]
     seeds: RangeInclusive<u64>,
     /// What runs the nodes
-    #[arg(long, value_enum, default_value_t = EngineName::Sim)]
-    engine: EngineName,
+    #[arg(long, value_parser = engine_parser(), default_value = sim::KIND.name)]
+    engine: &'static EngineKind,
     /// Where the scripts of failures go
     #[arg(long, value_name = "DIR", default_value = RUNS)]
     out: PathBuf,
@@ -100,7 +102,8 @@ fn write_script(out: &Path, name: &str, text: &str) -> Result<PathBuf, Failure> 
 }
 
 /// The run directory is kept, and returned, unless the scenario passes.
-async fn try_on_processes(
+async fn try_on_engine(
+    kind: &'static EngineKind,
     scenario: &mut Scenario,
     out: &Path,
     signals: &mut Signals,
@@ -108,9 +111,10 @@ async fn try_on_processes(
 ) -> Result<(Trial, Option<RunDir>), Failure> {
     loop {
         let script = scenario.script(apps)?;
-        let mut outcome = Outcome::new(&script, EngineName::Process, String::new());
+        let mut outcome = Outcome::new(&script, kind, String::new());
         let dir = new_dir(out, &script.name)?;
-        let controller = on_processes(&script, &dir, &mut outcome, signals, apps, |_| {}).await?;
+        let engine = (kind.create)(&script.testnet, &dir, apps)?;
+        let controller = runner::run(&mut outcome, &script, engine, signals.next(), |_| {}).await?;
         let trial = Trial::new(&script, &outcome, &controller);
         if signals.have_come() || trial.finding.is_none() && trial.inconclusive_reason.is_none() {
             dir.discard()?;
@@ -135,7 +139,7 @@ async fn search(
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
     let jobs = explore.jobs.map_or(cores, usize::from);
     let mut threads =
-        (*engine == EngineName::Sim).then(|| Search::start(seeds.clone(), jobs, *bound, apps));
+        (**engine == sim::KIND).then(|| Search::start(seeds.clone(), jobs, *bound, apps));
     let (began, total) = (Instant::now(), seeds.end() - seeds.start() + 1);
     let mut progress =
         Progress { total, is_live: console::terminal_rows().is_some(), shown: began };
@@ -150,7 +154,7 @@ async fn search(
                 let start = Instant::now();
                 let (mut scenario, _) = explore::try_seed(seed, *bound, apps).await?;
                 simulating += start.elapsed();
-                let (trial, dir) = try_on_processes(&mut scenario, out, signals, apps).await?;
+                let (trial, dir) = try_on_engine(engine, &mut scenario, out, signals, apps).await?;
                 (scenario, trial, dir)
             }
         };
@@ -195,7 +199,7 @@ async fn write_failure_script(
         console::progress(format!("shrinking seed {seed}"));
         tokio::select! {
             (smaller, finding) = explore::shrink(scenario.clone(), finding, apps) => {
-                (scenario, found.message, engine) = (smaller, finding.message, EngineName::Sim);
+                (scenario, found.message, engine) = (smaller, finding.message, &sim::KIND);
             }
             () = signals.next() => {}
         }
@@ -209,7 +213,7 @@ async fn write_failure_script(
     Ok(())
 }
 
-pub(super) async fn run(explore: &Explore, context: &Context) -> super::Outcome {
+pub(super) async fn run(explore: &Explore, context: &Context) -> super::CommandResult {
     let (out, was_there) = (&explore.out, explore.out.exists());
     // Better to learn now that it cannot be used, than after the search.
     std::fs::create_dir_all(out)

@@ -6,15 +6,12 @@ use clap::Args;
 use reqwest::Method;
 use serde_json::{Map, Value, json};
 
-use super::{Context, Dir, Outcome};
+use super::{CommandResult, Context, Dir};
 use crate::{
-    engines::client::call,
+    engines::client::{Client, call},
     failure::{Failure, Verdict},
     rundir::RunDir,
-    scripts::{
-        steps,
-        steps::{KINDS, Step},
-    },
+    scripts::{steps, steps::KINDS},
     spec::input::{Document, normal_key, quote},
     web::Done,
 };
@@ -97,22 +94,25 @@ fn table(name: &str, words: &[String]) -> Result<Map<String, Value>, Failure> {
     Ok(table)
 }
 
-pub(super) async fn run(fault: &Fault, context: &mut Context) -> Outcome {
+pub(super) async fn run(fault: &Fault, context: &mut Context) -> CommandResult {
     let mut table = table(&fault.step, &fault.keys)?;
     context.json |= table.shift_remove("json").is_some();
     let dir = table
         .shift_remove("dir")
         .and_then(|dir| Some(RunDir(dir.as_str()?.into())))
         .unwrap_or_else(|| fault.dir.get());
-    let step = Step::read(&Document::from_json(table.into()).root())?;
-    let (url, client) = (dir.orchestrator()?, dir.client()?);
+    let step = steps::read(&Document::from_json(table.into()).root())?;
+    let (url, client) = (dir.orchestrator()?, Client::for_dir(&dir)?);
     // The step has a limit of its own.
     let request = client
         .authorized(Method::POST, &url, "/steps", &step.json)
         .timeout(Duration::from_secs(u32::MAX.into()));
     let done: Done = call(request).await?;
-    let id =
-        if step.action.proof().is_some() { format!(", as {}", done.id) } else { String::new() };
+    let id = if step.action.effect_criteria().is_some() {
+        format!(", as {}", done.id)
+    } else {
+        String::new()
+    };
     context.report(&done, format!("{step}: {}{id}", done.result));
     Ok(Verdict::Pass)
 }

@@ -4,7 +4,7 @@ use clap::{Args, Command, CommandFactory};
 use clap_complete::Shell;
 use serde_json::json;
 
-use super::{Cli, Context, Outcome};
+use super::{Cli, CommandResult, Context};
 use crate::failure::Verdict;
 
 /// For the commands that bring no examples of their own.
@@ -64,7 +64,10 @@ pub struct Completions {
     shell: Shell,
 }
 
-pub(super) fn completions(&Completions { shell }: &Completions, context: &Context) -> Outcome {
+pub(super) fn completions(
+    &Completions { shell }: &Completions,
+    context: &Context,
+) -> CommandResult {
     // The generator panics if it cannot write, so it is kept away from the pipe.
     let mut script: Vec<u8> = Vec::new();
     clap_complete::generate(shell, &mut command(), "amp-testnet", &mut script);

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 use serde_json::json;
 
-use super::{Context, Dir, Outcome};
+use super::{CommandResult, Context, Dir};
 use crate::{
     console,
     console::shell_word,
@@ -76,7 +76,7 @@ impl TestnetFlags {
     }
 }
 
-pub(super) fn run(testnet: &TestnetFlags, context: &Context) -> Outcome {
+pub(super) fn run(testnet: &TestnetFlags, context: &Context) -> CommandResult {
     let dir = testnet.dir.get();
     if dir.has_chain() && !testnet.fresh {
         return Err(Failure::input(format!(

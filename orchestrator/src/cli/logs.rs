@@ -12,7 +12,7 @@ use amp::types::NodeName;
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{Context, Dir, Outcome};
+use super::{CommandResult, Context, Dir};
 use crate::{
     console,
     failure::{Failure, Verdict},
@@ -66,7 +66,7 @@ impl Tail {
     }
 }
 
-pub(super) fn run(logs: &Logs, context: &Context) -> Outcome {
+pub(super) fn run(logs: &Logs, context: &Context) -> CommandResult {
     let (dir, mut tails) = (logs.dir.get(), Vec::<Tail>::new());
     let cluster = dir.cluster()?;
     logs.node.map(|node| cluster.node(node)).transpose()?;

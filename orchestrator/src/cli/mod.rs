@@ -4,6 +4,7 @@ mod audit;
 mod bench;
 mod bundled;
 mod check;
+mod dashboard_link;
 mod detach;
 mod down;
 mod explore;
@@ -124,13 +125,13 @@ impl Context {
     }
 }
 
-type Outcome = Result<Verdict, Failure>;
+type CommandResult = Result<Verdict, Failure>;
 
 pub fn main(apps: Apps) -> ExitCode {
     let Cli { command, json } =
         Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|it| it.exit());
     let mut context = Context { apps, json };
-    let block_on = |command: std::pin::Pin<Box<dyn Future<Output = Outcome> + '_>>| {
+    let block_on = |command: std::pin::Pin<Box<dyn Future<Output = CommandResult> + '_>>| {
         actix_web::rt::System::new().block_on(command)
     };
     let outcome = match command {

@@ -6,7 +6,7 @@ use amp_nodes::{home::Home, process, process::NodeError};
 use clap::{Args, ValueEnum};
 use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
-use super::{Context, Outcome};
+use super::{CommandResult, Context};
 use crate::failure::{Failure, Verdict};
 
 /// Malachite's core narrates every step at `info`, and warns of routine things.
@@ -33,7 +33,7 @@ enum LogFormat {
     Json,
 }
 
-pub(super) fn run(node: &Node, context: &Context) -> Outcome {
+pub(super) fn run(node: &Node, context: &Context) -> CommandResult {
     let has_colour = std::io::stderr().is_terminal()
         && std::env::var_os("NO_COLOR").is_none_or(|it| it.is_empty());
     let layer =

@@ -7,12 +7,13 @@ use serde_json::json;
 
 use super::{Context, Dir};
 use crate::{
+    audit,
     audit::AuditInput,
     console,
     failure::Failure,
     rundir,
     rundir::RunDir,
-    scripts::{runner::Outcome, script::Script},
+    scripts::{outcome::Outcome, script::Script},
     spec::Apps,
     web::report::Report,
 };
@@ -35,12 +36,12 @@ fn write(path: &Path, report: &Report) -> Result<(), Failure> {
         .map_err(|cause| Failure::no_verdict(format!("cannot write {}: {cause}", path.display())))
 }
 
-pub(super) fn run(flags: &Flags, context: &Context) -> super::Outcome {
+pub(super) fn run(flags: &Flags, context: &Context) -> super::CommandResult {
     let dir = flags.dir.get();
     let (input, testnet, journal) =
         (AuditInput::open(&dir, &context.apps)?, dir.testnet()?, dir.journal()?);
     let (audit, path) =
-        (input.audit(), flags.out.clone().unwrap_or_else(|| dir.join(rundir::REPORT)));
+        (audit::run(&input), flags.out.clone().unwrap_or_else(|| dir.join(rundir::REPORT)));
     // Only the last part, so that a report which is passed around does not carry a whole path.
     let name = dir.0.file_name().map_or("testnet".into(), |name| name.to_string_lossy());
     let (input, testnet, journal) = (Some(&input), &testnet, &journal);

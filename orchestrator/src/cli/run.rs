@@ -1,26 +1,23 @@
-//! `run`.
+//! `run`, and what it shares with `explore`: the choice of an engine, and where runs are kept.
 
 use std::{
     path::{Path, PathBuf},
     time::Instant,
 };
 
-use clap::Args;
+use clap::{
+    Args,
+    builder::{PossibleValue, PossibleValuesParser, TypedValueParser},
+};
 use serde_json::json;
 
-use super::{Context, audit, signals::Signals};
+use super::{Context, signals::Signals};
 use crate::{
     console,
-    engines::process::{Deployment, ProcessEngine},
+    engines::{ENGINES, process},
     failure::{Failure, Verdict},
     rundir::RunDir,
-    scripts::{
-        controller::Controller,
-        junit,
-        runner::{EngineName, Outcome, repeat_command},
-        script::Script,
-    },
-    spec::Apps,
+    scripts::{engine::EngineKind, junit, outcome::Outcome, runner, script::Script},
 };
 
 /// Where scripts run if no directory is given.
@@ -41,8 +38,21 @@ pub struct Run {
     #[arg(long)]
     seed: Option<u64>,
     /// What runs the nodes
-    #[arg(long, value_enum, default_value_t = EngineName::Process)]
-    engine: EngineName,
+    #[arg(long, value_parser = engine_parser(), default_value = process::KIND.name)]
+    engine: &'static EngineKind,
+}
+
+/// Reads the name of an engine.
+pub(super) fn engine_parser() -> impl TypedValueParser<Value = &'static EngineKind> {
+    let names = ENGINES.iter().map(|kind| PossibleValue::new(kind.name).help(kind.about));
+    PossibleValuesParser::new(names)
+        .try_map(|name| ENGINES.iter().find(|kind| kind.name == name).ok_or("no such engine"))
+}
+
+/// The command that runs the script at `path` again.
+pub(super) fn repeat_command(path: &Path, seed: u64, engine: &EngineKind) -> String {
+    let command = format!("amp-testnet run {} --seed {seed}", console::shell_word(path));
+    if *engine == process::KIND { command } else { format!("{command} --engine {}", engine.name) }
 }
 
 /// Makes a directory of its own for a run, so that no earlier run is written over.
@@ -69,26 +79,7 @@ pub(super) fn new_dir(parent: &Path, name: &str) -> Result<RunDir, Failure> {
     }
 }
 
-fn log(text: &str) {
-    console::progress(text);
-}
-
-pub(super) async fn on_processes(
-    script: &Script,
-    dir: &RunDir,
-    outcome: &mut Outcome,
-    signals: &mut Signals,
-    apps: &Apps,
-    log: fn(&str),
-) -> Result<Controller, Failure> {
-    let deployment = Deployment::prepare(dir, false, |_| Ok(script.testnet.clone()))?;
-    let controller =
-        outcome.conduct(script, ProcessEngine::new(deployment, apps)?, signals.next(), log).await?;
-    outcome.judge(script, controller.effects.report(), audit::conduct(dir, apps).await?);
-    Ok(controller)
-}
-
-pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
+pub(super) async fn run(run: &Run, context: &Context) -> super::CommandResult {
     let loaded: Vec<Result<Script, _>> =
         run.scripts.iter().map(|path| Script::load(path, run.seed, &context.apps)).collect();
     let problems: Vec<String> =
@@ -119,15 +110,12 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::Outcome {
             text => format!("running {}: {}", script.name, text.replace('\n', " ")),
         });
         let dir = new_dir(run.dir.as_deref().unwrap_or(Path::new(RUNS)), &script.name)?;
-        let ran = match run.engine {
-            EngineName::Process => {
-                on_processes(script, &dir, &mut outcome, &mut signals, &context.apps, log).await
-            }
-            EngineName::Sim => {
-                outcome.simulate(script, Some(&dir), &context.apps, signals.next(), log).await
-            }
+        let ran = async {
+            let engine = (run.engine.create)(&script.testnet, &dir, &context.apps)?;
+            let log = |text: &str| console::progress(text);
+            runner::run(&mut outcome, script, engine, signals.next(), log).await
         };
-        if let Err(failure) = ran {
+        if let Err(failure) = ran.await {
             outcome.worsen_verdict(Verdict::Inconclusive, failure);
         }
         outcome.seconds = began.elapsed().as_secs_f64();

@@ -1,13 +1,14 @@
 //! `status`.
 
-use super::{Context, Outcome};
+use super::{CommandResult, Context};
 use crate::{
-    failure::Verdict, rundir::RunDir, scripts::controller::Snapshot, web::overview::Overview,
+    engines::client::Client, failure::Verdict, rundir::RunDir, scripts::controller::Snapshot,
+    web::overview::Overview,
 };
 
-pub(super) async fn run(dir: &RunDir, context: &Context) -> Outcome {
+pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
     dir.cluster()?;
-    let client = dir.client()?;
+    let client = Client::for_dir(dir)?;
     // Only the orchestrator knows why a node is silent.
     let known = match dir.orchestrator() {
         Ok(url) => client.get(&url, "/status").await.ok(),

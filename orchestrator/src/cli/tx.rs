@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use reqwest::{Method, StatusCode};
 use serde_json::{Value, json};
 
-use super::{Context, Dir, Outcome};
+use super::{CommandResult, Context, Dir};
 use crate::{
     engines::client::{CallError, Client, call},
     failure::{Failure, Verdict},
@@ -56,11 +56,11 @@ enum Kind {
     },
 }
 
-pub(super) async fn run(tx: &Tx, context: &Context) -> Outcome {
+pub(super) async fn run(tx: &Tx, context: &Context) -> CommandResult {
     let timeout: Duration =
         Document::from_json(json!({"timeout": tx.timeout})).root().required("timeout")?;
     let dir = tx.dir.get();
-    let (cluster, client) = (dir.cluster()?, dir.client()?);
+    let (cluster, client) = (dir.cluster()?, Client::for_dir(&dir)?);
     let running = |node: &&NodeEntry| !node.name.is_validator() && dir.home(node.name).is_running();
     let proposer = match tx.via {
         Some(name) if name.is_validator() => {

@@ -1,20 +1,22 @@
 //! `up`: runs a testnet until it is told to stop, and then audits it.
 
-use std::{
-    io::{ErrorKind, IsTerminal},
-    time::Duration,
-};
+use std::{io::ErrorKind, time::Duration};
 
 use amp::types::NodeName;
 use clap::Args;
 use serde_json::json;
 use tokio::sync::{mpsc, watch};
 
-use super::{Context, Outcome, audit, detach, init::TestnetFlags, signals::Signals};
+use super::{
+    CommandResult, Context, audit, dashboard_link, detach, init::TestnetFlags, signals::Signals,
+};
 use crate::{
     audit::JournalSummary,
     console,
-    engines::process::{Deployment, ProcessEngine},
+    engines::{
+        client::Client,
+        process::{Deployment, ProcessEngine},
+    },
     failure::Failure,
     rundir,
     rundir::{RunDir, journal},
@@ -24,7 +26,7 @@ use crate::{
     },
     spec::{input::Document, load::Load},
     web,
-    web::{Done, Request, overview::Overview},
+    web::{Done, StepRequest, overview::Overview},
 };
 
 #[derive(Args)]
@@ -42,7 +44,7 @@ pub struct Up {
     detach: bool,
 }
 
-pub(super) async fn run(up: &Up, context: &Context) -> Outcome {
+pub(super) async fn run(up: &Up, context: &Context) -> CommandResult {
     match (up.detach, detach::is_detached()) {
         (true, false) => detach::launch(&up.testnet.dir.get(), context).await,
         (true, true) => {
@@ -70,7 +72,7 @@ fn model(deployment: &Deployment, load: Load) -> Result<ClusterModel, Failure> {
     Ok(model)
 }
 
-async fn orchestrate(up: &Up, context: &Context) -> Outcome {
+async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     let flags = Document::from_json(json!({"rate": up.load, "duration": up.duration}));
     let (load, duration) =
         (Load::LIGHT.read(&flags.root())?, flags.root().optional::<Duration>("duration")?);
@@ -99,7 +101,7 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
     let (publisher, snapshots) = watch::channel(Snapshot::default());
     let ((steps, mut requests), (down, mut downs)) =
         (mpsc::channel(web::QUEUED_STEPS), mpsc::channel(1));
-    let api = web::Api {
+    let state = web::ServerState {
         dir: dir.clone(),
         apps: context.apps.clone(),
         load,
@@ -107,8 +109,11 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
         snapshots: snapshots.clone(),
         steps,
         down,
+        client: Client::new(deployment.token.clone())?,
+        chain: Default::default(),
+        transaction_search: Default::default(),
     };
-    actix_web::rt::spawn(web::serve(&url, api)?);
+    actix_web::rt::spawn(web::serve(&url, state)?);
     let mut controller =
         Controller::new(Box::new(ProcessEngine::new(deployment, &context.apps)?), model, |text| {
             console::progress(text)
@@ -131,7 +136,7 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
         "the orchestrator is at {url}; Ctrl-C or {} stops the testnet",
         dir.command("down")
     ));
-    announce_dashboard(&dir, &url)?;
+    dashboard_link::announce(&dir, &url)?;
     let served = tokio::select! {
         failure = serve(&mut controller, &mut requests) => Err(failure),
         () = show(&dir, snapshots), if !up.detach => Ok(()),
@@ -162,19 +167,8 @@ async fn orchestrate(up: &Up, context: &Context) -> Outcome {
     }
 }
 
-/// The link carries the token only to a terminal, so that no log of ours or of a CI job holds it.
-pub(super) fn announce_dashboard(dir: &RunDir, url: &str) -> Result<(), Failure> {
-    console::progress(if std::io::stderr().is_terminal() {
-        format!("dashboard: {url}/#token={}", dir.token()?)
-    } else {
-        let token = dir.join(amp_nodes::home::TOKEN);
-        format!("dashboard: {url}/ (its controls need the token in {})", token.display())
-    });
-    Ok(())
-}
-
 /// Watches the cluster, and performs the steps that come over HTTP. It returns only if it cannot.
-async fn serve(controller: &mut Controller, requests: &mut mpsc::Receiver<Request>) -> Failure {
+async fn serve(controller: &mut Controller, requests: &mut mpsc::Receiver<StepRequest>) -> Failure {
     loop {
         let request = tokio::time::timeout(controller.poll_interval() * 10, requests.recv()).await;
         if let Err(failure) = controller.poll().await {

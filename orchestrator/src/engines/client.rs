@@ -1,4 +1,4 @@
-//! Calls to nodes and to a running orchestrator.
+//! HTTP calls to nodes and to a running orchestrator.
 
 use std::time::Duration;
 
@@ -7,7 +7,10 @@ use amp_nodes::{http::ErrorBody, node::Status};
 use reqwest::{Method, RequestBuilder, StatusCode};
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{failure::Failure, rundir::NodeEntry};
+use crate::{
+    failure::Failure,
+    rundir::{NodeEntry, RunDir},
+};
 
 /// A busy machine can keep a healthy node from answering for a long while.
 const CALL_TIME: Duration = Duration::from_secs(30);
@@ -57,6 +60,11 @@ impl Client {
             .build()
             .map_err(Failure::no_verdict)?;
         Ok(Self { http, token })
+    }
+
+    /// A client with the token of the testnet in `dir`.
+    pub fn for_dir(dir: &RunDir) -> Result<Self, Failure> {
+        Self::new(dir.token()?)
     }
 
     pub fn request(&self, method: Method, base: &str, path: &str) -> RequestBuilder {

@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::{
     audit::Audit,
     failure::Verdict,
-    scripts::{controller::Controller, runner::Outcome, script::Script},
+    scripts::{controller::Controller, outcome::Outcome, script::Script},
 };
 
 type Count = fn(&Run) -> u64;

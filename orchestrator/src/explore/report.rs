@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fmt, path::PathBuf};
 use serde::Serialize;
 
 use super::{Bound, Trial, coverage::MARKS};
-use crate::{console, failure::Verdict, scripts::runner::EngineName};
+use crate::{console, failure::Verdict, scripts::engine::EngineKind};
 
 /// Seeds that are listed, of those that failed in one way and of those without a verdict.
 const LISTED: usize = 20;
@@ -13,7 +13,7 @@ const LISTED: usize = 20;
 #[derive(Serialize)]
 pub struct Report {
     pub verdict: Verdict,
-    pub engine: EngineName,
+    pub engine: &'static EngineKind,
     pub bound: Bound,
     pub scenarios: u64,
     pub failures: u64,
@@ -61,7 +61,7 @@ pub struct InconclusiveSeed {
 }
 
 impl Report {
-    pub fn new(engine: EngineName, bound: Bound) -> Self {
+    pub fn new(engine: &'static EngineKind, bound: Bound) -> Self {
         Self {
             verdict: Verdict::Inconclusive,
             engine,

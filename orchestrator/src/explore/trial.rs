@@ -10,12 +10,9 @@ use super::{
     generator::{is_within_fault_budget, recovery},
 };
 use crate::{
+    engines::{sim, sim::Simulator},
     failure::{Failure, Verdict},
-    scripts::{
-        controller::Controller,
-        runner::{EngineName, Outcome},
-        script::Script,
-    },
+    scripts::{controller::Controller, outcome::Outcome, runner, script::Script},
     spec::Apps,
 };
 
@@ -41,9 +38,10 @@ pub struct Trial {
 impl Trial {
     pub async fn simulate(scenario: &Scenario, apps: &Apps) -> Result<Self, Failure> {
         let script = scenario.script(apps)?;
-        let mut outcome = Outcome::new(&script, EngineName::Sim, String::new());
+        let mut outcome = Outcome::new(&script, &sim::KIND, String::new());
+        let engine = Box::new(Simulator::new(&script.testnet, apps, None)?);
         let controller =
-            outcome.simulate(&script, None, apps, std::future::pending(), |_| {}).await?;
+            runner::run(&mut outcome, &script, engine, std::future::pending(), |_| {}).await?;
         Ok(Self::new(&script, &outcome, &controller))
     }
 

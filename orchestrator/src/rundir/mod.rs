@@ -21,7 +21,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     console::shell_word,
-    engines::client::Client,
     failure::Failure,
     spec::{testnet, testnet::Testnet},
 };
@@ -175,10 +174,6 @@ impl RunDir {
 
     pub fn write_token(&self, token: &str) -> Result<(), FileError> {
         home::replace(&self.join(home::TOKEN), token.as_bytes(), Access::Owner)
-    }
-
-    pub fn client(&self) -> Result<Client, Failure> {
-        Client::new(self.token()?)
     }
 
     pub fn has_orchestrator(&self) -> bool {

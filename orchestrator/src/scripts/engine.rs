@@ -1,4 +1,7 @@
 //! What a controller needs of whatever runs the nodes.
+//!
+//! Nodes are known here by name alone. No call takes or gives a process id, an address or a path,
+//! and each that reaches a node is asynchronous and may fail, so the nodes may be anywhere.
 
 use std::time::Duration;
 
@@ -14,7 +17,39 @@ use amp_nodes::{
 };
 use async_trait::async_trait;
 
-use crate::{failure::Failure, rundir::journal::Entry, spec::load::Target};
+use crate::{
+    audit::AuditInput,
+    failure::Failure,
+    rundir::{RunDir, journal::Entry},
+    spec::{Apps, load::Target, testnet::Testnet},
+};
+
+/// An engine's entry in the list of those that `--engine` may name.
+#[derive(Debug)]
+pub struct EngineKind {
+    pub name: &'static str,
+    /// One line for `--help`.
+    pub about: &'static str,
+    /// Whether its time is not the wall clock's.
+    pub has_virtual_clock: bool,
+    pub create: CreateEngine,
+}
+
+/// Prepares a new chain, and starts no node yet. By the end of [`Engine::collect_logs`], the
+/// directory holds the run's journal and logs, wherever the nodes kept them.
+type CreateEngine = fn(&Testnet, &RunDir, &Apps) -> Result<Box<dyn Engine>, Failure>;
+
+impl PartialEq for EngineKind {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+    }
+}
+
+impl serde::Serialize for EngineKind {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name)
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NodeCommand {
@@ -43,6 +78,7 @@ pub struct Accusation {
 
 #[async_trait(?Send)]
 pub trait Engine {
+    /// The clock of the journal and of every wait.
     fn now(&self) -> Time;
 
     /// Lets the cluster run.
@@ -51,13 +87,15 @@ pub trait Engine {
     /// Adds to the journal.
     fn record(&mut self, entry: Entry) -> Result<(), Failure>;
 
-    fn key(&mut self, name: NodeName) -> Result<PublicKey, Failure>;
+    /// The key of a node, which need not have run yet.
+    async fn public_key(&mut self, name: NodeName) -> Result<PublicKey, Failure>;
 
     /// Starts nodes, each with its faults in force from the first moment. A twin or a guest that
     /// has never run gets an empty store.
-    fn start(&mut self, nodes: &[(NodeName, Faults)], tuning: &Tuning) -> Result<(), Failure>;
+    async fn start(&mut self, nodes: &[(NodeName, Faults)], tuning: &Tuning)
+    -> Result<(), Failure>;
 
-    /// An order that ends the node shows in [`Engine::exits`] once it has.
+    /// A command that ends the node shows in [`Engine::exits`] once it has.
     async fn command(&mut self, name: NodeName, command: NodeCommand) -> Result<(), Failure>;
 
     /// Replaces running nodes' faults. Each answers with the final counts of its old ones.
@@ -72,10 +110,15 @@ pub trait Engine {
     /// The nodes that have ended since the last call.
     async fn exits(&mut self) -> Result<Vec<(NodeName, Exit)>, Failure>;
 
+    /// The evidence that a validator holds; none if it does not answer.
     async fn accusations(&mut self, validator: NodeName) -> Vec<Accusation>;
 
+    /// Replaces the load that the engine sends to the proposers.
     fn set_load(&mut self, target: Target);
 
     /// Ends every node.
     async fn shut_down(&mut self) -> Result<(), Failure>;
+
+    /// The journal and every node's logs, once the nodes have been shut down.
+    async fn collect_logs(&mut self) -> Result<AuditInput, Failure>;
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
-use super::runner::Outcome;
+use super::outcome::Outcome;
 use crate::failure::{Failure, Verdict};
 
 /// With no verdict, the case is skipped.

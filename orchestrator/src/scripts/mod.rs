@@ -6,6 +6,7 @@ pub mod engine;
 pub mod junit;
 pub mod liveness;
 pub mod model;
+pub mod outcome;
 pub mod runner;
 pub mod script;
 pub mod steps;

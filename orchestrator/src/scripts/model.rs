@@ -58,11 +58,14 @@ pub struct ClusterModel {
 }
 
 /// Why a step cannot be taken, and the key to blame.
-pub struct PlanError(pub &'static str, pub Problem);
+pub struct PlanError {
+    pub key: &'static str,
+    pub problem: Problem,
+}
 
 impl PlanError {
     pub fn new(key: &'static str, message: impl ToString) -> Self {
-        Self(key, Problem::new(message))
+        Self { key, problem: Problem::new(message) }
     }
 }
 
@@ -89,7 +92,7 @@ impl ClusterModel {
             let problem = self.testnet.no_such_node(name);
             let has_grown = self.nodes.len() > self.testnet.nodes().len();
             let all = format!("this testnet has {}", crate::console::list(self.nodes.keys()));
-            PlanError(key, if has_grown { problem.hint(all) } else { problem })
+            PlanError { key, problem: if has_grown { problem.hint(all) } else { problem } }
         })
     }
 

@@ -2,10 +2,7 @@
 
 use std::path::Path;
 
-use super::{
-    model::ClusterModel,
-    steps::{MOST_STEPS, Step},
-};
+use super::{controller::Step, model::ClusterModel, steps, steps::MOST_STEPS};
 use crate::{
     audit,
     spec::{
@@ -87,10 +84,10 @@ impl Script {
         let (mut model, mut steps) = (ClusterModel::new(testnet.clone(), load), Vec::<Step>::new());
         let mut outage: Option<String> = None;
         for (table, number) in tables.iter().zip(1..) {
-            let step = Step::read(table)?;
+            let step = steps::read(table)?;
             step.action
                 .plan(&mut model, &step.id(number))
-                .map_err(|it| table.blame(it.0).locate(it.1))?;
+                .map_err(|it| table.blame(it.key).locate(it.problem))?;
             outage = outage.or_else(|| {
                 Some(format!(
                     "step {number} exceeds the fault budget for liveness: {}",

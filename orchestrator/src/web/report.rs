@@ -21,7 +21,7 @@ use crate::{
     console::list,
     failure::Verdict,
     rundir::journal::Entry,
-    scripts::runner::{EngineName, Outcome},
+    scripts::outcome::Outcome,
     spec::testnet::Testnet,
 };
 
@@ -142,7 +142,7 @@ impl Report<'_> {
                     p { (outcome.description) }
                     @for reason in &outcome.reasons { p { b { "Reason: " } (reason) } }
                     @for warning in &outcome.warnings { p { "Warning: " (warning) } }
-                    @if matches!(outcome.engine, EngineName::Sim) { p { "This run was simulated, so its times are virtual." } }
+                    @if outcome.engine.has_virtual_clock { p { "This run was simulated, so its times are virtual." } }
                     p.note { "Repeat with " code { (outcome.repeat) } }
                 } @else if let Some(audit) = self.audit {
                     p { "This is the verdict of the audit of " (plural(audit.heights, "height")) "." }

@@ -9,9 +9,20 @@ use amp::{
 };
 use amp_nodes::store::{EVIDENCE, Log, StoreError};
 
-use crate::audit::{Property, Violation, checks, proposers, reader::ChainReader, report::Tally};
+use crate::audit::{
+    property::{Property, PropertyKind},
+    proposers,
+    reader::ChainReader,
+    report::{Tally, Violation},
+};
 
-pub struct Accountability;
+pub const KIND: PropertyKind = PropertyKind {
+    name: "accountability",
+    needs_fault_budget: false,
+    create: || Box::new(Accountability),
+};
+
+struct Accountability;
 
 fn is_proof(evidence: &Evidence, reader: &ChainReader) -> bool {
     let step = |vote: &Vote| (vote.height, vote.round, vote.kind, vote.validator);
@@ -20,22 +31,22 @@ fn is_proof(evidence: &Evidence, reader: &ChainReader) -> bool {
         Evidence::Proposals(both @ [a, b]) => {
             position(a) == position(b)
                 && **a != **b
-                && both.iter().all(|it| reader.is_signed_by(a.assembler, it))
+                && both.iter().all(|it| reader.checker.is_signed_by(a.assembler, it))
         }
         Evidence::Votes(both @ [a, b]) => {
             step(a) == step(b)
                 && a.value != b.value
-                && both.iter().all(|it| reader.is_signed_by(a.validator, it))
+                && both.iter().all(|it| reader.checker.is_signed_by(a.validator, it))
         }
         Evidence::Extensions(both @ [a, b]) => {
             a.vote == b.vote
                 && a.ids != b.ids
-                && both.iter().all(|it| checks::extension(it, reader).is_ok())
+                && both.iter().all(|it| reader.checker.extension(it).is_ok())
         }
         Evidence::Payloads(both @ [a, b]) => {
             (a.key, a.sequence) == (b.key, b.sequence)
                 && **a != **b
-                && both.iter().all(|it| checks::header(it, reader).is_ok())
+                && both.iter().all(|it| reader.checker.header(it).is_ok())
         }
     }
 }
@@ -43,7 +54,7 @@ fn is_proof(evidence: &Evidence, reader: &ChainReader) -> bool {
 /// The key of an accused guest. Its number is its own choice, so only the key says who it is.
 fn guest_key(evidence: &Evidence, reader: &ChainReader) -> Option<PublicKey> {
     match evidence {
-        Evidence::Payloads([first, _]) if !checks::is_listed(first.proposer, reader) => {
+        Evidence::Payloads([first, _]) if !reader.checker.is_listed(first.proposer) => {
             Some(first.key)
         }
         _ => None,

@@ -8,15 +8,21 @@ use amp_nodes::store::StoreError;
 
 use crate::{
     audit::{
-        Property, Violation,
+        property::{Property, PropertyKind},
         reader::{BlockVersion, ChainReader, HeightRecords},
-        report::Tally,
+        report::{Tally, Violation},
     },
     console::list,
 };
 
+pub const KIND: PropertyKind = PropertyKind {
+    name: "agreement",
+    needs_fault_budget: true,
+    create: || Box::<Agreement>::default(),
+};
+
 #[derive(Default)]
-pub struct Agreement {
+struct Agreement {
     parent: Option<Hash>,
 }
 

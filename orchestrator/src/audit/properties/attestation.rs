@@ -23,17 +23,23 @@ use amp_nodes::store::{
 };
 
 use crate::audit::{
-    Property, Violation,
     chain::OrderKey,
     checks, incarnations,
     incarnations::Incarnation,
     index::{Table, key_at},
     pending::Pending,
-    reader::{ChainReader, HeightRecords, validator_logs::ValidatorLogs},
-    report::Tally,
+    property::{Property, PropertyKind},
+    reader::{ChainReader, HeightRecords, ValidatorLogs},
+    report::{Tally, Violation},
 };
 
-pub struct Attestation;
+pub const KIND: PropertyKind = PropertyKind {
+    name: "attestation",
+    needs_fault_budget: false,
+    create: || Box::new(Attestation),
+};
+
+struct Attestation;
 
 /// A precommit for a value, and when it was signed.
 struct Precommit<'a> {
@@ -61,11 +67,11 @@ struct Replay<'a> {
 impl Precommit<'_> {
     /// Whether the chain before this height, or the voted value, orders `slot`.
     fn follows(&self, slot: OrderKey, reader: &ChainReader) -> Result<bool, StoreError> {
-        if reader.recall(Table::Value, self.value.as_bytes())? == Some(self.height) {
-            return slot.is_ordered_by(self.height, reader);
+        if reader.index.get(Table::Value, self.value.as_bytes())? == Some(self.height) {
+            return slot.is_ordered_by(self.height, &reader.index);
         }
-        Ok(slot.is_ordered_by(self.height - 1, reader)?
-            || reader.recall(Table::OrderedBy, &slot.key_in(self.value))?.is_some())
+        Ok(slot.is_ordered_by(self.height - 1, &reader.index)?
+            || reader.index.get(Table::OrderedBy, &slot.key_in(self.value))?.is_some())
     }
 
     /// Of `ids`, those that Algorithm 1 attests, ascending.
@@ -76,7 +82,7 @@ impl Precommit<'_> {
     ) -> Result<Vec<PayloadId>, StoreError> {
         let mut rest: Vec<PayloadId> = Vec::new();
         for id in ids {
-            if !self.follows(OrderKey::of(&id, reader), reader)? {
+            if !self.follows(OrderKey::of(&id, &reader.input.genesis), reader)? {
                 rest.push(id);
             }
         }
@@ -164,11 +170,13 @@ impl Replay<'_> {
     fn loose_flaw(&self, precommit: &Precommit) -> Result<Option<Flaw>, StoreError> {
         for id in precommit.ids {
             let key = key_at(self.place, id);
-            let why = if self.reader.recall(Table::Pending, &key)?.is_none() {
+            let why = if self.reader.index.get(Table::Pending, &key)?.is_none() {
                 "it never had it pending"
-            } else if self.reader.recall(Table::Held, &key)?.is_none() {
+            } else if self.reader.index.get(Table::Held, &key)?.is_none() {
                 "it does not hold it"
-            } else if precommit.follows(OrderKey::of(id, self.reader), self.reader)? {
+            } else if precommit
+                .follows(OrderKey::of(id, &self.reader.input.genesis), self.reader)?
+            {
                 "it is ordered by then"
             } else {
                 continue;
@@ -257,7 +265,7 @@ impl Replay<'_> {
         } else {
             let mut flaw = self.loose_flaw(&precommit)?;
             // What a value orders is unknown if it is in no log any more.
-            if reader.recall(Table::Value, value.as_bytes())?.is_some() && flaw.is_none() {
+            if reader.index.get(Table::Value, value.as_bytes())?.is_some() && flaw.is_none() {
                 tally.checked += 1;
                 flaw = self.exact_flaw(&precommit)?;
             }
@@ -268,7 +276,7 @@ impl Replay<'_> {
             flaw.filter(|_| is_certain || !self.may_lack_records(incarnation))
         };
         // A forged record is reported under `acceptance`.
-        if let Some((id, verb, why)) = flaw.filter(|_| checks::message(message, reader).is_ok()) {
+        if let Some((id, verb, why)) = flaw.filter(|_| reader.checker.message(message).is_ok()) {
             let (what, payload) = (checks::describe(message), reader.describe(&id));
             let message = format!("{what} {verb} {payload}, though {why}");
             tally.violated(Violation::new(height, &[node], message).about(id));
@@ -314,9 +322,13 @@ impl Property for Attestation {
             return Ok(());
         }
         for (id, value) in records.values().into_iter().filter(|(id, _)| others.contains(id)) {
-            reader.note_first(Table::Value, id.as_bytes(), 0)?;
-            for payload in reader.chain.next_sequences.clone().order(value, reader) {
-                reader.note(Table::OrderedBy, &OrderKey::of(&payload, reader).key_in(id), 1)?;
+            reader.index.set_if_absent(Table::Value, id.as_bytes(), 0)?;
+            for payload in reader.chain.next_sequences.clone().order(value, &reader.checker) {
+                reader.index.set(
+                    Table::OrderedBy,
+                    &OrderKey::of(&payload, &reader.input.genesis).key_in(id),
+                    1,
+                )?;
             }
         }
         Ok(())

@@ -19,16 +19,22 @@ use amp_nodes::store::StoreError;
 
 use crate::{
     audit::{
-        Property, Violation,
         index::{Table, key_of},
+        property::{Property, PropertyKind},
         reader::{BlockVersion, ChainReader, HeightRecords},
-        report::Tally,
+        report::{Tally, Violation},
     },
     console::list,
 };
 
+pub const KIND: PropertyKind = PropertyKind {
+    name: "bounded-inclusion",
+    needs_fault_budget: true,
+    create: || Box::<BoundedInclusion>::default(),
+};
+
 #[derive(Default)]
-pub struct BoundedInclusion {
+struct BoundedInclusion {
     open: BTreeMap<PayloadId, InclusionDeadline>,
     /// Broken promises, held back until the end so that they can say when the payload did come.
     broken: Vec<(PayloadId, InclusionDeadline)>,
@@ -103,7 +109,10 @@ impl BoundedInclusion {
         for (id, mut deadline) in std::mem::take(&mut self.open) {
             deadline.assembler = deadline.assembler.or(assembler);
             let is_aged = || {
-                reader.recall(Table::Aged, &key_of(&(id, deadline.attested))).map(|it| it.is_some())
+                reader
+                    .index
+                    .get(Table::Aged, &key_of(&(id, deadline.attested)))
+                    .map(|it| it.is_some())
             };
             if chains.block.payloads.contains(&id) {
                 tally.checked += 1;

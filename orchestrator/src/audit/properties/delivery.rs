@@ -13,14 +13,20 @@ use amp::{
 use amp_nodes::store::{Disk, Log, PROPOSER, StoreError};
 
 use crate::audit::{
-    Property, Violation,
     index::Table,
+    property::{Property, PropertyKind},
     reader::{ChainReader, HeightRecords},
-    report::Tally,
+    report::{Tally, Violation},
+};
+
+pub const KIND: PropertyKind = PropertyKind {
+    name: "delivery",
+    needs_fault_budget: true,
+    create: || Box::<Delivery>::default(),
 };
 
 #[derive(Default)]
-pub struct Delivery {
+struct Delivery {
     /// The transactions that had to be finalized, and were finalized outside their lifetime.
     unrun: u64,
 }
@@ -46,7 +52,7 @@ fn check(
                     (Some(_), Some(payload))
                         if payload.body == Transaction::join_all(&transactions) =>
                     {
-                        unrun += reader.recall(Table::Unrun, id.as_bytes())?.unwrap_or(0);
+                        unrun += reader.index.get(Table::Unrun, id.as_bytes())?.unwrap_or(0);
                         continue;
                     }
                     (Some(_), _) => "was finalized with other transactions than those",
@@ -111,7 +117,7 @@ impl Property for Delivery {
         unrun
             .into_iter()
             .filter_map(|(place, count)| Some((block.payloads.get(place)?, count)))
-            .try_for_each(|(id, count)| reader.note(Table::Unrun, id.as_bytes(), count))
+            .try_for_each(|(id, count)| reader.index.set(Table::Unrun, id.as_bytes(), count))
     }
 
     fn finish(&mut self, reader: &ChainReader, tally: &mut Tally) -> Result<(), StoreError> {

@@ -13,15 +13,22 @@ use amp_nodes::store::StoreError;
 
 use crate::{
     audit::{
-        Property, Violation, checks, ledger,
+        checks, ledger,
+        property::{Property, PropertyKind},
         reader::{BlockVersion, ChainReader, HeightRecords},
-        report::Tally,
+        report::{Tally, Violation},
     },
     console::list,
 };
 
+pub const KIND: PropertyKind = PropertyKind {
+    name: "execution",
+    needs_fault_budget: false,
+    create: || Box::<Execution>::default(),
+};
+
 #[derive(Default)]
-pub struct Execution {
+struct Execution {
     replay: Option<Replay>,
     /// After one difference every later state differs, so the replay ends there.
     has_stopped: bool,
@@ -97,7 +104,7 @@ impl Property for Execution {
         tally.no_cases_reason.get_or_insert_with(|| "no transaction ran".into());
         for version in &records.blocks {
             for wrong in version.wrong_statuses.iter().filter(|it| it.receipt.status.ran()) {
-                tally.violated(wrong.violation(version, reader));
+                tally.violated(wrong.violation(version, |id| reader.describe(id)));
             }
         }
         let Some(chains) = records.blocks.first().filter(|_| !self.has_stopped) else {

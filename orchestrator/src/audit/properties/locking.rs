@@ -16,15 +16,18 @@ use amp::{
 use amp_nodes::store::{Log, SIGNED, StoreError, log};
 
 use crate::audit::{
-    Property, Violation,
     chain::OrderKey,
     checks,
     index::{Table, key_at},
+    property::{Property, PropertyKind},
     reader::{ChainReader, HeightRecords},
-    report::Tally,
+    report::{Tally, Violation},
 };
 
-pub struct Locking;
+pub const KIND: PropertyKind =
+    PropertyKind { name: "locking", needs_fault_budget: false, create: || Box::new(Locking) };
+
+struct Locking;
 
 /// The round and the value of a validator's last precommit for a value.
 type Lock = Option<(Round, ValueId)>;
@@ -90,7 +93,7 @@ impl KnownMessages {
 
     fn has_polka(&self, round: Round, value: ValueId, reader: &ChainReader) -> bool {
         let voters = self.prevotes.get(&(round, value)).into_iter().flatten();
-        reader.is_quorum(reader.power(voters.chain(&self.unknown).copied()))
+        reader.checker.is_quorum(reader.checker.power(voters.chain(&self.unknown).copied()))
     }
 
     /// Lines 14 to 19 of the algorithm.
@@ -121,7 +124,7 @@ impl KnownMessages {
     ) -> Result<(), String> {
         let proposals = self.proposals.iter().filter(|it| (it.round, it.value) == (round, value));
         let mut valid_rounds: Vec<Option<Round>> = proposals.map(|it| it.valid_round).collect();
-        if self.unknown.contains(&checks::assembler(height, round, reader)) {
+        if self.unknown.contains(&reader.checker.assembler(height, round)) {
             let voted = self.prevotes.keys().map(|(round, _)| *round).chain(round.checked_sub(1));
             valid_rounds.extend(voted.filter(|it| *it < round).map(Some).chain([None]));
         }
@@ -170,11 +173,13 @@ fn value_of(message: &ConsensusMessage) -> Option<ValueId> {
 fn value_flaw(value: &Value, reader: &ChainReader) -> Result<Option<String>, StoreError> {
     let mut seen: BTreeSet<&PayloadId> = BTreeSet::new();
     for id in value.parts() {
-        if !seen.insert(id) || OrderKey::of(id, reader).ordered_at(reader)?.is_some() {
+        if !seen.insert(id)
+            || OrderKey::of(id, &reader.input.genesis).ordered_at(&reader.index)?.is_some()
+        {
             return Ok(Some(format!("it orders {} a second time", reader.describe(id))));
         }
     }
-    Ok(checks::value(value, reader.chain.height + 1, reader.chain.value, reader).err())
+    Ok(reader.checker.value(value, reader.chain.height + 1, reader.chain.value).err())
 }
 
 /// What all validators' signatures at one height are judged by.
@@ -199,10 +204,10 @@ impl HeightContext<'_> {
         }
         // An assembler votes for its own block before it has synced the parts.
         if reader.validators[place].id
-            != checks::assembler(message.height(), message.round(), reader)
+            != reader.checker.assembler(message.height(), message.round())
         {
             for id in value.parts() {
-                if reader.recall(Table::Held, &key_at(place, id))?.is_none() {
+                if reader.index.get(Table::Held, &key_at(place, id))?.is_none() {
                     return Ok(Some(format!(
                         "is for a block whose {} it lacks",
                         reader.describe(id)

@@ -1,15 +1,37 @@
-//! Properties.
+//! The audited properties.
+//!
+//! To add one, write a file that implements [`Property`](super::property::Property), and list its
+//! [`PropertyKind`] in [`PROPERTIES`].
 
-pub mod acceptance;
-pub mod accountability;
-pub mod agreement;
-pub mod attestation;
-pub mod bounded_inclusion;
-pub mod delivery;
-pub mod execution;
-pub mod locking;
-pub mod no_double_signing;
-pub mod no_duplication;
-pub mod ordering;
-pub mod termination;
-pub mod validity;
+mod acceptance;
+mod accountability;
+mod agreement;
+mod attestation;
+mod bounded_inclusion;
+mod delivery;
+mod execution;
+mod locking;
+mod no_double_signing;
+mod no_duplication;
+mod ordering;
+mod termination;
+mod validity;
+
+use super::property::PropertyKind;
+
+/// In the order of the report.
+pub const PROPERTIES: &[PropertyKind] = &[
+    agreement::KIND,
+    validity::KIND,
+    termination::KIND,
+    bounded_inclusion::KIND,
+    ordering::KIND,
+    no_duplication::KIND,
+    no_double_signing::KIND,
+    accountability::KIND,
+    delivery::KIND,
+    attestation::KIND,
+    locking::KIND,
+    execution::KIND,
+    acceptance::KIND,
+];

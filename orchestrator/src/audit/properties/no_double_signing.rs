@@ -13,13 +13,19 @@ use amp::{
 use amp_nodes::store::StoreError;
 
 use crate::audit::{
-    Property, Violation, checks,
     index::{Table, fingerprint},
+    property::{Property, PropertyKind},
     reader::{ChainReader, HeightRecords},
-    report::Tally,
+    report::{Tally, Violation},
 };
 
-pub struct NoDoubleSigning;
+pub const KIND: PropertyKind = PropertyKind {
+    name: "no-double-signing",
+    needs_fault_budget: false,
+    create: || Box::new(NoDoubleSigning),
+};
+
+struct NoDoubleSigning;
 
 /// Stands in for the digest of a step that is known to have two messages.
 const REPORTED: u64 = 0;
@@ -42,13 +48,13 @@ fn check(
         ConsensusMessage::Polka(_) => return Ok(()),
     };
     let digest = fingerprint(digest.as_bytes());
-    match reader.recall(Table::Signed, &key)? {
+    match reader.index.get(Table::Signed, &key)? {
         None => {
             tally.checked += 1;
-            reader.note(Table::Signed, &key, digest)?;
+            reader.index.set(Table::Signed, &key, digest)?;
         }
         Some(first) if first != digest && first != REPORTED => {
-            reader.note(Table::Signed, &key, REPORTED)?;
+            reader.index.set(Table::Signed, &key, REPORTED)?;
             let is_rival = |it: &&ConsensusMessage| {
                 *it != message
                     && (it.author(), it.height(), it.round()) == (message.author(), height, round)
@@ -118,7 +124,7 @@ impl Property for NoDoubleSigning {
             // A forged signature is for other properties to report, and blames no signer.
             if !reader.input.journal.is_correct(NodeName::from(signer))
                 || seen.contains(&signatures(&message))
-                || checks::message(&message, reader).is_err()
+                || reader.checker.message(&message).is_err()
             {
                 continue;
             }

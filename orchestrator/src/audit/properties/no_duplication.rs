@@ -7,14 +7,20 @@ use amp_nodes::store::StoreError;
 
 use crate::{
     audit::{
-        Property, Violation,
+        property::{Property, PropertyKind},
         reader::{ChainReader, HeightRecords},
-        report::Tally,
+        report::{Tally, Violation},
     },
     console::list,
 };
 
-pub struct NoDuplication;
+pub const KIND: PropertyKind = PropertyKind {
+    name: "no-duplication",
+    needs_fault_budget: true,
+    create: || Box::new(NoDuplication),
+};
+
+struct NoDuplication;
 
 impl Property for NoDuplication {
     fn visit(
@@ -43,7 +49,7 @@ impl Property for NoDuplication {
                 }
             }
             for wrong in &version.wrong_statuses {
-                tally.violated(wrong.violation(version, reader));
+                tally.violated(wrong.violation(version, |id| reader.describe(id)));
             }
         }
         tally.no_cases_reason.get_or_insert_with(|| "every block was empty".into());

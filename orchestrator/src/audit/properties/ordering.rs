@@ -11,15 +11,21 @@ use amp_nodes::store::StoreError;
 
 use crate::{
     audit::{
-        Property, Violation,
+        property::{Property, PropertyKind},
         reader::{BlockVersion, ChainReader, HeightRecords},
-        report::Tally,
+        report::{Tally, Violation},
     },
     console::list,
 };
 
+pub const KIND: PropertyKind = PropertyKind {
+    name: "ordering",
+    needs_fault_budget: true,
+    create: || Box::<Ordering>::default(),
+};
+
 #[derive(Default)]
-pub struct Ordering {
+struct Ordering {
     /// Under FIFO, how many payloads of each proposer the chain has.
     counts: BTreeMap<ProposerId, u64>,
 }

@@ -4,12 +4,18 @@ use amp::crypto::PayloadId;
 use amp_nodes::store::{BLOCKS, Log, StoreError};
 
 use crate::audit::{
-    Property, Violation,
-    reader::{ChainReader, validator_logs::ValidatorLogs},
-    report::Tally,
+    property::{Property, PropertyKind},
+    reader::{ChainReader, ValidatorLogs},
+    report::{Tally, Violation},
 };
 
-pub struct Termination;
+pub const KIND: PropertyKind = PropertyKind {
+    name: "termination",
+    needs_fault_budget: true,
+    create: || Box::new(Termination),
+};
+
+struct Termination;
 
 /// A payload of the block that `stuck` did not finalize, as some other validator has it.
 fn first_unfinalized(

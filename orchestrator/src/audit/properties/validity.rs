@@ -12,17 +12,22 @@ use amp_nodes::store::StoreError;
 
 use crate::{
     audit::{
-        Property, Violation,
         chain::NextSequences,
-        checks,
+        property::{Property, PropertyKind},
         reader::{BlockVersion, ChainReader, HeightRecords},
-        report::Tally,
+        report::{Tally, Violation},
     },
     console::list,
 };
 
+pub const KIND: PropertyKind = PropertyKind {
+    name: "validity",
+    needs_fault_budget: true,
+    create: || Box::<Validity>::default(),
+};
+
 #[derive(Default)]
-pub struct Validity {
+struct Validity {
     /// What each validator decided at the height before.
     previous: HashMap<NodeName, ValueId>,
     next_sequences: NextSequences,
@@ -37,7 +42,7 @@ fn payload_flaw(
 ) -> Result<Option<String>, StoreError> {
     match version.payloads.get(id) {
         Some((payload, _)) => {
-            checks::payload_flaw(payload, reader.is_within_budget(height), reader)
+            reader.checker.payload_flaw(payload, reader.is_within_budget(height), &reader.index)
         }
         None => Ok(Some("no correct validator holds it".into())),
     }
@@ -55,10 +60,12 @@ impl Property for Validity {
         let mut values: HashMap<(ValueId, Option<ValueId>), Result<(), String>> = HashMap::new();
         for (node, decision) in &records.decisions {
             let (value, parent) = (&decision.value, self.previous.get(node).copied());
-            let outcome = checks::certificate(&decision.commit, height, Some(value.id()), reader)
+            let outcome = reader
+                .checker
+                .certificate(&decision.commit, height, Some(value.id()))
                 .map_err(|cause| format!("the commit is not valid: {cause}"))
                 .and_then(|()| {
-                    let check = || checks::value(value, height, parent, reader);
+                    let check = || reader.checker.value(value, height, parent);
                     values.entry((value.id(), parent)).or_insert_with(check).clone()
                 });
             if let Err(cause) = outcome {
@@ -88,7 +95,7 @@ impl Property for Validity {
                 continue;
             };
             let mut next_sequences: NextSequences = self.next_sequences.clone();
-            let sound: BTreeSet<PayloadId> = next_sequences.order(&decision.value, reader);
+            let sound: BTreeSet<PayloadId> = next_sequences.order(&decision.value, &reader.checker);
             chains_turns.get_or_insert(next_sequences);
             let is_in_order = match reader.input.genesis.protocol {
                 Protocol::Amp => version.block.payloads.is_sorted(),

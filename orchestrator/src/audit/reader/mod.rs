@@ -1,32 +1,31 @@
 //! Reads the correct validators' logs side by side, and hands out one height at a time.
 
-pub mod statuses;
-pub mod validator_logs;
+mod height;
+mod statuses;
+mod validator_logs;
 
-use std::{
-    cell::RefCell,
-    cmp::Reverse,
-    collections::{BTreeMap, BTreeSet, HashSet},
-};
+use std::cmp::Reverse;
 
 use amp::{
-    crypto::{Hash, PayloadId, Signature, Signed, Statement, ValueId},
-    types::{
-        Block, ConsensusMessage, Decision, Height, NodeName, Payload, PayloadRecord, Transaction,
-        ValidatorId, Value, WalEntry, WalEvent,
-    },
+    crypto::PayloadId,
+    types::{Height, Payload, PayloadRecord},
 };
 use amp_nodes::{
     home::Home,
-    store::{BLOCKS, DECISIONS, Log, StoreError, index::Index},
+    store::{BLOCKS, DECISIONS, Log, StoreError},
 };
-use ed25519_dalek::VerifyingKey;
 
-use self::{
-    statuses::{Statuses, WrongStatus},
-    validator_logs::{Messages, OFFSET_BITS, ValidatorLogs},
+pub use self::{
+    height::{BlockVersion, HeightRecords},
+    validator_logs::ValidatorLogs,
 };
-use super::{AuditInput, chain::Chain, checks, index::Table};
+use self::{statuses::Statuses, validator_logs::OFFSET_BITS};
+use super::{
+    chain::Chain,
+    checks::Checker,
+    index::{ScratchIndex, Table},
+    input::AuditInput,
+};
 
 pub struct ChainReader<'a> {
     pub input: &'a AuditInput,
@@ -34,102 +33,10 @@ pub struct ChainReader<'a> {
     pub chain: Chain,
     /// Whether nodes may be writing, so that the logs do not all end at one moment.
     pub is_live: bool,
-    pub total_power: u64,
+    pub checker: Checker<'a>,
+    pub index: ScratchIndex,
     height: Height,
     statuses: Statuses,
-    keys: Vec<Option<VerifyingKey>>,
-    /// Signatures that passed at this height and at the one before.
-    verified: RefCell<[HashSet<(Hash, ValidatorId, Signature)>; 2]>,
-    index: RefCell<Index>,
-    _scratch: Option<tempfile::TempDir>,
-}
-
-/// All that the correct validators hold for one height.
-#[derive(Default)]
-pub struct HeightRecords {
-    pub height: Height,
-    /// The distinct blocks. The first, which most validators have, is the chain's.
-    pub blocks: Vec<BlockVersion>,
-    pub decisions: Vec<(NodeName, Decision)>,
-    /// What each really signed. A message for an earlier height is here if it was logged late.
-    pub signed: Vec<(NodeName, ConsensusMessage)>,
-    /// What each logged as signed by itself and is not, with the flaw. None of it is believed.
-    pub forged: Vec<(NodeName, ConsensusMessage, String)>,
-    /// The entries of each validator whose WAL still covers the height.
-    pub wals: BTreeMap<NodeName, Vec<WalEntry>>,
-}
-
-pub struct BlockVersion {
-    pub nodes: Vec<NodeName>,
-    pub block: Block,
-    pub hash: Hash,
-    /// Those of its payloads that some correct validator holds, each with its transactions.
-    pub payloads: BTreeMap<PayloadId, (Payload, Vec<(Hash, Transaction)>)>,
-    pub wrong_statuses: Vec<WrongStatus>,
-}
-
-impl HeightRecords {
-    /// A decision of the value that `version` says it comes from; its own validators' if possible.
-    pub fn decision_of(&self, version: &BlockVersion) -> Option<&Decision> {
-        let own = self.decisions.iter().find(|(node, _)| version.nodes.contains(node));
-        own.or_else(|| self.decisions.iter().find(|(_, it)| it.value.id() == version.block.value))
-            .map(|(_, it)| it)
-    }
-
-    /// Every value that a correct validator decided, proposed or heard proposed.
-    pub fn values(&self) -> BTreeMap<ValueId, &Value> {
-        let heard = self.wals.values().flatten().filter_map(|entry| match &entry.event {
-            WalEvent::Heard(message) => Some(message),
-            _ => None,
-        });
-        let proposed =
-            self.signed.iter().map(|(_, it)| it).chain(heard).filter_map(|it| match it {
-                ConsensusMessage::Proposal(proposed) => Some(&proposed.value),
-                _ => None,
-            });
-        let decided = self.decisions.iter().map(|(_, it)| &it.value);
-        proposed.chain(decided).map(|value| (value.id(), value)).collect()
-    }
-
-    /// The value that was decided, unless none was or several were.
-    pub fn decided(&self) -> Option<&Value> {
-        let (_, first) = self.decisions.first()?;
-        self.decisions.iter().all(|(_, it)| it.value == first.value).then_some(&first.value)
-    }
-
-    fn add_block(&mut self, node: NodeName, block: Block) {
-        match self.blocks.iter_mut().find(|version| version.block == block) {
-            Some(version) => version.nodes.push(node),
-            None => self.blocks.push(BlockVersion {
-                nodes: vec![node],
-                hash: block.hash(),
-                block,
-                payloads: BTreeMap::new(),
-                wrong_statuses: Vec::new(),
-            }),
-        }
-    }
-
-    fn add_messages(
-        &mut self,
-        node: NodeName,
-        Messages { signed, wal }: Messages,
-        reader: &ChainReader,
-    ) {
-        for message in signed {
-            let outcome = match message.author() {
-                Some((by, _)) if node == by.into() => checks::message(&message, reader),
-                _ => Err("it is not its own".into()),
-            };
-            match outcome {
-                Ok(()) => self.signed.push((node, message)),
-                Err(flaw) => self.forged.push((node, message, flaw)),
-            }
-        }
-        if !wal.is_empty() {
-            self.wals.insert(node, wal);
-        }
-    }
 }
 
 impl<'a> ChainReader<'a> {
@@ -153,30 +60,21 @@ impl<'a> ChainReader<'a> {
                 opened => validators.push(opened?),
             }
         }
-        let scratch = homes()
-            .next()
-            .map(|_| tempfile::tempdir())
-            .transpose()
-            .map_err(|cause| StoreError::Io { path: std::env::temp_dir(), cause })?;
-        let members = &input.genesis.validators.members;
         let mut reader = Self {
             input,
             validators,
             chain: Chain::default(),
             is_live,
-            total_power: members.iter().map(|member| member.power).sum(),
+            checker: Checker::new(input),
+            index: ScratchIndex::new(homes().next().is_some())?,
             height: 0,
             statuses: Statuses::default(),
-            keys: members.iter().map(|member| checks::expand(&member.key)).collect(),
-            verified: RefCell::default(),
-            index: RefCell::new(Index::new(scratch.as_ref().map(|it| it.path().join("index")))),
-            _scratch: scratch,
         };
         // A payload's copy is taken from the holder that stayed correct the longest.
         let mut places: Vec<usize> = (0..reader.validators.len()).collect();
         places.sort_by_key(|place| Reverse(reader.validators[*place].until));
         for place in places {
-            let corrupt = reader.validators[place].index_payloads(place, &reader);
+            let corrupt = reader.validators[place].index_payloads(place, input, &reader.index);
             reader.validators[place].corrupt = reader.validators[place].read(1, |_| corrupt)?;
         }
         Ok(reader)
@@ -201,7 +99,7 @@ impl<'a> ChainReader<'a> {
             let validator = &mut self.validators[place];
             if !(is_past_end && validator.has_forked) {
                 let messages = validator.read(height, |it| it.messages_to(last, is_live))?;
-                records.add_messages(validator.name, messages, self);
+                records.add_messages(validator.name, messages, &self.checker);
             }
         }
         records.blocks.sort_by_key(|version| Reverse(version.nodes.len()));
@@ -221,16 +119,12 @@ impl<'a> ChainReader<'a> {
 
     /// Adds a height's decision and block to the chain.
     pub fn append_to_chain(&mut self, records: HeightRecords) -> Result<(), StoreError> {
-        let verified = self.verified.get_mut();
-        verified.swap(0, 1);
-        verified[0].clear();
+        self.checker.next_height();
         if self.follows_chain(&records) {
-            let mut chain = std::mem::take(&mut self.chain);
             match records.decided() {
-                Some(value) => chain.extend(value, self)?,
-                None => chain.is_split = !records.decisions.is_empty(),
+                Some(value) => self.chain.extend(value, &self.checker, &self.index)?,
+                None => self.chain.is_split = !records.decisions.is_empty(),
             }
-            self.chain = chain;
         }
         let Some((chains, others)) = records.blocks.split_first() else { return Ok(()) };
         for validator in &mut self.validators {
@@ -238,7 +132,9 @@ impl<'a> ChainReader<'a> {
                 others.iter().any(|version| version.nodes.contains(&validator.name));
         }
         let mut ids = chains.block.payloads.iter();
-        ids.try_for_each(|id| self.note_first(Table::Finalized, id.as_bytes(), records.height))
+        ids.try_for_each(|id| {
+            self.index.set_if_absent(Table::Finalized, id.as_bytes(), records.height)
+        })
     }
 
     /// Whether all correct validators decided alike at every height before this one.
@@ -261,25 +157,13 @@ impl<'a> ChainReader<'a> {
 
     /// Whether at most f had turned Byzantine when `height` was decided.
     pub fn is_within_budget(&self, height: Height) -> bool {
-        let correct: u64 = self.power(self.correct_at(height).map(|validator| validator.id));
-        self.total_power - correct <= self.input.genesis.validators.faulty_power
-    }
-
-    pub fn recall(&self, table: Table, key: &[u8; 32]) -> Result<Option<u64>, StoreError> {
-        self.index.borrow().get(&(table as u8, *key))
-    }
-
-    pub fn note(&self, table: Table, key: &[u8; 32], value: u64) -> Result<(), StoreError> {
-        self.index.borrow_mut().insert((table as u8, *key), value)
-    }
-
-    /// Notes `value`, unless `key` has one already.
-    pub fn note_first(&self, table: Table, key: &[u8; 32], value: u64) -> Result<(), StoreError> {
-        self.recall(table, key)?.map_or_else(|| self.note(table, key, value), |_| Ok(()))
+        let correct: u64 =
+            self.checker.power(self.correct_at(height).map(|validator| validator.id));
+        self.checker.total_power - correct <= self.input.genesis.validators.faulty_power
     }
 
     pub fn finalized_at(&self, id: &PayloadId) -> Result<Option<Height>, StoreError> {
-        self.recall(Table::Finalized, id.as_bytes())
+        self.index.get(Table::Finalized, id.as_bytes())
     }
 
     pub fn payload(&self, id: &PayloadId) -> Result<Option<Payload>, StoreError> {
@@ -288,7 +172,7 @@ impl<'a> ChainReader<'a> {
 
     /// A payload, if a validator that was correct at `height` holds it.
     fn copy(&self, id: &PayloadId, height: Height) -> Result<Option<Payload>, StoreError> {
-        let Some(place) = self.recall(Table::Copy, id.as_bytes())? else { return Ok(None) };
+        let Some(place) = self.index.get(Table::Copy, id.as_bytes())? else { return Ok(None) };
         let holder = &self.validators[(place >> OFFSET_BITS) as usize];
         Ok(match holder.payloads.read(place & ((1 << OFFSET_BITS) - 1))?.record {
             PayloadRecord::Held(payload) if height <= holder.until => Some(payload),
@@ -302,34 +186,5 @@ impl<'a> ChainReader<'a> {
             Ok(Some(payload)) => format!("payload {} from {}", id.short(), payload.header.proposer),
             _ => format!("payload {}", id.short()),
         }
-    }
-
-    pub fn is_signed_by<T: Statement>(&self, validator: ValidatorId, signed: &Signed<T>) -> bool {
-        let entry = (signed.digest(&self.input.genesis.chain_id), validator, signed.signature);
-        let mut verified = self.verified.borrow_mut();
-        let key = self.keys.get(usize::from(validator.0)).and_then(Option::as_ref);
-        if verified[0].contains(&entry) {
-            return true;
-        }
-        let is_valid = verified[1].contains(&entry)
-            || key.is_some_and(|key| checks::verifies(key, &entry.0, &entry.2));
-        if is_valid {
-            verified[0].insert(entry);
-        }
-        is_valid
-    }
-
-    pub fn is_quorum(&self, power: u64) -> bool {
-        3 * power > 2 * self.total_power
-    }
-
-    /// The power of `validators`, each counted once.
-    pub fn power(&self, validators: impl IntoIterator<Item = ValidatorId>) -> u64 {
-        let distinct: BTreeSet<ValidatorId> = validators.into_iter().collect();
-        distinct
-            .into_iter()
-            .filter_map(|it| self.input.genesis.validators.get(it))
-            .map(|it| it.power)
-            .sum()
     }
 }

@@ -7,38 +7,15 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use amp::{
     crypto::Hash,
     limits::TRANSACTION_LIFETIME_HEIGHTS,
-    types::{Height, Receipt, Status},
+    types::{Height, Status},
 };
 
-use super::{BlockVersion, ChainReader};
-use crate::{audit::Violation, console::list};
+use super::height::{BlockVersion, WrongStatus};
 
 #[derive(Default)]
 pub struct Statuses {
     /// The transactions that ran and have not expired, by expiry, each with where it ran.
     ran: BTreeMap<Height, HashMap<Hash, Height>>,
-}
-
-/// A transaction that ran though it must not, or was passed over for a reason that does not hold.
-pub struct WrongStatus {
-    height: Height,
-    pub receipt: Receipt,
-    why: String,
-}
-
-impl WrongStatus {
-    pub fn violation(&self, version: &BlockVersion, reader: &ChainReader) -> Violation {
-        let Self { height, receipt, why } = self;
-        let payload = version.block.payloads.get(receipt.payload as usize);
-        let of = payload.map(|id| format!(" of {}", reader.describe(id))).unwrap_or_default();
-        let message = format!(
-            "at height {height}, {} gave transaction {}{of} the status {}, though {why}",
-            list(&version.nodes),
-            receipt.hash.short(),
-            receipt.status
-        );
-        Violation::new(*height, &version.nodes, message).about(payload.copied())
-    }
 }
 
 impl Statuses {

@@ -16,11 +16,11 @@ use amp_nodes::store::{
     log::{Entry, Reader},
 };
 
-use super::ChainReader;
 use crate::audit::{
-    AuditInput, incarnations,
+    incarnations,
     incarnations::{Incarnation, Incarnations},
-    index::{Table, key_at, key_of},
+    index::{ScratchIndex, Table, key_at, key_of},
+    input::AuditInput,
 };
 
 /// A [`Table::Copy`] has the validator's place above this many bits of offset.
@@ -204,7 +204,8 @@ impl<'a> ValidatorLogs<'a> {
     pub fn index_payloads(
         &self,
         place: usize,
-        reader: &ChainReader,
+        input: &AuditInput,
+        index: &ScratchIndex,
     ) -> Result<Vec<PayloadId>, StoreError> {
         let mut corrupt: Vec<PayloadId> = Vec::new();
         // What is ordered is not known yet, so this only bounds what one proposer has pending.
@@ -215,10 +216,10 @@ impl<'a> ValidatorLogs<'a> {
             match record {
                 PayloadRecord::Held(payload) => {
                     let id = payload.id();
-                    reader.note_first(Table::Held, &key_at(place, &id), offset)?;
+                    index.set_if_absent(Table::Held, &key_at(place, &id), offset)?;
                     if Payload::hash_body(&payload.body) == payload.header.body_hash {
                         let copy: u64 = (place as u64) << OFFSET_BITS | offset;
-                        reader.note_first(Table::Copy, id.as_bytes(), copy)?;
+                        index.set_if_absent(Table::Copy, id.as_bytes(), copy)?;
                     } else {
                         corrupt.push(id);
                     }
@@ -226,8 +227,8 @@ impl<'a> ValidatorLogs<'a> {
                 PayloadRecord::Pending { header, height } => {
                     ever_pending += 1;
                     let key = key_at(place, &header.id());
-                    if reader.recall(Table::Pending, &key)?.unwrap_or(0) == 0 {
-                        reader.note(Table::Pending, &key, height.saturating_add(1))?;
+                    if index.get(Table::Pending, &key)?.unwrap_or(0) == 0 {
+                        index.set(Table::Pending, &key, height.saturating_add(1))?;
                     }
                 }
                 PayloadRecord::Aged { ids, height } => {
@@ -235,19 +236,19 @@ impl<'a> ValidatorLogs<'a> {
                     for id in ids {
                         let key = key_at(place, &id);
                         let since =
-                            reader.recall(Table::Pending, &key)?.and_then(|it| it.checked_sub(1));
-                        reader.note(Table::Pending, &key, 0)?;
+                            index.get(Table::Pending, &key)?.and_then(|it| it.checked_sub(1));
+                        index.set(Table::Pending, &key, 0)?;
                         if self
-                            .ageing_flaw(incarnation, (since, ever_pending), height, reader.input)
+                            .ageing_flaw(incarnation, (since, ever_pending), height, input)
                             .is_some()
                         {
                             continue;
                         }
-                        reader.note(Table::Aged, &key_of(&(id, height)), 1)?;
+                        index.set(Table::Aged, &key_of(&(id, height)), 1)?;
                         // A crash can keep this record and lose the decision that led to it. The
                         // validator then votes at that height again, without the payload.
                         if self.incarnations.floor(incarnation) < height {
-                            reader.note(Table::Aged, &key_of(&(id, height - 1)), 1)?;
+                            index.set(Table::Aged, &key_of(&(id, height - 1)), 1)?;
                         }
                     }
                 }

@@ -34,12 +34,23 @@ use serde_json::Value;
 use self::{child::Child, load_sender::LoadSender};
 use super::client::{CallError, Client, call};
 use crate::{
+    audit::AuditInput,
     failure::Failure,
     rundir::journal::{Entry, Event},
-    scripts::engine::{Accusation, Engine, Exit, NodeCommand},
+    scripts::engine::{Accusation, Engine, EngineKind, Exit, NodeCommand},
     spec::{
-        Apps,
+        Apps, app_named,
         load::{Generator, Target},
+    },
+};
+
+pub const KIND: EngineKind = EngineKind {
+    name: "process",
+    about: "Each node is an OS process",
+    has_virtual_clock: false,
+    create: |testnet, dir, apps| {
+        let deployment = Deployment::prepare(dir, false, |_| Ok(testnet.clone()))?;
+        Ok(Box::new(ProcessEngine::new(deployment, apps)?))
     },
 };
 
@@ -48,6 +59,7 @@ const STOP_TIME: Duration = Duration::from_secs(5);
 
 pub struct ProcessEngine {
     deployment: Deployment,
+    apps: Apps,
     program: PathBuf,
     client: Client,
     children: BTreeMap<NodeName, Child>,
@@ -65,7 +77,7 @@ pub struct ProcessEngine {
 impl ProcessEngine {
     /// Must be used on the main thread: on Linux, a child dies with the thread that started it.
     pub fn new(mut deployment: Deployment, apps: &Apps) -> Result<Self, Failure> {
-        let app = crate::spec::app_named(apps, &deployment.genesis.app)?;
+        let app = app_named(apps, &deployment.genesis.app)?;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let (chain, block_time) =
             (deployment.genesis.chain_id, deployment.testnet.tuning.block_time);
@@ -75,6 +87,7 @@ impl ProcessEngine {
         Ok(Self {
             program: std::env::current_exe().map_err(Failure::no_verdict)?,
             load_sender: LoadSender::start(generator, client.clone()),
+            apps: apps.clone(),
             children: BTreeMap::new(),
             adopted: Vec::new(),
             exits: Vec::new(),
@@ -121,7 +134,7 @@ impl ProcessEngine {
             body,
         );
         match call::<Value>(request).await {
-            // The orders that come this way end the node, and it may go before it answers. The
+            // The commands that come this way end the node, and it may go before it answers. The
             // controller waits to see it end.
             Ok(_) | Err(CallError::Unanswered { .. }) => Ok(()),
             Err(refusal) => Err(Failure::no_verdict(format!("{name}: {refusal}"))),
@@ -144,12 +157,16 @@ impl Engine for ProcessEngine {
         Ok(self.deployment.journal.append(&entry)?)
     }
 
-    fn key(&mut self, name: NodeName) -> Result<PublicKey, Failure> {
+    async fn public_key(&mut self, name: NodeName) -> Result<PublicKey, Failure> {
         self.deployment.add(name)?;
         Ok(self.deployment.dir.home(name).key()?.public())
     }
 
-    fn start(&mut self, nodes: &[(NodeName, Faults)], tuning: &Tuning) -> Result<(), Failure> {
+    async fn start(
+        &mut self,
+        nodes: &[(NodeName, Faults)],
+        tuning: &Tuning,
+    ) -> Result<(), Failure> {
         for (name, faults) in nodes {
             self.deployment.add(*name)?;
             let home = self.deployment.dir.home(*name);
@@ -304,5 +321,9 @@ impl Engine for ProcessEngine {
         names.iter().for_each(|name| self.set_pid(*name, None));
         self.deployment.cluster.orchestrator.pid = None;
         self.write_cluster_file().and(outcome)
+    }
+
+    async fn collect_logs(&mut self) -> Result<AuditInput, Failure> {
+        AuditInput::open(&self.deployment.dir, &self.apps)
     }
 }

@@ -22,20 +22,27 @@ use amp_nodes::{
 };
 use async_trait::async_trait;
 
-pub use self::recording::Recording;
-use self::world::World;
+use self::{recording::Recording, world::World};
 use crate::{
+    audit::AuditInput,
     failure::Failure,
     rundir::{
         RunDir,
         journal::{Entry, Event},
     },
-    scripts::engine::{Accusation, Engine, Exit, NodeCommand},
+    scripts::engine::{Accusation, Engine, EngineKind, Exit, NodeCommand},
     spec::{
-        Apps, load,
+        Apps, app_named, load,
         load::{Generator, Target},
         testnet::Testnet,
     },
+};
+
+pub const KIND: EngineKind = EngineKind {
+    name: "sim",
+    about: "All nodes run in one thread, on a virtual clock; a seed gives the same run every time",
+    has_virtual_clock: true,
+    create: |testnet, dir, apps| Ok(Box::new(Simulator::new(testnet, apps, Some(dir))?)),
 };
 
 /// What all the nodes' logs may take together. They are in memory.
@@ -51,19 +58,15 @@ pub struct Simulator {
 }
 
 impl Simulator {
-    /// The recording outlives the engine. Given a directory, the run is traced into it.
-    pub fn new(
-        testnet: &Testnet,
-        apps: &Apps,
-        dir: Option<&RunDir>,
-    ) -> Result<(Self, Recording), Failure> {
-        let app = crate::spec::app_named(apps, &testnet.app)?;
+    /// Given a directory, the run is traced and saved into it. Without one, nothing is written.
+    pub fn new(testnet: &Testnet, apps: &Apps, dir: Option<&RunDir>) -> Result<Self, Failure> {
+        let app = app_named(apps, &testnet.app)?;
         let recording = Recording::new(testnet, Arc::clone(&app), dir)?;
         let (chain, block_time) = (recording.genesis.chain_id, testnet.tuning.block_time);
         let generator = Generator::new(app, chain, block_time, 0, Time::ZERO);
-        let world = World::new(recording.clone());
+        let world = World::new(recording);
         let (target, acknowledged) = (Target::IDLE, BTreeMap::new());
-        Ok((Self { world, generator, target, next_load: Time::ZERO, acknowledged }, recording))
+        Ok(Self { world, generator, target, next_load: Time::ZERO, acknowledged })
     }
 }
 
@@ -102,11 +105,15 @@ impl Engine for Simulator {
         Ok(())
     }
 
-    fn key(&mut self, name: NodeName) -> Result<PublicKey, Failure> {
+    async fn public_key(&mut self, name: NodeName) -> Result<PublicKey, Failure> {
         Ok(self.world.recording.key(name).public())
     }
 
-    fn start(&mut self, nodes: &[(NodeName, Faults)], tuning: &Tuning) -> Result<(), Failure> {
+    async fn start(
+        &mut self,
+        nodes: &[(NodeName, Faults)],
+        tuning: &Tuning,
+    ) -> Result<(), Failure> {
         nodes.iter().for_each(|(name, faults)| self.world.start(*name, faults, tuning));
         Ok(())
     }
@@ -159,5 +166,9 @@ impl Engine for Simulator {
     async fn shut_down(&mut self) -> Result<(), Failure> {
         self.world.hosts.clear();
         self.world.recording.save()
+    }
+
+    async fn collect_logs(&mut self) -> Result<AuditInput, Failure> {
+        Ok(self.world.recording.audit_input())
     }
 }

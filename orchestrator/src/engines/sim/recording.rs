@@ -4,13 +4,11 @@
 //! without the keys and addresses that would let it be resumed.
 
 use std::{
-    cell::RefCell,
     collections::BTreeMap,
     fmt::Arguments,
     fs, io,
     io::{BufWriter, Write},
     net::{Ipv4Addr, SocketAddr},
-    rc::Rc,
     sync::Arc,
 };
 
@@ -45,16 +43,14 @@ const VALIDATOR_LOGS: &[&str] = &[
     store::STARTS.0,
 ];
 
-/// Clones share what is recorded.
-#[derive(Clone)]
 pub struct Recording {
-    pub(super) testnet: Rc<Testnet>,
+    pub(super) testnet: Testnet,
     pub(super) genesis: Arc<Genesis>,
     pub(super) app: Arc<dyn Application>,
     secret: Hash,
-    disks: Rc<RefCell<BTreeMap<NodeName, Disk>>>,
-    journal: Rc<RefCell<Vec<Entry>>>,
-    output: Option<Rc<RefCell<Output>>>,
+    disks: BTreeMap<NodeName, Disk>,
+    journal: Vec<Entry>,
+    output: Option<Output>,
 }
 
 struct Output {
@@ -75,21 +71,21 @@ impl Recording {
         app: Arc<dyn Application>,
         dir: Option<&RunDir>,
     ) -> Result<Self, Failure> {
-        let open = |dir: &RunDir| -> Result<Rc<RefCell<Output>>, FileError> {
+        let open = |dir: &RunDir| -> Result<Output, FileError> {
             let path = dir.join(rundir::TRACE);
             let file = fs::File::create(&path).map_err(|cause| FileError::new(&path, cause))?;
             let mut trace = BufWriter::new(file);
             let written = writeln!(trace, "{TRACE_HEADER}");
-            Ok(Rc::new(RefCell::new(Output { dir: dir.clone(), trace, traced_bytes: 0, written })))
+            Ok(Output { dir: dir.clone(), trace, traced_bytes: 0, written })
         };
         let secret = Hash::of("amp/simulation", &testnet.seed);
         Ok(Self {
-            testnet: Rc::new(testnet.clone()),
+            testnet: testnet.clone(),
             genesis: Arc::new(testnet.genesis(&secret)),
             app,
             secret,
-            disks: Rc::default(),
-            journal: Rc::default(),
+            disks: BTreeMap::new(),
+            journal: Vec::new(),
             output: dir.map(open).transpose()?,
         })
     }
@@ -98,28 +94,27 @@ impl Recording {
         key_of(&self.secret, name)
     }
 
-    pub(super) fn disk(&self, name: NodeName) -> Disk {
-        self.disks.borrow_mut().entry(name).or_insert_with(Disk::in_memory).clone()
+    pub(super) fn disk(&mut self, name: NodeName) -> Disk {
+        self.disks.entry(name).or_insert_with(Disk::in_memory).clone()
     }
 
     pub(super) fn stored_bytes(&self) -> u64 {
-        let disks = self.disks.borrow();
+        let disks = &self.disks;
         let files = disks
             .iter()
             .flat_map(|(name, disk)| logs_of(*name).iter().flat_map(|it| disk.open(it)));
         files.map(|file| file.length()).sum()
     }
 
-    pub(super) fn journal(&self, now: Time, entry: Entry) {
+    pub(super) fn journal(&mut self, now: Time, entry: Entry) {
         if self.output.is_some() {
             self.trace(now, "-", format_args!("{}", serde_json::json!(entry.event)));
         }
-        self.journal.borrow_mut().push(entry);
+        self.journal.push(entry);
     }
 
-    pub(super) fn trace(&self, now: Time, node: impl ToString, event: Arguments) {
-        let Some(output) = &self.output else { return };
-        let output = &mut *output.borrow_mut();
+    pub(super) fn trace(&mut self, now: Time, node: impl ToString, event: Arguments) {
+        let Some(output) = &mut self.output else { return };
         if output.written.is_err() || output.traced_bytes >= TRACE_BYTES {
             return;
         }
@@ -134,7 +129,7 @@ impl Recording {
 
     /// The line ends with a digest of the frame, so equal traces mean equal bytes on every link.
     pub(super) fn trace_message(
-        &self,
+        &mut self,
         now: Time,
         node: NodeName,
         from: NodeName,
@@ -148,13 +143,10 @@ impl Recording {
         }
     }
 
-    pub fn input(&self) -> AuditInput {
+    pub(super) fn audit_input(&self) -> AuditInput {
         let mut journal = JournalSummary::default();
-        self.journal
-            .borrow()
-            .iter()
-            .for_each(|entry| journal.apply(entry.height, entry.event.clone()));
-        let disks = self.disks.borrow().clone().into_iter().filter(|(name, _)| !name.twin);
+        self.journal.iter().for_each(|entry| journal.apply(entry.height, entry.event.clone()));
+        let disks = self.disks.clone().into_iter().filter(|(name, _)| !name.twin);
         AuditInput {
             genesis: Genesis::clone(&self.genesis),
             app: Arc::clone(&self.app),
@@ -165,12 +157,12 @@ impl Recording {
     }
 
     /// Writes the run into its directory, if it has one.
-    pub(super) fn save(&self) -> Result<(), Failure> {
-        let Some(output) = &self.output else { return Ok(()) };
-        let Output { dir, trace, written, .. } = &mut *output.borrow_mut();
+    pub(super) fn save(&mut self) -> Result<(), Failure> {
+        let Some(output) = &mut self.output else { return Ok(()) };
+        let Output { dir, trace, written, .. } = output;
         let traced = std::mem::replace(written, Ok(())).and_then(|()| trace.flush());
         traced.map_err(|cause| FileError::new(&dir.join(rundir::TRACE), cause))?;
-        let disks = self.disks.borrow();
+        let disks = &self.disks;
         for (name, disk) in disks.iter() {
             let home = dir.home(*name).0;
             let copy = |log: &&'static str| -> io::Result<()> {
@@ -184,11 +176,11 @@ impl Recording {
             copied.map_err(|cause| FileError::new(&home, cause))?;
         }
         let line = |entry: &Entry| format!("{}\n", serde_json::json!(entry));
-        let (journal, path) = (self.journal.borrow(), dir.join(rundir::JOURNAL));
+        let (journal, path) = (&self.journal, dir.join(rundir::JOURNAL));
         fs::write(&path, journal.iter().map(line).collect::<String>())
             .map_err(|cause| FileError::new(&path, cause))?;
         home::write_json(&dir.join(home::GENESIS), &*self.genesis)?;
-        home::write_json(&dir.join(rundir::TESTNET), &*self.testnet)?;
+        home::write_json(&dir.join(rundir::TESTNET), &self.testnet)?;
         let nowhere = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
         let node = |name: &NodeName| NodeEntry::new(*name, &self.testnet, [nowhere; 2]);
         Ok(dir.write_cluster(&Cluster {

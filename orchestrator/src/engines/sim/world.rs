@@ -18,8 +18,8 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::{
-    Recording,
     host::{Host, IncarnationId, Task, catch_node_failure},
+    recording::Recording,
 };
 use crate::{
     scripts::engine::{Exit, NodeCommand},
@@ -194,11 +194,12 @@ impl World {
 
     pub fn start(&mut self, name: NodeName, faults: &Faults, tuning: &Tuning) {
         self.recording.trace(self.now, name, format_args!("starts"));
+        let disk = self.recording.disk(name);
         let (testnet, verifier) = (&self.recording.testnet, self.verifier.clone());
         let (key, app) = (self.recording.key(name), Arc::clone(&self.recording.app));
         let identity = Identity { name, key, verifier, app };
         let setup = Setup {
-            disk: self.recording.disk(name),
+            disk,
             tuning: Arc::new(tuning.clone()),
             seed: testnet.seed,
             index_transactions: testnet.index_transactions,

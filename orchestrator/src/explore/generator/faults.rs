@@ -13,7 +13,7 @@ use amp_nodes::{
 use serde_json::json;
 use strum::VariantArray;
 
-use super::{ScenarioBuilder, features::Features, rng::ScenarioRng};
+use super::{builder::ScenarioBuilder, features::Features, rng::ScenarioRng};
 use crate::{explore::scenario::table, scripts::model::NodeState};
 
 type Weigh = fn(&Features) -> u64;

@@ -3,6 +3,7 @@
 //! Nothing here knows of any bug. Steps are drawn blindly and planned on a [`ClusterModel`]; one that a
 //! script could not take, or that would pass the fault budget, is left out.
 
+mod builder;
 mod faults;
 mod features;
 pub mod recovery;
@@ -10,15 +11,13 @@ mod rng;
 
 use std::time::Duration;
 
-use serde_json::{Value, json};
+pub use builder::is_within_fault_budget;
+use serde_json::json;
 
-use self::{faults::FAULTS, features::Features, rng::ScenarioRng};
-use super::scenario::{Bound, Scenario, Table, table};
+use self::{builder::ScenarioBuilder, faults::FAULTS, features::Features, rng::ScenarioRng};
+use super::scenario::{Bound, Scenario};
 use crate::{
-    scripts::{
-        model::{ClusterModel, NodeState},
-        steps::Step,
-    },
+    scripts::model::{ClusterModel, NodeState},
     spec::{
         Apps,
         input::{Document, Problem},
@@ -27,69 +26,29 @@ use crate::{
     },
 };
 
-/// A scenario in the making.
-pub struct ScenarioBuilder {
-    pub rng: ScenarioRng,
-    pub features: Features,
-    pub model: ClusterModel,
-    /// How long the steps so far wait, and the bytes of load that come in that time.
-    pub elapsed: Duration,
-    pub load_bytes: u64,
-    steps: Vec<Table>,
-}
-
-impl ScenarioBuilder {
-    /// Adds the step if it may be taken, and returns whether it was.
-    pub fn add(&mut self, step: Value) -> bool {
-        let (step, mut model) = (table(step), self.model.clone());
-        let planned = Step::read(&Document::from_json(step.clone().into()).root())
-            .is_ok_and(|it| it.action.plan(&mut model, &it.id(self.steps.len() + 1)).is_ok());
-        let is_added = planned && is_within_fault_budget(&model);
-        if is_added {
-            self.model = model;
-            self.steps.push(step);
+/// Draws one of [`FAULTS`] by its weight, and adds its steps.
+fn add_fault(builder: &mut ScenarioBuilder) {
+    let weights: Vec<u64> = FAULTS.iter().map(|(weigh, _)| weigh(&builder.features)).collect();
+    let mut ticket = builder.rng.number(1..=weights.iter().sum());
+    for (weight, (_, inject)) in weights.into_iter().zip(FAULTS) {
+        if ticket <= weight {
+            return inject(builder);
         }
-        is_added
-    }
-
-    /// Waits one of `choices`, in milliseconds on a testnet with short timeouts.
-    pub fn wait(&mut self, choices: &[u64]) {
-        let millis = self.rng.pick(choices) * self.features.time_scale();
-        self.add(json!({"do": "wait", "for": format!("{millis}ms")}));
-        self.elapsed += Duration::from_millis(millis);
-        self.load_bytes += recovery::load_bytes_per_second(&self.model.load) * millis / 1000;
-    }
-
-    fn fault(&mut self) {
-        let weights: Vec<u64> = FAULTS.iter().map(|(weigh, _)| weigh(&self.features)).collect();
-        let mut ticket = self.rng.number(1..=weights.iter().sum());
-        for (weight, (_, inject)) in weights.into_iter().zip(FAULTS) {
-            if ticket <= weight {
-                return inject(self);
-            }
-            ticket -= weight;
-        }
-    }
-
-    /// Undoes some of the damage. What is left at the end, settling heals.
-    fn undo_some_faults(&mut self) {
-        if !self.model.links.is_empty() && self.rng.chance(50) {
-            self.add(json!({"do": "heal"}));
-        }
-        for (state, verb) in [(NodeState::Paused, "resume"), (NodeState::Down, "restart")] {
-            let nodes = self.model.in_state(state);
-            if !nodes.is_empty() && self.rng.chance(70) {
-                self.add(json!({"do": verb, "node": nodes}));
-            }
-        }
+        ticket -= weight;
     }
 }
 
-/// Whether the protocol guarantees safety and, once all is healed and restarted, liveness.
-pub fn is_within_fault_budget(model: &ClusterModel) -> bool {
-    let mut correct = model.testnet.validators();
-    correct.retain(|name| model.is_correct(*name));
-    model.over_budget().is_none() && model.graph.connects(&correct)
+/// Undoes some of the damage. What is left at the end, settling heals.
+fn undo_some_faults(builder: &mut ScenarioBuilder) {
+    if !builder.model.links.is_empty() && builder.rng.chance(50) {
+        builder.add(json!({"do": "heal"}));
+    }
+    for (state, verb) in [(NodeState::Paused, "resume"), (NodeState::Down, "restart")] {
+        let nodes = builder.model.in_state(state);
+        if !nodes.is_empty() && builder.rng.chance(70) {
+            builder.add(json!({"do": verb, "node": nodes}));
+        }
+    }
 }
 
 pub fn scenario(seed: u64, bound: Bound, apps: &Apps) -> Result<Scenario, Problem> {
@@ -107,10 +66,10 @@ pub fn scenario(seed: u64, bound: Bound, apps: &Apps) -> Result<Scenario, Proble
     let phases = if features.large_set { 1 } else { builder.rng.pick(&[1, 1, 2, 2, 3]) };
     for phase in 0..phases {
         if phase > 0 {
-            builder.undo_some_faults();
+            undo_some_faults(&mut builder);
         }
         for _ in 0..builder.rng.number(1..=4) {
-            builder.fault();
+            add_fault(&mut builder);
         }
         builder.wait(&[200, 400, 700, 1200]);
     }

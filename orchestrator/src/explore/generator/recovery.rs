@@ -9,25 +9,23 @@ use amp::types::{Broadcast, NodeName};
 use amp_nodes::faults::LinkRule;
 use serde_json::json;
 
-use super::{ScenarioBuilder, faults::outage};
+use super::{
+    builder::{ScenarioBuilder, load_bytes_per_second},
+    faults::outage,
+};
 use crate::{
     scripts::{
         liveness,
         model::{ClusterModel, NodeState},
         script::Script,
     },
-    spec::{input::Document, load::Load},
+    spec::input::Document,
 };
 
 /// The heights by which every correct validator must get past the chain's.
 const HEIGHTS: u32 = 2;
 /// A cap is good enough if it is this many times the traffic of a healthy chain.
 const HEADROOM: u64 = 4;
-
-pub fn load_bytes_per_second(load: &Load) -> u64 {
-    // A signed transaction, alone in a payload with its header.
-    load.rate * (load.size as u64 + 300)
-}
 
 /// The bytes a second that are good enough for one validator.
 fn least_rate(model: &ClusterModel) -> u64 {

@@ -30,7 +30,7 @@ pub struct FaultEffect {
 
 struct Watched {
     id: String,
-    proof: EffectCriteria,
+    criteria: EffectCriteria,
     /// The hits and the refusals that had been counted when the fault began.
     before: [u64; 2],
     /// Those counts when, after it was lifted, a fault began that would be taken for it.
@@ -51,18 +51,20 @@ pub struct FaultEffects {
 
 impl FaultEffects {
     /// `in_force` are the ids of the faults that were in force until now.
-    pub fn watch(&mut self, id: &str, proof: EffectCriteria, in_force: &[&str]) {
+    pub fn watch(&mut self, id: &str, criteria: EffectCriteria, in_force: &[&str]) {
         let mut watched = std::mem::take(&mut self.watched);
         for old in watched.iter_mut().filter(|old| !in_force.contains(&old.id.as_str())) {
-            if old.id == id || (proof.refusal.is_some() && old.proof.refusal == proof.refusal) {
-                old.after.get_or_insert(self.counts(&old.id, &old.proof));
+            if old.id == id
+                || (criteria.refusal.is_some() && old.criteria.refusal == criteria.refusal)
+            {
+                old.after.get_or_insert(self.counts(&old.id, &old.criteria));
             }
         }
         watched.push(Watched {
             id: id.into(),
-            before: self.counts(id, &proof),
+            before: self.counts(id, &criteria),
             after: None,
-            proof,
+            criteria,
         });
         self.watched = watched;
     }
@@ -113,10 +115,10 @@ impl FaultEffects {
         present.chain(self.past_refusals.get(&(reason.into(), peer))).sum()
     }
 
-    fn counts(&self, id: &str, proof: &EffectCriteria) -> [u64; 2] {
+    fn counts(&self, id: &str, criteria: &EffectCriteria) -> [u64; 2] {
         let present =
             self.hits.values().flatten().filter(|fault| fault.id == id).map(|fault| &fault.hits);
-        let refusals = proof.refusal.iter().flat_map(|(reason, peers)| {
+        let refusals = criteria.refusal.iter().flat_map(|(reason, peers)| {
             peers.iter().map(|it| self.refusals((*reason).into(), *it))
         });
         [present.chain(self.past_hits.get(id)).sum(), refusals.sum()]
@@ -124,11 +126,11 @@ impl FaultEffects {
 
     /// In the order in which the faults began.
     pub fn report(&self) -> Vec<FaultEffect> {
-        let effect = |Watched { id, proof, before, after }: &Watched| {
-            let after = after.unwrap_or_else(|| self.counts(id, proof));
+        let effect = |Watched { id, criteria, before, after }: &Watched| {
+            let after = after.unwrap_or_else(|| self.counts(id, criteria));
             let [hits, refusals] = [0, 1].map(|k| after[k].saturating_sub(before[k]));
-            let hits = proof.hits.map(|meaning| (hits, meaning.to_owned()));
-            let refusals = proof
+            let hits = criteria.hits.map(|meaning| (hits, meaning.to_owned()));
+            let refusals = criteria
                 .refusal
                 .as_ref()
                 .map(|(it, _)| (refusals, format!("refused as {}", <&str>::from(it))));

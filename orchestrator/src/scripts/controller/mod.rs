@@ -3,6 +3,7 @@
 mod effects;
 mod polling;
 mod settle;
+mod step;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,12 +13,12 @@ use amp::{
 };
 use amp_nodes::{faults::Faults, node::Status};
 pub use effects::{EffectCriteria, FaultEffect, FaultEffects};
+pub use step::{Action, Step};
 use tokio::sync::watch;
 
 use super::{
     engine::{Engine, Exit, NodeCommand},
     model::{ClusterModel, NodeState},
-    steps::Step,
 };
 use crate::{
     console::list,
@@ -116,7 +117,7 @@ impl Controller {
         self.poll().await?;
         self.fail_if_any_died()?;
         let (id, mut model) = (self.next_id(step), self.model.clone());
-        step.action.plan(&mut model, &id).map_err(|error| error.1)?;
+        step.action.plan(&mut model, &id).map_err(|error| error.problem)?;
         self.steps_taken += 1;
         // The journal comes first: if we crash now, the auditor must not trust these nodes.
         for node in model.faulty.difference(&self.model.faulty).copied().collect::<Vec<NodeName>>()
@@ -124,8 +125,8 @@ impl Controller {
             self.record(Event::Faulty { node })?;
         }
         self.record(Event::Step { id: id.clone(), step: step.json.clone() })?;
-        if let Some(proof) = step.action.proof() {
-            self.effects.watch(&id, proof, &self.model.ids_in_force());
+        if let Some(criteria) = step.action.effect_criteria() {
+            self.effects.watch(&id, criteria, &self.model.ids_in_force());
         }
         self.model = model;
         let outcome = match self.apply_faults().await {
@@ -158,7 +159,7 @@ impl Controller {
         self.engine.record(entry)
     }
 
-    fn faults_for(&mut self, name: NodeName) -> Result<Faults, Failure> {
+    async fn faults_for(&mut self, name: NodeName) -> Result<Faults, Failure> {
         let model = &self.model;
         let own = model.behaviors.iter().filter(|(node, _)| *node == name);
         let mut faults = Faults {
@@ -179,7 +180,7 @@ impl Controller {
             .iter()
             .filter(|it| name.is_validator() && (it.at.is_empty() || it.at.contains(&name)))
         {
-            faults.blocked.push(self.engine.key(block.proposer)?);
+            faults.blocked.push(self.engine.public_key(block.proposer).await?);
         }
         Ok(faults)
     }
@@ -189,7 +190,7 @@ impl Controller {
         self.set_load();
         let mut changes: Vec<(NodeName, Faults)> = Vec::new();
         for name in self.model.in_state(NodeState::Running) {
-            let faults = self.faults_for(name)?;
+            let faults = self.faults_for(name).await?;
             if self.alive.get(&name).is_some_and(|incarnation| {
                 !incarnation.is_paused && incarnation.faults.as_ref() != Some(&faults)
             }) {
@@ -228,9 +229,9 @@ impl Controller {
     pub async fn start(&mut self, names: &[NodeName]) -> Result<(), Failure> {
         let mut nodes: Vec<(NodeName, Faults)> = Vec::new();
         for name in names {
-            nodes.push((*name, self.faults_for(*name)?));
+            nodes.push((*name, self.faults_for(*name).await?));
         }
-        self.engine.start(&nodes, &self.model.testnet.tuning)?;
+        self.engine.start(&nodes, &self.model.testnet.tuning).await?;
         for (name, faults) in nodes {
             self.model.nodes.insert(name, NodeState::Running);
             self.alive.insert(name, Incarnation { faults: Some(faults), ..Incarnation::default() });

@@ -7,15 +7,14 @@ use amp_nodes::adversary::{BEHAVIORS, Misbehavior, Options, Spec};
 use async_trait::async_trait;
 
 use super::{
-    Action, Parsed, StepKind,
-    links::{message_kinds, scope},
-    names, required_names,
+    keys::{message_kinds, names, required_names, scope},
+    kind::{Parsed, StepKind},
 };
 use crate::{
     console::list,
     failure::Failure,
     scripts::{
-        controller::{Controller, EffectCriteria},
+        controller::{Action, Controller, EffectCriteria},
         model::{ClusterModel, NodeState, PlanError},
     },
     spec::input::Field,
@@ -96,7 +95,7 @@ impl Action for Byzantine {
         Ok(())
     }
 
-    fn proof(&self) -> Option<EffectCriteria> {
+    fn effect_criteria(&self) -> Option<EffectCriteria> {
         let blamed = self
             .nodes
             .iter()

@@ -9,11 +9,15 @@ use amp::{
 use async_trait::async_trait;
 use strum::VariantNames;
 
-use super::{Action, StepKind, Within, heights::positive, names};
+use super::{
+    keys::{names, positive},
+    kind::StepKind,
+    within::Within,
+};
 use crate::{
     failure::Failure,
     scripts::{
-        controller::{Controller, FaultEffect},
+        controller::{Action, Controller, FaultEffect},
         model::{ClusterModel, PlanError},
     },
     spec::input::{Field, Problem},
@@ -99,10 +103,10 @@ impl Action for ExpectEffect {
             _ if ids.is_empty() => {
                 Err(PlanError::new("do", "no link fault, behavior or block comes before this step"))
             }
-            Some(id) if !ids.contains(&id.as_str()) => Err(PlanError(
-                "id",
-                Problem::new(format!("no fault has the id {id:?}")).nearest(id, &ids),
-            )),
+            Some(id) if !ids.contains(&id.as_str()) => Err(PlanError {
+                key: "id",
+                problem: Problem::new(format!("no fault has the id {id:?}")).nearest(id, &ids),
+            }),
             _ => Ok(()),
         }
     }

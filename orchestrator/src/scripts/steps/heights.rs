@@ -7,15 +7,19 @@ use std::{sync::Arc, time::Duration};
 use amp::types::{Height, NodeName};
 use async_trait::async_trait;
 
-use super::{Action, Parsed, StepKind, Within, names};
+use super::{
+    keys::{names, positive},
+    kind::{Parsed, StepKind},
+    within::Within,
+};
 use crate::{
     console::list,
     failure::Failure,
     scripts::{
-        controller::Controller,
+        controller::{Action, Controller},
         model::{ClusterModel, NodeState, PlanError},
     },
-    spec::input::{Field, Problem},
+    spec::input::Field,
 };
 
 pub const WAIT: StepKind =
@@ -47,15 +51,6 @@ pub const EXPECT_CAUGHT_UP: StepKind = StepKind {
         Ok(Arc::new(ExpectCaughtUp { nodes: names(table, "node")?, within: Within::read(table)? }))
     },
 };
-
-pub fn positive(table: &Field, key: &str) -> Result<Option<u64>, Problem> {
-    match table.optional::<u64>(key)? {
-        Some(number) if !(1..=1 << 48).contains(&number) => {
-            Err(table.blame(key).expected("from 1 to 2^48"))
-        }
-        number => Ok(number),
-    }
-}
 
 fn wait(table: &Field) -> Parsed {
     let goal =

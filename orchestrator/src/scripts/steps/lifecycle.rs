@@ -1,6 +1,6 @@
 //! Steps that end, start and freeze processes.
 
-use std::{str::FromStr, sync::Arc};
+use std::sync::Arc;
 
 use amp::types::{NodeName, Tuning};
 use amp_nodes::{
@@ -10,15 +10,18 @@ use amp_nodes::{
 };
 use async_trait::async_trait;
 use serde_json::Value;
-use strum::VariantNames;
 
-use super::{Action, Parsed, StepKind, Within, required_names};
+use super::{
+    keys::{required_names, variant},
+    kind::{Parsed, StepKind},
+    within::Within,
+};
 use crate::{
     console::list,
     failure::Failure,
     rundir::journal::Event,
     scripts::{
-        controller::Controller,
+        controller::{Action, Controller},
         engine::NodeCommand,
         model::{ClusterModel, NodeState, PlanError},
     },
@@ -67,14 +70,6 @@ pub const RESUME: StepKind = StepKind {
     keys: &["node"],
     read: |table| Ok(Arc::new(Resume(required_names(table, "node")?))),
 };
-
-fn variant<T: FromStr + VariantNames>(
-    table: &Field,
-    key: &str,
-    what: &str,
-) -> Result<Option<T>, Problem> {
-    Ok(table.optional_word(key, what, T::VARIANTS)?.and_then(|word| word.parse().ok()))
-}
 
 fn end(table: &Field, command: NodeCommand) -> Parsed {
     Ok(Arc::new(Terminate {
@@ -174,7 +169,8 @@ struct Restart {
 impl Restart {
     fn retune(&self, settings: &Value, model: &mut ClusterModel) -> Result<(), PlanError> {
         let (table, old) = (Document::from_json(settings.clone()), &model.testnet.tuning);
-        let new = read_tuning(&table.root(), old).map_err(|problem| PlanError("set", problem))?;
+        let new =
+            read_tuning(&table.root(), old).map_err(|problem| PlanError { key: "set", problem })?;
         let mut others =
             [model.in_state(NodeState::Running), model.in_state(NodeState::Paused)].concat();
         others.retain(|node| node.is_validator() && !self.nodes.contains(node));

@@ -2,16 +2,18 @@
 
 use std::{sync::Arc, time::Duration};
 
-use amp::{gossip, types::NodeName};
-use amp_nodes::faults::{LinkFault, LinkRule, Scope, Span};
+use amp::types::NodeName;
+use amp_nodes::faults::{LinkFault, LinkRule};
 use async_trait::async_trait;
-use strum::{VariantArray, VariantNames};
 
-use super::{Action, Parsed, StepKind, names};
+use super::{
+    keys::{message_kinds, names, scope},
+    kind::{Parsed, StepKind},
+};
 use crate::{
     failure::Failure,
     scripts::{
-        controller::{Controller, EffectCriteria},
+        controller::{Action, Controller, EffectCriteria},
         model::{ClusterModel, PlanError},
     },
     spec::input::{ByteRate, Field, Problem},
@@ -89,27 +91,6 @@ fn drop_rule(table: &Field) -> Parsed {
     )
 }
 
-pub fn message_kinds(table: &Field) -> Result<Vec<gossip::Kind>, Problem> {
-    let (words, kinds) =
-        (<gossip::Kind as VariantNames>::VARIANTS, <gossip::Kind as VariantArray>::VARIANTS);
-    let kind = |field: &Field| {
-        let word = field.word("kind of message", words)?;
-        kinds
-            .iter()
-            .copied()
-            .find(|kind| kind.to_string() == word)
-            .ok_or_else(|| field.expected("a kind of message"))
-    };
-    Ok(table.get("kinds").map(|field| field.each(kind)).transpose()?.unwrap_or_default())
-}
-
-pub fn scope(table: &Field) -> Result<Scope, Problem> {
-    Ok(Scope {
-        heights: table.or("heights", Span::default())?,
-        rounds: table.or("rounds", Span::default())?,
-    })
-}
-
 fn fault(table: &Field, key: &str, rule: LinkRule) -> Parsed {
     rule.check().map_err(|cause| table.blame(key).problem(cause))?;
     Ok(Arc::new(AddLinkFault(LinkFault {
@@ -136,7 +117,7 @@ impl Action for AddLinkFault {
         Ok(())
     }
 
-    fn proof(&self) -> Option<EffectCriteria> {
+    fn effect_criteria(&self) -> Option<EffectCriteria> {
         let meaning = match self.0.rule {
             LinkRule::Delay { .. } => "messages delayed",
             LinkRule::Bandwidth { .. } | LinkRule::Capacity { .. } => "messages paced",
@@ -158,10 +139,10 @@ impl Action for Heal {
         let ids = model.ids_in_force();
         if !ids.contains(&id.as_str()) {
             let problem = Problem::new(format!("no fault with the id {id:?} is in force"));
-            return Err(PlanError(
-                "id",
-                if ids.is_empty() { problem } else { problem.nearest(id, &ids) },
-            ));
+            return Err(PlanError {
+                key: "id",
+                problem: if ids.is_empty() { problem } else { problem.nearest(id, &ids) },
+            });
         }
         model.links.retain(|fault| fault.id != *id);
         model.behaviors.retain(|(_, behavior)| behavior.id != *id);

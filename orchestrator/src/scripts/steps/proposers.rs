@@ -5,11 +5,11 @@ use std::sync::Arc;
 use amp::{effect::Refusal, limits, types::NodeName};
 use async_trait::async_trait;
 
-use super::{Action, StepKind, Within, lifecycle::Terminate, names};
+use super::{keys::names, kind::StepKind, lifecycle::Terminate, within::Within};
 use crate::{
     failure::Failure,
     scripts::{
-        controller::{Controller, EffectCriteria},
+        controller::{Action, Controller, EffectCriteria},
         engine::NodeCommand,
         model::{ClusterModel, NodeState, PlanError, ProposerBlock},
     },
@@ -166,7 +166,7 @@ impl Action for BlockProposer {
         Ok(())
     }
 
-    fn proof(&self) -> Option<EffectCriteria> {
+    fn effect_criteria(&self) -> Option<EffectCriteria> {
         Some(EffectCriteria { hits: None, refusal: Some((Refusal::BlockedProposer, vec![self.0])) })
     }
 }
@@ -177,7 +177,8 @@ struct SetLoad(serde_json::Value);
 impl Action for SetLoad {
     fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
         let keys = Document::from_json(self.0.clone());
-        model.load = model.load.read(&keys.root()).map_err(|problem| PlanError("rate", problem))?;
+        model.load =
+            model.load.read(&keys.root()).map_err(|problem| PlanError { key: "rate", problem })?;
         model.load.check_app(&model.testnet.app).map_err(|cause| PlanError::new("mix", cause))
     }
 }

@@ -2,13 +2,18 @@
 
 use serde_json::{Map, Value};
 
-use super::{Document, Problem, Read, normal_key, quote};
+use super::{Document, Problem, normal_key, quote};
 
 #[derive(Clone)]
 pub struct Field<'a> {
     pub(super) document: &'a Document,
     pub value: &'a Value,
     pub(super) path: String,
+}
+
+/// A kind of value that a field can be read as.
+pub trait Read: Sized {
+    fn read(field: &Field) -> Result<Self, Problem>;
 }
 
 impl<'a> Field<'a> {

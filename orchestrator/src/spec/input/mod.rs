@@ -8,10 +8,12 @@ mod values;
 
 use std::{collections::HashMap, fmt, path::Path, sync::Arc};
 
-pub use field::Field;
+pub use field::{Field, Read};
 use serde_json::{Map, Value};
 use toml::de::{DeTable, DeValue};
-pub use values::{ByteRate, Read};
+pub use values::ByteRate;
+
+use crate::failure::Failure;
 
 /// A testnet or script file.
 pub const FILE_BYTES: u64 = 1024 * 1024;
@@ -24,6 +26,12 @@ pub struct Problem {
     place: Option<String>,
     message: String,
     hint: Option<String>,
+}
+
+impl From<Problem> for Failure {
+    fn from(problem: Problem) -> Self {
+        Self::input(problem)
+    }
 }
 
 impl Problem {

@@ -5,14 +5,14 @@ use std::{net::IpAddr, time::Duration};
 use amp::types::NodeName;
 use amp_nodes::faults::Span;
 
-use super::{Field, Problem, quote};
+use super::{
+    Problem,
+    field::{Field, Read},
+    quote,
+};
 
 /// Long enough for any test, and short enough that no sum of them overflows.
 const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
-
-pub trait Read: Sized {
-    fn read(field: &Field) -> Result<Self, Problem>;
-}
 
 fn text(field: &Field) -> String {
     field.value.as_str().map_or_else(|| field.value.to_string(), |text| text.trim().to_owned())

@@ -5,63 +5,24 @@
 //! where it stopped in each log, so a running chain can be followed, and its memory is bounded
 //! however long the chain is.
 
+mod log_readers;
 mod proposers;
+mod sample;
 mod steps;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use amp::types::{Block, Decision, Height, NodeName, Round};
-use amp_nodes::store::{
-    BLOCKS, DECISIONS, Disk, Log, StoreError,
-    log::{Entry, Name, Reader},
-};
-use borsh::{BorshDeserialize, BorshSerialize};
+use amp::types::{Block, Decision, Height, NodeName};
+use amp_nodes::store::{BLOCKS, DECISIONS, log::Entry};
 pub use proposers::{Histogram, ProposerHistory, Submission};
+pub use sample::HeightSample;
 pub use steps::{FaultSpan, StepHistory};
 
+use self::log_readers::LogReaders;
 use crate::audit::AuditInput;
 
 /// With more samples than this, the older half are merged in pairs.
 const MOST_SAMPLES: usize = 1 << 16;
-
-/// One finalized height, or several old ones in a row.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct HeightSample {
-    pub height: Height,
-    /// When the first correct validator finalized it, in milliseconds since the Unix epoch.
-    pub ms: u64,
-    pub round: Round,
-    /// Transactions that ran.
-    pub txs: u64,
-    pub latency: Latency,
-}
-
-/// From a proposer's accepting a transaction to the first finalization of its block.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Latency {
-    pub count: u64,
-    pub sum_ms: f64,
-    pub most_ms: u64,
-}
-
-impl Latency {
-    pub fn plus(self, other: Self) -> Self {
-        let (count, sum_ms) = (self.count + other.count, self.sum_ms + other.sum_ms);
-        Self { count, sum_ms, most_ms: self.most_ms.max(other.most_ms) }
-    }
-
-    pub fn mean_ms(self) -> Option<f64> {
-        (self.count > 0).then(|| self.sum_ms / self.count as f64)
-    }
-}
-
-impl HeightSample {
-    /// This and a later sample as one.
-    pub fn plus(self, later: Self) -> Self {
-        let (round, txs) = (self.round.max(later.round), self.txs + later.txs);
-        Self { round, txs, latency: self.latency.plus(later.latency), ..later }
-    }
-}
 
 /// A block, and the validators that finalized it.
 pub struct BlockVersion {
@@ -156,63 +117,6 @@ impl ChainHistory {
     pub fn between(&self, from_ms: u64, to_ms: u64) -> &[HeightSample] {
         let place = |ms: u64| self.samples.partition_point(|sample| sample.ms <= ms);
         &self.samples[place(from_ms)..place(to_ms.max(from_ms))]
-    }
-}
-
-/// One log of each of several nodes, with the number of records read from it.
-struct LogReaders<T>(BTreeMap<NodeName, (Reader<T>, u64)>);
-
-impl<T> Default for LogReaders<T> {
-    fn default() -> Self {
-        Self(BTreeMap::new())
-    }
-}
-
-impl<T: BorshSerialize + BorshDeserialize> LogReaders<T> {
-    /// Opens the logs as they now are, each at the place where reading stopped.
-    fn open<'a>(
-        &mut self,
-        disks: impl Iterator<Item = &'a (NodeName, Disk)>,
-        log: &Name<T>,
-        unread: &mut BTreeSet<String>,
-    ) {
-        for (name, disk) in disks {
-            match Log::open(disk, log) {
-                Ok(log) => {
-                    let (mut reader, mut count) = (log.reader(), 0);
-                    if let Some((old, read)) = self.0.get(name) {
-                        (reader.offset, count) = (old.offset, *read);
-                    }
-                    self.0.insert(*name, (reader, count));
-                }
-                // The node has not started yet.
-                Err(StoreError::Io { cause, .. })
-                    if cause.kind() == std::io::ErrorKind::NotFound => {}
-                Err(error) => drop(unread.insert(error.to_string())),
-            }
-        }
-    }
-
-    fn next(&mut self, name: NodeName, unread: &mut BTreeSet<String>) -> Option<Entry<T>> {
-        let (reader, count) = self.0.get_mut(&name)?;
-        let entry = reader.next()?.map_err(|error| unread.insert(error.to_string())).ok()?;
-        *count += 1;
-        Some(entry)
-    }
-
-    /// The record with this number, counted from 1. Those before it are passed over.
-    fn nth(
-        &mut self,
-        name: NodeName,
-        number: u64,
-        unread: &mut BTreeSet<String>,
-    ) -> Option<Entry<T>> {
-        loop {
-            let entry = self.next(name, unread)?;
-            if self.0.get(&name)?.1 >= number {
-                return Some(entry);
-            }
-        }
     }
 }
 

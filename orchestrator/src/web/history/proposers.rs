@@ -9,7 +9,10 @@ use amp::{
 };
 use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
 
-use super::{HeightSample, Latency, LogReaders};
+use super::{
+    log_readers::LogReaders,
+    sample::{HeightSample, Latency},
+};
 use crate::audit::AuditInput;
 
 /// Payloads that are remembered while they wait for a block. Further ones are not timed.

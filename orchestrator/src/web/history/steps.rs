@@ -12,9 +12,9 @@ use crate::{
     failure::Verdict,
     rundir::journal::{Entry, Event},
     scripts::{
-        controller::FaultEffect,
+        controller::{FaultEffect, Step},
         model::{ClusterModel, NodeState},
-        steps::Step,
+        steps,
     },
     spec::{input::Document, load::Load, testnet::Testnet},
 };
@@ -171,7 +171,7 @@ impl StepHistory {
     }
 
     fn take(&mut self, entry: &Entry, id: &str, json: &Value) {
-        let Ok(step) = Step::read(&Document::from_json(json.clone()).root()) else { return };
+        let Ok(step) = steps::read(&Document::from_json(json.clone()).root()) else { return };
         let is_in_force = |model: &ClusterModel| model.ids_in_force().contains(&id);
         let was_in_force = is_in_force(&self.model);
         // It was planned once already. It is refused now only if an earlier step did not do all

@@ -4,10 +4,11 @@ use amp::{
     crypto::{Hash, PayloadId, ValueId},
     types::{ProposerRecord, Receipt, Status, Transaction},
 };
-use amp_nodes::store::PROPOSER;
+use amp_nodes::store::{Disk, Log, PROPOSER, log::Name};
+use borsh::{BorshDeserialize, BorshSerialize};
 use serde_json::json;
 
-use super::*;
+use super::{sample::Latency, *};
 use crate::{
     audit::JournalSummary,
     rundir::{journal, journal::Event},

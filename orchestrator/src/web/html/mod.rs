@@ -1,4 +1,4 @@
-//! The HTML and SVG of the dashboard and the report, which share their figures.
+//! The HTML and SVG that the pages and the report share.
 //!
 //! All markup is made by `maud`, which escapes every value, so text from a user's file, an
 //! application or a node stays text. Only our own style sheet is put in unescaped.

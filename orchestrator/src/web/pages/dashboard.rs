@@ -1,33 +1,91 @@
 //! The dashboard: a fixed page, and the parts of it that its script fetches again and again.
 
-use amp_nodes::adversary::BEHAVIORS;
-use maud::{DOCTYPE, Markup, html};
-use serde::Serialize;
+use std::time::{Duration, Instant};
 
+use actix_web::{HttpRequest, HttpResponse, web};
+use amp_nodes::{adversary::BEHAVIORS, http::ApiError};
+use maud::{DOCTYPE, Markup, html};
+use serde::{Deserialize, Serialize};
+
+use super::response::{respond, respond_html};
 use crate::{
+    audit::AuditInput,
     scripts::{controller::Snapshot, model::NodeState},
     spec::testnet::Testnet,
     web::{
         history::{ChainHistory, HeightSample, StepHistory},
-        html::{count, duration, graph, testnet_summary, tile, timeline},
+        html::{STYLE, count, duration, graph, testnet_summary, tile, timeline},
+        state::{ServerState, now_ms, read_disk},
     },
 };
 
-pub const SCRIPT: &str = include_str!("dashboard.js");
+const SCRIPT: &str = include_str!("dashboard.js");
 
+/// Heights read for one request. A long chain fills in over several.
+const HEIGHTS_AT_ONCE: usize = 5000;
+/// The least time between two readings of a damaged log from its start.
+const REREAD_TIME: Duration = Duration::from_secs(10);
 /// The figures at the top are over at least this much time.
 const RECENT_MS: u64 = 5000;
 
 /// Markup, by the id of the element that holds it.
 #[derive(Serialize)]
-pub struct Live {
+struct LiveParts {
     tiles: String,
     graph: String,
     faults: String,
     timeline: String,
 }
 
-pub fn page(testnet: &Testnet) -> Markup {
+pub fn routes(config: &mut web::ServiceConfig) {
+    let asset = |kind: &'static str, text: &'static str| move || async move { respond(kind, text) };
+    config
+        .service(web::resource("/").get(page))
+        .service(web::resource("/view/style.css").get(asset("text/css", STYLE)))
+        .service(web::resource("/view/dashboard.js").get(asset("text/javascript", SCRIPT)))
+        .service(web::resource("/view/live").get(live));
+}
+
+/// The dashboard.
+#[utoipa::path(get, path = "/", responses((status = 200, content_type = "text/html")))]
+pub async fn page(state: web::Data<ServerState>) -> Result<HttpResponse, ApiError> {
+    Ok(respond_html(render_page(&state.dir.testnet().map_err(ApiError::internal)?)))
+}
+
+#[derive(Deserialize)]
+struct Window {
+    /// 0 for the whole run.
+    #[serde(default)]
+    seconds: u32,
+}
+
+async fn live(
+    state: web::Data<ServerState>,
+    request: HttpRequest,
+) -> Result<HttpResponse, ApiError> {
+    let window =
+        web::Query::<Window>::from_query(request.query_string()).map_err(ApiError::bad_request)?;
+    let window_ms = (window.seconds > 0).then_some(u64::from(window.seconds) * 1000);
+    let mut guard = state.chain.clone().lock_owned().await;
+    let parts = read_disk(&state, move |state| {
+        let (chain, reread) = &mut *guard;
+        // A power loss can cut a log back past our place in it, which then looks like damage.
+        if !chain.unread.is_empty() && reread.is_none_or(|it| it.elapsed() > REREAD_TIME) {
+            (*chain, *reread) = (ChainHistory::default(), Some(Instant::now()));
+        }
+        let (asked_ms, before) = (now_ms(), chain.height());
+        chain.advance(&AuditInput::open(&state.dir, &state.apps)?, HEIGHTS_AT_ONCE, |_, _| {});
+        // What is not read yet must not look like a stall.
+        let is_behind = chain.height() - before == HEIGHTS_AT_ONCE as u64;
+        let last_ms = chain.samples.last().map_or(0, |sample| sample.ms);
+        let now_ms = if is_behind { last_ms } else { asked_ms.max(last_ms) };
+        let snapshot = state.snapshots.borrow().clone();
+        Ok(render_live(chain, &state.step_history()?, &snapshot, now_ms, window_ms))
+    });
+    Ok(HttpResponse::Ok().json(parts.await?))
+}
+
+fn render_page(testnet: &Testnet) -> Markup {
     let step = |kind: &str, label: &str, tip: &str| html! { button data-do=(kind) title=(tip) { (label) } };
     html! {
         (DOCTYPE)
@@ -117,13 +175,13 @@ pub fn page(testnet: &Testnet) -> Markup {
 }
 
 /// `window_ms` is the time that the timeline shows; `None` for all of it.
-pub fn live(
+fn render_live(
     chain: &ChainHistory,
     step_history: &StepHistory,
     snapshot: &Snapshot,
     now_ms: u64,
     window_ms: Option<u64>,
-) -> Live {
+) -> LiveParts {
     let mut model = step_history.model.clone();
     model.nodes.extend(&snapshot.states);
     let from_ms = window_ms.map_or(0, |it| now_ms.saturating_sub(it)).max(step_history.began_ms);
@@ -133,7 +191,7 @@ pub fn live(
     let round_ms = (tuning.propose_timeout + tuning.block_time).as_millis() as u64;
     let idle_ms = now_ms
         .saturating_sub(chain.samples.last().map_or(0, |it| it.ms).max(step_history.began_ms));
-    let (pace, class) = match chain.fork {
+    let (progress, class) = match chain.fork {
         Some(height) => (format!("forked at {height}"), "fail"),
         // One round that times out is no stall.
         None if idle_ms > 2000.max(3 * round_ms) => {
@@ -151,7 +209,7 @@ pub fn live(
     let byzantine: u64 = model.faulty.iter().map(|name| model.testnet.power(*name)).sum();
     let tiles = html! {
         (tile("Finalized height", count(chain.height()), ""))
-        (tile("Chain", pace, class))
+        (tile("Chain", progress, class))
         (tile("Throughput", format!("{} tx/s", count(recent.txs * 1000 / now_ms.saturating_sub(since_ms).max(1))), ""))
         (tile("Mean latency", recent.latency.mean_ms().map_or("–".into(), |it| duration(it as u64)), ""))
         (tile("Nodes running", format!("{running} of {}", model.nodes.len()), ""))
@@ -165,7 +223,7 @@ pub fn live(
             }
         }
     };
-    Live {
+    LiveParts {
         tiles: tiles.into(),
         graph: graph::render(&model, &snapshot.statuses).into(),
         faults: faults.into(),

@@ -1,15 +1,34 @@
 //! What has been done to a running testnet, written out as a fault script.
 
+use actix_web::{HttpResponse, web};
+use amp_nodes::http::ApiError;
 use serde_json::{Map, Value, json};
 
+use super::response::respond;
 use crate::{
     failure::{Failure, Verdict},
     spec::{Apps, input::Document, load::Load, testnet, testnet::Testnet},
-    web::history::StepHistory,
+    web::{
+        history::StepHistory,
+        state::{ServerState, now_ms, read_disk},
+    },
 };
 
 /// A person's pause between two clicks is replayed for at most this long.
 const LONGEST_WAIT_MS: u64 = 10_000;
+
+pub fn routes(config: &mut web::ServiceConfig) {
+    config.service(web::resource("/script").get(script));
+}
+
+/// The steps taken since `up`, as a fault script.
+#[utoipa::path(get, path = "/script", tag = "dashboard", responses((status = 200, content_type = "application/toml")))]
+pub async fn script(state: web::Data<ServerState>) -> Result<HttpResponse, ApiError> {
+    let text = read_disk(&state, |state| {
+        to_toml(&state.step_history()?, state.load, now_ms(), &state.apps)
+    });
+    Ok(respond("application/toml", text.await?))
+}
 
 /// The keys of a `[testnet]` table that would give this testnet, on any ports.
 fn settings(testnet: &Testnet) -> Map<String, Value> {
@@ -35,7 +54,7 @@ fn testnet_table(testnet: &Testnet, apps: &Apps) -> Result<Value, Failure> {
     Ok(table)
 }
 
-pub fn script(
+fn to_toml(
     step_history: &StepHistory,
     load: Load,
     now_ms: u64,
@@ -92,7 +111,7 @@ mod tests {
         };
         let step_history =
             StepHistory::new(&testnet, &steps.iter().map(entry).collect::<Vec<Entry>>());
-        let text = script(&step_history, Load::LIGHT, 60_000, &apps).unwrap();
+        let text = to_toml(&step_history, Load::LIGHT, 60_000, &apps).unwrap();
         let document = Document::parse(&text, "saved").unwrap();
         (testnet, Script::read(&document, Path::new("saved"), None, &apps).unwrap())
     }
@@ -123,7 +142,7 @@ mod tests {
             ];
             let step_history =
                 StepHistory::new(&testnet, &events.map(|event| Entry::new(0, 0, event)));
-            script(&step_history, Load::LIGHT, 0, &apps).unwrap()
+            to_toml(&step_history, Load::LIGHT, 0, &apps).unwrap()
         };
         assert!(saved(Verdict::Pass).contains("heights = 300"));
         assert!(!saved(Verdict::Inconclusive).contains("heights = 300"));

@@ -1,27 +1,92 @@
 //! One transaction's way: accepted, in a payload, attested at h, finalized at h+1.
 
+use actix_web::{HttpResponse, web};
 use amp::{
     crypto::{Hash, PayloadId},
     types::{NodeName, ValidatorSet},
 };
-use amp_nodes::http::views::BlockView;
+use amp_nodes::http::{
+    ApiError,
+    views::{BlockView, PayloadView, TxPlace},
+};
+use futures_util::future::join_all;
 use maud::{Markup, html};
 
+use super::{
+    queries::{ask, ask_in_turn, validators},
+    response::respond_html,
+};
 use crate::{
+    audit::AuditInput,
     console::list,
     web::{
         history::Submission,
         html::{duration, height, plural},
+        state::{ServerState, read_disk},
     },
 };
 
-pub struct TransactionView {
-    pub hash: Hash,
-    pub submission: Option<Submission>,
-    pub payload: Option<PayloadId>,
+struct TransactionView {
+    hash: Hash,
+    submission: Option<Submission>,
+    payload: Option<PayloadId>,
     /// The validators that attest its payload, while no block has it.
-    pub pending_at: Vec<NodeName>,
-    pub block: Option<BlockView>,
+    pending_at: Vec<NodeName>,
+    block: Option<BlockView>,
+}
+
+pub fn routes(config: &mut web::ServiceConfig) {
+    config.service(web::resource("/view/tx/{hash}").get(transaction));
+}
+
+async fn transaction(
+    state: web::Data<ServerState>,
+    hash: web::Path<String>,
+) -> Result<HttpResponse, ApiError> {
+    let hash: Hash = hash
+        .parse()
+        .map_err(|cause| ApiError::bad_request(format!("this is no transaction hash: {cause}")))?;
+    let guard = state.transaction_search.clone().lock_owned().await;
+    let (submissions, genesis, began_ms) = read_disk(&state, move |state| {
+        let (_guard, input) = (guard, AuditInput::open(&state.dir, &state.apps)?);
+        let proposers = input.disks.iter().filter(|(name, _)| !name.is_validator());
+        // A proposer that has yet to start has no log.
+        let found: Vec<Submission> = proposers
+            .filter_map(|(name, disk)| Submission::find(*name, disk, &hash).ok()?)
+            .collect();
+        Ok((found, input.genesis, state.step_history()?.began_ms))
+    })
+    .await?;
+    let nodes = validators(&state).unwrap_or_default();
+    let place = ask_in_turn::<TxPlace>(&state.client, &nodes, &format!("/tx/{hash}"))
+        .await
+        .map(|(_, it)| it);
+    let cut = |submission: &Submission| submission.cut.map(|(id, _)| id);
+    // Of several proposers that were given it, the one whose copy ran counts.
+    let payload =
+        place.as_ref().and_then(|it| it.tx.payload).or_else(|| submissions.iter().find_map(cut));
+    let submission = submissions.iter().copied().find(|it| cut(it) == payload);
+    if place.is_none() && submission.is_none() {
+        return Err(ApiError::not_found("no proposer has accepted that transaction"));
+    }
+    let mut tx = TransactionView { hash, submission, payload, pending_at: Vec::new(), block: None };
+    let mut height = place.map(|it| it.height);
+    if let (None, Some(id)) = (height, payload) {
+        let path = format!("/payloads/{id}");
+        let views =
+            join_all(nodes.iter().map(|node| ask::<PayloadView>(&state.client, node, &path))).await;
+        for (node, view) in nodes.iter().zip(views).filter_map(|(node, view)| Some((node, view?))) {
+            height = height.or(view.height);
+            tx.pending_at.extend((view.status == "pending").then_some(node.name));
+        }
+        tx.pending_at.sort();
+    }
+    if let Some(height) = height {
+        tx.block = ask_in_turn(&state.client, &nodes, &format!("/blocks/{height}"))
+            .await
+            .map(|(_, it)| it);
+    }
+    Ok(respond_html(tx.render(&genesis.validators, began_ms)))
 }
 
 fn stage(title: &str, detail: Option<Markup>, otherwise: &str) -> Markup {
@@ -30,7 +95,7 @@ fn stage(title: &str, detail: Option<Markup>, otherwise: &str) -> Markup {
 
 impl TransactionView {
     /// Times are counted from `began_ms`, as on the timeline.
-    pub fn render(&self, validators: &ValidatorSet, began_ms: u64) -> Markup {
+    fn render(&self, validators: &ValidatorSet, began_ms: u64) -> Markup {
         let after = |ms: u64| match self.submission {
             Some(it) => {
                 format!(", {} after it was accepted", duration(ms.saturating_sub(it.accepted_ms)))

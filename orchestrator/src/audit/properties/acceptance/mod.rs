@@ -1,6 +1,6 @@
 //! Whatever a correct node accepted verifies, and it held no more than its quotas.
 //!
-//! This file judges consensus messages. Payloads are in [`admission`](super::admission), and
+//! This file judges consensus messages. Payloads are in [`payloads`], and
 //! proposers in [`proposers`]. Decisions come under `validity`, and evidence under `accountability`.
 
 mod payloads;
@@ -15,12 +15,17 @@ use amp_nodes::store::StoreError;
 
 use self::payloads::{Admission, BroadcastGuarantees};
 use crate::audit::{
-    Property, Violation, checks, proposers,
+    checks,
+    property::{Property, PropertyKind},
+    proposers,
     reader::{ChainReader, HeightRecords},
-    report::Tally,
+    report::{Tally, Violation},
 };
 
-pub struct Acceptance;
+pub const KIND: PropertyKind =
+    PropertyKind { name: "acceptance", needs_fault_budget: false, create: || Box::new(Acceptance) };
+
+struct Acceptance;
 
 /// The highest round that a validator can have been in, once it had logged `entries`.
 fn highest_round<'a>(entries: impl Iterator<Item = &'a WalEntry>, reader: &ChainReader) -> Round {
@@ -36,7 +41,9 @@ fn highest_round<'a>(entries: impl Iterator<Item = &'a WalEntry>, reader: &Chain
         }
     }
     // Votes from over a third of the power take a validator to their round.
-    voters.retain(|_, voters| 3 * reader.power(voters.iter().copied()) > reader.total_power);
+    voters.retain(|_, voters| {
+        3 * reader.checker.power(voters.iter().copied()) > reader.checker.total_power
+    });
     voters.into_keys().fold(highest, Round::max)
 }
 
@@ -56,7 +63,7 @@ fn check_heard(
             return Err(format!("it was in round {round} at most"));
         }
     }
-    checks::message(message, reader)
+    reader.checker.message(message)
 }
 
 impl Property for Acceptance {

@@ -11,14 +11,13 @@ use amp::{
 use amp_nodes::store::{Start, StoreError, log, log::Entry};
 
 use crate::audit::{
-    Violation,
     chain::OrderKey,
-    checks, incarnations,
+    incarnations,
     incarnations::Incarnation,
     index::{Table, fingerprint, key_at, key_of},
     pending::Pending,
-    reader::{ChainReader, validator_logs::ValidatorLogs},
-    report::Tally,
+    reader::{ChainReader, ValidatorLogs},
+    report::{Tally, Violation},
 };
 
 /// Which promises of reliable broadcast the run can be held to.
@@ -94,22 +93,23 @@ impl<'a> Admission<'a> {
 
     fn guests(&self, decided: Height) -> usize {
         let headers = self.pending.after(decided).map(|(_, it)| &it.header);
-        let guests = headers.filter(|it| !checks::is_listed(it.proposer, self.reader));
+        let guests = headers.filter(|it| !self.reader.checker.is_listed(it.proposer));
         guests.map(|it| it.key).collect::<BTreeSet<PublicKey>>().len()
     }
 
     fn check_stored(&self, payload: &Payload, tally: &mut Tally) -> Result<(), StoreError> {
         let (reader, id, header) = (self.reader, payload.id(), &payload.header);
         let is_vouched_for = reader.is_within_budget(Height::MAX)
-            || !reader.chain.is_split && OrderKey::of(&id, reader).ordered_at(reader)?.is_none();
+            || !reader.chain.is_split
+                && OrderKey::of(&id, &reader.input.genesis).ordered_at(&reader.index)?.is_none();
         let (proposer, journal): (NodeName, _) = (header.proposer.into(), &reader.input.journal);
         tally.checked += 1;
-        if let Some(flaw) = checks::payload_flaw(payload, is_vouched_for, reader)? {
+        if let Some(flaw) = reader.checker.payload_flaw(payload, is_vouched_for, &reader.index)? {
             self.fail(None, id, ("stored", &flaw), tally);
-        } else if checks::is_listed(header.proposer, reader)
+        } else if reader.checker.is_listed(header.proposer)
             && journal.is_correct(proposer)
             && journal.lost_power.contains(&proposer)
-            && reader.recall(Table::Cut, id.as_bytes())?.is_none()
+            && reader.index.get(Table::Cut, id.as_bytes())?.is_none()
         {
             let message = format!(
                 "{proposer} sent {}, and a power loss took its record of it",
@@ -139,10 +139,10 @@ impl<'a> Admission<'a> {
             Some(format!("that makes {own} of its proposer's, and the quota is {quota}"))
         } else if let Some(sequence) = must_follow
             && !OrderKey::of_sequence(header.proposer, sequence)
-                .is_ordered_by(decided, self.reader)?
+                .is_ordered_by(decided, &self.reader.index)?
         {
             Some(format!("it is not among its proposer's next {quota}"))
-        } else if !checks::is_listed(header.proposer, self.reader)
+        } else if !self.reader.checker.is_listed(header.proposer)
             && self.guests(decided) > self.guest_seats
         {
             Some(format!("all {} seats for guests were taken", limits::GUEST_PROPOSERS))
@@ -157,22 +157,23 @@ impl<'a> Admission<'a> {
             return Ok(None);
         }
         let (number, digest) = (key_of(&(header.key, header.sequence)), fingerprint(id.as_bytes()));
-        match reader.recall(Table::Delivered, &number)? {
+        match reader.index.get(Table::Delivered, &number)? {
             Some(first) if first == digest => return Ok(None),
             Some(_) if self.guarantees.uniqueness => {
                 return Ok(Some("reliable broadcast had delivered another with its number".into()));
             }
-            _ => reader.note(Table::Delivered, &number, digest)?,
+            _ => reader.index.set(Table::Delivered, &number, digest)?,
         }
         let mut lacking: Vec<ValidatorId> = Vec::new();
         for (place, other) in reader.validators.iter().enumerate() {
             let is_sure =
                 other.is_always_correct() && !reader.input.journal.lost_power.contains(&other.name);
-            if is_sure && reader.recall(Table::Held, &key_at(place, &id))?.is_none() {
+            if is_sure && reader.index.get(Table::Held, &key_at(place, &id))?.is_none() {
                 lacking.push(other.id);
             }
         }
-        let is_held = reader.is_quorum(reader.total_power - reader.power(lacking));
+        let is_held =
+            reader.checker.is_quorum(reader.checker.total_power - reader.checker.power(lacking));
         Ok((!is_held).then(|| "broadcast is reliable, and no quorum held it".into()))
     }
 
@@ -183,10 +184,11 @@ impl<'a> Admission<'a> {
         offset: u64,
     ) -> Result<Option<String>, StoreError> {
         let (reader, id) = (self.reader, header.id());
-        if reader.recall(Table::Held, &key_at(self.place, &id))?.is_none_or(|held| held > offset) {
+        if reader.index.get(Table::Held, &key_at(self.place, &id))?.is_none_or(|held| held > offset)
+        {
             return Ok(Some("it had not stored it".into()));
         }
-        if OrderKey::of(&id, reader).is_ordered_by(decided, reader)? {
+        if OrderKey::of(&id, &reader.input.genesis).is_ordered_by(decided, &reader.index)? {
             return Ok(Some("it was ordered already".into()));
         }
         let Some(start) = self.validator.incarnations.start(self.incarnation) else {
@@ -212,7 +214,9 @@ impl<'a> Admission<'a> {
         if let Some(id) = self.just_stored.take()
             && !matches!(record, PayloadRecord::Pending { header, .. } if header.id() == id)
         {
-            let ordered_at = OrderKey::of(&id, reader).ordered_at(reader)?.unwrap_or(Height::MAX);
+            let ordered_at = OrderKey::of(&id, &reader.input.genesis)
+                .ordered_at(&reader.index)?
+                .unwrap_or(Height::MAX);
             self.passed_over = self.passed_over.max(Some((ordered_at, id)));
         }
         match record {

@@ -1,0 +1,64 @@
+//! A step, as the controller plans and performs it.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use serde_json::Value;
+
+use super::{Controller, effects::EffectCriteria};
+use crate::{
+    failure::Failure,
+    scripts::model::{ClusterModel, PlanError},
+};
+
+/// What a kind of step does.
+#[async_trait(?Send)]
+pub trait Action: Send + Sync {
+    /// Changes the cluster model to what it will be after the step, or says why the step cannot be taken.
+    fn plan(&self, model: &mut ClusterModel, id: &str) -> Result<(), PlanError>;
+
+    /// What must be seen, by the end of the run, for the fault to have taken effect.
+    fn effect_criteria(&self) -> Option<EffectCriteria> {
+        None
+    }
+
+    /// Does what is left once the nodes have the planned faults, and says what came of it.
+    async fn perform(&self, _director: &mut Controller) -> Result<String, Failure> {
+        Ok("in force".into())
+    }
+}
+
+#[derive(Clone)]
+pub struct Step {
+    pub kind: &'static str,
+    /// As the user gave it.
+    pub json: Value,
+    pub line: Option<usize>,
+    pub action: Arc<dyn Action>,
+}
+
+impl Step {
+    /// The id that it was given, or one made from its place in the run.
+    pub fn id(&self, number: usize) -> String {
+        self.json["id"].as_str().map_or_else(|| format!("{}-{number}", self.kind), String::from)
+    }
+}
+
+/// The step on one line.
+impl std::fmt::Display for Step {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.kind)?;
+        let mut keys = self.json.as_object().into_iter().flatten().filter(|(key, _)| *key != "do");
+        keys.try_for_each(|(key, value)| write!(f, " {key}={}", plain(value)))
+    }
+}
+
+/// A command line gives a list as one word with commas, which needs brackets inside another list.
+fn plain(value: &Value) -> String {
+    let Value::Array(items) = value else { return value.to_string().replace('"', "") };
+    let item = |it: &Value| match it.as_str() {
+        Some(word) if word.contains(',') => format!("[{}]", plain(it)),
+        _ => plain(it),
+    };
+    format!("[{}]", items.iter().map(item).collect::<Vec<String>>().join(","))
+}
