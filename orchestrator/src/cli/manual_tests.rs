@@ -1,9 +1,91 @@
-//! Keeps `docs/limits.md` in step with the code.
+//! Keeps the manual in step with the code.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use amp::limits as protocol;
 use amp_nodes::limits as node;
+use clap::Command;
 
+use super::help;
 use crate::{engines::process, scripts::steps, spec::input, web};
+
+fn repository() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
+}
+
+fn read(page: &str) -> String {
+    fs::read_to_string(repository().join(page)).unwrap()
+}
+
+/// The README and the pages under `docs/`, by their paths in the repository.
+fn pages() -> Vec<String> {
+    let files = fs::read_dir(repository().join("docs")).unwrap();
+    let files = files.map(|it| format!("docs/{}", it.unwrap().file_name().display()));
+    files.filter(|it| it.ends_with(".md")).chain(["README.md".into()]).collect()
+}
+
+fn has_flag(command: &Command, flag: &str) -> bool {
+    command.get_arguments().any(|it| it.get_long() == Some(flag))
+        || command.get_subcommands().any(|it| has_flag(it, flag))
+}
+
+#[test]
+fn the_table_of_commands_is_that_of_the_command_line() {
+    let page = read("docs/testnets.md");
+    let lines = page.lines().skip_while(|line| *line != "## Commands");
+    let is_row = |line: &&str| line.starts_with("| `");
+    let rows: Vec<&str> = lines.skip_while(|it| !is_row(it)).take_while(is_row).collect();
+    let listed: Vec<&str> =
+        rows.iter().map(|row| row[3..].split(['`', ' ']).next().unwrap()).collect();
+    let root = help::command();
+    assert_eq!(listed, root.get_subcommands().map(Command::get_name).collect::<Vec<_>>());
+    for (row, command) in rows.iter().zip(root.get_subcommands()) {
+        for flag in row.split(['`', ' ']).filter_map(|word| word.strip_prefix("--")) {
+            assert!(has_flag(command, flag), "there is no --{flag} in {row}");
+        }
+    }
+}
+
+#[test]
+fn every_command_that_begins_a_line_parses() {
+    let text: String = pages().iter().map(|page| read(page)).collect();
+    let examples: Vec<&str> = text.lines().filter(|it| it.starts_with("amp-testnet ")).collect();
+    assert!(examples.len() > 20);
+    for example in examples {
+        let is_shells = |word: &&str| ["#", ">", "|", "&", "&&"].contains(word);
+        let words = example.split_whitespace().take_while(|word| !is_shells(word));
+        let parsed = help::command().try_get_matches_from(words);
+        assert!(parsed.is_ok(), "{example}: {}", parsed.unwrap_err());
+    }
+}
+
+/// The anchor that GitHub gives a heading.
+fn anchor(heading: &str) -> String {
+    let text = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+    text.replace(|it: char| !it.is_alphanumeric() && !"-_".contains(it), "")
+}
+
+#[test]
+fn every_link_leads_to_a_file_and_a_heading() {
+    for page in pages() {
+        let (text, path) = (read(&page), repository().join(&page));
+        let links = text.split("](").skip(1).map(|rest| rest.split(')').next().unwrap());
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, heading) = link.split_once('#').unwrap_or((link, ""));
+            let target =
+                if file.is_empty() { path.clone() } else { path.parent().unwrap().join(file) };
+            assert!(target.exists(), "{page}: {link}");
+            if !heading.is_empty() {
+                let text = fs::read_to_string(target).unwrap();
+                let mut headings = text.lines().filter(|line| line.starts_with('#'));
+                assert!(headings.any(|it| anchor(it) == heading), "{page}: {link}");
+            }
+        }
+    }
+}
 
 fn number(cell: &str) -> u64 {
     let (digits, unit) = cell.split_once(' ').unwrap_or((cell, "B"));
@@ -13,8 +95,7 @@ fn number(cell: &str) -> u64 {
 
 #[test]
 fn the_page_states_the_limits_that_the_code_has() {
-    let page =
-        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/limits.md")).unwrap();
+    let page = read("docs/limits.md");
     for (what, limit) in [
         ("Validators", protocol::VALIDATORS),
         ("Listed proposers", protocol::LISTED_PROPOSERS),

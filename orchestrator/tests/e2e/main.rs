@@ -18,4 +18,5 @@ mod simulation;
 mod soak;
 mod stored;
 mod support;
+mod tutorial;
 mod verdicts;
