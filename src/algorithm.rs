@@ -10,7 +10,7 @@ use crate::{
     effect::{Archive, Ordered, Refusal},
     fifo::Fifo,
     limits,
-    types::{Certificate, Content, Decision, Height, NodeSet, ValidatorSet, Value},
+    types::{Certificate, Content, Decision, Genesis, Height, NodeSet, ValidatorSet, Value},
     verifier::Verifier,
 };
 
@@ -41,6 +41,14 @@ pub fn attesters(certificate: &Certificate) -> BTreeMap<PayloadId, NodeSet> {
 pub fn sound_ids(certificate: &Certificate, validators: &ValidatorSet) -> Vec<PayloadId> {
     let attested = attesters(certificate).into_iter();
     attested.filter(|(_, set)| validators.has_correct(*set)).map(|(id, _)| id).collect()
+}
+
+/// The payloads that `value` orders, unless FIFO makes some of them wait.
+pub fn ordered_ids(value: &Value, genesis: &Genesis) -> Vec<PayloadId> {
+    match value.certificate() {
+        Some(it) => sound_ids(it, genesis.validators_at(it.height)),
+        None => value.parts().to_vec(),
+    }
 }
 
 impl Algorithm {
@@ -113,7 +121,7 @@ impl Algorithm {
     }
 
     fn orders(&self, value: &Value, fifo: Option<&mut Fifo>) -> Vec<PayloadId> {
-        let sound = value.payloads(self.verifier.genesis());
+        let sound = ordered_ids(value, self.verifier.genesis());
         match fifo {
             Some(fifo) => fifo.take_in_turn(sound),
             None => sound,

@@ -67,7 +67,7 @@ macro_rules! hex_bytes {
             }
         }
 
-        crate::types::serde_as_text!($name);
+        codec::serde_as_text!($name);
     };
 }
 

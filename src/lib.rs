@@ -10,6 +10,8 @@
 pub mod app;
 
 #[doc(hidden)]
+pub mod algorithm;
+#[doc(hidden)]
 pub mod codec;
 #[doc(hidden)]
 pub mod crypto;
@@ -30,8 +32,6 @@ pub mod validator;
 #[doc(hidden)]
 pub mod verifier;
 
-mod algorithm;
-mod baseline;
 mod consensus;
 mod fifo;
 mod retry;

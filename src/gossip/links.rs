@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use super::Summary;
+use super::message::Summary;
 use crate::{
     effect::Time,
     types::{Height, NodeName, NodeSet, Role},

@@ -3,7 +3,7 @@
 //! No correct node uses this. It lives beside the messages, and matches them exhaustively, so that
 //! the compiler asks each new message type what it binds and who signs it.
 
-use super::Message;
+use super::message::Message;
 use crate::{
     crypto::{Hash, SecretKey, Signed, Statement},
     types::{

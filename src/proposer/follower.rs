@@ -4,6 +4,7 @@
 //! signatures move it on.
 
 use crate::{
+    algorithm,
     crypto::PayloadId,
     effect::{Effects, Refusal, Time},
     gossip::{Links, Message},
@@ -91,7 +92,7 @@ impl Follower {
 
         let mut ordered: Vec<PayloadId> = Vec::new();
         for decision in fresh.iter().filter(|_| !open.is_empty()) {
-            let sound = decision.value.payloads(self.verifier.genesis());
+            let sound = algorithm::ordered_ids(&decision.value, self.verifier.genesis());
             let is_sound = |id: &&PayloadId| sound.contains(id);
             if self.verifier.genesis().fifo {
                 // A sound payload still waits for the ones before it.

@@ -7,7 +7,11 @@ use std::io::{self, Read, Write};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{Ballot, Extension, Height, Round, ValidatorId, Vote, VoteKind};
+use super::{
+    name::ValidatorId,
+    position::{Height, Round},
+    vote::{Ballot, Extension, Vote, VoteKind},
+};
 use crate::{
     codec::malformed,
     crypto::{PayloadId, Signature, Signed, ValueId},

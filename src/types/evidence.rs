@@ -2,7 +2,13 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{Attestation, Header, Height, NodeName, Proposal, Vote};
+use super::{
+    name::NodeName,
+    payload::Header,
+    position::Height,
+    proposal::Proposal,
+    vote::{Attestation, Vote},
+};
 use crate::crypto::Signed;
 
 #[derive(

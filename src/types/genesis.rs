@@ -4,7 +4,10 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Height, NodeName, NodeSet, ProposerId, Role, Round, ValidatorId};
+use super::{
+    name::{NodeName, NodeSet, ProposerId, Role, ValidatorId},
+    position::{Height, Round},
+};
 use crate::{
     crypto::{ExpandedKey, Hash, PublicKey},
     limits,

@@ -5,7 +5,7 @@ use std::{fmt, str::FromStr};
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde::{Deserialize, Serialize};
 
-use super::serde_as_text;
+use crate::codec::serde_as_text;
 
 /// A validator's place in the genesis.
 #[derive(

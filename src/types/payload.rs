@@ -4,7 +4,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::{Buf, Bytes};
 use sha2::{Digest, Sha256};
 
-use super::{Height, ProposerId};
+use super::{name::ProposerId, position::Height};
 use crate::{
     codec,
     crypto::{Hash, PayloadId, PublicKey, Signed, Statement},

@@ -8,7 +8,11 @@ use std::{
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{Certificate, Genesis, Height, Round, ValidatorId};
+use super::{
+    certificate::Certificate,
+    name::ValidatorId,
+    position::{Height, Round},
+};
 use crate::crypto::{Hash, PayloadId, Signed, Statement, ValueId};
 
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
@@ -62,14 +66,6 @@ impl Value {
             Content::Genesis => None,
             Content::Certificate(it) => Some((it.height, it.value)),
             Content::Block { parent, .. } => *parent,
-        }
-    }
-
-    /// The payloads that it orders, unless FIFO makes some of them wait.
-    pub fn payloads(&self, genesis: &Genesis) -> Vec<PayloadId> {
-        match self.certificate() {
-            Some(it) => crate::algorithm::sound_ids(it, genesis.validators_at(it.height)),
-            None => self.parts().to_vec(),
         }
     }
 

@@ -2,29 +2,12 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{ConsensusMessage, Header, Height, Payload, Round, Transaction};
+use super::{
+    message::ConsensusMessage,
+    payload::{Header, Payload, Transaction},
+    position::{Height, Round, Step},
+};
 use crate::crypto::PayloadId;
-
-/// The steps of a round. A validator signs at most one message in each.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    BorshSerialize,
-    BorshDeserialize,
-    strum::Display,
-    strum::IntoStaticStr,
-)]
-#[strum(serialize_all = "lowercase")]
-pub enum Step {
-    Propose,
-    Prevote,
-    Precommit,
-}
 
 /// Replaying a height's entries in order brings consensus back to where it was.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Genesis, Round, Step};
+use super::{
+    genesis::Genesis,
+    position::{Round, Step},
+};
 use crate::limits;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,6 +1,6 @@
 //! How a validator goes from one height to the next, by consensus or by catching up.
 
-use super::{Call, Validator, protocol::Applied};
+use super::{Validator, context::Call, mode::Applied};
 use crate::{
     consensus::{Consensus, Future, Turn},
     effect::{Effect, Log, Note, Record, Refusal, Time},

@@ -5,12 +5,14 @@
 
 mod accusations;
 mod admission;
+mod baseline;
 mod catch_up;
+mod context;
 mod heights;
+mod mode;
 mod offers;
 mod payloads;
 mod pool;
-pub(crate) mod protocol;
 mod reliable;
 mod repair;
 mod retrieval;
@@ -18,13 +20,14 @@ mod serving;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-pub(crate) use self::pool::Pool;
 use self::{
     accusations::Accusations,
     admission::Admission,
+    baseline::Tendermint,
     catch_up::CatchUp,
-    pool::{Details, State},
-    protocol::{Amp, Mode},
+    context::Call,
+    mode::{Amp, Mode},
+    pool::{Details, Pool, State},
     reliable::Reliable,
     repair::Repair,
     retrieval::Retrieval,
@@ -32,7 +35,6 @@ use self::{
 };
 use crate::{
     algorithm::Algorithm,
-    baseline::Tendermint,
     consensus::{Consensus, Future},
     crypto::{PayloadId, PublicKey},
     effect::{Archive, Effect, Effects, Ordered, Record, Refusal, Time},
@@ -104,13 +106,6 @@ pub struct Validator {
     /// The last height handed to the finalizer, and the last that came back.
     finalizing: Height,
     finalized: Height,
-}
-
-/// The surroundings of one input.
-pub(crate) struct Call<'a> {
-    pub now: Time,
-    pub archive: &'a dyn Archive,
-    pub out: Effects,
 }
 
 impl Validator {

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::{
-    Call, Validator,
+    Validator,
+    context::Call,
     pool::{Details, State},
 };
 use crate::{

@@ -4,7 +4,8 @@
 use std::collections::BTreeSet;
 
 use super::{
-    Call, Validator,
+    Validator,
+    context::Call,
     pool::{Details, State},
 };
 use crate::{

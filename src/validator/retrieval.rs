@@ -8,7 +8,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use super::{
-    Call,
+    context::Call,
     pool::{Pool, State},
 };
 use crate::{

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Call;
+use super::context::Call;
 use crate::{
     crypto::PayloadId,
     effect::Refusal,

@@ -8,6 +8,7 @@
 use std::collections::VecDeque;
 
 use amp::{
+    algorithm,
     app::{
         Draft, Json,
         market::{Swap, quote},
@@ -71,7 +72,7 @@ impl Sandwich {
         let new = || Finalizer::under(genesis.protocol, kit.identity.app.clone());
         let ledger = self.ledger.get_or_insert_with(new);
         while let Some(decision) = archive.decision(self.height + 1) {
-            let ids = decision.value.payloads(genesis);
+            let ids = algorithm::ordered_ids(&decision.value, genesis);
             let payloads: Vec<Payload> =
                 ids.iter().map(|id| archive.payload(id)).collect::<Option<_>>()?;
             self.height += 1;

@@ -1,6 +1,7 @@
 //! What anyone can read off a swap, and the pool's price. An attacker needs no more than this.
 
-use super::{Action, Asset, Order, Transaction};
+use super::order::{Action, Asset, Order};
+use crate::app::Transaction;
 
 /// The pool keeps 3 of every 1,000 that it is sold.
 const FEE_PER_MILLE: u128 = 3;

@@ -5,72 +5,22 @@
 //! behalf of a client that posts plain JSON. There are no sequential nonces, because fee order can
 //! reverse one sender's transactions; the hash and the expiry stop replays.
 
+mod accounts;
 pub mod market;
+mod order;
 mod state;
 
-use borsh::{BorshDeserialize, BorshSerialize};
 use serde::Deserialize;
 
+use self::{
+    accounts::{LOAD_ACCOUNTS, PEOPLE, account_names, resolve, secret_of, unknown_account},
+    order::{Action, Asset, Order},
+};
 use super::{Application, Draft, Hash, Json, Rejection, State, Transaction};
 use crate::{
     codec,
     crypto::{self, PublicKey, SecretKey, Signature},
 };
-
-/// Accounts for people. Generated load never touches them.
-const PEOPLE: [&str; 8] = ["alice", "bob", "carol", "dave", "erin", "frank", "grace", "mallory"];
-/// Accounts for generated load: `load0` and up.
-const LOAD_ACCOUNTS: usize = 16;
-const TRANSFER_GAS: u64 = 21;
-const SWAP_GAS: u64 = 60;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum Asset {
-    Coin,
-    Token,
-}
-
-#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
-enum Action {
-    Transfer {
-        to: PublicKey,
-        amount: u64,
-    },
-    /// Fails, rather than give less than `min_out` of the other asset.
-    Swap {
-        sell: Asset,
-        amount: u64,
-        min_out: u64,
-    },
-}
-
-impl Action {
-    fn gas(&self) -> u64 {
-        match self {
-            Self::Transfer { .. } => TRANSFER_GAS,
-            Self::Swap { .. } => SWAP_GAS,
-        }
-    }
-}
-
-#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
-struct Order {
-    from: PublicKey,
-    nonce: u64,
-    action: Action,
-}
-
-impl Order {
-    fn digest(&self, chain: &Hash, fee: u64, expiry: u64) -> Hash {
-        Hash::of("amp/ledger/order", &(chain, fee, expiry, self))
-    }
-
-    fn decode(transaction: &Transaction) -> Result<(Self, Signature), Rejection> {
-        codec::decode(&transaction.body)
-            .map_err(|cause| Rejection::new(format!("not a ledger transaction: {cause}")))
-    }
-}
 
 /// A transfer has `to`; a swap has `sell`.
 #[derive(Deserialize)]
@@ -85,27 +35,6 @@ struct Request {
     fee: u64,
     expiry: Option<u64>,
     nonce: Option<u64>,
-}
-
-fn account_names() -> impl Iterator<Item = String> {
-    let load = (0..LOAD_ACCOUNTS).map(|index| format!("load{index}"));
-    PEOPLE.into_iter().map(String::from).chain(load)
-}
-
-fn secret_of(name: &str) -> SecretKey {
-    SecretKey::from_seed(*Hash::of("amp/ledger/account", name).as_bytes())
-}
-
-/// The key of a development account, or a key given in hex.
-fn resolve(name: &str) -> Option<PublicKey> {
-    let name = name.to_ascii_lowercase();
-    let is_known = account_names().any(|known| known == name);
-    if is_known { Some(secret_of(&name).public()) } else { name.parse().ok() }
-}
-
-fn unknown_account(name: &str) -> Rejection {
-    let name: String = name.chars().take(64).collect();
-    Rejection::new(format!("no account is named {name:?}; there are {}", PEOPLE.join(", ")))
 }
 
 pub struct Ledger {

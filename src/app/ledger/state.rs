@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use borsh::BorshSerialize;
 use serde_json::json;
 
-use super::{Action, Asset, Order};
+use super::order::{Action, Asset, Order};
 use crate::{
     app::{Hash, Json, Rejection, State, Transaction},
     crypto::PublicKey,
@@ -141,7 +141,7 @@ impl State for Balances {
         if name == "pool" {
             return Some(json!({"balance": self.pool.coins, "tokens": self.pool.tokens}));
         }
-        let key = super::resolve(name)?;
+        let key = super::accounts::resolve(name)?;
         let holding = self.accounts.get(&key).copied().unwrap_or_default();
         Some(json!({"key": key, "balance": holding.coins, "tokens": holding.tokens}))
     }

@@ -1,7 +1,7 @@
 use proptest::{collection::vec, prelude::*, sample::select};
 use serde_json::json;
 
-use super::*;
+use super::{order::TRANSFER_GAS, *};
 use crate::{
     effect::Ordered,
     finalizer::Finalizer,

@@ -1,9 +1,9 @@
 //! The seam between what every validator does and what its protocol decides.
 //!
 //! Gossip, storage, catch-up and the host of the Tendermint core are the same under AMP and under
-//! the [baseline](crate::baseline), so a comparison of the two measures only what is behind here.
+//! the [baseline](super::baseline), so a comparison of the two measures only what is behind here.
 
-use super::{Call, Pool};
+use super::{context::Call, pool::Pool};
 use crate::{
     algorithm::Algorithm,
     consensus::Rules,

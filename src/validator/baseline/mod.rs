@@ -10,6 +10,7 @@ mod parts;
 use std::{collections::BTreeSet, sync::Arc};
 
 use self::parts::Parts;
+use super::{context::Call, mode::Mode, pool::Pool};
 use crate::{
     algorithm::Algorithm,
     crypto::{PayloadId, ValueId},
@@ -17,7 +18,6 @@ use crate::{
     gossip::{Links, Part},
     limits,
     types::{Content, Height, NodeName, Proposed, Tuning, Value},
-    validator::{Call, Pool, protocol::Mode},
     verifier::Signer,
 };
 

@@ -15,7 +15,7 @@ use crate::{
     gossip::{Links, Message, Part},
     limits,
     types::{ConsensusMessage, Height, NodeName, Proposed, Round, Tuning, WalEvent},
-    validator::Call,
+    validator::context::Call,
     verifier::Signer,
 };
 

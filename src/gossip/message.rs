@@ -1,0 +1,185 @@
+//! The messages on the wire, and their limits.
+
+use std::io::{self, Read};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::{
+    codec::malformed,
+    crypto::{PayloadId, PublicKey, Signed, Statement, ValueId},
+    limits,
+    types::{
+        ConsensusMessage, Decision, Evidence, Height, NodeSet, Payload, ProposerId, Round, Step,
+        ValidatorId,
+    },
+};
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Message {
+    Consensus(ConsensusMessage),
+    Summary(Summary),
+    Payload(Payload),
+    /// The sender holds these payloads.
+    Offer(Vec<PayloadId>),
+    /// The sender asks for these payloads.
+    Want(Vec<PayloadId>),
+    /// The sender asks for the decisions from this height on, or for the latest one.
+    CatchUp(Option<Height>),
+    Decisions(#[borsh(deserialize_with = "read_decisions")] Vec<Decision>),
+    Evidence(Box<Evidence>),
+    Support(Signed<Support>),
+    Part(Part),
+}
+
+/// A piece of a block of the Tendermint baseline.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Part {
+    pub height: Height,
+    /// Whether the receiver is to pass it on to the other validators.
+    pub is_to_relay: bool,
+    pub payload: Payload,
+}
+
+/// Stops where a correct node would have. Each bit of a certificate's bitmaps unpacks to a whole
+/// id, so one frame of decisions could otherwise take gigabytes before any limit is checked.
+fn read_decisions<R: Read>(input: &mut R) -> io::Result<Vec<Decision>> {
+    let (mut decisions, mut weight): (Vec<Decision>, usize) = (Vec::new(), 0);
+    for _ in 0..u32::deserialize_reader(input)? {
+        if weight >= limits::SYNC_BYTES {
+            return Err(malformed("an answer goes on past the decision that fills it"));
+        }
+        weight += decisions.push_mut(Decision::deserialize_reader(input)?).weight();
+    }
+    Ok(decisions)
+}
+
+/// What a node holds. It is not signed, so it only ever steers whom to ask and what to resend.
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Summary {
+    pub decided: Height,
+    /// The validators and the proposers that it has lately heard from directly.
+    pub validators: NodeSet,
+    pub proposers: NodeSet,
+    /// Its round in the height after `decided`, if it has begun that height.
+    pub round: Option<Round>,
+    pub rounds: Vec<RoundSummary>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct RoundSummary {
+    pub round: Round,
+    pub proposals: Vec<ValueId>,
+    pub prevotes: NodeSet,
+    pub precommits: NodeSet,
+}
+
+/// A validator's echo or ready for a payload, in reliable broadcast.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Support {
+    pub phase: Phase,
+    pub validator: ValidatorId,
+    pub proposer: ProposerId,
+    pub key: PublicKey,
+    pub sequence: u32,
+    pub id: PayloadId,
+}
+
+impl Statement for Support {
+    const DOMAIN: &'static str = "amp/support";
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub enum Phase {
+    Echo,
+    Ready,
+}
+
+/// The kinds of message that faults and metrics tell apart.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    serde::Serialize,
+    serde::Deserialize,
+    strum::Display,
+    strum::IntoStaticStr,
+    strum::VariantArray,
+    strum::VariantNames,
+)]
+#[serde(rename_all = "kebab-case")]
+#[strum(serialize_all = "kebab-case")]
+pub enum Kind {
+    Proposal,
+    Prevote,
+    Precommit,
+    Polka,
+    Summary,
+    Payload,
+    Offer,
+    Want,
+    CatchUp,
+    Decisions,
+    Evidence,
+    Support,
+    Part,
+}
+
+impl Kind {
+    /// Whether it yields to votes on a link. An offer does, so that it never overtakes its payload.
+    pub fn is_bulk(self) -> bool {
+        matches!(self, Self::Payload | Self::Offer | Self::Decisions | Self::Part)
+    }
+}
+
+impl Message {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Consensus(message) => match message.author() {
+                Some((_, Step::Propose)) => Kind::Proposal,
+                Some((_, Step::Prevote)) => Kind::Prevote,
+                Some((_, Step::Precommit)) => Kind::Precommit,
+                None => Kind::Polka,
+            },
+            Self::Summary(_) => Kind::Summary,
+            Self::Payload(_) => Kind::Payload,
+            Self::Offer(_) => Kind::Offer,
+            Self::Want(_) => Kind::Want,
+            Self::CatchUp(_) => Kind::CatchUp,
+            Self::Decisions(_) => Kind::Decisions,
+            Self::Evidence(_) => Kind::Evidence,
+            Self::Support(_) => Kind::Support,
+            Self::Part(_) => Kind::Part,
+        }
+    }
+
+    /// The height and round of a consensus message.
+    pub fn place(&self) -> Option<(Height, Round)> {
+        match self {
+            Self::Consensus(message) => Some((message.height(), message.round())),
+            _ => None,
+        }
+    }
+
+    /// Whether its lists are no longer than a correct node would make them.
+    pub fn is_within_limits(&self) -> bool {
+        match self {
+            Self::Summary(Summary { rounds, .. }) => {
+                rounds.len() <= (limits::REPAIR_ROUNDS + 1 + limits::FUTURE_ROUNDS) as usize
+                    && rounds.iter().all(|round| round.proposals.len() <= 2)
+            }
+            Self::Offer(ids) | Self::Want(ids) => ids.len() <= limits::EXTENSION_IDS,
+            Self::Decisions(decisions) => decisions.len() <= limits::SYNC_DECISIONS,
+            _ => true,
+        }
+    }
+}
+
+impl From<ConsensusMessage> for Message {
+    fn from(message: ConsensusMessage) -> Self {
+        Self::Consensus(message)
+    }
+}
