@@ -1,7 +1,7 @@
 //! What the fuzz targets share.
 
 use amp::codec;
-use amp_nodes::store::{Disk, Log, log::Name};
+use amp_nodes::store::{Disk, Log, Name};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// Whatever decodes has exactly one encoding.

@@ -14,7 +14,11 @@ use amp::{
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{faults::Faults, limits, store::disk::directory};
+use crate::{
+    faults::Faults,
+    limits,
+    store::{disk::directory, unknown_format},
+};
 
 pub const CONFIG: &str = "node.json";
 pub const GENESIS: &str = "genesis.json";
@@ -214,12 +218,6 @@ pub fn read_json<T: DeserializeOwned>(path: &Path, format: u32) -> Result<T, Fil
         return Err(FileError::new(path, unknown_format(found, format)));
     }
     serde_json::from_str(&text).map_err(fail)
-}
-
-pub fn unknown_format(found: u64, known: u32) -> String {
-    format!(
-        "this is format {found}, and this release reads format {known}; use a newer amp-testnet"
-    )
 }
 
 /// Reads text as editors save it: UTF-8 or UTF-16, with or without a byte-order mark.

@@ -12,6 +12,8 @@ pub mod home;
 #[doc(hidden)]
 pub mod http;
 #[doc(hidden)]
+pub mod identity;
+#[doc(hidden)]
 pub mod limits;
 #[doc(hidden)]
 pub mod net;
@@ -19,6 +21,8 @@ pub mod net;
 pub mod node;
 #[doc(hidden)]
 pub mod process;
+#[doc(hidden)]
+pub mod scope;
 #[doc(hidden)]
 pub mod store;
 

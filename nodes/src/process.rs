@@ -13,11 +13,13 @@ use tokio::{
 };
 
 use crate::{
-    actors::{Alarm, Checker, Clock, Driver, Finalizer, Network, driver::SetFaults},
+    actors::{Alarm, Checker, Clock, Driver, Ending, Finalizer, Network, driver::SetFaults},
     faults::Crash,
     home::{self, FileError, Home},
-    http, limits, net,
-    node::{Identity, Node, Setup},
+    http,
+    identity::Identity,
+    limits, net,
+    node::{Node, Setup},
     store::{Disk, StoreError},
 };
 
@@ -37,23 +39,6 @@ pub enum NodeError {
     Broken(String),
     #[error(transparent)]
     Io(#[from] std::io::Error),
-}
-
-/// Why the process ends.
-#[derive(Debug)]
-pub enum Ending {
-    Stopped,
-    Crashed(Crash),
-    Failed(StoreError),
-    /// An invariant is broken, for this reason.
-    Broken(String),
-}
-
-impl Ending {
-    /// The first ending to be announced is the one that counts.
-    pub(crate) fn announce(self, end: &mpsc::Sender<Self>) {
-        let _ = end.try_send(self);
-    }
 }
 
 /// Runs the node until it is told to stop. A node with a `supervisor`, which is the pid of its
@@ -120,8 +105,10 @@ pub fn run(
         // First in the mailbox, so that no message gets past a fault that outlived a restart.
         driver.do_send(SetFaults(faults));
         let workers = executor.map(|executor| {
-            let checker = Checker { identity: identity.clone(), driver: driver.clone() };
-            let finalizer = Finalizer { executor, clock, driver: driver.clone(), end: end.clone() };
+            let checker =
+                Checker { identity: identity.clone(), driver: driver.clone().recipient() };
+            let finalizer =
+                Finalizer { executor, clock, driver: driver.clone().recipient(), end: end.clone() };
             (
                 Checker::start_in_arbiter(&Arbiter::new().handle(), |_| checker),
                 Finalizer::start_in_arbiter(&Arbiter::new().handle(), |_| finalizer),
@@ -151,7 +138,7 @@ pub fn run(
             end,
         });
         let p2p = tokio::net::TcpListener::from_std(p2p)?;
-        Network::launch(network_context, &identity, p2p, &config.dial, driver, clock);
+        Network::launch(network_context, &identity, p2p, &config.dial, driver.recipient(), clock);
         actix::spawn(http::serve(web, api)?);
 
         let ending = tokio::select! {

@@ -9,12 +9,12 @@ use amp::{
 };
 use amp_nodes::{
     home::Home,
+    identity::Identity,
     limits::HANDSHAKE_FRAME_BYTES,
     net::{
         frame::delimit,
         handshake::{WIRE_VERSION, handshake},
     },
-    node::Identity,
 };
 use tokio::{
     io::AsyncWriteExt,

@@ -7,14 +7,14 @@ use amp::{proposer::Full, types::Transaction};
 use tokio::sync::{broadcast, mpsc};
 
 use super::{
-    Alarm, Checker, Clock, Finalizer, Network,
-    network::Transmit,
-    workers::{Check, Finalize},
+    clock::{Alarm, Clock},
+    network::{Network, Transmit},
+    shutdown::Ending,
+    workers::{Check, Checker, Finalize, Finalizer},
 };
 use crate::{
     faults::{Crash, FaultStatus, Faults},
     node::{Action, Event, Finalized, Node},
-    process::Ending,
     store::StoreError,
 };
 

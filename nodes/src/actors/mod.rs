@@ -4,61 +4,14 @@
 //! have a thread each, so that neither signatures nor execution hold up a vote. The protocol bounds
 //! what is outstanding at those two, and each connection has one message at the driver at a time.
 
+mod clock;
 pub mod driver;
 pub mod network;
+mod shutdown;
 pub mod workers;
 
-use std::time::{Instant, SystemTime};
-
-use amp::effect::Time;
+pub use clock::{Alarm, Clock};
 pub use driver::Driver;
 pub use network::Network;
+pub use shutdown::Ending;
 pub use workers::{Checker, Finalizer};
-
-/// Time since the Unix epoch, as of the start of the process, and never going back.
-#[derive(Clone, Copy)]
-pub struct Clock {
-    started: Instant,
-    since_epoch: Time,
-}
-
-impl Clock {
-    pub fn start() -> Self {
-        let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self { started: Instant::now(), since_epoch }
-    }
-
-    pub fn now(&self) -> Time {
-        self.since_epoch + self.started.elapsed()
-    }
-}
-
-/// One pending wake-up for an actor. It only ever moves earlier: waking early costs little, and
-/// most inputs move the deadline later.
-#[derive(Default)]
-pub struct Alarm(Option<(Time, actix::SpawnHandle)>);
-
-impl Alarm {
-    /// `ring` must call [`Alarm::clear`].
-    pub fn set<A>(
-        &mut self,
-        at: Time,
-        clock: &Clock,
-        context: &mut actix::Context<A>,
-        ring: fn(&mut A, &mut actix::Context<A>),
-    ) where
-        A: actix::Actor<Context = actix::Context<A>>,
-    {
-        use actix::AsyncContext;
-        if self.0.is_none_or(|(set, _)| at < set) {
-            let handle = context.run_later(at.saturating_sub(clock.now()), ring);
-            if let Some((_, old)) = self.0.replace((at, handle)) {
-                context.cancel_future(old);
-            }
-        }
-    }
-
-    pub fn clear(&mut self) {
-        self.0 = None;
-    }
-}

@@ -15,20 +15,21 @@ use tokio::{
     sync::{Semaphore, oneshot},
 };
 
-use super::{Alarm, Clock, Driver};
+use super::clock::{Alarm, Clock};
 use crate::{
     home::Peer,
+    identity::Identity,
     limits,
     net::{
-        frame,
+        frame::{self, Frame},
         handshake::{HandshakeError, Link, handshake},
         lanes::Lanes,
     },
-    node::{Event, Frame, Identity},
+    node::Event,
 };
 
 pub struct Network {
-    driver: Addr<Driver>,
+    driver: Recipient<Event>,
     clock: Clock,
     connections: HashMap<NodeName, Connection>,
     /// Frames by the time at which they may go, and then in the order in which they came.
@@ -64,7 +65,7 @@ impl Network {
         identity: &Identity,
         listener: TcpListener,
         dial: &[Peer],
-        driver: Addr<Driver>,
+        driver: Recipient<Event>,
         clock: Clock,
     ) {
         let network = context.run(Self {

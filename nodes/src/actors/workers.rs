@@ -4,16 +4,16 @@ use actix::prelude::*;
 use amp::{app::Json, effect::Ordered, types::Payload};
 use tokio::sync::mpsc;
 
-use super::{Clock, Driver};
+use super::{clock::Clock, shutdown::Ending};
 use crate::{
-    node::{Event, Executor, Identity},
-    process::Ending,
+    identity::Identity,
+    node::{Event, Executor},
 };
 
 /// Runs the application's validPayload.
 pub struct Checker {
     pub identity: Identity,
-    pub driver: Addr<Driver>,
+    pub driver: Recipient<Event>,
 }
 
 impl Actor for Checker {
@@ -30,7 +30,7 @@ impl Handler<Check> for Checker {
     type Result = ();
 
     fn handle(&mut self, Check(payload): Check, _: &mut Context<Self>) {
-        self.driver.do_send(self.identity.check(payload));
+        self.driver.do_send(Event::Checked { is_valid: self.identity.is_valid(&payload), payload });
     }
 }
 
@@ -38,7 +38,7 @@ impl Handler<Check> for Checker {
 pub struct Finalizer {
     pub executor: Executor,
     pub clock: Clock,
-    pub driver: Addr<Driver>,
+    pub driver: Recipient<Event>,
     pub end: mpsc::Sender<Ending>,
 }
 

@@ -9,10 +9,7 @@ use amp::{
     types::{Role, Vote, VoteKind},
 };
 
-use super::{
-    Adversary, Kit, Spec,
-    kit::{Pace, phantoms},
-};
+use super::{Adversary, Kit, Spec, kit::phantoms, rate::Pace};
 
 pub const SPEC: Spec = Spec {
     takes: &["rate"],

@@ -14,7 +14,7 @@ use amp::{
 };
 use rand_chacha::ChaCha8Rng;
 
-use crate::node::Identity;
+use crate::identity::Identity;
 
 pub struct Outgoing {
     pub to: Vec<NodeName>,
@@ -185,23 +185,4 @@ pub fn mirrored(value: &Value) -> Option<Certificate> {
     let mut certificate = value.certificate().filter(|it| it.votes.len() > 1)?.clone();
     certificate.votes.reverse();
     Some(certificate)
-}
-
-/// Turns a rate into a number of things to do at each tick.
-pub struct Pace {
-    rate: u32,
-    owed: f64,
-}
-
-impl Pace {
-    pub fn new(rate: u32) -> Self {
-        Self { rate, owed: 0.0 }
-    }
-
-    pub fn due(&mut self) -> u32 {
-        self.owed += f64::from(self.rate) * crate::node::ADVERSARY_TICK.as_secs_f64();
-        let due = self.owed.floor();
-        self.owed -= due;
-        due as u32
-    }
 }

@@ -12,6 +12,7 @@ mod invalid_payload;
 mod kit;
 mod lie_in_sync;
 mod phantom_ids;
+mod rate;
 mod sandwich;
 mod selective;
 mod silent;
@@ -27,9 +28,10 @@ use amp::{
     types::{NodeName, Role},
 };
 pub(crate) use kit::{Kit, Outgoing};
+pub(crate) use rate::TICK_INTERVAL;
 use serde::{Deserialize, Serialize};
 
-use crate::faults::Scope;
+use crate::scope::Scope;
 
 pub const BEHAVIORS: &[Spec] = &[
     silent::SPEC,
@@ -69,7 +71,7 @@ pub(crate) trait Adversary: Send {
         kit.pass(outgoing);
     }
 
-    /// Called every 20 ms.
+    /// Called every [`TICK_INTERVAL`].
     fn tick(&mut self, _kit: &mut Kit) {}
 }
 

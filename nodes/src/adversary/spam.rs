@@ -2,7 +2,7 @@
 
 use amp::{effect::Refusal, gossip::Message, types::Role};
 
-use super::{Adversary, Kit, Spec, kit::Pace};
+use super::{Adversary, Kit, Spec, rate::Pace};
 
 pub const SPEC: Spec = Spec {
     takes: &["rate"],

@@ -8,7 +8,7 @@ use amp::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::Scope;
+use crate::scope::Scope;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]

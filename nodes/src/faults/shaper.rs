@@ -6,7 +6,10 @@ use amp::{effect::Time, gossip::Message, types::NodeName};
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
-use super::{FaultStatus, LinkFault, LinkRule};
+use super::{
+    link::{LinkFault, LinkRule},
+    status::FaultStatus,
+};
 use crate::limits;
 
 pub struct Shaper {

@@ -10,9 +10,8 @@ use actix_web::{
 
 use super::{Api, ApiError, ErrorBody, guard, read_json};
 use crate::{
-    actors::driver::SetFaults,
+    actors::{Ending, driver::SetFaults},
     faults::{Crash, CrashPoint, FaultStatus, Faults},
-    process::Ending,
     store::DiskFault,
 };
 

@@ -19,11 +19,11 @@ use utoipa::OpenApi;
 
 use self::guard::BearerToken;
 use crate::{
-    actors::{Driver, Finalizer, Network, driver::Inspect, network::GetTotals},
+    actors::{Driver, Ending, Finalizer, Network, driver::Inspect, network::GetTotals},
     home::Home,
+    identity::Identity,
     limits,
-    node::{Finalized, Identity, Node, Status},
-    process::Ending,
+    node::{Finalized, Node, Status},
     store::{Disk, Store},
 };
 

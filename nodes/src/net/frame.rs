@@ -1,13 +1,22 @@
 //! A frame is a four-byte big-endian length and that many bytes of Borsh.
 
-use amp::{codec, gossip::Message};
+use amp::{
+    codec,
+    gossip::{Kind, Message},
+};
 use borsh::BorshSerialize;
 use bytes::Bytes;
 use tokio_util::codec::LengthDelimitedCodec;
 
-use crate::node::Frame;
-
 pub const LENGTH_BYTES: usize = 4;
+
+/// An encoded message. All its receivers share the bytes.
+#[derive(Clone, Debug)]
+pub struct Frame {
+    pub kind: Kind,
+    /// With the length in front, as it goes on the wire.
+    pub bytes: Bytes,
+}
 
 pub fn encode(message: &Message) -> Frame {
     Frame { kind: message.kind(), bytes: delimit(message) }

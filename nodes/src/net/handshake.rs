@@ -20,7 +20,7 @@ use tokio::{
 use tokio_util::codec::{FramedRead, LengthDelimitedCodec};
 
 use super::frame;
-use crate::{limits, node::Identity};
+use crate::{identity::Identity, limits};
 
 pub const WIRE_VERSION: u32 = 1;
 

@@ -10,7 +10,8 @@ use std::{
 use bytes::Bytes;
 use tokio::{io::AsyncWriteExt, net::tcp::OwnedWriteHalf, sync::Notify};
 
-use crate::{limits, node::Frame};
+use super::frame::Frame;
+use crate::limits;
 
 /// Frames in one system call.
 const BATCH: usize = 64;

@@ -6,57 +6,28 @@ mod recovery;
 mod status;
 mod wiring;
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc};
 
 use amp::{
-    app::Application,
-    crypto::{PayloadId, SecretKey},
+    crypto::PayloadId,
     effect::{Archive, Effect, Log as LogName, Ordered, Record, Time},
-    gossip::{Kind, Message},
+    gossip::Message,
     proposer::{self, Full, Proposer},
     types::{
         Height, NodeName, Payload, PayloadRecord, ProposerRecord, Round, Step, Transaction, Tuning,
-        ValidatorId, WalEvent,
+        WalEvent,
     },
     validator::{self, Validator},
-    verifier::{Signer, Verifier},
 };
-use bytes::Bytes;
 pub use executor::{Executor, Finalized};
 pub use status::{Counters, ProposerStatus, Status, Traffic, ValidatorStatus};
 
 use self::wiring::{View, Wiring};
 use crate::{
     faults::{Crash, CrashPoint, Faults},
+    net::frame::Frame,
     store::{Disk, Log, Store, StoreError, Wal},
 };
-
-/// How often an adversary gets to act unprompted.
-pub(crate) const ADVERSARY_TICK: Duration = Duration::from_millis(20);
-
-/// Who a node is, and on which chain.
-#[derive(Clone)]
-pub struct Identity {
-    pub name: NodeName,
-    pub key: SecretKey,
-    pub verifier: Verifier,
-    pub app: Arc<dyn Application>,
-}
-
-impl Identity {
-    pub(crate) fn signer(&self) -> Signer {
-        Signer::new(ValidatorId(self.name.index), self.key.clone(), self.verifier.clone())
-    }
-
-    /// The answer to [`Action::Check`].
-    pub fn check(&self, payload: Payload) -> Event {
-        let chain = &self.verifier.genesis().chain_id;
-        Event::Checked {
-            is_valid: amp::app::valid_payload(&*self.app, chain, &payload).is_ok(),
-            payload,
-        }
-    }
-}
 
 /// All that opening a node takes, besides its identity.
 pub struct Setup {
@@ -78,14 +49,6 @@ pub enum Event {
     },
     Finalized(Finalized),
     Tick,
-}
-
-/// An encoded message. All its receivers share the bytes.
-#[derive(Clone, Debug)]
-pub struct Frame {
-    pub kind: Kind,
-    /// With the length in front, as it goes on the wire.
-    pub bytes: Bytes,
 }
 
 /// What is left for the host to do, in order. All writing and syncing has been done.

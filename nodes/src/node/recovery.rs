@@ -9,8 +9,11 @@ use amp::{
     validator::Validator,
 };
 
-use super::{Executor, Identity, Machine, Node, Setup, Wiring};
-use crate::store::{Log, PROPOSER, SIGNED, STARTS, Start, Store, StoreError, Wal};
+use super::{Executor, Machine, Node, Setup, Wiring};
+use crate::{
+    identity::Identity,
+    store::{Log, PROPOSER, SIGNED, STARTS, Start, Store, StoreError, Wal},
+};
 
 impl Node {
     /// A validator comes with its executor, which the host may run on another thread.

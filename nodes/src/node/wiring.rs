@@ -12,10 +12,11 @@ use amp::{
 };
 use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
 
-use super::{ADVERSARY_TICK, Action, Counters, Event, Identity};
+use super::{Action, Event, status::Counters};
 use crate::{
-    adversary::{Adversary, Kit, Misbehavior, Outgoing},
+    adversary::{Adversary, Kit, Misbehavior, Outgoing, TICK_INTERVAL},
     faults::{FaultStatus, Faults, Shaper},
+    identity::Identity,
     limits,
     net::frame,
 };
@@ -144,7 +145,7 @@ impl Wiring {
                 return is_heard;
             }
             Event::Tick if !self.adversaries.is_empty() && self.next_tick <= view.now => {
-                self.next_tick = view.now + ADVERSARY_TICK;
+                self.next_tick = view.now + TICK_INTERVAL;
                 for place in 0..self.adversaries.len() {
                     let sent = self.consult(place, view, |active, kit| {
                         if active.misbehavior.scope.contains(view.place) {

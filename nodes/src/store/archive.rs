@@ -8,10 +8,11 @@ use amp::{
 use parking_lot::Mutex;
 
 use super::{
-    BLOCK_INDEX, BLOCKS, DECISIONS, Disk, EVIDENCE, PAYLOAD_INDEX, PAYLOADS,
+    disk::Disk,
     handover::Handover,
     index::{Index, Key, height_key},
     log::{Entry, Log, StoreError},
+    names::{BLOCK_INDEX, BLOCKS, DECISIONS, EVIDENCE, PAYLOAD_INDEX, PAYLOADS},
 };
 
 /// What an index entry gives.

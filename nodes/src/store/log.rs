@@ -10,52 +10,26 @@
 //! damage is an error, because a record that was synced may stand for a signature that is out in
 //! the world.
 
+mod error;
+mod format;
 mod frames;
 mod synced;
 mod zeros;
 
-use std::{io, marker::PhantomData, path::PathBuf, sync::Arc};
+use std::{marker::PhantomData, sync::Arc};
 
 use amp::{codec, effect::Time};
 use borsh::{BorshDeserialize, BorshSerialize};
+pub use error::StoreError;
+use format::MAGIC;
+pub use format::{Entry, FORMAT, START, frame};
 use frames::{Found, Frame, Frames};
 use synced::Hole;
 
-use super::disk::Disk;
+use super::{disk::Disk, names::Name};
 
-pub const FORMAT: u32 = 1;
-const MAGIC: &[u8; 8] = b"amp-log\n";
-/// Where the first record begins.
-pub const START: u64 = 12;
-const HEAD_BYTES: usize = 20;
 const BAD_HEADER: &str = "the record's header fails its checksum";
 const BAD_BODY: &str = "the record fails its checksum";
-
-#[derive(Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error("{}: {cause}", path.display())]
-    Io { path: PathBuf, cause: io::Error },
-    #[error("{}: damaged at offset {offset}: {cause}", path.display())]
-    Damaged { path: PathBuf, offset: u64, cause: String },
-    #[error("{}: {}", path.display(), crate::home::unknown_format((*found).into(), FORMAT))]
-    Format { path: PathBuf, found: u32 },
-}
-
-/// Names a log, and the type of its records.
-pub struct Name<T>(pub &'static str, PhantomData<fn() -> T>);
-
-impl<T> Name<T> {
-    pub const fn new(file: &'static str) -> Self {
-        Self(file, PhantomData)
-    }
-}
-
-pub struct Entry<T> {
-    pub offset: u64,
-    /// When it was written, since the Unix epoch.
-    pub time: Time,
-    pub record: T,
-}
 
 pub struct Log<T> {
     /// Whether a hole in one log was synced can depend on the others.
@@ -63,18 +37,6 @@ pub struct Log<T> {
     name: &'static str,
     frames: Frames,
     records: PhantomData<fn() -> T>,
-}
-
-/// Appends the framed form of `record` to `bytes`.
-pub fn frame<T: BorshSerialize>(record: &T, time: Time, bytes: &mut Vec<u8>) {
-    let start = bytes.len();
-    bytes.extend([0; HEAD_BYTES]);
-    codec::encode_into(record, bytes);
-    let (head, body) = bytes[start..].split_at_mut(HEAD_BYTES);
-    let fields = (body.len() as u32, time.as_micros() as u64, crc32fast::hash(body));
-    codec::encode_into(&fields, &mut &mut head[..16]);
-    let check = crc32fast::hash(&head[..16]);
-    head[16..].copy_from_slice(&check.to_le_bytes());
 }
 
 impl<T: BorshSerialize + BorshDeserialize> Log<T> {

@@ -9,8 +9,9 @@ use amp::{
 };
 
 use super::{
-    Disk, SIGNED, WAL,
+    disk::Disk,
     log::{self, Log, StoreError},
+    names::{SIGNED, WAL},
 };
 use crate::limits;
 

@@ -9,7 +9,7 @@ use amp::{
     limits,
     types::{Genesis, Height},
 };
-use amp_nodes::store::{Disk, Log, STARTS, Start, StoreError, log::Name};
+use amp_nodes::store::{Disk, Log, Name, STARTS, Start, StoreError};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// The place of a start among the node's starts. `None` is the time before the first on record.

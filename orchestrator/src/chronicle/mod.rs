@@ -12,8 +12,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use amp::types::{Block, Decision, Height, NodeName, Round};
 use amp_nodes::store::{
-    BLOCKS, DECISIONS, Disk, Log, StoreError,
-    log::{Entry, Name, Reader},
+    BLOCKS, DECISIONS, Disk, Log, Name, StoreError,
+    log::{Entry, Reader},
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 pub use intake::{Admission, Histogram, Intake};

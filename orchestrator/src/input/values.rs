@@ -3,7 +3,7 @@
 use std::{net::IpAddr, time::Duration};
 
 use amp::types::NodeName;
-use amp_nodes::faults::Span;
+use amp_nodes::scope::Span;
 
 use super::{Field, Problem, quote};
 

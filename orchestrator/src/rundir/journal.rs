@@ -15,8 +15,9 @@ use amp::{
     types::{Height, NodeName},
 };
 use amp_nodes::{
-    home::{FileError, unknown_format},
+    home::FileError,
     store::disk::{SECTOR, directory},
+    store::unknown_format,
 };
 use serde::{Deserialize, Serialize};
 

@@ -13,7 +13,9 @@ use amp::{
 };
 use amp_nodes::{
     faults::Crash,
-    node::{Executor, Frame, Identity, Node},
+    identity::Identity,
+    net::frame::Frame,
+    node::{Executor, Node},
     process::NodeError,
     store::StoreError,
 };

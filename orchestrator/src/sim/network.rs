@@ -4,11 +4,7 @@
 use std::{collections::btree_map::Entry, ops::Range, time::Duration};
 
 use amp::{codec, gossip::Message, types::NodeName};
-use amp_nodes::{
-    limits,
-    net::frame::LENGTH_BYTES,
-    node::{Event, Frame},
-};
+use amp_nodes::{limits, net::frame::Frame, net::frame::LENGTH_BYTES, node::Event};
 
 use super::{
     host::{Life, Link, Task},

@@ -9,8 +9,9 @@ use amp::{
 };
 use amp_nodes::{
     faults::{Crash, Faults},
+    identity::Identity,
     limits,
-    node::{Action, Event, Identity, Node, Setup, Status},
+    node::{Action, Event, Node, Setup, Status},
     process::NodeError,
     store::StoreError,
 };
@@ -111,7 +112,10 @@ impl World {
             Task::Receive(from, life, frame) => self.receive(name, from, life, &frame),
             Task::HangUp(peer, life) => self.hang_up(name, peer, life),
             Task::Check(payload) => {
-                self.drive(name, |host| host.node.handle(host.identity.check(payload), now));
+                self.drive(name, |host| {
+                    let is_valid = host.identity.is_valid(&payload);
+                    host.node.handle(Event::Checked { payload, is_valid }, now)
+                });
             }
             Task::Finalize(ordered) => {
                 let (height, count) = (ordered.height, ordered.payloads.len());

@@ -3,7 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use amp::{gossip, types::NodeName};
-use amp_nodes::faults::{LinkFault, LinkRule, Scope, Span};
+use amp_nodes::{
+    faults::{LinkFault, LinkRule},
+    scope::{Scope, Span},
+};
 use async_trait::async_trait;
 use strum::{VariantArray, VariantNames};
 

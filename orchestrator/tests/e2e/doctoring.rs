@@ -10,7 +10,7 @@ use amp::{
 };
 use amp_nodes::{
     home::Home,
-    store::{BLOCKS, Disk, Log, log},
+    store::{BLOCKS, Disk, Log, Name, log},
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde_json::json;
@@ -23,7 +23,7 @@ pub const VALIDATORS: [&str; 4] = ["v0", "v1", "v2", "v3"];
 pub fn doctor_timed<T: BorshSerialize + BorshDeserialize, R>(
     net: &Net,
     node: &str,
-    name: &log::Name<T>,
+    name: &Name<T>,
     edit: impl FnOnce(&mut Vec<(T, Time)>) -> R,
 ) -> R {
     let log = Log::open(&Disk::at(&net.file("nodes").join(node)), name).unwrap();
@@ -40,7 +40,7 @@ pub fn doctor_timed<T: BorshSerialize + BorshDeserialize, R>(
 pub fn doctor<T: BorshSerialize + BorshDeserialize, R>(
     net: &Net,
     node: &str,
-    name: &log::Name<T>,
+    name: &Name<T>,
     edit: impl FnOnce(&mut Vec<T>) -> R,
 ) -> R {
     doctor_timed(net, node, name, |timed| {

@@ -12,7 +12,7 @@ use amp::{
     types::NodeName,
     verifier::Verifier,
 };
-use amp_nodes::{home::Home, net::handshake::handshake, node::Identity};
+use amp_nodes::{home::Home, identity::Identity, net::handshake::handshake};
 use futures_util::StreamExt;
 use serde_json::json;
 use tokio::io::AsyncWriteExt;

@@ -16,7 +16,7 @@ use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
 use strum::VariantArray;
 
 use super::*;
-use crate::node::Identity;
+use crate::identity::Identity;
 
 fn key(index: u8) -> SecretKey {
     SecretKey::from_seed([index; 32])

@@ -4,7 +4,7 @@ use std::{io, ops::Range, sync::Arc};
 
 use amp::{codec, effect::Time};
 
-use super::{HEAD_BYTES, StoreError};
+use super::{error::StoreError, format::HEAD_BYTES};
 use crate::store::disk::{File, SECTOR};
 
 const CHUNK_BYTES: u64 = 16 * 1024;

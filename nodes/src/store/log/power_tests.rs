@@ -1,6 +1,6 @@
 //! Writes every log in the order of appends and syncs that a node follows, and then damages it.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{collections::BTreeMap, io, ops::Range};
 
 use amp::{
     crypto::SecretKey,

@@ -12,10 +12,14 @@ use amp::{
 use borsh::BorshDeserialize;
 
 use super::{
-    Entry, HEAD_BYTES, Name, START, StoreError,
+    error::StoreError,
+    format::{Entry, HEAD_BYTES, START},
     frames::{Found, Frame, Frames},
 };
-use crate::store::{BLOCKS, DECISIONS, Disk, PAYLOADS, PROPOSER, SIGNED, WAL};
+use crate::store::{
+    disk::Disk,
+    names::{BLOCKS, DECISIONS, Name, PAYLOADS, PROPOSER, SIGNED, WAL},
+};
 
 /// Borsh's tags, which tell the kind of a record whose later sectors are lost.
 const WAL_TAG_PLACE: usize = 8;

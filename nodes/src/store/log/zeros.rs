@@ -11,10 +11,11 @@ use amp::{
 };
 
 use super::{
-    HEAD_BYTES, StoreError,
+    error::StoreError,
+    format::HEAD_BYTES,
     frames::{Frame, Frames, is_header},
 };
-use crate::store::{PAYLOADS, PROPOSER};
+use crate::store::names::{PAYLOADS, PROPOSER};
 
 /// The polynomial of CRC-32, reflected.
 const POLYNOMIAL: u32 = 0xedb8_8320;

@@ -1,0 +1,25 @@
+//! How often an adversary acts unprompted.
+
+use std::time::Duration;
+
+/// The time between two calls of `Adversary::tick`.
+pub const TICK_INTERVAL: Duration = Duration::from_millis(20);
+
+/// Turns a rate into a number of things to do at each tick.
+pub struct Pace {
+    rate: u32,
+    owed: f64,
+}
+
+impl Pace {
+    pub fn new(rate: u32) -> Self {
+        Self { rate, owed: 0.0 }
+    }
+
+    pub fn due(&mut self) -> u32 {
+        self.owed += f64::from(self.rate) * TICK_INTERVAL.as_secs_f64();
+        let due = self.owed.floor();
+        self.owed -= due;
+        due as u32
+    }
+}

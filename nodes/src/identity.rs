@@ -1,0 +1,29 @@
+//! Who a node is, and on which chain.
+
+use std::sync::Arc;
+
+use amp::{
+    app::{self, Application},
+    crypto::SecretKey,
+    types::{NodeName, Payload, ValidatorId},
+    verifier::{Signer, Verifier},
+};
+
+#[derive(Clone)]
+pub struct Identity {
+    pub name: NodeName,
+    pub key: SecretKey,
+    pub verifier: Verifier,
+    pub app: Arc<dyn Application>,
+}
+
+impl Identity {
+    pub(crate) fn signer(&self) -> Signer {
+        Signer::new(ValidatorId(self.name.index), self.key.clone(), self.verifier.clone())
+    }
+
+    /// The paper's validPayload, under this chain's application.
+    pub fn is_valid(&self, payload: &Payload) -> bool {
+        app::valid_payload(&*self.app, &self.verifier.genesis().chain_id, payload).is_ok()
+    }
+}

@@ -1,0 +1,16 @@
+//! The ways in which a store fails.
+
+use std::{io, path::PathBuf};
+
+use super::format::FORMAT;
+use crate::store::version::unknown_format;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("{}: {cause}", path.display())]
+    Io { path: PathBuf, cause: io::Error },
+    #[error("{}: damaged at offset {offset}: {cause}", path.display())]
+    Damaged { path: PathBuf, offset: u64, cause: String },
+    #[error("{}: {}", path.display(), unknown_format((*found).into(), FORMAT))]
+    Format { path: PathBuf, found: u32 },
+}
