@@ -35,7 +35,7 @@ impl Backoff {
     }
 
     /// Whether to send now. If so, the next wait begins.
-    pub fn take_turn(&mut self, now: Time, first_wait: Duration) -> bool {
+    pub fn try_fire(&mut self, now: Time, first_wait: Duration) -> bool {
         let is_due = self.due <= now;
         if is_due {
             self.due = now + doubled(first_wait, self.tries);

@@ -34,7 +34,7 @@ pub const WAL_BYTES: u64 = MIB as u64;
 /// The end of a log that stays in the system's cache, for the finalizer and for peers that lag.
 pub const CACHED_LOG_BYTES: u64 = 32 * MIB as u64;
 /// Payloads that stay in memory until the finalizer takes them. It reads the rest from the log.
-pub const HANDOVER_BYTES: usize = 32 * MIB;
+pub const PAYLOAD_CACHE_BYTES: usize = 32 * MIB;
 /// Index entries kept in memory before they move to the embedded store.
 pub const INDEX_ENTRIES: usize = 7000;
 /// The system caches the file too, so this need hold little more than the top of the tree.

@@ -13,7 +13,9 @@ use tokio::{
 };
 
 use crate::{
-    actors::{Alarm, Checker, Clock, Driver, Ending, Finalizer, Network, driver::SetFaults},
+    actors::{
+        Checker, Clock, Driver, Finalizer, Network, ShutdownReason, Timer, driver::SetFaults,
+    },
     faults::Crash,
     home::{self, FileError, Home},
     http,
@@ -23,7 +25,7 @@ use crate::{
     store::{Disk, StoreError},
 };
 
-/// How a node's last words end when its disk has let it down.
+/// How a node's last message ends when its disk has failed.
 pub const STOPPED_SIGNING: &str = "the node has stopped, and signs nothing more";
 
 #[derive(Debug, thiserror::Error)]
@@ -41,21 +43,21 @@ pub enum NodeError {
     Io(#[from] std::io::Error),
 }
 
-/// Runs the node until it is told to stop. A node with a `supervisor`, which is the pid of its
-/// parent, also ends when that does.
+/// Runs the node until it is told to stop. A node that is given the pid of its `parent` also ends
+/// when that does.
 pub fn run(
     home: &Home,
     apps: &[Arc<dyn Application>],
-    supervisor: Option<u32>,
+    parent: Option<u32>,
 ) -> Result<(), NodeError> {
-    let supervised = supervisor.is_some();
+    let has_parent = parent.is_some();
     // This reaches a node that is paused. The pipe on standard input is the portable way.
     #[cfg(target_os = "linux")]
-    if supervised {
+    if has_parent {
         nix::sys::prctl::set_pdeathsig(Signal::SIGKILL).map_err(std::io::Error::from)?;
     }
     // The parent may have gone already. An orphan must not take the home from the next start.
-    if supervisor.is_some_and(|pid| pid != std::os::unix::process::parent_id()) {
+    if parent.is_some_and(|pid| pid != std::os::unix::process::parent_id()) {
         return Ok(());
     }
     let (config, genesis, key) = (home.config()?, home.genesis()?, home.key()?);
@@ -96,7 +98,7 @@ pub fn run(
     tracing::info!(name = %config.name, height = node.decided(), http = %config.http, p2p = %config.p2p, "started");
 
     System::new().block_on(async {
-        let (end, mut ending) = mpsc::channel::<Ending>(1);
+        let (shutdown, mut reasons) = mpsc::channel::<ShutdownReason>(1);
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let (driver_context, network_context) =
@@ -107,8 +109,12 @@ pub fn run(
         let workers = executor.map(|executor| {
             let checker =
                 Checker { identity: identity.clone(), driver: driver.clone().recipient() };
-            let finalizer =
-                Finalizer { executor, clock, driver: driver.clone().recipient(), end: end.clone() };
+            let finalizer = Finalizer {
+                executor,
+                clock,
+                driver: driver.clone().recipient(),
+                shutdown: shutdown.clone(),
+            };
             (
                 Checker::start_in_arbiter(&Arbiter::new().handle(), |_| checker),
                 Finalizer::start_in_arbiter(&Arbiter::new().handle(), |_| finalizer),
@@ -124,35 +130,35 @@ pub fn run(
             network: network.clone(),
             validator: node.store().cloned().zip(workers.as_ref().map(|(_, it)| it.clone())),
             finalized: finalized.clone(),
-            end: end.clone(),
+            shutdown: shutdown.clone(),
         };
-        let (alarm, is_tick_queued) = (Alarm::default(), false);
+        let (timer, is_tick_queued) = (Timer::default(), false);
         driver_context.run(Driver {
             node,
             clock,
-            alarm,
+            timer,
             is_tick_queued,
             network,
             workers,
             finalized,
-            end,
+            shutdown,
         });
         let p2p = tokio::net::TcpListener::from_std(p2p)?;
         Network::launch(network_context, &identity, p2p, &config.dial, driver.recipient(), clock);
         actix::spawn(http::serve(web, api)?);
 
-        let ending = tokio::select! {
-            ending = ending.recv() => ending.unwrap_or(Ending::Stopped),
-            _ = terminate.recv() => Ending::Stopped,
-            _ = interrupt.recv() => Ending::Stopped,
-            _ = parent_gone(), if supervised => Ending::Stopped,
+        let reason = tokio::select! {
+            reason = reasons.recv() => reason.unwrap_or(ShutdownReason::Stopped),
+            _ = terminate.recv() => ShutdownReason::Stopped,
+            _ = interrupt.recv() => ShutdownReason::Stopped,
+            _ = parent_gone(), if has_parent => ShutdownReason::Stopped,
         };
-        match ending {
+        match reason {
             // All that must outlive the process was synced before it was acted on.
-            Ending::Stopped => tracing::info!("stopped"),
-            Ending::Failed(error) => return Err(error.into()),
-            Ending::Broken(cause) => return Err(NodeError::Broken(cause)),
-            Ending::Crashed(crash) => {
+            ShutdownReason::Stopped => tracing::info!("stopped"),
+            ShutdownReason::Failed(error) => return Err(error.into()),
+            ShutdownReason::Broken(cause) => return Err(NodeError::Broken(cause)),
+            ShutdownReason::Crashed(crash) => {
                 die(crash, &disk, config.seed ^ clock.now().as_nanos() as u64)?
             }
         }
@@ -160,7 +166,7 @@ pub fn run(
     })
 }
 
-/// Ends when the supervisor's end of standard input closes.
+/// Ends when the parent's end of standard input closes.
 async fn parent_gone() -> std::io::Result<usize> {
     let input = std::io::stdin().as_fd().try_clone_to_owned()?;
     tokio::net::unix::pipe::Receiver::from_owned_fd(input)?.read(&mut [0]).await

@@ -12,13 +12,13 @@ use crate::{
 };
 
 #[derive(Default)]
-pub struct Future {
+pub struct FutureMessages {
     /// Each message with the peer that brought it.
     messages: BTreeMap<(Height, Round, Step, ValidatorId), (NodeName, ConsensusMessage)>,
     weights: BTreeMap<ValidatorId, usize>,
 }
 
-impl Future {
+impl FutureMessages {
     /// Whether a message is near enough to be worth verifying.
     pub fn is_near(message: &ConsensusMessage, decided: Height) -> bool {
         message.height() <= decided + limits::FUTURE_HEIGHTS

@@ -3,14 +3,14 @@
 use std::collections::VecDeque;
 
 use malachite_consensus::{
-    Effect as Ask, Input, LivenessMsg, LocallyProposedValue, Resumable, Resume, State,
+    Effect as CoreEffect, Input, LivenessMsg, LocallyProposedValue, Resumable, Resume, State,
     r#gen::{CoResult, Gen},
 };
 use malachite_types::{SignedMessage, Timeout, TimeoutKind};
 
 use super::{
-    Consensus, Turn,
-    context::{self, Context, CoreProposal, CoreVote, number},
+    Consensus, ConsensusContext,
+    core_types::{self, CoreContext, CoreProposal, CoreVote, number},
 };
 use crate::{
     crypto::{Signature, ValueId},
@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// Why the core cannot go on with this height.
-enum Stop {
+enum HaltReason {
     /// It wants a signature that contradicts one that the validator has already given.
     Contradiction,
     /// It has failed. It only ever gets authentic inputs, and ignores those that it has no use for,
@@ -40,16 +40,16 @@ fn timer(timeout: Timeout) -> Option<(Round, Step)> {
 
 impl Consensus {
     /// Gives the core an input, and then the inputs that it asks for.
-    pub(super) fn run(&mut self, input: Input<Context>, turn: &mut Turn) {
+    pub(super) fn run(&mut self, input: Input<CoreContext>, context: &mut ConsensusContext) {
         let Some(mut core) = self.core.take() else { return };
         let mut inputs = VecDeque::from([input]);
         while let Some(input) = inputs.pop_front() {
-            match self.process(&mut core, input, &mut inputs, turn) {
+            match self.process(&mut core, input, &mut inputs, context) {
                 Ok(()) => {}
-                Err(Stop::Contradiction) => return self.sit_out(turn),
-                Err(Stop::Broken(cause)) => {
+                Err(HaltReason::Contradiction) => return self.go_passive(context),
+                Err(HaltReason::Broken(cause)) => {
                     let cause = format!("consensus broke at height {}: {cause}", self.height);
-                    return turn.out.push(Effect::Fail(cause));
+                    return context.out.push(Effect::Fail(cause));
                 }
             }
             if let Some((round, value)) = core.decided_value() {
@@ -62,18 +62,18 @@ impl Consensus {
 
     fn process(
         &mut self,
-        core: &mut State<Context>,
-        input: Input<Context>,
-        inputs: &mut VecDeque<Input<Context>>,
-        turn: &mut Turn,
-    ) -> Result<(), Stop> {
+        core: &mut State<CoreContext>,
+        input: Input<CoreContext>,
+        inputs: &mut VecDeque<Input<CoreContext>>,
+        context: &mut ConsensusContext,
+    ) -> Result<(), HaltReason> {
         let mut task = Gen::new(|co| malachite_consensus::handle(co, core, &(), input));
         let mut resume = Resume::Start;
         loop {
             match task.resume_with(resume) {
-                CoResult::Yielded(ask) => resume = self.answer(ask, inputs, turn)?,
+                CoResult::Yielded(effect) => resume = self.answer(effect, inputs, context)?,
                 CoResult::Complete(done) => {
-                    return done.map_err(|error| Stop::Broken(error.to_string()));
+                    return done.map_err(|error| HaltReason::Broken(error.to_string()));
                 }
             }
         }
@@ -81,85 +81,94 @@ impl Consensus {
 
     fn answer(
         &mut self,
-        ask: Ask<Context>,
-        inputs: &mut VecDeque<Input<Context>>,
-        turn: &mut Turn,
-    ) -> Result<Resume<Context>, Stop> {
-        match ask {
-            Ask::SignProposal(proposal, reply) => {
-                let signature = self.sign_proposal(&proposal, turn)?;
+        effect: CoreEffect<CoreContext>,
+        inputs: &mut VecDeque<Input<CoreContext>>,
+        context: &mut ConsensusContext,
+    ) -> Result<Resume<CoreContext>, HaltReason> {
+        match effect {
+            CoreEffect::SignProposal(proposal, reply) => {
+                let signature = self.sign_proposal(&proposal, context)?;
                 return Ok(reply.resume_with(SignedMessage::new(proposal, signature)));
             }
-            Ask::SignVote(vote, reply) => {
-                let signature = self.sign_vote(&vote, turn)?;
+            CoreEffect::SignVote(vote, reply) => {
+                let signature = self.sign_vote(&vote, context)?;
                 return Ok(reply.resume_with(SignedMessage::new(vote, signature)));
             }
-            Ask::ExtendVote(_, round, value, _, reply) => {
-                let extension = self.extend_vote(number(round), value, turn)?;
-                return Ok(reply.resume_with(Some(context::core_extension(&extension))));
+            CoreEffect::ExtendVote(_, round, value, _, reply) => {
+                let extension = self.extend_vote(number(round), value, context)?;
+                return Ok(reply.resume_with(Some(core_types::core_extension(&extension))));
             }
 
             // Everything was verified before it was fed.
-            Ask::VerifySignature(_, _, reply) => return Ok(reply.resume_with(true)),
-            Ask::VerifyVoteExtension(.., reply) => return Ok(reply.resume_with(Ok(()))),
-            Ask::VerifyCommitCertificate(.., reply) => return Ok(reply.resume_with(Ok(()))),
-            Ask::VerifyExtendedCommitCertificate(.., reply) => return Ok(reply.resume_with(Ok(()))),
-            Ask::VerifyPolkaCertificate(.., reply) => return Ok(reply.resume_with(Ok(()))),
-            Ask::VerifyRoundCertificate(.., reply) => return Ok(reply.resume_with(Ok(()))),
+            CoreEffect::VerifySignature(_, _, reply) => return Ok(reply.resume_with(true)),
+            CoreEffect::VerifyVoteExtension(.., reply) => return Ok(reply.resume_with(Ok(()))),
+            CoreEffect::VerifyCommitCertificate(.., reply) => return Ok(reply.resume_with(Ok(()))),
+            CoreEffect::VerifyExtendedCommitCertificate(.., reply) => {
+                return Ok(reply.resume_with(Ok(())));
+            }
+            CoreEffect::VerifyPolkaCertificate(.., reply) => return Ok(reply.resume_with(Ok(()))),
+            CoreEffect::VerifyRoundCertificate(.., reply) => return Ok(reply.resume_with(Ok(()))),
 
-            Ask::GetValue(height, round, ..) => {
+            CoreEffect::GetValue(height, round, ..) => {
                 let value = match self.signed.get(&(number(round), Step::Propose)) {
                     Some(ConsensusMessage::Proposal(before)) => before.value.clone(),
-                    _ => turn.rules.get_value(),
+                    _ => context.rules.get_value(),
                 };
                 inputs.push_back(Input::Propose(LocallyProposedValue::new(height, round, value)));
             }
-            Ask::StartRound(_, round, ..) => {
+            CoreEffect::StartRound(_, round, ..) => {
                 self.round = number(round);
                 if self.round > 0 {
-                    turn.out.note(Note::LaterRound);
+                    context.out.note(Note::LaterRound);
                 }
             }
-            Ask::ScheduleTimeout(timeout, _) => {
+            CoreEffect::ScheduleTimeout(timeout, _) => {
                 if let Some((round, step)) = timer(timeout) {
-                    self.timers.insert((round, step), turn.now + self.tuning.timeout(step, round));
+                    self.timers
+                        .insert((round, step), context.now + self.tuning.timeout(step, round));
                 }
             }
-            Ask::CancelTimeout(timeout, _) => {
+            CoreEffect::CancelTimeout(timeout, _) => {
                 self.timers.retain(|it, _| Some(*it) != timer(timeout))
             }
-            Ask::CancelAllTimeouts(_) => self.timers.clear(),
-            Ask::PublishLivenessMsg(LivenessMsg::PolkaCertificate(polka), _) => {
-                let polka = ConsensusMessage::Polka(context::our_polka(polka));
-                self.book.insert(&polka, turn.now);
-                turn.out.send(turn.peers.clone(), polka.into());
+            CoreEffect::CancelAllTimeouts(_) => self.timers.clear(),
+            CoreEffect::PublishLivenessMsg(LivenessMsg::PolkaCertificate(polka), _) => {
+                let polka = ConsensusMessage::Polka(core_types::our_polka(polka));
+                self.messages.insert(&polka, context.now);
+                context.out.send(context.peers.clone(), polka.into());
             }
 
             // Messages are logged as they are fed and published as they are signed, repair makes
             // up for the rest, and `run` reads the decision off the core's state.
-            Ask::PublishConsensusMsg(..)
-            | Ask::PublishLivenessMsg(..)
-            | Ask::RepublishVote(..)
-            | Ask::RepublishRoundCertificate(..)
-            | Ask::RestreamProposal(..)
-            | Ask::WalAppend(..)
-            | Ask::CertVerifiedSyncValue(..)
-            | Ask::CertRejectedSyncValue(..)
-            | Ask::Decide(..)
-            | Ask::Finalize(..) => {}
+            CoreEffect::PublishConsensusMsg(..)
+            | CoreEffect::PublishLivenessMsg(..)
+            | CoreEffect::RepublishVote(..)
+            | CoreEffect::RepublishRoundCertificate(..)
+            | CoreEffect::RestreamProposal(..)
+            | CoreEffect::WalAppend(..)
+            | CoreEffect::CertVerifiedSyncValue(..)
+            | CoreEffect::CertRejectedSyncValue(..)
+            | CoreEffect::Decide(..)
+            | CoreEffect::Finalize(..) => {}
         }
         Ok(Resume::Continue)
     }
 
-    fn extend_vote(&self, round: Round, value: ValueId, turn: &Turn) -> Result<Extension, Stop> {
+    fn extend_vote(
+        &self,
+        round: Round,
+        value: ValueId,
+        context: &ConsensusContext,
+    ) -> Result<Extension, HaltReason> {
         match self.signed.get(&(round, Step::Precommit)) {
             // What is pending may have changed since; the extension must not.
             Some(ConsensusMessage::Vote(before)) => {
-                before.extension.clone().ok_or(Stop::Contradiction)
+                before.extension.clone().ok_or(HaltReason::Contradiction)
             }
             _ => {
-                let unknown = || Stop::Broken(format!("{value} was never proposed"));
-                let ids = turn.rules.extend_vote(self.book.value(value).ok_or_else(unknown)?);
+                let unknown = || HaltReason::Broken(format!("{value} was never proposed"));
+                let ids =
+                    context.rules.extend_vote(self.messages.value(value).ok_or_else(unknown)?);
                 let (height, kind, validator) = (self.height, VoteKind::Precommit, self.signer.id);
                 let vote = Vote { height, round, kind, validator, value: Some(value) };
                 Ok(self.signer.extension(vote, ids.into()))
@@ -167,23 +176,28 @@ impl Consensus {
         }
     }
 
-    fn sign_vote(&mut self, vote: &CoreVote, turn: &mut Turn) -> Result<Signature, Stop> {
+    fn sign_vote(
+        &mut self,
+        vote: &CoreVote,
+        context: &mut ConsensusContext,
+    ) -> Result<Signature, HaltReason> {
         let ballot = Ballot { vote: self.signer.sign(vote.vote), extension: vote.our_extension() };
         let signature = ballot.vote.signature;
-        self.publish(vote.vote.step(), ConsensusMessage::Vote(ballot), turn).map(|()| signature)
+        self.publish(vote.vote.step(), ConsensusMessage::Vote(ballot), context).map(|()| signature)
     }
 
     fn sign_proposal(
         &mut self,
         CoreProposal { proposal, value }: &CoreProposal,
-        turn: &mut Turn,
-    ) -> Result<Signature, Stop> {
+        context: &mut ConsensusContext,
+    ) -> Result<Signature, HaltReason> {
         if proposal.valid_round.is_some() {
-            turn.out.note(Note::Reproposed);
+            context.out.note(Note::Reproposed);
         }
         let proposed = Proposed { proposal: self.signer.sign(*proposal), value: value.clone() };
         let signature = proposed.proposal.signature;
-        self.publish(Step::Propose, ConsensusMessage::Proposal(proposed), turn).map(|()| signature)
+        self.publish(Step::Propose, ConsensusMessage::Proposal(proposed), context)
+            .map(|()| signature)
     }
 
     /// The only way out for a signature. Ed25519 is deterministic, so a statement that is signed
@@ -192,23 +206,23 @@ impl Consensus {
         &mut self,
         step: Step,
         message: ConsensusMessage,
-        turn: &mut Turn,
-    ) -> Result<(), Stop> {
+        context: &mut ConsensusContext,
+    ) -> Result<(), HaltReason> {
         match self.signed.get(&(message.round(), step)) {
-            Some(before) if *before != message => return Err(Stop::Contradiction),
+            Some(before) if *before != message => return Err(HaltReason::Contradiction),
             Some(_) => {}
             None => {
                 if step == Step::Precommit {
                     // Whoever attests a payload must be able to serve it after a power loss.
-                    turn.out.push(Effect::Sync(Log::Payloads));
+                    context.out.push(Effect::Sync(Log::Payloads));
                 }
-                self.log(WalEvent::Signed(message.clone()), turn);
-                turn.out.push(Effect::Sync(Log::Wal));
+                self.log(WalEvent::Signed(message.clone()), context);
+                context.out.push(Effect::Sync(Log::Wal));
                 self.signed.insert((message.round(), step), message.clone());
             }
         }
-        self.book.insert(&message, turn.now);
-        turn.out.send(turn.peers.clone(), message.into());
+        self.messages.insert(&message, context.now);
+        context.out.send(context.peers.clone(), message.into());
         Ok(())
     }
 }

@@ -4,19 +4,19 @@
 //! logged and synced before it is sent. And the validator never signs two messages for one step:
 //! after a restart it sends what it signed before, or, if replay leads elsewhere, nothing.
 
-mod book;
-mod context;
+mod core_types;
 mod future;
 mod host;
+mod messages;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-pub use book::Book;
-pub use future::Future;
+pub use future::FutureMessages;
 use malachite_consensus::{Input, Params, ProposedValue, State};
 use malachite_types::{self as core, Validity, ValueOrigin, VoteExtensionPolicy};
+pub use messages::HeightMessages;
 
-use self::context::{Context, Members};
+use self::core_types::{CoreContext, Members};
 use crate::{
     crypto::PayloadId,
     effect::{Effects, Note, Record, Time},
@@ -34,8 +34,8 @@ pub trait Rules {
     fn extend_vote(&self, value: &Value) -> Vec<PayloadId>;
 }
 
-/// The surroundings of one call.
-pub struct Turn<'a> {
+/// What consensus is given while it handles one input.
+pub struct ConsensusContext<'a> {
     pub rules: &'a dyn Rules,
     pub now: Time,
     /// The validators to publish to.
@@ -49,9 +49,9 @@ pub struct Consensus {
     height: Height,
     round: Round,
     /// `None` once the height is decided, or if the validator sits it out.
-    core: Option<Box<State<Context>>>,
-    book: Book,
-    /// What this validator signed at this height, in this life or an earlier one.
+    core: Option<Box<State<CoreContext>>>,
+    messages: HeightMessages,
+    /// What this validator signed at this height, in this incarnation or an earlier one.
     signed: BTreeMap<(Round, Step), ConsensusMessage>,
     timers: BTreeMap<(Round, Step), Time>,
     decided: Option<(Round, Value)>,
@@ -64,7 +64,7 @@ impl Consensus {
         tuning: Arc<Tuning>,
         height: Height,
         events: Vec<WalEvent>,
-        turn: &mut Turn,
+        context: &mut ConsensusContext,
     ) -> Self {
         let genesis = signer.genesis().clone();
         let members = Members::at(&genesis, height);
@@ -75,80 +75,94 @@ impl Consensus {
             value_payload: core::ValuePayload::ProposalAndParts,
             enabled: true,
         };
-        let at = context::Height(height);
+        let at = core_types::Height(height);
         // The core is given no input for a later height, so it needs no room to queue any.
-        let core = Some(Box::new(State::new(Context(genesis), at, members.clone(), params, 1, 1)));
+        let core =
+            Some(Box::new(State::new(CoreContext(genesis), at, members.clone(), params, 1, 1)));
         let signed = events.iter().filter_map(|event| match event {
             WalEvent::Signed(it) => Some(((it.round(), it.author()?.1), it.clone())),
             _ => None,
         });
-        let (book, signed, timers) = (Book::default(), signed.collect(), BTreeMap::new());
-        let mut this =
-            Self { signer, tuning, height, round: 0, core, book, signed, timers, decided: None };
-        this.run(Input::StartHeight(at, members, false, None, VoteExtensionPolicy::Required), turn);
+        let (messages, signed, timers) =
+            (HeightMessages::default(), signed.collect(), BTreeMap::new());
+        let mut this = Self {
+            signer,
+            tuning,
+            height,
+            round: 0,
+            core,
+            messages,
+            signed,
+            timers,
+            decided: None,
+        };
+        this.run(
+            Input::StartHeight(at, members, false, None, VoteExtensionPolicy::Required),
+            context,
+        );
         if !events.is_empty() {
-            this.replay(events, turn);
+            this.replay(events, context);
         }
         this
     }
 
-    fn replay(&mut self, events: Vec<WalEvent>, turn: &mut Turn) {
-        turn.out.note(Note::Replayed);
+    fn replay(&mut self, events: Vec<WalEvent>, context: &mut ConsensusContext) {
+        context.out.note(Note::Replayed);
         for event in events {
             match event {
                 WalEvent::Heard(message) => {
-                    self.book.insert(&message, turn.now);
-                    self.feed(&message, turn);
+                    self.messages.insert(&message, context.now);
+                    self.feed(&message, context);
                 }
-                WalEvent::TimedOut(round, step) => self.time_out(round, step, turn),
+                WalEvent::TimedOut(round, step) => self.time_out(round, step, context),
                 WalEvent::Signed(_) => {}
             }
         }
         // A message that replay did not lead back to may stand for a lock that the core lacks.
         let signed: Vec<ConsensusMessage> = self.signed.values().cloned().collect();
         for message in signed {
-            if self.book.insert(&message, turn.now) {
-                self.sit_out(turn);
+            if self.messages.insert(&message, context.now) {
+                self.go_passive(context);
             }
         }
     }
 
-    fn sit_out(&mut self, turn: &mut Turn) {
+    fn go_passive(&mut self, context: &mut ConsensusContext) {
         self.core = None;
         self.timers.clear();
-        turn.out.note(Note::Passive);
+        context.out.note(Note::Passive);
     }
 
     /// Takes an authentic message of this height. Returns whether it was new.
-    pub fn hear(&mut self, message: &ConsensusMessage, turn: &mut Turn) -> bool {
-        let is_new = self.book.insert(message, turn.now);
+    pub fn hear(&mut self, message: &ConsensusMessage, context: &mut ConsensusContext) -> bool {
+        let is_new = self.messages.insert(message, context.now);
         if is_new && self.core.is_some() {
-            self.log(WalEvent::Heard(message.clone()), turn);
-            self.feed(message, turn);
+            self.log(WalEvent::Heard(message.clone()), context);
+            self.feed(message, context);
         }
         is_new
     }
 
-    fn feed(&mut self, message: &ConsensusMessage, turn: &mut Turn) {
+    fn feed(&mut self, message: &ConsensusMessage, context: &mut ConsensusContext) {
         match message {
             ConsensusMessage::Vote(ballot) => {
-                self.run(Input::Vote(context::core_vote(ballot)), turn)
+                self.run(Input::Vote(core_types::core_vote(ballot)), context)
             }
             ConsensusMessage::Polka(polka) => {
-                self.run(Input::PolkaCertificate(context::core_polka(polka)), turn);
+                self.run(Input::PolkaCertificate(core_types::core_polka(polka)), context);
             }
             ConsensusMessage::Proposal(proposed) => {
-                let proposal = context::core_proposal(proposed);
+                let proposal = core_types::core_proposal(proposed);
                 let value = ProposedValue {
-                    height: context::Height(self.height),
+                    height: core_types::Height(self.height),
                     round: core::Round::new(proposed.proposal.round),
                     valid_round: core::Proposal::pol_round(&proposal.message),
                     proposer: proposed.proposal.assembler,
                     value: proposed.value.clone(),
-                    validity: Validity::from_bool(turn.rules.is_valid(&proposed.value)),
+                    validity: Validity::from_bool(context.rules.is_valid(&proposed.value)),
                 };
-                self.run(Input::Proposal(proposal), turn);
-                self.run(Input::ProposedValue(value, ValueOrigin::Consensus), turn);
+                self.run(Input::Proposal(proposal), context);
+                self.run(Input::ProposedValue(value, ValueOrigin::Consensus), context);
             }
         }
     }
@@ -157,38 +171,39 @@ impl Consensus {
     /// quorum has precommitted nil and no value can be decided in it.
     pub fn cut_round_short(&mut self, now: Time) {
         let validators = self.signer.genesis().validators_at(self.height);
-        let is_lost = validators.is_quorum(self.book.nil_precommits(self.round));
+        let is_lost = validators.is_quorum(self.messages.nil_precommits(self.round));
         for step in [Step::Propose].into_iter().chain(is_lost.then_some(Step::Precommit)) {
             self.timers.entry((self.round, step)).and_modify(|due| *due = now.min(*due));
         }
     }
 
     /// Fires the timeouts that are due.
-    pub fn tick(&mut self, turn: &mut Turn) {
-        while let Some((&(round, step), _)) = self.timers.iter().find(|(_, at)| **at <= turn.now) {
-            self.log(WalEvent::TimedOut(round, step), turn);
-            self.time_out(round, step, turn);
+    pub fn tick(&mut self, context: &mut ConsensusContext) {
+        while let Some((&(round, step), _)) = self.timers.iter().find(|(_, at)| **at <= context.now)
+        {
+            self.log(WalEvent::TimedOut(round, step), context);
+            self.time_out(round, step, context);
         }
     }
 
-    fn time_out(&mut self, round: Round, step: Step, turn: &mut Turn) {
+    fn time_out(&mut self, round: Round, step: Step, context: &mut ConsensusContext) {
         self.timers.remove(&(round, step));
         let timeout = match step {
             Step::Propose => core::Timeout::propose,
             Step::Prevote => core::Timeout::prevote,
             Step::Precommit => core::Timeout::precommit,
         };
-        self.run(Input::TimeoutElapsed(timeout(core::Round::new(round))), turn);
+        self.run(Input::TimeoutElapsed(timeout(core::Round::new(round))), context);
     }
 
-    fn log(&self, event: WalEvent, turn: &mut Turn) {
-        turn.out.append(Record::Wal(WalEntry { height: self.height, event }));
+    fn log(&self, event: WalEvent, context: &mut ConsensusContext) {
+        context.out.append(Record::Wal(WalEntry { height: self.height, event }));
     }
 
     /// The decision, with every precommit for it that has come so far.
     pub fn decision(&self) -> Option<Decision> {
         let (round, value) = self.decided.clone()?;
-        Some(Decision { commit: self.book.commit(self.height, round, value.id()), value })
+        Some(Decision { commit: self.messages.commit(self.height, round, value.id()), value })
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -213,7 +228,7 @@ impl Consensus {
         }
     }
 
-    pub fn book(&self) -> &Book {
-        &self.book
+    pub fn messages(&self) -> &HeightMessages {
+        &self.messages
     }
 }

@@ -106,18 +106,21 @@ impl Links {
     }
 
     /// The validators that do not hear `origin` themselves.
-    pub fn deaf_to(&self, origin: NodeName, now: Time) -> Vec<NodeName> {
-        let is_deaf = |name: NodeName, peer: &Peer| {
+    pub fn validators_not_hearing(&self, origin: NodeName, now: Time) -> Vec<NodeName> {
+        let does_not_hear = |name: NodeName, peer: &Peer| {
             name.is_validator() && name.original() != origin && !peer.hears(origin)
         };
-        self.live(now).filter(|(name, peer)| is_deaf(*name, peer)).map(|(name, _)| name).collect()
+        self.live(now)
+            .filter(|(name, peer)| does_not_hear(*name, peer))
+            .map(|(name, _)| name)
+            .collect()
     }
 
     /// The validators to which this node should pass on `origin`'s message, which `from` brought.
     pub fn relay_targets(&self, origin: NodeName, from: NodeName, now: Time) -> Vec<NodeName> {
         let near_origin =
             self.peers.get(&origin).filter(|_| from == origin).and_then(|it| it.hears);
-        let mut targets = self.deaf_to(origin, now);
+        let mut targets = self.validators_not_hearing(origin, now);
         targets.retain(|target| {
             // Of the neighbours that origin and target share, one relays. Should it fail to, the
             // message is repaired.

@@ -157,7 +157,7 @@ impl Message {
     }
 
     /// The height and round of a consensus message.
-    pub fn place(&self) -> Option<(Height, Round)> {
+    pub fn position(&self) -> Option<(Height, Round)> {
         match self {
             Self::Consensus(message) => Some((message.height(), message.round())),
             _ => None,

@@ -18,7 +18,7 @@ pub struct Follower {
     /// No open payload was ordered at or below this height.
     decided: Option<Height>,
     /// The validator asked last.
-    guide: Option<NodeName>,
+    last_asked: Option<NodeName>,
     /// There is only ever one, for what comes next.
     request: Requests<()>,
 }
@@ -27,7 +27,7 @@ impl Follower {
     pub fn new(verifier: Verifier, tuning: &Tuning) -> Self {
         // A validator answers a request for the next height once it has decided it.
         let request = Requests::new(tuning.block_time + tuning.repair_interval, tuning);
-        Self { verifier, decided: None, guide: None, request }
+        Self { verifier, decided: None, last_asked: None, request }
     }
 
     pub fn resume(&mut self, height: Height) {
@@ -44,17 +44,19 @@ impl Follower {
         self.request.lapse(now);
         // One that is behind would keep us waiting, so those that claim to be ahead come first.
         let is_ahead = |(_, claim): &(NodeName, Height)| *claim > self.decided.unwrap_or(0);
-        let has_leader = links.claims(now).any(|peer| is_ahead(&peer));
-        let mut level: Vec<(NodeName, Height)> =
-            links.claims(now).filter(|peer| !has_leader || is_ahead(peer)).collect();
-        level.sort_by_key(|(peer, _)| Some(*peer) <= self.guide);
-        let guide = self.request.choose(&(), 0, level.iter().map(|(peer, _)| *peer));
-        let Some((guide, claim)) = level.into_iter().find(|it| Some(it.0) == guide) else { return };
+        let is_any_ahead = links.claims(now).any(|peer| is_ahead(&peer));
+        let mut candidates: Vec<(NodeName, Height)> =
+            links.claims(now).filter(|peer| !is_any_ahead || is_ahead(peer)).collect();
+        candidates.sort_by_key(|(peer, _)| Some(*peer) <= self.last_asked);
+        let chosen = self.request.choose(&(), 0, candidates.iter().map(|(peer, _)| *peer));
+        let Some((chosen, claim)) = candidates.into_iter().find(|it| Some(it.0) == chosen) else {
+            return;
+        };
         let next = self.decided.map(|decided| decided + 1);
         let from = next.filter(|next| !is_idle || claim <= *next);
-        out.send(vec![guide], Message::CatchUp(from));
-        self.guide = Some(guide);
-        self.request.ask((), guide, 0, now);
+        out.send(vec![chosen], Message::CatchUp(from));
+        self.last_asked = Some(chosen);
+        self.request.ask((), chosen, 0, now);
     }
 
     /// A new connection takes the place of any old one, with the request that was on its way.
@@ -75,7 +77,7 @@ impl Follower {
         let (Some(first), Some(last)) = (fresh.first(), fresh.last()) else { return Ok(None) };
         if !open.is_empty() && first.height() != known + 1 {
             // We asked for the latest, and have cut a payload since.
-            self.request.close(|()| self.guide == Some(from));
+            self.request.close(|()| self.last_asked == Some(from));
             return Ok(None);
         }
         // Each value names the one before, so the last commit vouches for them all.

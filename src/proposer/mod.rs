@@ -63,13 +63,13 @@ pub struct Proposer {
     queued_bytes: usize,
     /// When the oldest queued transaction will have waited long enough.
     next_cut: Time,
-    open: Vec<Open>,
+    open: Vec<OpenPayload>,
     sequence: u32,
     accepted: u64,
     next_summary: Time,
 }
 
-struct Open {
+struct OpenPayload {
     id: PayloadId,
     payload: Payload,
     /// How many transactions were accepted before its first.
@@ -219,7 +219,7 @@ impl Proposer {
         out.send(self.links.validators(), Message::Summary(self.links.summary(0, now)));
         let (window, mut ids) = (self.window(), Vec::<PayloadId>::new());
         for open in self.open.iter_mut().take(window) {
-            if open.offers.take_turn(now, self.tuning.patience()) {
+            if open.offers.try_fire(now, self.tuning.patience()) {
                 open.served.clear();
                 out.note(Note::Resent);
                 ids.push(open.id);
@@ -254,7 +254,7 @@ impl Proposer {
             });
             let count = fitting.count().max(1);
             let next_offer = now + 2 * self.tuning.block_time + self.tuning.patience();
-            let Open { id, payload, .. } = self.seal(count, next_offer);
+            let OpenPayload { id, payload, .. } = self.seal(count, next_offer);
             let (id, payload) = (*id, payload.clone());
             out.append(Record::Proposer(ProposerRecord::Cut { id, count: count as u32, height }));
             // After a power loss, another cut with this sequence number would be equivocation.
@@ -265,7 +265,7 @@ impl Proposer {
     }
 
     /// Makes the oldest `count` transactions the next payload.
-    fn seal(&mut self, count: usize, next_offer: Time) -> &Open {
+    fn seal(&mut self, count: usize, next_offer: Time) -> &OpenPayload {
         let first = self.accepted - self.queue.len() as u64;
         let transactions: Vec<Transaction> = self.queue.drain(..count).collect();
         let body = Transaction::join_all(&transactions);
@@ -280,7 +280,7 @@ impl Proposer {
         };
         self.sequence = self.sequence.wrapping_add(1);
         let payload = Payload { header: self.key.sign(&genesis.chain_id, header), body };
-        self.open.push_mut(Open {
+        self.open.push_mut(OpenPayload {
             id: payload.id(),
             payload,
             first,

@@ -19,14 +19,14 @@ pub enum ConsensusMessage {
 
 impl ConsensusMessage {
     pub fn height(&self) -> Height {
-        self.place().0
+        self.position().0
     }
 
     pub fn round(&self) -> Round {
-        self.place().1
+        self.position().1
     }
 
-    fn place(&self) -> (Height, Round) {
+    fn position(&self) -> (Height, Round) {
         match self {
             Self::Proposal(it) => (it.proposal.height, it.proposal.round),
             Self::Vote(it) => (it.vote.height, it.vote.round),

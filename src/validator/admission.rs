@@ -13,7 +13,7 @@ use std::{
     sync::Arc,
 };
 
-use super::pool::{Details, Pool, State};
+use super::pool::{Pool, State, WaitingPayload};
 use crate::{
     crypto::{PayloadId, PublicKey, Signed},
     effect::Refusal,
@@ -61,13 +61,13 @@ impl Admission {
         // The total can run over only if a power loss has undone decisions that had made room.
         let total: usize = pool.admitted().values().map(BTreeSet::len).sum();
         let is_full = own >= self.quota || total >= limits::EXTENSION_IDS;
-        if is_full || !is_in_turn(header) || !self.has_seat(header, pool) {
+        if is_full || !is_in_turn(header) || !self.has_proposer_slot(header, pool) {
             return Err(Refusal::OverQuota);
         }
         Ok(())
     }
 
-    fn has_seat(&self, header: &Header, pool: &Pool) -> bool {
+    fn has_proposer_slot(&self, header: &Header, pool: &Pool) -> bool {
         let is_guest = |key: &&PublicKey| !self.genesis.proposers.contains(key);
         self.genesis.is_listed(header.proposer)
             || pool.admitted().contains_key(&header.key)
@@ -90,7 +90,7 @@ impl Admission {
         let mut leaving: Vec<PayloadId> = Vec::new();
         for (key, (from, payload)) in std::mem::take(&mut self.deferred) {
             let is_pending = |id: &PayloadId| matches!(pool.state(id), Some(State::Pending(_)));
-            let mut later: Vec<(PayloadId, &Details)> = pool.waiting_of(&key).collect();
+            let mut later: Vec<(PayloadId, &WaitingPayload)> = pool.waiting_of(&key).collect();
             let excess: usize = (later.len() + 1).saturating_sub(self.quota);
             // What is attested gives way only if it fills the quota by itself.
             let keeps_pending = later.iter().filter(|(id, _)| is_pending(id)).count() < self.quota;
@@ -112,7 +112,7 @@ impl Admission {
     }
 
     /// Remembers an authentic header. Returns proof if its proposer has signed another like it.
-    pub fn witness(&mut self, header: &Signed<Header>) -> Option<Evidence> {
+    pub fn record_header(&mut self, header: &Signed<Header>) -> Option<Evidence> {
         let place = (header.key, header.sequence);
         if let Some(first) = self.recent.get(&place) {
             return (**first != **header)

@@ -2,7 +2,7 @@
 
 use crate::effect::{Archive, Effects, Time};
 
-pub struct Call<'a> {
+pub struct InputContext<'a> {
     pub now: Time,
     pub archive: &'a dyn Archive,
     /// The effects of this input so far.

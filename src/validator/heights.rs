@@ -1,8 +1,8 @@
 //! How a validator goes from one height to the next, by consensus or by catching up.
 
-use super::{Validator, context::Call, mode::Applied};
+use super::{Validator, context::InputContext, mode::ModeRules};
 use crate::{
-    consensus::{Consensus, Future, Turn},
+    consensus::{Consensus, ConsensusContext, FutureMessages},
     effect::{Effect, Log, Note, Record, Refusal, Time},
     gossip::{Message, Summary},
     limits,
@@ -22,49 +22,61 @@ impl Validator {
     /// Lets the current height act, and follows up if that decides it.
     pub(super) fn drive<T: Default>(
         &mut self,
-        call: &mut Call,
-        act: impl FnOnce(&mut Consensus, &mut Turn) -> T,
+        context: &mut InputContext,
+        act: impl FnOnce(&mut Consensus, &mut ConsensusContext) -> T,
     ) -> T {
         let Some(consensus) = &mut self.consensus else { return T::default() };
         let peers = self.links.validators();
-        let rules = &Applied(&*self.mode, &self.algorithm, &self.pool, call.archive);
-        let mut turn = Turn { rules, now: call.now, peers, out: &mut call.out };
-        let result = act(consensus, &mut turn);
+        let rules = &ModeRules {
+            mode: &*self.mode,
+            algorithm: &self.algorithm,
+            pool: &self.pool,
+            archive: context.archive,
+        };
+        let mut consensus_context =
+            ConsensusContext { rules, now: context.now, peers, out: &mut context.out };
+        let result = act(consensus, &mut consensus_context);
         if let Some(decision) = self.running().and_then(Consensus::decision) {
             let (height, round) = (decision.height(), decision.commit.round);
             if self.signer.genesis().validators_at(height).assembler(height, round)
                 == self.signer.id
             {
-                call.out.note(Note::Assembled);
+                context.out.note(Note::Assembled);
             }
-            self.decide(decision, call);
+            self.decide(decision, context);
         }
         result
     }
 
-    fn decide(&mut self, decision: Decision, call: &mut Call) {
+    fn decide(&mut self, decision: Decision, context: &mut InputContext) {
         let ids = self.algorithm.decided(&decision);
         // A payload that was just ordered may be on its way from the proposer; an old one is not.
         let grace = if self.consensus.is_some() { self.tuning.repair_interval } else { Time::ZERO };
-        self.retrieval.require(&decision, &ids, call.now + grace, &mut self.pool, call.archive);
-        self.settle_payloads(&ids, call);
-        self.serving.announce(&decision, call);
-        call.out.append(Record::Decision(decision, ids));
+        self.retrieval.require(
+            &decision,
+            &ids,
+            context.now + grace,
+            &mut self.pool,
+            context.archive,
+        );
+        self.prune_payloads(&ids, context);
+        self.serving.announce(&decision, context);
+        context.out.append(Record::Decision(decision, ids));
     }
 
     /// Begins the next height, if it is time to.
-    pub(super) fn advance(&mut self, call: &mut Call) {
-        // The archive does not hold a decision until the host has performed this call's effects.
+    pub(super) fn advance(&mut self, context: &mut InputContext) {
+        // The archive does not hold a decision until the host has performed this input's effects.
         let has_just_decided =
-            || call.out.0.iter().any(|it| matches!(it, Effect::Append(Record::Decision(..))));
+            || context.out.0.iter().any(|it| matches!(it, Effect::Append(Record::Decision(..))));
         if self.running().is_some() || !self.has_room_to_decide() {
             return;
         }
         let height = self.algorithm.decided_height() + 1;
-        if self.signer.genesis().validators_at(height).has_correct(self.future.signers()) {
-            self.next_start = self.next_start.min(call.now);
+        if self.signer.genesis().validators_at(height).has_correct(self.future_messages.signers()) {
+            self.next_start = self.next_start.min(context.now);
         }
-        if call.now < self.next_start || has_just_decided() {
+        if context.now < self.next_start || has_just_decided() {
             return;
         }
         self.previous = self.consensus.take();
@@ -72,18 +84,25 @@ impl Validator {
             self.algorithm.enlarge_commit(decision.commit);
         }
         // The WAL may forget a height only once its decision is durable.
-        call.out.push(Effect::Sync(Log::Decisions));
-        self.next_start = call.now + self.tuning.block_time;
+        context.out.push(Effect::Sync(Log::Decisions));
+        self.next_start = context.now + self.tuning.block_time;
         self.recovered = self.recovered.split_off(&height);
         let events = self.recovered.remove(&height).unwrap_or_default();
         let peers = self.links.validators();
-        let rules = &Applied(&*self.mode, &self.algorithm, &self.pool, call.archive);
-        let mut turn = Turn { rules, now: call.now, peers, out: &mut call.out };
+        let rules = &ModeRules {
+            mode: &*self.mode,
+            algorithm: &self.algorithm,
+            pool: &self.pool,
+            archive: context.archive,
+        };
+        let mut consensus_context =
+            ConsensusContext { rules, now: context.now, peers, out: &mut context.out };
         let (signer, tuning) = (self.signer.clone(), self.tuning.clone());
-        self.consensus = Some(Consensus::start(signer, tuning, height, events, &mut turn));
-        self.drive(call, |_, _| {});
-        for (from, message) in self.future.take(height) {
-            self.admit(from, &message, call);
+        self.consensus =
+            Some(Consensus::start(signer, tuning, height, events, &mut consensus_context));
+        self.drive(context, |_, _| {});
+        for (from, message) in self.future_messages.take(height) {
+            self.admit(from, &message, context);
         }
     }
 
@@ -99,8 +118,8 @@ impl Validator {
             return;
         }
         let may_be_there = match round.checked_sub(1) {
-            Some(before) => consensus.book().has_voted(assembler, before),
-            None => self.previous.as_ref().is_none_or(|it| it.book().has_voted(assembler, 0)),
+            Some(before) => consensus.messages().has_voted(assembler, before),
+            None => self.previous.as_ref().is_none_or(|it| it.messages().has_voted(assembler, 0)),
         };
         if !may_be_there
             && (round as usize) < validators.members.len()
@@ -114,11 +133,11 @@ impl Validator {
         &mut self,
         from: NodeName,
         message: ConsensusMessage,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
         let decided = self.algorithm.decided_height();
         match message.author() {
-            // Our own vote is in the book already, and a twin's must not pass for ours.
+            // Consensus holds our own vote already, and a twin's must not pass for ours.
             Some((by, Step::Prevote | Step::Precommit)) if by == self.signer.id => return Ok(()),
             Some((by, _)) if from.as_validator() == Some(by) => {
                 self.links.claim(from, message.height().saturating_sub(1));
@@ -130,82 +149,84 @@ impl Validator {
                 if message.round() > consensus.round().saturating_add(limits::FUTURE_ROUNDS) {
                     return Err(Refusal::TooFarAhead);
                 }
-                if !consensus.book().holds(&message) {
+                if !consensus.messages().holds(&message) {
                     self.signer.verifier.consensus(&message)?;
-                    self.admit(from, &message, call);
+                    self.admit(from, &message, context);
                 }
                 Ok(())
             }
             _ if message.height() <= decided => Ok(()),
-            _ if Future::is_near(&message, decided) => {
+            _ if FutureMessages::is_near(&message, decided) => {
                 self.signer.verifier.consensus(&message)?;
-                self.future.keep(from, message)
+                self.future_messages.keep(from, message)
             }
             _ => Err(Refusal::TooFarAhead),
         }
     }
 
     /// Takes an authentic message of the current height.
-    fn admit(&mut self, from: NodeName, message: &ConsensusMessage, call: &mut Call) {
-        self.look_for_conflict(message, call);
+    fn admit(&mut self, from: NodeName, message: &ConsensusMessage, context: &mut InputContext) {
+        self.look_for_conflict(message, context);
         if let ConsensusMessage::Proposal(proposed) = message
             && self.running().is_some()
         {
-            self.examine(proposed, call);
-            if self.mode.holds_back(from, proposed, &self.algorithm, call) {
+            self.examine(proposed, context);
+            if self.mode.holds_back(from, proposed, &self.algorithm, context) {
                 return;
             }
         }
-        self.hear(from, message, call);
+        self.hear(from, message, context);
     }
 
-    fn look_for_conflict(&mut self, message: &ConsensusMessage, call: &mut Call) {
-        if let Some(evidence) = self.consensus.as_ref().and_then(|it| it.book().conflict(message)) {
-            self.accuse(evidence, call);
+    fn look_for_conflict(&mut self, message: &ConsensusMessage, context: &mut InputContext) {
+        if let Some(evidence) =
+            self.consensus.as_ref().and_then(|it| it.messages().conflict(message))
+        {
+            self.accuse(evidence, context);
         }
     }
 
     /// Lets consensus hear the proposals that were held back and are now ready.
-    pub(super) fn release(&mut self, call: &mut Call) {
+    pub(super) fn release(&mut self, context: &mut InputContext) {
         loop {
-            // Hearing one can lead to a round in which we propose, so the mode has the last turn.
-            let ready = self.mode.poll(&self.algorithm, &self.links, call);
+            // Hearing one can lead to a round in which we propose, so the mode is polled last.
+            let ready = self.mode.poll(&self.algorithm, &self.links, context);
             if ready.is_empty() {
                 return;
             }
             for (from, proposed) in ready {
                 // Two that were held back at the same time have not met yet.
                 let message = ConsensusMessage::Proposal(proposed);
-                self.look_for_conflict(&message, call);
-                self.hear(from, &message, call);
+                self.look_for_conflict(&message, context);
+                self.hear(from, &message, context);
             }
         }
     }
 
-    fn hear(&mut self, from: NodeName, message: &ConsensusMessage, call: &mut Call) {
-        let is_new = self.drive(call, |consensus, turn| consensus.hear(message, turn));
+    fn hear(&mut self, from: NodeName, message: &ConsensusMessage, context: &mut InputContext) {
+        let is_new = self.drive(context, |consensus, context| consensus.hear(message, context));
         // A polka has no one author, so it goes on to whoever cannot hear the peer that brought it.
         let origin: NodeName = message.author().map_or(from.original(), |(by, _)| by.into());
         if is_new && origin != self.signer.id.into() {
-            let targets = self.links.relay_targets(origin, from, call.now);
-            call.out.send(targets, message.clone().into());
+            let targets = self.links.relay_targets(origin, from, context.now);
+            context.out.send(targets, message.clone().into());
         }
     }
 
     /// Reports an invalid proposal. A valid one shows what others were told at the height before,
     /// which may not be what we were told.
-    fn examine(&mut self, Proposed { proposal, value }: &Proposed, call: &mut Call) {
-        if let Err(cause) = self.mode.check(value, &self.algorithm, call.archive) {
+    fn examine(&mut self, Proposed { proposal, value }: &Proposed, context: &mut InputContext) {
+        if let Err(cause) = self.mode.check(value, &self.algorithm, context.archive) {
             let assembler: NodeName = proposal.assembler.into();
-            call.out.push(Effect::Refused(assembler, Refusal::InvalidProposal));
-            return call.out.push(Effect::Refused(assembler, cause));
+            context.out.push(Effect::Refused(assembler, Refusal::InvalidProposal));
+            return context.out.push(Effect::Refused(assembler, cause));
         }
         for ballot in value.certificate().into_iter().flat_map(|it| it.ballots()) {
             let message = ConsensusMessage::Vote(ballot);
             if let Some(evidence) =
-                self.previous.as_ref().and_then(|it| it.book().conflict(&message))
+                self.previous.as_ref().and_then(|it| it.messages().conflict(&message))
             {
-                self.accuse(evidence, call);
+                self.accuse(evidence, context);
             }
         }
     }
@@ -214,7 +235,7 @@ impl Validator {
         let mut summary = self.links.summary(self.algorithm.decided_height(), now);
         if let Some(consensus) = self.running() {
             summary.round = Some(consensus.round());
-            summary.rounds = consensus.book().summarize(consensus.round());
+            summary.rounds = consensus.messages().summarize(consensus.round());
         }
         summary
     }
@@ -223,17 +244,18 @@ impl Validator {
         &mut self,
         from: NodeName,
         summary: &Summary,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
         self.links.learn(from, summary);
-        let is_level = from.is_validator() && summary.decided == self.algorithm.decided_height();
-        let Some(consensus) = self.running().filter(|_| is_level) else { return Ok(()) };
-        let settled = call.now.saturating_sub(self.tuning.repair_interval / 2);
-        let (height, lacking) = (consensus.height(), consensus.book().lacking(summary, settled));
-        for message in self.repair.due(from, height, lacking, call.now) {
+        let is_at_same_height =
+            from.is_validator() && summary.decided == self.algorithm.decided_height();
+        let Some(consensus) = self.running().filter(|_| is_at_same_height) else { return Ok(()) };
+        let cutoff = context.now.saturating_sub(self.tuning.repair_interval / 2);
+        let (height, lacking) = (consensus.height(), consensus.messages().lacking(summary, cutoff));
+        for message in self.repair.due(from, height, lacking, context.now) {
             self.serving.spend(from, message.weight())?;
-            call.out.note(Note::Repaired);
-            call.out.send(vec![from], message.into());
+            context.out.note(Note::Repaired);
+            context.out.send(vec![from], message.into());
         }
         Ok(())
     }
@@ -242,7 +264,7 @@ impl Validator {
         &mut self,
         from: NodeName,
         decisions: Vec<Decision>,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
         if !self.has_room_to_decide() {
             return Ok(());
@@ -250,13 +272,13 @@ impl Validator {
         let (first, decided) =
             (decisions.first().map(Decision::height), self.algorithm.decided_height());
         let mut news = decisions.into_iter().skip_while(|decision| decision.height() <= decided);
-        match (first, news.try_for_each(|decision| self.adopt(decision, call))) {
+        match (first, news.try_for_each(|decision| self.adopt(decision, context))) {
             (Some(first), Ok(())) => {
-                self.catch_up.answered(from, first, call.now);
+                self.catch_up.answered(from, first, context.now);
                 Ok(())
             }
             _ => {
-                self.catch_up.answered_wrongly(from, call.now);
+                self.catch_up.answered_wrongly(from, context.now);
                 Err(Refusal::InvalidDecision)
             }
         }
@@ -264,7 +286,7 @@ impl Validator {
 
     /// Decides the next height on a peer's proof. The extensions are verified too, because this
     /// validator may assemble the height after.
-    fn adopt(&mut self, decision: Decision, call: &mut Call) -> Result<(), Refusal> {
+    fn adopt(&mut self, decision: Decision, context: &mut InputContext) -> Result<(), Refusal> {
         if decision.height() != self.algorithm.decided_height() + 1 {
             return Err(Refusal::WrongHeight);
         }
@@ -273,23 +295,23 @@ impl Validator {
         }
         self.mode.follows_last(&decision.value, &self.algorithm)?;
         self.signer.verifier.certificate(&decision.commit)?;
-        (self.consensus, self.previous, self.next_start) = (None, None, call.now);
-        self.future.take(decision.height());
-        call.out.note(Note::Synced);
-        self.decide(decision, call);
+        (self.consensus, self.previous, self.next_start) = (None, None, context.now);
+        self.future_messages.take(decision.height());
+        context.out.note(Note::Synced);
+        self.decide(decision, context);
         Ok(())
     }
 
     /// Asks peers for the decisions and the payloads that are missing here.
-    pub(super) fn fetch(&mut self, call: &mut Call) {
+    pub(super) fn fetch(&mut self, context: &mut InputContext) {
         let (decided, has_room) = (self.algorithm.decided_height(), self.has_room_to_decide());
-        if let Some(peer) = self.catch_up.poll(decided, has_room, &self.links, call.now) {
-            call.out.send(vec![peer], Message::CatchUp(Some(decided + 1)));
+        if let Some(peer) = self.catch_up.poll(decided, has_room, &self.links, context.now) {
+            context.out.send(vec![peer], Message::CatchUp(Some(decided + 1)));
         }
         let overdue = self.mode.take_overdue().into_iter();
-        for (id, holder) in overdue.filter(|(id, _)| !call.out.stores(id)).collect::<Vec<_>>() {
+        for (id, holder) in overdue.filter(|(id, _)| !context.out.stores(id)).collect::<Vec<_>>() {
             self.retrieval.offered(id, holder, &mut self.pool);
         }
-        self.retrieval.poll(&mut self.pool, &self.links, call);
+        self.retrieval.poll(&mut self.pool, &self.links, context);
     }
 }

@@ -25,9 +25,9 @@ use self::{
     admission::Admission,
     baseline::Tendermint,
     catch_up::CatchUp,
-    context::Call,
+    context::InputContext,
     mode::{Amp, Mode},
-    pool::{Details, Pool, State},
+    pool::{Pool, State, WaitingPayload},
     reliable::Reliable,
     repair::Repair,
     retrieval::Retrieval,
@@ -35,7 +35,7 @@ use self::{
 };
 use crate::{
     algorithm::Algorithm,
-    consensus::{Consensus, Future},
+    consensus::{Consensus, FutureMessages},
     crypto::{PayloadId, PublicKey},
     effect::{Archive, Effect, Effects, Ordered, Record, Refusal, Time},
     gossip::{Links, Message},
@@ -92,7 +92,7 @@ pub struct Validator {
     next_start: Time,
     /// WAL entries from before a restart, for heights that have not begun again.
     recovered: BTreeMap<Height, Vec<WalEvent>>,
-    future: Future,
+    future_messages: FutureMessages,
     links: Links,
     next_summary: Time,
     repair: Repair,
@@ -122,7 +122,7 @@ impl Validator {
             previous: None,
             next_start: Time::ZERO,
             recovered: BTreeMap::new(),
-            future: Future::default(),
+            future_messages: FutureMessages::default(),
             links: Links::new(name, tuning.patience()),
             next_summary: Time::ZERO,
             repair: Repair::new(tuning.clone()),
@@ -161,8 +161,8 @@ impl Validator {
             PayloadRecord::Held(_) => {}
             PayloadRecord::Pending { header, height } => {
                 if self.algorithm.deliver(header.id(), archive) {
-                    let details = Details::new(header, *height, Time::ZERO);
-                    self.pool.set(header.id(), State::Pending(details));
+                    let waiting = WaitingPayload::new(header, *height, Time::ZERO);
+                    self.pool.set(header.id(), State::Pending(waiting));
                 }
             }
             PayloadRecord::Aged { ids, .. } => {
@@ -184,35 +184,35 @@ impl Validator {
     }
 
     pub fn handle(&mut self, input: Input, now: Time, archive: &dyn Archive) -> Vec<Effect> {
-        let call = &mut Call { now, archive, out: Effects::default() };
-        self.admit_deferred(call);
+        let context = &mut InputContext { now, archive, out: Effects::default() };
+        self.admit_deferred(context);
         match input {
             Input::Connected(peer) => {
                 // A new connection takes the place of any old one, with what was on its way.
                 self.disconnect(peer, now);
                 self.links.connect(peer, now);
-                call.out.send(vec![peer], Message::Summary(self.summary(now)));
-                self.offer_to_new_peer(peer, call);
+                context.out.send(vec![peer], Message::Summary(self.summary(now)));
+                self.offer_to_new_peer(peer, context);
             }
             Input::Disconnected(peer) => self.disconnect(peer, now),
             Input::Message(from, message) => {
                 if self.links.hear(from, now)
-                    && let Err(refusal) = self.receive(from, message, call)
+                    && let Err(refusal) = self.receive(from, message, context)
                 {
-                    call.out.push(Effect::Refused(from, refusal));
+                    context.out.push(Effect::Refused(from, refusal));
                 }
             }
-            Input::Checked { payload, is_valid } => self.checked(payload, is_valid, call),
+            Input::Checked { payload, is_valid } => self.checked(payload, is_valid, context),
             Input::Finalized(height) => self.finalized = height,
             Input::Block { key, is_blocked } => self.admission.block(key, is_blocked),
-            Input::Tick => self.tick(call),
+            Input::Tick => self.tick(context),
         }
-        self.advance(call);
-        self.release(call);
+        self.advance(context);
+        self.release(context);
         self.pass_over_absent_assembler(now);
-        self.finalize(call);
-        self.fetch(call);
-        std::mem::take(&mut call.out.0)
+        self.finalize(context);
+        self.fetch(context);
+        std::mem::take(&mut context.out.0)
     }
 
     fn disconnect(&mut self, peer: NodeName, now: Time) {
@@ -232,31 +232,31 @@ impl Validator {
         &mut self,
         from: NodeName,
         message: Message,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
         if !message.is_within_limits() {
             return Err(Refusal::TooLarge);
         }
         match message {
-            Message::Summary(summary) => self.receive_summary(from, &summary, call),
-            Message::Payload(payload) => self.receive_payload(from, payload, call),
-            Message::Offer(ids) => self.receive_offer(from, ids, call),
+            Message::Summary(summary) => self.receive_summary(from, &summary, context),
+            Message::Payload(payload) => self.receive_payload(from, payload, context),
+            Message::Offer(ids) => self.receive_offer(from, ids, context),
             Message::CatchUp(height) => {
-                self.serving.decisions(from, height, self.algorithm.decided_height(), call)
+                self.serving.decisions(from, height, self.algorithm.decided_height(), context)
             }
             _ if !from.is_validator() => Err(Refusal::Malformed),
-            Message::Consensus(message) => self.receive_consensus(from, message, call),
-            Message::Want(ids) => self.serving.payloads(from, &ids, call),
-            Message::Decisions(decisions) => self.receive_decisions(from, decisions, call),
-            Message::Support(support) => self.receive_support(from, support, call),
+            Message::Consensus(message) => self.receive_consensus(from, message, context),
+            Message::Want(ids) => self.serving.payloads(from, &ids, context),
+            Message::Decisions(decisions) => self.receive_decisions(from, decisions, context),
+            Message::Support(support) => self.receive_support(from, support, context),
             Message::Part(part) => {
-                self.mode.receive_part(from, &part, &self.algorithm, &self.links, call)?;
-                self.receive_payload(from, part.payload, call)
+                self.mode.receive_part(from, &part, &self.algorithm, &self.links, context)?;
+                self.receive_payload(from, part.payload, context)
             }
             Message::Evidence(evidence) => {
                 if self.accusations.has_room_for(&evidence) {
                     self.signer.verifier.evidence(&evidence)?;
-                    self.accuse(*evidence, call);
+                    self.accuse(*evidence, context);
                 }
                 Ok(())
             }
@@ -264,21 +264,21 @@ impl Validator {
     }
 
     /// Keeps verified evidence, and tells the other validators once.
-    fn accuse(&mut self, evidence: Evidence, call: &mut Call) {
+    fn accuse(&mut self, evidence: Evidence, context: &mut InputContext) {
         if self.accusations.admit(&evidence) {
-            call.out.append(Record::Evidence(evidence.clone()));
-            call.out.send(self.links.validators(), Message::Evidence(Box::new(evidence)));
+            context.out.append(Record::Evidence(evidence.clone()));
+            context.out.send(self.links.validators(), Message::Evidence(Box::new(evidence)));
         }
     }
 
-    fn tick(&mut self, call: &mut Call) {
-        self.drive(call, |consensus, turn| consensus.tick(turn));
-        if self.next_summary <= call.now {
-            self.next_summary = call.now + self.tuning.repair_interval;
-            call.out.send(self.links.all(), Message::Summary(self.summary(call.now)));
+    fn tick(&mut self, context: &mut InputContext) {
+        self.drive(context, |consensus, context| consensus.tick(context));
+        if self.next_summary <= context.now {
+            self.next_summary = context.now + self.tuning.repair_interval;
+            context.out.send(self.links.all(), Message::Summary(self.summary(context.now)));
             self.serving.renew();
-            self.abandon_silent_peers(call.now);
-            self.repair_payloads(call);
+            self.abandon_silent_peers(context.now);
+            self.repair_payloads(context);
         }
     }
 

@@ -3,7 +3,7 @@
 //! Gossip, storage, catch-up and the host of the Tendermint core are the same under AMP and under
 //! the [baseline](super::baseline), so a comparison of the two measures only what is behind here.
 
-use super::{context::Call, pool::Pool};
+use super::{context::InputContext, pool::Pool};
 use crate::{
     algorithm::Algorithm,
     consensus::Rules,
@@ -15,18 +15,33 @@ use crate::{
 
 /// The defaults suit a protocol whose proposals are whole in themselves.
 pub trait Mode: Send {
-    fn get_value(&self, chain: &Algorithm, pool: &Pool) -> Value;
+    fn get_value(&self, algorithm: &Algorithm, pool: &Pool) -> Value;
 
     /// Whether `value` is of this protocol's kind, and comes right after the last decision.
-    fn follows_last(&self, value: &Value, chain: &Algorithm) -> Result<(), Refusal>;
+    fn follows_last(&self, value: &Value, algorithm: &Algorithm) -> Result<(), Refusal>;
 
-    fn check(&self, value: &Value, chain: &Algorithm, archive: &dyn Archive)
-    -> Result<(), Refusal>;
+    fn check(
+        &self,
+        value: &Value,
+        algorithm: &Algorithm,
+        archive: &dyn Archive,
+    ) -> Result<(), Refusal>;
 
-    fn extend_vote(&self, value: &Value, chain: &Algorithm) -> Vec<PayloadId>;
+    fn extend_vote(&self, value: &Value, algorithm: &Algorithm) -> Vec<PayloadId>;
+
+    /// Whether a pending payload leaves once it has waited too long to be ordered.
+    fn ages_pending(&self) -> bool {
+        true
+    }
 
     /// Whether an authentic proposal must wait before consensus hears it.
-    fn holds_back(&mut self, _: NodeName, _: &Proposed, _: &Algorithm, _: &mut Call) -> bool {
+    fn holds_back(
+        &mut self,
+        _: NodeName,
+        _: &Proposed,
+        _: &Algorithm,
+        _: &mut InputContext,
+    ) -> bool {
         false
     }
 
@@ -36,13 +51,18 @@ pub trait Mode: Send {
         _: &Part,
         _: &Algorithm,
         _: &Links,
-        _: &mut Call,
+        _: &mut InputContext,
     ) -> Result<(), Refusal> {
         Err(Refusal::Malformed)
     }
 
     /// Runs after each input. Returns the proposals that need wait no longer.
-    fn poll(&mut self, _: &Algorithm, _: &Links, _: &mut Call) -> Vec<(NodeName, Proposed)> {
+    fn poll(
+        &mut self,
+        _: &Algorithm,
+        _: &Links,
+        _: &mut InputContext,
+    ) -> Vec<(NodeName, Proposed)> {
         Vec::new()
     }
 
@@ -65,36 +85,41 @@ pub trait Mode: Send {
 pub struct Amp;
 
 impl Mode for Amp {
-    fn get_value(&self, chain: &Algorithm, _: &Pool) -> Value {
-        chain.get_value()
+    fn get_value(&self, algorithm: &Algorithm, _: &Pool) -> Value {
+        algorithm.get_value()
     }
 
-    fn follows_last(&self, value: &Value, chain: &Algorithm) -> Result<(), Refusal> {
-        chain.follows_last(value)
+    fn follows_last(&self, value: &Value, algorithm: &Algorithm) -> Result<(), Refusal> {
+        algorithm.follows_last(value)
     }
 
-    fn check(&self, value: &Value, chain: &Algorithm, _: &dyn Archive) -> Result<(), Refusal> {
-        chain.received_proposal(value)
+    fn check(&self, value: &Value, algorithm: &Algorithm, _: &dyn Archive) -> Result<(), Refusal> {
+        algorithm.received_proposal(value)
     }
 
-    fn extend_vote(&self, value: &Value, chain: &Algorithm) -> Vec<PayloadId> {
-        chain.extend_vote(value)
+    fn extend_vote(&self, value: &Value, algorithm: &Algorithm) -> Vec<PayloadId> {
+        algorithm.extend_vote(value)
     }
 }
 
 /// A mode with all that it needs in order to answer the core.
-pub struct Applied<'a>(pub &'a dyn Mode, pub &'a Algorithm, pub &'a Pool, pub &'a dyn Archive);
+pub struct ModeRules<'a> {
+    pub mode: &'a dyn Mode,
+    pub algorithm: &'a Algorithm,
+    pub pool: &'a Pool,
+    pub archive: &'a dyn Archive,
+}
 
-impl Rules for Applied<'_> {
+impl Rules for ModeRules<'_> {
     fn get_value(&self) -> Value {
-        self.0.get_value(self.1, self.2)
+        self.mode.get_value(self.algorithm, self.pool)
     }
 
     fn is_valid(&self, value: &Value) -> bool {
-        self.0.check(value, self.1, self.3).is_ok()
+        self.mode.check(value, self.algorithm, self.archive).is_ok()
     }
 
     fn extend_vote(&self, value: &Value) -> Vec<PayloadId> {
-        self.0.extend_vote(value, self.1)
+        self.mode.extend_vote(value, self.algorithm)
     }
 }

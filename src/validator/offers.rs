@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::{
     Validator,
-    context::Call,
-    pool::{Details, State},
+    context::InputContext,
+    pool::{State, WaitingPayload},
 };
 use crate::{
     crypto::PayloadId,
@@ -20,13 +20,13 @@ impl Validator {
         &mut self,
         from: NodeName,
         mut ids: Vec<PayloadId>,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
         if !from.is_validator() && self.admission.is_blocked(ProposerId(from.index)) {
             return Err(Refusal::BlockedProposer);
         }
         // The peer's allowance may run out part of the way, and must not always do so at one place.
-        let start = call.now.as_micros() % ids.len().max(1) as u128;
+        let start = context.now.as_micros() % ids.len().max(1) as u128;
         ids.rotate_left(start as usize);
         let mut outcome: Result<(), Refusal> = Ok(());
         for id in ids {
@@ -35,11 +35,11 @@ impl Validator {
                 Some(_) => {}
                 None => {
                     self.serving.spend(from, 0)?;
-                    if call.archive.is_ordered(&id) {
+                    if context.archive.is_ordered(&id) {
                         continue;
                     }
-                    match call.archive.holds(&id) {
-                        true => outcome = outcome.and(self.revive(from, &id, call)),
+                    match context.archive.holds(&id) {
+                        true => outcome = outcome.and(self.revive(from, &id, context)),
                         false => self.retrieval.offered(id, from, &mut self.pool),
                     }
                 }
@@ -55,29 +55,34 @@ impl Validator {
         &mut self,
         from: NodeName,
         id: &PayloadId,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
-        let Some(payload) = call.archive.payload(id) else { return Ok(()) };
+        let Some(payload) = context.archive.payload(id) else { return Ok(()) };
         self.serving.spend(from, payload.body.len())?;
         let header = payload.header.statement.clone();
         let origin: NodeName = header.proposer.into();
-        let takes_hearsay = self.ageing().is_none() || !self.links.hears(origin, call.now);
+        let takes_hearsay = self.ageing().is_none() || !self.links.hears(origin, context.now);
         if from == origin || from.is_validator() && takes_hearsay {
             let admitted = self.admission.admits(&header, &self.pool, self.algorithm.fifo());
             admitted.inspect_err(|_| self.admission.defer(from, payload, &self.pool))?;
             // It may age out again before it is stale enough for repair to pass it on.
-            call.out.send(self.links.deaf_to(origin, call.now), Message::Offer(vec![*id]));
-            let details = Details::new(&header, self.algorithm.decided_height(), call.now);
+            context.out.send(
+                self.links.validators_not_hearing(origin, context.now),
+                Message::Offer(vec![*id]),
+            );
+            let waiting =
+                WaitingPayload::new(&header, self.algorithm.decided_height(), context.now);
             let is_hearsay = from != origin && self.ageing().is_some();
-            self.broadcast(Details { is_hearsay, ..details }, call);
+            self.broadcast(WaitingPayload { is_hearsay, ..waiting }, context);
         }
         Ok(())
     }
 
     /// The payloads that should have been ordered by now.
-    fn overdue(&self, call: &Call) -> Vec<(PayloadId, Details)> {
-        let (decided, settled) = (self.algorithm.decided_height(), self.tuning.patience() / 2);
-        let is_overdue = |it: &Details| it.is_overdue(decided) && call.now >= it.time + settled;
+    fn overdue(&self, context: &InputContext) -> Vec<(PayloadId, WaitingPayload)> {
+        let (decided, least_wait) = (self.algorithm.decided_height(), self.tuning.patience() / 2);
+        let is_overdue =
+            |it: &WaitingPayload| it.is_overdue(decided) && context.now >= it.time + least_wait;
         self.pool
             .waiting()
             .filter(|(_, it)| is_overdue(it))
@@ -91,48 +96,48 @@ impl Validator {
     }
 
     /// A new link has missed the offers so far, and the next may be a long time off.
-    pub(super) fn offer_to_new_peer(&mut self, peer: NodeName, call: &mut Call) {
-        let ids: Vec<PayloadId> = self.overdue(call).into_iter().map(|(id, _)| id).collect();
+    pub(super) fn offer_to_new_peer(&mut self, peer: NodeName, context: &mut InputContext) {
+        let ids: Vec<PayloadId> = self.overdue(context).into_iter().map(|(id, _)| id).collect();
         if peer.is_validator() && self.offers_to_all() && !ids.is_empty() {
-            call.out.send(vec![peer], Message::Offer(ids));
+            context.out.send(vec![peer], Message::Offer(ids));
         }
     }
 
     /// Offers the overdue payloads again: to every validator if rebroadcast is on, and otherwise to
     /// those that cannot hear the proposer.
-    pub(super) fn repair_payloads(&mut self, call: &mut Call) {
+    pub(super) fn repair_payloads(&mut self, context: &mut InputContext) {
         let mut offers: BTreeMap<Vec<NodeName>, Vec<PayloadId>> = BTreeMap::new();
-        for (id, Details { header, is_hearsay, .. }) in self.overdue(call) {
+        for (id, WaitingPayload { header, is_hearsay, .. }) in self.overdue(context) {
             if self.tuning.broadcast == Broadcast::Reliable && self.is_pending(&id) {
-                for support in self.reliable.resume(&header, call.now) {
-                    call.out.send(self.links.validators(), Message::Support(support));
+                for support in self.reliable.resume(&header, context.now) {
+                    context.out.send(self.links.validators(), Message::Support(support));
                 }
             }
             // Hearsay is repeated only while the proposer is known to be there. Otherwise the
             // validators would revive the payload for each other for ever.
             let origin: NodeName = header.proposer.into();
-            let is_backed = !is_hearsay || self.links.reaches(origin, call.now);
+            let is_backed = !is_hearsay || self.links.reaches(origin, context.now);
             let next = self.pool.next_offer(&id).filter(|_| is_backed);
-            if next.is_some_and(|it| it.take_turn(call.now, self.tuning.repair_interval)) {
+            if next.is_some_and(|it| it.try_fire(context.now, self.tuning.repair_interval)) {
                 let to = if self.offers_to_all() {
-                    call.out.note(Note::Rebroadcast);
+                    context.out.note(Note::Rebroadcast);
                     self.links.validators()
                 } else {
-                    self.links.deaf_to(origin, call.now)
+                    self.links.validators_not_hearing(origin, context.now)
                 };
                 offers.entry(to).or_default().push(id);
             }
         }
         for (to, ids) in offers {
-            call.out.send(to, Message::Offer(ids));
+            context.out.send(to, Message::Offer(ids));
         }
-        for support in self.reliable.repair(call.now, |id| self.pool.is_waiting(id)) {
+        for support in self.reliable.repair(context.now, |id| self.pool.is_waiting(id)) {
             let to = if support.validator == self.signer.id {
                 self.links.validators()
             } else {
-                self.links.deaf_to(support.validator.into(), call.now)
+                self.links.validators_not_hearing(support.validator.into(), context.now)
             };
-            call.out.send(to, Message::Support(support));
+            context.out.send(to, Message::Support(support));
         }
     }
 }

@@ -5,15 +5,15 @@ use std::collections::BTreeSet;
 
 use super::{
     Validator,
-    context::Call,
-    pool::{Details, State},
+    context::InputContext,
+    pool::{State, WaitingPayload},
 };
 use crate::{
     crypto::{PayloadId, Signed},
     effect::{Effect, Note, Record, Refusal},
     gossip::{Message, Support},
     limits,
-    types::{Broadcast, NodeName, Payload, PayloadRecord, Protocol},
+    types::{Broadcast, NodeName, Payload, PayloadRecord},
 };
 
 impl Validator {
@@ -21,31 +21,31 @@ impl Validator {
         &mut self,
         from: NodeName,
         payload: Payload,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
         let id = payload.id();
         let is_missing = match self.pool.state(&id) {
             Some(State::Missing { .. }) => true,
             Some(State::Offered { .. }) => false,
-            None if !call.archive.holds(&id) => false,
+            None if !context.archive.holds(&id) => false,
             _ => {
-                self.retrieval.arrived(&id, payload.body.len(), from, call.now);
+                self.retrieval.arrived(&id, payload.body.len(), from, context.now);
                 return Ok(());
             }
         };
         self.signer.verifier.payload(&payload)?;
         self.pool.take(&id);
-        let was_asked = self.retrieval.arrived(&id, payload.body.len(), from, call.now);
-        if let Some(evidence) = self.admission.witness(&payload.header) {
-            self.accuse(evidence, call);
+        let was_asked = self.retrieval.arrived(&id, payload.body.len(), from, context.now);
+        if let Some(evidence) = self.admission.record_header(&payload.header) {
+            self.accuse(evidence, context);
         }
         if is_missing {
-            self.retrieval.came_late(call.now);
+            self.retrieval.came_late(context.now);
             if was_asked {
-                call.out.note(Note::Retrieved);
+                context.out.note(Note::Retrieved);
             }
             // A correct validator checked it, and it is ordered whatever our quotas say.
-            call.out.append(Record::Payload(PayloadRecord::Held(payload)));
+            context.out.append(Record::Payload(PayloadRecord::Held(payload)));
             return Ok(());
         }
         // Quotas and blocks guard the baseline's mempool. They have no say over a proposed block.
@@ -60,11 +60,11 @@ impl Validator {
             };
         let header = payload.header.statement.clone();
         self.pool.set(id, State::Checking { header, from, is_part });
-        call.out.push(Effect::Check(payload));
+        context.out.push(Effect::Check(payload));
         Ok(())
     }
 
-    pub(super) fn checked(&mut self, payload: Payload, is_valid: bool, call: &mut Call) {
+    pub(super) fn checked(&mut self, payload: Payload, is_valid: bool, context: &mut InputContext) {
         let (id, header) = (payload.id(), payload.header.statement.clone());
         let origin: NodeName = header.proposer.into();
         // It may have been ordered, and even fetched again, while it was being checked.
@@ -77,52 +77,56 @@ impl Validator {
         if !is_valid {
             // The check gives the same answer everywhere, so no correct proposer signed this.
             self.admission.block(header.key, true);
-            call.out.note(Note::Blocked);
-            return call.out.push(Effect::Refused(origin, Refusal::InvalidPayload));
+            context.out.note(Note::Blocked);
+            return context.out.push(Effect::Refused(origin, Refusal::InvalidPayload));
         }
-        call.out.append(Record::Payload(PayloadRecord::Held(payload)));
+        context.out.append(Record::Payload(PayloadRecord::Held(payload)));
         if let Some(from) = admitted_from {
-            let targets = self.links.relay_targets(origin, from, call.now);
-            call.out.send(targets, Message::Offer(vec![id]));
-            self.broadcast(Details::new(&header, self.algorithm.decided_height(), call.now), call);
+            let targets = self.links.relay_targets(origin, from, context.now);
+            context.out.send(targets, Message::Offer(vec![id]));
+            self.broadcast(
+                WaitingPayload::new(&header, self.algorithm.decided_height(), context.now),
+                context,
+            );
         }
     }
 
     /// Delivers a valid, stored payload, or starts the reliable broadcast that will.
-    pub(super) fn broadcast(&mut self, details: Details, call: &mut Call) {
-        let id = details.header.id();
+    pub(super) fn broadcast(&mut self, waiting: WaitingPayload, context: &mut InputContext) {
+        let id = waiting.header.id();
         match self.tuning.broadcast {
-            Broadcast::BestEffort => self.deliver(details, call),
-            Broadcast::Reliable if call.archive.is_ordered(&id) => {}
+            Broadcast::BestEffort => self.deliver(waiting, context),
+            Broadcast::Reliable if context.archive.is_ordered(&id) => {}
             Broadcast::Reliable => {
-                let supports = self.reliable.echo(&details.header, call.now);
-                self.pool.set(id, State::Undelivered(details));
-                self.support(supports, id, call);
+                let supports = self.reliable.echo(&waiting.header, context.now);
+                self.pool.set(id, State::Undelivered(waiting));
+                self.support(supports, id, context);
             }
         }
     }
 
-    fn deliver(&mut self, details: Details, call: &mut Call) {
-        let (id, header, height) = (details.header.id(), details.header.clone(), details.height);
-        if self.algorithm.deliver(id, call.archive) {
-            self.pool.set(id, State::Pending(details));
-            call.out.append(Record::Payload(PayloadRecord::Pending { header, height }));
-            call.out.note(Note::Delivered);
+    fn deliver(&mut self, waiting: WaitingPayload, context: &mut InputContext) {
+        let (id, header, height) = (waiting.header.id(), waiting.header.clone(), waiting.height);
+        if self.algorithm.deliver(id, context.archive) {
+            self.pool.set(id, State::Pending(waiting));
+            context.out.append(Record::Payload(PayloadRecord::Pending { header, height }));
+            context.out.note(Note::Delivered);
         }
     }
 
     /// Sends our own supports, and delivers `id` if its broadcast is now complete.
-    fn support(&mut self, own: Vec<Signed<Support>>, id: PayloadId, call: &mut Call) {
+    fn support(&mut self, own: Vec<Signed<Support>>, id: PayloadId, context: &mut InputContext) {
         for support in own {
-            call.out.send(self.links.validators(), Message::Support(support));
+            context.out.send(self.links.validators(), Message::Support(support));
         }
-        if let Some(State::Undelivered(Details { header, is_hearsay, .. })) = self.pool.state(&id)
+        if let Some(State::Undelivered(WaitingPayload { header, is_hearsay, .. })) =
+            self.pool.state(&id)
             && self.reliable.is_complete(header)
         {
-            let fresh = Details::new(header, self.algorithm.decided_height(), call.now);
-            let details = Details { is_hearsay: *is_hearsay, ..fresh };
+            let fresh = WaitingPayload::new(header, self.algorithm.decided_height(), context.now);
+            let waiting = WaitingPayload { is_hearsay: *is_hearsay, ..fresh };
             self.pool.take(&id);
-            self.deliver(details, call);
+            self.deliver(waiting, context);
         }
     }
 
@@ -130,18 +134,18 @@ impl Validator {
         &mut self,
         from: NodeName,
         support: Signed<Support>,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
         let id = support.id;
         let is_reliable = self.tuning.broadcast == Broadcast::Reliable;
-        if !is_reliable || self.reliable.holds(&support) || call.archive.is_ordered(&id) {
+        if !is_reliable || self.reliable.holds(&support) || context.archive.is_ordered(&id) {
             return Ok(());
         }
         self.signer.verifier.signature(support.validator, &support)?;
-        let own = self.reliable.hear(support.clone(), call.now)?;
-        let targets = self.links.relay_targets(support.validator.into(), from, call.now);
-        call.out.send(targets, Message::Support(support));
-        self.support(own, id, call);
+        let own = self.reliable.hear(support.clone(), context.now)?;
+        let targets = self.links.relay_targets(support.validator.into(), from, context.now);
+        context.out.send(targets, Message::Support(support));
+        self.support(own, id, context);
         Ok(())
     }
 
@@ -152,15 +156,15 @@ impl Validator {
 
     /// Follows a decision that ordered `ids`. Ageing happens only here, between heights, so every
     /// extension within a height holds all that the one before held.
-    pub(super) fn settle_payloads(&mut self, ids: &[PayloadId], call: &mut Call) {
+    pub(super) fn prune_payloads(&mut self, ids: &[PayloadId], context: &mut InputContext) {
         self.reliable.forget(ids);
         let (height, ageing) = (self.algorithm.decided_height(), self.ageing());
-        let is_old = |it: &Details| ageing.is_some_and(|k| height.saturating_sub(it.height) > k);
+        let is_old =
+            |it: &WaitingPayload| ageing.is_some_and(|k| height.saturating_sub(it.height) > k);
         let is_passed = |id: &PayloadId| self.algorithm.fifo().is_some_and(|it| it.is_passed(id));
-        // A baseline mempool is a queue, and what aged out would come back at its end every time.
-        let is_baseline = self.signer.genesis().protocol == Protocol::Tendermint;
-        let mortal = self.pool.waiting().filter(|(id, _)| !(is_baseline && self.is_pending(id)));
-        let over = mortal.filter(|(id, details)| is_old(details) || is_passed(id));
+        let may_age = |id: &PayloadId| self.mode.ages_pending() || !self.is_pending(id);
+        let candidates = self.pool.waiting().filter(|(id, _)| may_age(id));
+        let over = candidates.filter(|(id, waiting)| is_old(waiting) || is_passed(id));
         let mut over: BTreeSet<PayloadId> = over.map(|(id, _)| id).collect();
         over.extend(self.admission.make_room(height, &self.pool));
         let mut aged: Vec<PayloadId> = Vec::new();
@@ -168,37 +172,37 @@ impl Validator {
             self.pool.take(&id);
             aged.extend(self.algorithm.age(&id).then_some(id));
             if self.algorithm.fifo().is_none() {
-                call.out.note(Note::Aged);
+                context.out.note(Note::Aged);
             }
         }
         if !aged.is_empty() {
-            call.out.append(Record::Payload(PayloadRecord::Aged { ids: aged, height }));
+            context.out.append(Record::Payload(PayloadRecord::Aged { ids: aged, height }));
         }
     }
 
     /// Tries again the payloads for which the last decision has made room. That waits for the next
     /// input, since the archive does not show what a decision orders until then.
-    pub(super) fn admit_deferred(&mut self, call: &mut Call) {
+    pub(super) fn admit_deferred(&mut self, context: &mut InputContext) {
         for (from, payload) in self.admission.take_deferred() {
             let id = payload.id();
-            if self.pool.is_waiting(&id) || call.archive.is_ordered(&id) {
+            if self.pool.is_waiting(&id) || context.archive.is_ordered(&id) {
                 continue;
             }
             // Its refusal was counted when it came.
-            let _ = match call.archive.holds(&id) {
-                true => self.revive(from, &id, call),
-                false => self.receive_payload(from, payload, call),
+            let _ = match context.archive.holds(&id) {
+                true => self.revive(from, &id, context),
+                false => self.receive_payload(from, payload, context),
             };
         }
     }
 
     /// Hands the finalizer every height that is ready, a few at a time.
-    pub(super) fn finalize(&mut self, call: &mut Call) {
+    pub(super) fn finalize(&mut self, context: &mut InputContext) {
         while self.finalizing - self.finalized < limits::FINALIZING_HEIGHTS
             && let Some(ordered) = self.algorithm.finalize_next(|id| !self.pool.is_missing(id))
         {
             self.finalizing = ordered.height;
-            call.out.push(Effect::Finalize(ordered));
+            context.out.push(Effect::Finalize(ordered));
         }
     }
 }

@@ -27,16 +27,16 @@ pub enum State {
     /// be stored, so it takes up no quota.
     Checking { header: Header, from: NodeName, is_part: bool },
     /// It is valid and stored, and reliable broadcast has not delivered it yet.
-    Undelivered(Details),
+    Undelivered(WaitingPayload),
     /// It is in Algorithm 1's `pending`, so it is attested.
-    Pending(Details),
+    Pending(WaitingPayload),
     /// `height` orders it, and waits for it. It is asked for from `due` on.
     Missing { height: Height, attesters: NodeSet, due: Time },
 }
 
 /// What is remembered about a payload that is pending, or about to be.
 #[derive(Clone, Debug)]
-pub struct Details {
+pub struct WaitingPayload {
     pub header: Header,
     /// The last decided height, and the time, when it got this far.
     pub height: Height,
@@ -46,7 +46,7 @@ pub struct Details {
     pub offers: Backoff,
 }
 
-impl Details {
+impl WaitingPayload {
     pub fn new(header: &Header, height: Height, time: Time) -> Self {
         let offers = Backoff::starting_at(time);
         Self { header: header.clone(), height, time, is_hearsay: false, offers }
@@ -68,8 +68,8 @@ impl State {
         }
     }
 
-    /// Its details, if it is stored and waits to be ordered.
-    pub fn waiting(&self) -> Option<&Details> {
+    /// What is known of it, if it is stored and waits to be ordered.
+    pub fn waiting(&self) -> Option<&WaitingPayload> {
         match self {
             Self::Undelivered(it) | Self::Pending(it) => Some(it),
             Self::Offered { .. } | Self::Checking { .. } | Self::Missing { .. } => None,
@@ -150,11 +150,14 @@ impl Pool {
     }
 
     /// The payloads that are stored and wait to be ordered.
-    pub fn waiting(&self) -> impl Iterator<Item = (PayloadId, &Details)> {
+    pub fn waiting(&self) -> impl Iterator<Item = (PayloadId, &WaitingPayload)> {
         self.admitted.keys().flat_map(|key| self.waiting_of(key))
     }
 
-    pub fn waiting_of(&self, key: &PublicKey) -> impl Iterator<Item = (PayloadId, &Details)> {
+    pub fn waiting_of(
+        &self,
+        key: &PublicKey,
+    ) -> impl Iterator<Item = (PayloadId, &WaitingPayload)> {
         let admitted = self.admitted.get(key).into_iter().flatten();
         admitted.filter_map(|id| Some((*id, self.states[id].waiting()?)))
     }

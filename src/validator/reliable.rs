@@ -30,7 +30,7 @@ pub struct Reliable {
     /// How many supports each validator has here.
     counts: BTreeMap<ValidatorId, usize>,
     /// The latest numbers whose payload is ordered. A second payload for one gets no support.
-    settled: BTreeSet<(PublicKey, u32)>,
+    cutoff: BTreeSet<(PublicKey, u32)>,
     settled_order: VecDeque<(PublicKey, u32)>,
 }
 
@@ -55,7 +55,7 @@ impl Reliable {
             tuning,
             instances: BTreeMap::new(),
             counts: BTreeMap::new(),
-            settled: BTreeSet::new(),
+            cutoff: BTreeSet::new(),
             settled_order: VecDeque::new(),
         }
     }
@@ -63,7 +63,7 @@ impl Reliable {
     /// Whether `support` can add nothing: its signer has spoken, or its broadcast is over.
     pub fn holds(&self, support: &Support) -> bool {
         let place: (PublicKey, u32) = (support.key, support.sequence);
-        self.settled.contains(&place)
+        self.cutoff.contains(&place)
             || self
                 .instances
                 .get(&place)
@@ -140,11 +140,11 @@ impl Reliable {
         let ended: Vec<(PublicKey, u32)> = self.remove(|it| {
             it.supports.values().any(|it| it.validator == me && ordered.contains(&it.id))
         });
-        self.settled.extend(&ended);
+        self.cutoff.extend(&ended);
         self.settled_order.extend(ended);
         let excess: usize = self.settled_order.len().saturating_sub(limits::RECENT_HEADERS);
         for oldest in self.settled_order.drain(..excess) {
-            self.settled.remove(&oldest);
+            self.cutoff.remove(&oldest);
         }
     }
 
@@ -161,7 +161,7 @@ impl Reliable {
         self.remove(|it| now >= it.began + orphan_time && !is_live(it));
         let mut supports: Vec<Signed<Support>> = Vec::new();
         for instance in self.instances.values_mut().filter(|it| is_live(it)) {
-            if instance.repeats.take_turn(now, self.tuning.patience()) {
+            if instance.repeats.try_fire(now, self.tuning.patience()) {
                 supports.extend(instance.supports.values().cloned());
             }
         }

@@ -16,9 +16,9 @@ use crate::{
 };
 
 /// Tells a message from all the others that a validator keeps.
-type Slot = (Height, Round, Option<(ValidatorId, Step)>, Option<ValueId>);
+type MessageKey = (Height, Round, Option<(ValidatorId, Step)>, Option<ValueId>);
 
-fn slot(message: &ConsensusMessage) -> Slot {
+fn key_of(message: &ConsensusMessage) -> MessageKey {
     let proposed = match message {
         ConsensusMessage::Proposal(it) => Some(it.value.id()),
         ConsensusMessage::Vote(_) | ConsensusMessage::Polka(_) => None,
@@ -29,7 +29,7 @@ fn slot(message: &ConsensusMessage) -> Slot {
 pub struct Repair {
     tuning: Arc<Tuning>,
     /// For each peer, what it has been sent, of all that its last summary lacked.
-    peers: BTreeMap<NodeName, Requests<Slot>>,
+    peers: BTreeMap<NodeName, Requests<MessageKey>>,
 }
 
 impl Repair {
@@ -48,20 +48,20 @@ impl Repair {
         let new = || Requests::new(self.tuning.repair_interval / 2, &self.tuning);
         let sent = self.peers.entry(peer).or_insert_with(new);
         sent.close(|(other, ..)| *other != height);
-        let slots: BTreeSet<Slot> = lacking.iter().map(slot).collect();
-        for arrived in sent.keys().filter(|it| !slots.contains(it)).collect::<Vec<Slot>>() {
+        let keys: BTreeSet<MessageKey> = lacking.iter().map(key_of).collect();
+        for arrived in sent.keys().filter(|it| !keys.contains(it)).collect::<Vec<MessageKey>>() {
             sent.answered(&arrived, peer, size_of::<ConsensusMessage>(), now);
         }
         sent.lapse(now);
         // What the peer never takes must not fill its window for ever.
-        lacking.sort_by_key(|message| sent.tries(&slot(message)));
+        lacking.sort_by_key(|message| sent.tries(&key_of(message)));
         // Nor may small messages keep the window from ever having room for a large one.
         let mut has_room = true;
         lacking.retain(|message| {
-            let is_due = sent.awaited(&slot(message)).is_none();
+            let is_due = sent.awaited(&key_of(message)).is_none();
             has_room &= !is_due || sent.has_room(peer, message.weight());
             if is_due && has_room {
-                sent.ask(slot(message), peer, message.weight(), now);
+                sent.ask(key_of(message), peer, message.weight(), now);
             }
             is_due && has_room
         });

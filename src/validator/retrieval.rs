@@ -8,7 +8,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use super::{
-    context::Call,
+    context::InputContext,
     pool::{Pool, State},
 };
 use crate::{
@@ -24,7 +24,7 @@ use crate::{
 /// What the smallest payload counts for, so that a window bounds the number of requests too.
 const LEAST_BYTES: usize = 2048;
 
-type Wants = BTreeMap<NodeName, Vec<PayloadId>>;
+type WantsByPeer = BTreeMap<NodeName, Vec<PayloadId>>;
 
 pub struct Retrieval {
     requests: Requests<PayloadId>,
@@ -121,26 +121,26 @@ impl Retrieval {
     }
 
     /// Sends the requests that are due.
-    pub fn poll(&mut self, pool: &mut Pool, links: &Links, call: &mut Call) {
-        let has_lapsed = self.requests.lapse(call.now);
-        if self.next_poll.take_if(|due| *due <= call.now).is_none() && !has_lapsed {
+    pub fn poll(&mut self, pool: &mut Pool, links: &Links, context: &mut InputContext) {
+        let has_lapsed = self.requests.lapse(context.now);
+        if self.next_poll.take_if(|due| *due <= context.now).is_none() && !has_lapsed {
             return;
         }
         // A request outlives the need for it, in case the answer is only late.
         if self.requests.keys().len() > limits::LAPSED_REQUESTS {
             self.requests.close(|id| !pool.is_missing(id));
         }
-        let mut wants = Wants::new();
-        self.want_missing(pool, links, call.now, &mut wants);
-        self.want_offered(pool, call.now, &mut wants);
+        let mut wants = WantsByPeer::new();
+        self.want_missing(pool, links, context.now, &mut wants);
+        self.want_offered(pool, context.now, &mut wants);
         for (peer, ids) in wants {
             for ids in ids.chunks(limits::EXTENSION_IDS) {
-                call.out.send(vec![peer], Message::Want(ids.to_vec()));
+                context.out.send(vec![peer], Message::Want(ids.to_vec()));
             }
         }
     }
 
-    fn want_missing(&mut self, pool: &Pool, links: &Links, now: Time, wants: &mut Wants) {
+    fn want_missing(&mut self, pool: &Pool, links: &Links, now: Time, wants: &mut WantsByPeer) {
         let mut peers: Vec<NodeName> = links.claims(now).map(|(peer, _)| peer).collect();
         // All peers' answers may share one link, so their sum is bounded too.
         let most = (limits::IN_FLIGHT_BYTES / self.payload_bytes).min(limits::RETRIEVAL_IDS);
@@ -161,7 +161,7 @@ impl Retrieval {
         }
     }
 
-    fn want_offered(&mut self, pool: &mut Pool, now: Time, wants: &mut Wants) {
+    fn want_offered(&mut self, pool: &mut Pool, now: Time, wants: &mut WantsByPeer) {
         let mut asked: Vec<(PayloadId, NodeName)> = Vec::new();
         for (peer, ids) in pool.offers() {
             for id in ids {
@@ -185,7 +185,7 @@ impl Retrieval {
         id: PayloadId,
         peers: impl IntoIterator<Item = NodeName>,
         now: Time,
-        wants: &mut Wants,
+        wants: &mut WantsByPeer,
     ) -> Option<NodeName> {
         let peer = self.requests.choose(&id, self.payload_bytes, peers)?;
         self.requests.ask(id, peer, self.payload_bytes, now);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::context::Call;
+use super::context::InputContext;
 use crate::{
     crypto::PayloadId,
     effect::Refusal,
@@ -41,13 +41,13 @@ impl Serving {
         &mut self,
         peer: NodeName,
         ids: &[PayloadId],
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
         for id in ids {
             self.spend(peer, 0)?;
-            if let Some(payload) = call.archive.payload(id) {
+            if let Some(payload) = context.archive.payload(id) {
                 self.spent.entry(peer).and_modify(|spent| *spent += payload.body.len());
-                call.out.send(vec![peer], Message::Payload(payload));
+                context.out.send(vec![peer], Message::Payload(payload));
             }
         }
         Ok(())
@@ -58,7 +58,7 @@ impl Serving {
         peer: NodeName,
         from: Option<Height>,
         decided: Height,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
         self.spend(peer, 0)?;
         let from = from.unwrap_or(decided).max(1);
@@ -68,7 +68,7 @@ impl Serving {
         }
         let (mut decisions, mut weight): (Vec<Decision>, usize) = (Vec::new(), 0);
         for height in (from..=decided).take(limits::SYNC_DECISIONS) {
-            let Some(decision) = call.archive.decision(height) else { break };
+            let Some(decision) = context.archive.decision(height) else { break };
             weight += decision.weight();
             decisions.push(decision);
             if weight >= limits::SYNC_BYTES {
@@ -76,16 +76,16 @@ impl Serving {
             }
         }
         self.spent.entry(peer).and_modify(|spent| *spent += weight);
-        call.out.send(vec![peer], Message::Decisions(decisions));
+        context.out.send(vec![peer], Message::Decisions(decisions));
         Ok(())
     }
 
     /// Answers the proposers that wait for this decision.
-    pub fn announce(&mut self, decision: &Decision, call: &mut Call) {
+    pub fn announce(&mut self, decision: &Decision, context: &mut InputContext) {
         let waiting = self.waiting.extract_if(.., |_, height| *height <= decision.height());
         let waiting: Vec<NodeName> = waiting.map(|(peer, _)| peer).collect();
         if !waiting.is_empty() {
-            call.out.send(waiting, Message::Decisions(vec![decision.clone()]));
+            context.out.send(waiting, Message::Decisions(vec![decision.clone()]));
         }
     }
 }

@@ -25,22 +25,22 @@ impl Clock {
 /// One pending wake-up for an actor. It only ever moves earlier: waking early costs little, and
 /// most inputs move the deadline later.
 #[derive(Default)]
-pub struct Alarm(Option<(Time, actix::SpawnHandle)>);
+pub struct Timer(Option<(Time, actix::SpawnHandle)>);
 
-impl Alarm {
-    /// `ring` must call [`Alarm::clear`].
+impl Timer {
+    /// `on_expiry` must call [`Timer::clear`].
     pub fn set<A>(
         &mut self,
         at: Time,
         clock: &Clock,
         context: &mut actix::Context<A>,
-        ring: fn(&mut A, &mut actix::Context<A>),
+        on_expiry: fn(&mut A, &mut actix::Context<A>),
     ) where
         A: actix::Actor<Context = actix::Context<A>>,
     {
         use actix::AsyncContext;
         if self.0.is_none_or(|(set, _)| at < set) {
-            let handle = context.run_later(at.saturating_sub(clock.now()), ring);
+            let handle = context.run_later(at.saturating_sub(clock.now()), on_expiry);
             if let Some((_, old)) = self.0.replace((at, handle)) {
                 context.cancel_future(old);
             }

@@ -7,9 +7,9 @@ use amp::{proposer::Full, types::Transaction};
 use tokio::sync::{broadcast, mpsc};
 
 use super::{
-    clock::{Alarm, Clock},
+    clock::{Clock, Timer},
     network::{Network, Transmit},
-    shutdown::Ending,
+    shutdown::ShutdownReason,
     workers::{Check, Checker, Finalize, Finalizer},
 };
 use crate::{
@@ -18,18 +18,18 @@ use crate::{
     store::StoreError,
 };
 
-/// How long a node that has reached its crash point lingers, so that its last words get out.
-const LAST_WORDS: Duration = Duration::from_millis(5);
+/// How long a node that has reached its crash point lingers, so that its last frames get out.
+const CRASH_DELAY: Duration = Duration::from_millis(5);
 
 pub struct Driver {
     pub node: Node,
     pub clock: Clock,
-    pub alarm: Alarm,
+    pub timer: Timer,
     pub is_tick_queued: bool,
     pub network: Addr<Network>,
     pub workers: Option<(Addr<Checker>, Addr<Finalizer>)>,
     pub finalized: broadcast::Sender<Finalized>,
-    pub end: mpsc::Sender<Ending>,
+    pub shutdown: mpsc::Sender<ShutdownReason>,
 }
 
 impl Actor for Driver {
@@ -49,7 +49,7 @@ impl Driver {
     fn act(&mut self, outcome: Result<Vec<Action>, StoreError>, context: &mut Context<Self>) {
         let actions = match outcome {
             Ok(actions) => actions,
-            Err(error) => return Ending::Failed(error).announce(&self.end),
+            Err(error) => return ShutdownReason::Failed(error).announce(&self.shutdown),
         };
         let mut frames = Transmit::default();
         for action in actions {
@@ -63,7 +63,7 @@ impl Driver {
                     unreachable!("a proposer has no workers")
                 }
                 (Action::Crash(crash), _) => self.crash(crash, context),
-                (Action::Fail(cause), _) => Ending::Broken(cause).announce(&self.end),
+                (Action::Fail(cause), _) => ShutdownReason::Broken(cause).announce(&self.shutdown),
             }
         }
         if !frames.0.is_empty() {
@@ -72,8 +72,8 @@ impl Driver {
         match self.node.deadline() {
             // A timer counts whole milliseconds, which is long for heights that run back to back.
             Some(due) if due <= self.clock.now() => self.tick_soon(context),
-            Some(due) => self.alarm.set(due, &self.clock, context, |this, context| {
-                this.alarm.clear();
+            Some(due) => self.timer.set(due, &self.clock, context, |this, context| {
+                this.timer.clear();
                 this.step(Event::Tick, context);
             }),
             None => {}
@@ -91,7 +91,9 @@ impl Driver {
     }
 
     fn crash(&self, crash: Crash, context: &mut Context<Self>) {
-        context.run_later(LAST_WORDS, move |this, _| Ending::Crashed(crash).announce(&this.end));
+        context.run_later(CRASH_DELAY, move |this, _| {
+            ShutdownReason::Crashed(crash).announce(&this.shutdown)
+        });
     }
 }
 

@@ -10,8 +10,8 @@ pub mod network;
 mod shutdown;
 pub mod workers;
 
-pub use clock::{Alarm, Clock};
+pub use clock::{Clock, Timer};
 pub use driver::Driver;
 pub use network::Network;
-pub use shutdown::Ending;
+pub use shutdown::ShutdownReason;
 pub use workers::{Checker, Finalizer};

@@ -15,7 +15,7 @@ use tokio::{
     sync::{Semaphore, oneshot},
 };
 
-use super::clock::{Alarm, Clock};
+use super::clock::{Clock, Timer};
 use crate::{
     home::Peer,
     identity::Identity,
@@ -36,7 +36,7 @@ pub struct Network {
     delayed: BTreeMap<(Time, u64), (NodeName, Frame)>,
     delayed_bytes: usize,
     serial: u64,
-    alarm: Alarm,
+    timer: Timer,
     totals: Totals,
 }
 
@@ -75,7 +75,7 @@ impl Network {
             delayed: BTreeMap::new(),
             delayed_bytes: 0,
             serial: 0,
-            alarm: Alarm::default(),
+            timer: Timer::default(),
             totals: Totals::default(),
         });
         actix::spawn(accept(listener, identity.clone(), network.clone()));
@@ -98,8 +98,8 @@ impl Network {
             self.push(to, frame);
         }
         if let Some(((next, _), _)) = self.delayed.first_key_value() {
-            self.alarm.set(*next, &self.clock, context, |this, context| {
-                this.alarm.clear();
+            self.timer.set(*next, &self.clock, context, |this, context| {
+                this.timer.clear();
                 this.release(context);
             });
         }
@@ -116,7 +116,7 @@ async fn accept(listener: TcpListener, identity: Identity, network: Addr<Network
         };
         let (identity, network) = (identity.clone(), network.clone());
         actix::spawn(async move {
-            network.do_send(Greeted(handshake(stream, &identity).await, None));
+            network.do_send(HandshakeDone(handshake(stream, &identity).await, None));
             drop(permit);
         });
     }
@@ -135,7 +135,7 @@ async fn keep_dialling(peer: Peer, identity: Identity, network: Addr<Network>) {
         });
         let (alive, ended) = oneshot::channel::<()>();
         let began = std::time::Instant::now();
-        network.do_send(Greeted(link, Some(alive)));
+        network.do_send(HandshakeDone(link, Some(alive)));
         let _ = ended.await;
         if began.elapsed() > limits::REDIAL_TIME {
             wait = Duration::ZERO;
@@ -144,16 +144,16 @@ async fn keep_dialling(peer: Peer, identity: Identity, network: Addr<Network>) {
 }
 
 /// The outcome of a handshake, and something to drop when the connection ends.
-struct Greeted(Result<Link, HandshakeError>, Option<oneshot::Sender<()>>);
+struct HandshakeDone(Result<Link, HandshakeError>, Option<oneshot::Sender<()>>);
 
-impl Message for Greeted {
+impl Message for HandshakeDone {
     type Result = ();
 }
 
-impl Handler<Greeted> for Network {
+impl Handler<HandshakeDone> for Network {
     type Result = ();
 
-    fn handle(&mut self, Greeted(link, alive): Greeted, context: &mut Context<Self>) {
+    fn handle(&mut self, HandshakeDone(link, alive): HandshakeDone, context: &mut Context<Self>) {
         // A guest's name is its own for as long as it stays connected.
         let link = link.and_then(|link| match self.connections.get(&link.peer) {
             Some(other) if other.key != link.key => Err(HandshakeError::Stranger(link.peer)),

@@ -6,7 +6,7 @@ use crate::{faults::Crash, store::StoreError};
 
 /// Why the process ends.
 #[derive(Debug)]
-pub enum Ending {
+pub enum ShutdownReason {
     Stopped,
     Crashed(Crash),
     Failed(StoreError),
@@ -14,9 +14,9 @@ pub enum Ending {
     Broken(String),
 }
 
-impl Ending {
-    /// The first ending to be announced is the one that counts.
-    pub fn announce(self, end: &mpsc::Sender<Self>) {
-        let _ = end.try_send(self);
+impl ShutdownReason {
+    /// The first reason to be announced is the one that counts.
+    pub fn announce(self, shutdown: &mpsc::Sender<Self>) {
+        let _ = shutdown.try_send(self);
     }
 }

@@ -4,7 +4,7 @@ use actix::prelude::*;
 use amp::{app::Json, effect::Ordered, types::Payload};
 use tokio::sync::mpsc;
 
-use super::{clock::Clock, shutdown::Ending};
+use super::{clock::Clock, shutdown::ShutdownReason};
 use crate::{
     identity::Identity,
     node::{Event, Executor},
@@ -39,7 +39,7 @@ pub struct Finalizer {
     pub executor: Executor,
     pub clock: Clock,
     pub driver: Recipient<Event>,
-    pub end: mpsc::Sender<Ending>,
+    pub shutdown: mpsc::Sender<ShutdownReason>,
 }
 
 impl Actor for Finalizer {
@@ -62,7 +62,7 @@ impl Handler<Finalize> for Finalizer {
                 self.driver.do_send(Event::Finalized(finalized));
             }
             Err(error) => {
-                Ending::Failed(error).announce(&self.end);
+                ShutdownReason::Failed(error).announce(&self.shutdown);
                 // A later height must not be written after this one is lost.
                 context.terminate();
             }

@@ -7,7 +7,7 @@ use amp::{
     types::{ConsensusMessage, Height, Role, Round, VoteKind},
 };
 
-use super::{Adversary, Kit, Outgoing, Spec, kit::mirrored};
+use super::{Adversary, AdversaryContext, Outgoing, Spec, context::with_votes_reversed};
 
 pub const SPEC: Spec = Spec::new("amnesia", Role::Validator, |_| Box::<Amnesia>::default());
 
@@ -17,30 +17,30 @@ struct Amnesia {
 }
 
 impl Adversary for Amnesia {
-    fn observe(&mut self, message: &Message, _: &Kit) {
+    fn observe(&mut self, message: &Message, _: &AdversaryContext) {
         if let Message::Consensus(ConsensusMessage::Proposal(it)) = message {
             self.latest = Some(((it.proposal.height, it.proposal.round), it.value.id()));
         }
     }
 
-    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
-        if let Some(proposed) = kit.own_proposal(&outgoing.message)
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
+        if let Some(proposed) = context.own_proposal(&outgoing.message)
             && proposed.proposal.valid_round.is_some()
-            && let Some(other) = mirrored(&proposed.value)
+            && let Some(other) = with_votes_reversed(&proposed.value)
         {
-            let place = (proposed.proposal.height, proposed.proposal.round);
-            self.latest = Some((place, amp::types::Value::from(other.clone()).id()));
-            kit.substitute(outgoing.to, &proposed, other);
-        } else if let Some(ballot) = kit.own_ballot(&outgoing.message)
-            && let Some((place, value)) = self.latest
+            let position = (proposed.proposal.height, proposed.proposal.round);
+            self.latest = Some((position, amp::types::Value::from(other.clone()).id()));
+            context.replace_proposal(outgoing.to, &proposed, other);
+        } else if let Some(ballot) = context.own_ballot(&outgoing.message)
+            && let Some((position, value)) = self.latest
             && (ballot.vote.kind, ballot.vote.height, ballot.vote.round)
-                == (VoteKind::Prevote, place.0, place.1)
-            && place.1 > 0
+                == (VoteKind::Prevote, position.0, position.1)
+            && position.1 > 0
             && ballot.vote.value != Some(value)
         {
-            kit.lie(outgoing.to, kit.revote(&ballot, Some(value)));
+            context.send_byzantine(outgoing.to, context.revote(&ballot, Some(value)));
         } else {
-            kit.pass(outgoing);
+            context.forward(outgoing);
         }
     }
 }

@@ -7,7 +7,7 @@ use amp::{
     types::{Content, Endorsement, NodeName, Role, Value},
 };
 
-use super::{Adversary, Kit, Outgoing, Spec};
+use super::{Adversary, AdversaryContext, Outgoing, Spec};
 
 pub const SPEC: Spec = Spec {
     needs: &["proposer"],
@@ -19,32 +19,35 @@ struct Censor {
 }
 
 impl Censor {
-    fn is_victims(&self, id: &PayloadId, kit: &Kit) -> bool {
-        let payload = kit.archive.and_then(|archive| archive.payload(id));
+    fn is_victims(&self, id: &PayloadId, context: &AdversaryContext) -> bool {
+        let payload = context.archive.and_then(|archive| archive.payload(id));
         payload.is_some_and(|payload| Some(payload.header.proposer.into()) == self.victim)
     }
 
-    fn without_victims(&self, ids: &[PayloadId], kit: &Kit) -> Vec<PayloadId> {
-        ids.iter().filter(|id| !self.is_victims(id, kit)).copied().collect()
+    fn without_victims(&self, ids: &[PayloadId], context: &AdversaryContext) -> Vec<PayloadId> {
+        ids.iter().filter(|id| !self.is_victims(id, context)).copied().collect()
     }
 }
 
 impl Adversary for Censor {
-    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
-        if let Some((vote, ids)) = kit.own_attestation(&outgoing.message) {
-            let kept = self.without_victims(&ids, kit);
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
+        if let Some((vote, ids)) = context.own_attestation(&outgoing.message) {
+            let kept = self.without_victims(&ids, context);
             if kept.len() < ids.len() {
-                return kit.lie(outgoing.to, kit.vote(vote, kept));
+                return context.send_byzantine(outgoing.to, context.vote(vote, kept));
             }
-        } else if let Some(proposed) = kit.own_proposal(&outgoing.message)
+        } else if let Some(proposed) = context.own_proposal(&outgoing.message)
             && let Some(honest) =
                 proposed.value.certificate().filter(|_| proposed.proposal.valid_round.is_none())
         {
-            let victims: Vec<PayloadId> =
-                honest.attested_ids().into_iter().filter(|id| self.is_victims(id, kit)).collect();
+            let victims: Vec<PayloadId> = honest
+                .attested_ids()
+                .into_iter()
+                .filter(|id| self.is_victims(id, context))
+                .collect();
             let censored = honest.ballots().map(|ballot| match &ballot.extension {
-                Some(own) if ballot.vote.validator == kit.me() => {
-                    kit.ballot(*ballot.vote, self.without_victims(&own.ids, kit))
+                Some(own) if ballot.vote.validator == context.me() => {
+                    context.ballot(*ballot.vote, self.without_victims(&own.ids, context))
                 }
                 _ => ballot,
             });
@@ -53,19 +56,19 @@ impl Adversary for Censor {
             worst
                 .votes
                 .sort_by_key(|vote| victims.iter().filter(|id| vote.extension.holds(id)).count());
-            kit.keep_bare_quorum(&mut worst);
+            context.keep_bare_quorum(&mut worst);
             if !victims.is_empty() && worst != *honest {
-                return kit.substitute(outgoing.to, &proposed, worst);
+                return context.replace_proposal(outgoing.to, &proposed, worst);
             }
-        } else if let Some(block) = kit.own_proposal(&outgoing.message)
+        } else if let Some(block) = context.own_proposal(&outgoing.message)
             && block.proposal.valid_round.is_none()
         {
-            let parts = self.without_victims(block.value.parts(), kit);
+            let parts = self.without_victims(block.value.parts(), context);
             if parts.len() < block.value.parts().len() {
                 let censored = Value::new(Content::Block { parent: block.value.parent(), parts });
-                return kit.substitute(outgoing.to, &block, censored);
+                return context.replace_proposal(outgoing.to, &block, censored);
             }
         }
-        kit.pass(outgoing);
+        context.forward(outgoing);
     }
 }

@@ -2,19 +2,19 @@
 
 use amp::{gossip::Message, types::Role};
 
-use super::{Adversary, Kit, Outgoing, Spec};
+use super::{Adversary, AdversaryContext, Outgoing, Spec};
 
 pub const SPEC: Spec = Spec::new("equivocate", Role::Proposer, |_| Box::new(Equivocate));
 
 struct Equivocate;
 
 impl Adversary for Equivocate {
-    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
-        let Message::Payload(payload) = &outgoing.message else { return kit.pass(outgoing) };
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
+        let Message::Payload(payload) = &outgoing.message else { return context.forward(outgoing) };
         let sequence = payload.header.sequence;
         let expiry = payload.transactions().and_then(|all| all.first().map(|it| it.expiry));
-        let other =
-            kit.payload(sequence, &[kit.transaction(!u64::from(sequence), expiry.unwrap_or(0))]);
-        kit.split(outgoing.to, outgoing.message, Message::Payload(other));
+        let other = context
+            .payload(sequence, &[context.transaction(!u64::from(sequence), expiry.unwrap_or(0))]);
+        context.send_split(outgoing.to, outgoing.message, Message::Payload(other));
     }
 }

@@ -9,42 +9,42 @@ use amp::{
     types::{Role, Vote, VoteKind},
 };
 
-use super::{Adversary, Kit, Spec, kit::phantoms, rate::Pace};
+use super::{Adversary, AdversaryContext, Spec, context::phantom_ids, rate::RateLimiter};
 
 pub const SPEC: Spec = Spec {
     takes: &["rate"],
     provokes: Some(Refusal::TooFarAhead),
     ..Spec::new("flood", Role::Validator, |options| {
-        let junk = phantoms(0, limits::EXTENSION_IDS);
-        Box::new(Flood { pace: Pace::new(options.rate.unwrap_or(100)), junk, sent: 0 })
+        let junk = phantom_ids(0, limits::EXTENSION_IDS);
+        Box::new(Flood { limiter: RateLimiter::new(options.rate.unwrap_or(100)), junk, sent: 0 })
     })
 };
 
 struct Flood {
-    pace: Pace,
+    limiter: RateLimiter,
     junk: Vec<PayloadId>,
     sent: u64,
 }
 
 impl Adversary for Flood {
-    fn tick(&mut self, kit: &mut Kit) {
-        for _ in 0..self.pace.due() {
+    fn tick(&mut self, context: &mut AdversaryContext) {
+        for _ in 0..self.limiter.due() {
             self.sent += 1;
             let message = match self.sent % 16 {
                 0 => Message::Offer(self.junk.clone()),
                 8 => Message::Want(self.junk.clone()),
                 _ => {
                     let vote = Vote {
-                        height: kit.place.0 + 2 + self.sent % (limits::FUTURE_HEIGHTS + 3),
+                        height: context.position.0 + 2 + self.sent % (limits::FUTURE_HEIGHTS + 3),
                         round: 1 + (self.sent % u64::from(limits::FUTURE_ROUNDS)) as u32,
                         kind: VoteKind::Precommit,
-                        validator: kit.me(),
+                        validator: context.me(),
                         value: Some(ValueId::from_bytes([0xee; 32])),
                     };
-                    kit.vote(vote, self.junk.clone()).into()
+                    context.vote(vote, self.junk.clone()).into()
                 }
             };
-            kit.lie(kit.peers.to_vec(), message);
+            context.send_byzantine(context.peers.to_vec(), message);
         }
     }
 }

@@ -9,11 +9,11 @@ use amp::{
 };
 use strum::{VariantArray, VariantNames};
 
-use super::{Adversary, Kit, Outgoing, Spec};
+use super::{Adversary, AdversaryContext, Outgoing, Spec};
 
 pub const SPEC: Spec = Spec {
     takes: &["how"],
-    ways: Forgery::NAMES,
+    variants: Forgery::NAMES,
     provokes: Some(Refusal::InvalidProposal),
     ..Spec::new("forge-certificate", Role::Validator, |options| {
         Box::new(Forge { how: options.how.as_deref().and_then(|how| Forgery::from_str(how).ok()) })
@@ -36,7 +36,7 @@ impl Forgery {
     const ALL: &[Self] = <Self as VariantArray>::VARIANTS;
 
     /// `None` if `honest` gives this forgery nothing to work on.
-    fn apply(self, honest: &Certificate, kit: &Kit) -> Option<Certificate> {
+    fn apply(self, honest: &Certificate, context: &AdversaryContext) -> Option<Certificate> {
         let mut forged = honest.clone();
         match self {
             Self::StrippedId => {
@@ -45,23 +45,28 @@ impl Forgery {
                 extension.ids = extension.ids[1..].into();
             }
             Self::ShortQuorum => {
-                kit.keep_bare_quorum(&mut forged);
+                context.keep_bare_quorum(&mut forged);
                 forged.votes.pop();
             }
             Self::RepeatedSigner => {
                 forged.votes = vec![honest.votes.first()?.clone(); honest.votes.len().max(3)]
             }
             Self::WrongHeight => {
-                forged = kit.archive?.decision(honest.height.checked_sub(1)?)?.commit
+                forged = context.archive?.decision(honest.height.checked_sub(1)?)?.commit
             }
             Self::WrongValue => forged.value = ValueId::from_bytes([0xee; 32]),
             Self::MixedRounds => {
                 let (height, round, value) = (honest.height, honest.round + 1, Some(honest.value));
-                let vote =
-                    Vote { height, round, kind: VoteKind::Precommit, validator: kit.me(), value };
-                forged.votes.retain(|vote| vote.validator != kit.me());
-                forged.votes.insert(0, Endorsement::of(&kit.ballot(vote, Vec::new()))?);
-                kit.keep_bare_quorum(&mut forged);
+                let vote = Vote {
+                    height,
+                    round,
+                    kind: VoteKind::Precommit,
+                    validator: context.me(),
+                    value,
+                };
+                forged.votes.retain(|vote| vote.validator != context.me());
+                forged.votes.insert(0, Endorsement::of(&context.ballot(vote, Vec::new()))?);
+                context.keep_bare_quorum(&mut forged);
             }
         }
         Some(forged)
@@ -73,16 +78,16 @@ struct Forge {
 }
 
 impl Adversary for Forge {
-    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
-        if let Some(proposed) = kit.own_proposal(&outgoing.message)
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
+        if let Some(proposed) = context.own_proposal(&outgoing.message)
             && let Some(honest) = proposed.value.certificate()
         {
-            let turn = proposed.proposal.height as usize / kit.validators().members.len();
+            let turn = proposed.proposal.height as usize / context.validators().members.len();
             let how = self.how.unwrap_or(Forgery::ALL[turn % Forgery::ALL.len()]);
-            if let Some(forged) = how.apply(honest, kit) {
-                return kit.lie(outgoing.to, kit.propose(&proposed, forged));
+            if let Some(forged) = how.apply(honest, context) {
+                return context.send_byzantine(outgoing.to, context.propose(&proposed, forged));
             }
         }
-        kit.pass(outgoing);
+        context.forward(outgoing);
     }
 }

@@ -5,13 +5,13 @@ use amp::{
     types::{ConsensusMessage, Role, Vote},
 };
 
-use super::{Adversary, Kit, Outgoing, Spec, kit::phantoms};
+use super::{Adversary, AdversaryContext, Outgoing, Spec, context::phantom_ids};
 
-const WAYS: &[&str] = &["repeated-id", "wrong-signature", "missing", "oversized"];
+const VARIANTS: &[&str] = &["repeated-id", "wrong-signature", "missing", "oversized"];
 
 pub const SPEC: Spec = Spec {
     takes: &["how"],
-    ways: WAYS,
+    variants: VARIANTS,
     provokes: Some(Refusal::InvalidExtension),
     ..Spec::new("invalid-extension", Role::Validator, |options| {
         Box::new(Invalid { how: options.how.clone() })
@@ -23,22 +23,24 @@ struct Invalid {
 }
 
 impl Adversary for Invalid {
-    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
-        let Some((vote, ids)) = kit.own_attestation(&outgoing.message) else {
-            return kit.pass(outgoing);
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
+        let Some((vote, ids)) = context.own_attestation(&outgoing.message) else {
+            return context.forward(outgoing);
         };
-        let mut ballot = kit.ballot(vote, ids.clone());
-        let signed = |vote: Vote, ids| kit.ballot(vote, ids).extension;
+        let mut ballot = context.ballot(vote, ids.clone());
+        let signed = |vote: Vote, ids| context.ballot(vote, ids).extension;
         ballot.extension =
-            match self.how.as_deref().unwrap_or(WAYS[vote.height as usize % WAYS.len()]) {
+            match self.how.as_deref().unwrap_or(VARIANTS[vote.height as usize % VARIANTS.len()]) {
                 "repeated-id" => signed(
                     vote,
-                    phantoms(vote.height, 1).repeat(kit.validators().members.len() + 1),
+                    phantom_ids(vote.height, 1).repeat(context.validators().members.len() + 1),
                 ),
                 "wrong-signature" => signed(Vote { round: vote.round + 1, ..vote }, ids),
-                "oversized" => signed(vote, phantoms(vote.height, amp::limits::EXTENSION_IDS + 1)),
+                "oversized" => {
+                    signed(vote, phantom_ids(vote.height, amp::limits::EXTENSION_IDS + 1))
+                }
                 _ => None,
             };
-        kit.lie(outgoing.to, ConsensusMessage::Vote(ballot));
+        context.send_byzantine(outgoing.to, ConsensusMessage::Vote(ballot));
     }
 }

@@ -7,25 +7,25 @@ use amp::{
     types::{Payload, Role, Transaction},
 };
 
-use super::{Adversary, Kit, Outgoing, Spec};
+use super::{Adversary, AdversaryContext, Outgoing, Spec};
 
 pub const SPEC: Spec = Spec {
     takes: &["how"],
-    ways: &["no-gas", "oversized", "empty", "truncated", "wrong-gas", "bad-signature"],
+    variants: &["no-gas", "oversized", "empty", "truncated", "wrong-gas", "bad-signature"],
     provokes: Some(Refusal::InvalidPayload),
     ..Spec::new("invalid-payload", Role::Proposer, |options| {
         Box::new(Invalid(options.how.clone().unwrap_or_default()))
     })
 };
 
-/// The ways do not take turns, because the first invalid payload gets its proposer blocked.
+/// The variants do not rotate, because the first invalid payload gets its proposer blocked.
 struct Invalid(String);
 
 impl Adversary for Invalid {
-    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
-        let Message::Payload(payload) = &outgoing.message else { return kit.pass(outgoing) };
-        let mut transaction = kit.transaction(0, kit.place.0 + 1);
-        let is_ledger = kit.identity.app.name() == "ledger";
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
+        let Message::Payload(payload) = &outgoing.message else { return context.forward(outgoing) };
+        let mut transaction = context.transaction(0, context.position.0 + 1);
+        let is_ledger = context.identity.app.name() == "ledger";
         match self.0.as_str() {
             "empty" | "truncated" => {}
             "oversized" => transaction.body = vec![0; limits::TRANSACTION_BYTES + 1].into(),
@@ -41,7 +41,7 @@ impl Adversary for Invalid {
             _ => {}
         }
         let mut spoilt = Message::Payload(Payload { header: payload.header.clone(), body });
-        spoilt.sign_again(&kit.author());
-        kit.lie(outgoing.to, spoilt);
+        spoilt.sign_again(&context.author());
+        context.send_byzantine(outgoing.to, spoilt);
     }
 }

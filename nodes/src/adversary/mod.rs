@@ -3,13 +3,13 @@
 
 mod amnesia;
 mod censor;
+mod context;
 mod equivocate;
 mod equivocate_payloads;
 mod flood;
 mod forge_certificate;
 mod invalid_extension;
 mod invalid_payload;
-mod kit;
 mod lie_in_sync;
 mod phantom_ids;
 mod rate;
@@ -27,7 +27,7 @@ use amp::{
     gossip::{Kind, Message},
     types::{NodeName, Role},
 };
-pub(crate) use kit::{Kit, Outgoing};
+pub(crate) use context::{AdversaryContext, Outgoing};
 pub(crate) use rate::TICK_INTERVAL;
 use serde::{Deserialize, Serialize};
 
@@ -56,23 +56,24 @@ pub const BEHAVIORS: &[Spec] = &[
 ];
 
 /// All but `observe` are called only within the behaviour's heights and rounds. Each calls
-/// [`Kit::hit`] when it departs from the protocol, which is the proof that the fault took effect.
+/// [`AdversaryContext::send_byzantine`] or [`AdversaryContext::record_hit`] when it departs from
+/// the protocol, which is the proof that the fault took effect.
 pub(crate) trait Adversary: Send {
     /// Sees every message that comes in, and every message that the honest machine sends.
-    fn observe(&mut self, _message: &Message, _kit: &Kit) {}
+    fn observe(&mut self, _message: &Message, _kit: &AdversaryContext) {}
 
     /// Whether the honest machine gets to hear `message`.
-    fn hears(&mut self, _message: &Message, _kit: &mut Kit) -> bool {
+    fn hears(&mut self, _message: &Message, _kit: &mut AdversaryContext) -> bool {
         true
     }
 
-    /// Sends, through `kit`, whatever is to go out in place of `outgoing`.
-    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
-        kit.pass(outgoing);
+    /// Sends, through `context`, whatever is to go out in place of `outgoing`.
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
+        context.forward(outgoing);
     }
 
     /// Called every [`TICK_INTERVAL`].
-    fn tick(&mut self, _kit: &mut Kit) {}
+    fn tick(&mut self, _kit: &mut AdversaryContext) {}
 }
 
 pub struct Spec {
@@ -82,7 +83,7 @@ pub struct Spec {
     pub needs: &'static [&'static str],
     pub takes: &'static [&'static str],
     /// The values of its `how` option.
-    pub ways: &'static [&'static str],
+    pub variants: &'static [&'static str],
     /// What correct nodes must be seen to refuse, for the behaviour to have had its effect.
     pub provokes: Option<Refusal>,
     pub(crate) build: fn(&Options) -> Box<dyn Adversary>,
@@ -94,7 +95,7 @@ impl Spec {
         role: Role,
         build: fn(&Options) -> Box<dyn Adversary>,
     ) -> Self {
-        Self { name, role, needs: &[], takes: &[], ways: &[], provokes: None, build }
+        Self { name, role, needs: &[], takes: &[], variants: &[], provokes: None, build }
     }
 
     pub fn check(&self, options: &Options) -> Result<(), String> {
@@ -114,8 +115,8 @@ impl Spec {
                 return Err(format!("{} needs `{key}`", self.name));
             }
         }
-        if how.as_ref().is_some_and(|how| !self.ways.contains(&how.as_str())) {
-            return Err(format!("`how` is one of {}", self.ways.join(", ")));
+        if how.as_ref().is_some_and(|how| !self.variants.contains(&how.as_str())) {
+            return Err(format!("`how` is one of {}", self.variants.join(", ")));
         }
         if rate.is_some_and(|rate| !(1..=MOST_RATE).contains(&rate)) {
             return Err(format!("`rate` is 1 to {MOST_RATE} a second"));

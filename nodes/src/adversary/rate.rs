@@ -6,20 +6,20 @@ use std::time::Duration;
 pub const TICK_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Turns a rate into a number of things to do at each tick.
-pub struct Pace {
+pub struct RateLimiter {
     rate: u32,
-    owed: f64,
+    credit: f64,
 }
 
-impl Pace {
+impl RateLimiter {
     pub fn new(rate: u32) -> Self {
-        Self { rate, owed: 0.0 }
+        Self { rate, credit: 0.0 }
     }
 
     pub fn due(&mut self) -> u32 {
-        self.owed += f64::from(self.rate) * TICK_INTERVAL.as_secs_f64();
-        let due = self.owed.floor();
-        self.owed -= due;
+        self.credit += f64::from(self.rate) * TICK_INTERVAL.as_secs_f64();
+        let due = self.credit.floor();
+        self.credit -= due;
         due as u32
     }
 }

@@ -25,7 +25,7 @@ use amp::{
 };
 use serde_json::json;
 
-use super::{Adversary, Kit, Outgoing, Spec};
+use super::{Adversary, AdversaryContext, Outgoing, Spec};
 
 pub const SPEC: Spec = Spec {
     needs: &["proposer"],
@@ -67,9 +67,9 @@ fn plan(swap: Swap, reserve_in: u64, reserve_out: u64) -> (u64, u64, u64) {
 }
 
 impl Sandwich {
-    fn pool(&mut self, kit: &Kit) -> Option<Json> {
-        let (archive, genesis) = (kit.archive?, kit.identity.verifier.genesis());
-        let new = || Finalizer::under(genesis.protocol, kit.identity.app.clone());
+    fn pool(&mut self, context: &AdversaryContext) -> Option<Json> {
+        let (archive, genesis) = (context.archive?, context.identity.verifier.genesis());
+        let new = || Finalizer::under(genesis.protocol, context.identity.app.clone());
         let ledger = self.ledger.get_or_insert_with(new);
         while let Some(decision) = archive.decision(self.height + 1) {
             let ids = algorithm::ordered_ids(&decision.value, genesis);
@@ -83,93 +83,98 @@ impl Sandwich {
     }
 
     /// The trades that go before and after the first swap in `payload`, if they would pay.
-    fn trades(&mut self, payload: &Payload, kit: &Kit) -> Option<[Transaction; 2]> {
+    fn trades(
+        &mut self,
+        payload: &Payload,
+        context: &AdversaryContext,
+    ) -> Option<[Transaction; 2]> {
         self.victim.filter(|victim| *victim == payload.header.proposer.into())?;
         let transactions = payload.transactions()?;
         let (swap, fee) =
             transactions.iter().find_map(|it| Some((Swap::of(it)?, it.priority_fee)))?;
-        let pool = self.pool(kit)?;
+        let pool = self.pool(context)?;
         let mut sides = [("coin", pool["balance"].as_u64()?), ("token", pool["tokens"].as_u64()?)];
         if !swap.sells_coins {
             sides.reverse();
         }
         let (front, bought, back) = plan(swap, sides[0].1, sides[1].1);
-        let fees = match kit.identity.verifier.genesis().protocol {
+        let fees = match context.identity.verifier.genesis().protocol {
             Protocol::Amp => [fee.checked_add(1)?, fee.checked_sub(1)?],
             Protocol::Tendermint => [0, 0],
         };
         if back <= front.saturating_add(fees[0]).saturating_add(fees[1]) {
             return None;
         }
-        let (chain, nonce) = (kit.identity.verifier.genesis().chain_id, kit.now.as_micros() as u64);
-        let draft = Draft::new(chain, kit.place.0 + limits::FUTURE_HEIGHTS, nonce);
+        let (chain, nonce) =
+            (context.identity.verifier.genesis().chain_id, context.now.as_micros() as u64);
+        let draft = Draft::new(chain, context.position.0 + limits::FUTURE_HEIGHTS, nonce);
         let trade = |sell: &str, amount: u64, fee: u64| {
             let request = json!({"from": "mallory", "sell": sell, "amount": amount, "fee": fee});
-            kit.identity.app.compose(&request, &draft).ok()
+            context.identity.app.compose(&request, &draft).ok()
         };
         Some([trade(sides[0].0, front, fees[0])?, trade(sides[1].0, bought, fees[1])?])
     }
 
-    fn seal(&mut self, transactions: &[Transaction], kit: &Kit) -> Payload {
+    fn seal(&mut self, transactions: &[Transaction], context: &AdversaryContext) -> Payload {
         // Numbers follow the clock, so that none is used again after a restart.
-        self.sequence = self.sequence.wrapping_add(1).max(kit.now.as_millis() as u32);
-        let Payload { header, body } = kit.payload(self.sequence, transactions);
-        let seat = limits::LISTED_PROPOSERS + usize::from(kit.me().0) % limits::GUEST_PROPOSERS;
-        let header = Header { proposer: ProposerId(seat as u16), ..header.statement };
-        let chain = &kit.identity.verifier.genesis().chain_id;
-        Payload { header: kit.identity.key.sign(chain, header), body }
+        self.sequence = self.sequence.wrapping_add(1).max(context.now.as_millis() as u32);
+        let Payload { header, body } = context.payload(self.sequence, transactions);
+        let guest_index =
+            limits::LISTED_PROPOSERS + usize::from(context.me().0) % limits::GUEST_PROPOSERS;
+        let header = Header { proposer: ProposerId(guest_index as u16), ..header.statement };
+        let chain = &context.identity.verifier.genesis().chain_id;
+        Payload { header: context.identity.key.sign(chain, header), body }
     }
 
     /// `block` with a part of ours on each side of the victim's. Those two parts are sent.
-    fn lay_out(&mut self, block: &Proposed, kit: &mut Kit) -> Option<Value> {
+    fn lay_out(&mut self, block: &Proposed, context: &mut AdversaryContext) -> Option<Value> {
         let mut parts = block.value.parts().to_vec();
-        let (place, trades) = parts
-            .iter()
-            .enumerate()
-            .find_map(|(place, id)| Some((place, self.trades(&kit.archive?.payload(id)?, kit)?)))?;
+        let (place, trades) = parts.iter().enumerate().find_map(|(place, id)| {
+            Some((place, self.trades(&context.archive?.payload(id)?, context)?))
+        })?;
         for (place, trade) in [place, place + 2].into_iter().zip(trades) {
-            let (height, payload) = (block.proposal.height, self.seal(&[trade], kit));
+            let (height, payload) = (block.proposal.height, self.seal(&[trade], context));
             parts.insert(place, payload.id());
-            publish(Message::Part(Part { height, is_to_relay: false, payload }), kit);
+            publish(Message::Part(Part { height, is_to_relay: false, payload }), context);
         }
         Some(Value::new(Content::Block { parent: block.value.parent(), parts }))
     }
 }
 
-fn publish(message: Message, kit: &mut Kit) {
-    kit.told.push(message.clone());
-    kit.lie(kit.peers.to_vec(), message);
+fn publish(message: Message, context: &mut AdversaryContext) {
+    context.injected.push(message.clone());
+    context.send_byzantine(context.peers.to_vec(), message);
 }
 
 impl Adversary for Sandwich {
-    fn hears(&mut self, message: &Message, kit: &mut Kit) -> bool {
+    fn hears(&mut self, message: &Message, context: &mut AdversaryContext) -> bool {
         if let Message::Payload(payload) = message
-            && kit.identity.verifier.genesis().protocol == Protocol::Amp
+            && context.identity.verifier.genesis().protocol == Protocol::Amp
             && !self.attacked.contains(&payload.id())
-            && let Some(trades) = self.trades(payload, kit)
+            && let Some(trades) = self.trades(payload, context)
         {
             self.attacked.truncate(REMEMBERED - 1);
             self.attacked.push_front(payload.id());
-            publish(Message::Payload(self.seal(&trades, kit)), kit);
+            publish(Message::Payload(self.seal(&trades, context)), context);
         }
         true
     }
 
-    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
-        let own = kit.own_proposal(&outgoing.message);
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
+        let own = context.own_proposal(&outgoing.message);
         let Some(block) = own.filter(|it| it.proposal.valid_round.is_none()) else {
-            return kit.pass(outgoing);
+            return context.forward(outgoing);
         };
         // Repair sends either version again, and peers must go on seeing only ours.
         let id = block.value.id();
         let known =
             self.rewritten.clone().filter(|(theirs, ours)| [*theirs, ours.id()].contains(&id));
-        match known.or_else(|| Some((id, self.lay_out(&block, kit)?))) {
+        match known.or_else(|| Some((id, self.lay_out(&block, context)?))) {
             Some((theirs, ours)) => {
                 self.rewritten = Some((theirs, ours.clone()));
-                kit.substitute(outgoing.to, &block, ours);
+                context.replace_proposal(outgoing.to, &block, ours);
             }
-            None => kit.pass(outgoing),
+            None => context.forward(outgoing),
         }
     }
 }

@@ -5,7 +5,7 @@ use amp::{
     types::{NodeName, Role},
 };
 
-use super::{Adversary, Kit, Outgoing, Spec};
+use super::{Adversary, AdversaryContext, Outgoing, Spec};
 
 pub const SPEC: Spec = Spec {
     needs: &["to"],
@@ -19,16 +19,16 @@ struct Selective {
 }
 
 impl Adversary for Selective {
-    fn send(&mut self, mut outgoing: Outgoing, kit: &mut Kit) {
+    fn send(&mut self, mut outgoing: Outgoing, context: &mut AdversaryContext) {
         match outgoing.message {
             Message::Payload(_) => {
                 if outgoing.to.extract_if(.., |peer| !self.chosen.contains(peer)).count() > 0 {
-                    kit.hit();
+                    context.record_hit();
                 }
-                kit.pass(outgoing);
+                context.forward(outgoing);
             }
             Message::Offer(_) => {}
-            _ => kit.pass(outgoing),
+            _ => context.forward(outgoing),
         }
     }
 }

@@ -2,14 +2,14 @@
 
 use amp::types::Role;
 
-use super::{Adversary, Kit, Outgoing, Spec};
+use super::{Adversary, AdversaryContext, Outgoing, Spec};
 
 pub const SPEC: Spec = Spec::new("silent", Role::Validator, |_| Box::new(Silent));
 
 struct Silent;
 
 impl Adversary for Silent {
-    fn send(&mut self, _: Outgoing, kit: &mut Kit) {
-        kit.hit();
+    fn send(&mut self, _: Outgoing, context: &mut AdversaryContext) {
+        context.record_hit();
     }
 }

@@ -13,7 +13,7 @@ use amp::{
     },
 };
 
-use super::{Adversary, Kit, Outgoing, Spec};
+use super::{Adversary, AdversaryContext, Outgoing, Spec};
 
 pub const SPEC: Spec = Spec::new("stale-certificate", Role::Validator, |_| Box::<Stale>::default());
 
@@ -27,46 +27,50 @@ struct Stale {
 }
 
 /// A precommit for a value, at a height whose certificate we are first to propose.
-fn useful<'a>(message: &'a Message, kit: &Kit) -> Option<&'a Ballot> {
+fn useful<'a>(message: &'a Message, context: &AdversaryContext) -> Option<&'a Ballot> {
     let Message::Consensus(ConsensusMessage::Vote(ballot)) = message else { return None };
     let is_before_turn =
-        kit.validators().assembler(ballot.vote.height.wrapping_add(1), 0) == kit.me();
+        context.validators().assembler(ballot.vote.height.wrapping_add(1), 0) == context.me();
     (ballot.vote.is_extended() && is_before_turn).then_some(ballot)
 }
 
 impl Adversary for Stale {
-    fn observe(&mut self, message: &Message, kit: &Kit) {
-        let is_first = |it: &&Ballot| it.vote.round == 0 && it.vote.height <= kit.place.0 + 1;
-        let Some(ballot) = useful(message, kit).filter(is_first) else { return };
+    fn observe(&mut self, message: &Message, context: &AdversaryContext) {
+        let is_first =
+            |it: &&Ballot| it.vote.round == 0 && it.vote.height <= context.position.0 + 1;
+        let Some(ballot) = useful(message, context).filter(is_first) else { return };
         if ballot.vote.height > self.height {
             *self = Self { height: ballot.vote.height, ..Self::default() };
         }
-        if ballot.vote.height == self.height && kit.identity.verifier.ballot(ballot).is_ok() {
+        if ballot.vote.height == self.height && context.identity.verifier.ballot(ballot).is_ok() {
             self.precommits.entry(ballot.vote.validator).or_insert_with(|| ballot.clone());
         }
     }
 
-    /// The machine must not decide on the vote that we withhold, or it would give the game away.
-    fn hears(&mut self, message: &Message, kit: &mut Kit) -> bool {
+    /// The machine must not decide on the vote that we withhold, or it would tell its peers.
+    fn hears(&mut self, message: &Message, context: &mut AdversaryContext) -> bool {
         let is_first = |it: &&Ballot| (it.vote.height, it.vote.round) == (self.height, 0);
-        let Some(ballot) = useful(message, kit).filter(is_first) else { return true };
+        let Some(ballot) = useful(message, context).filter(is_first) else { return true };
         let mut heard = self.heard;
-        heard.insert(kit.me().0);
+        heard.insert(context.me().0);
         heard.insert(ballot.vote.validator.0);
         let others: NodeSet =
-            self.precommits.keys().copied().filter(|it| *it != kit.me()).collect();
-        let is_safe = !kit.validators().is_quorum(heard) || kit.validators().is_quorum(others);
+            self.precommits.keys().copied().filter(|it| *it != context.me()).collect();
+        let is_safe =
+            !context.validators().is_quorum(heard) || context.validators().is_quorum(others);
         if is_safe {
             self.heard = heard;
         }
         is_safe
     }
 
-    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
-        if useful(&outgoing.message, kit).is_some_and(|ballot| ballot.vote.validator == kit.me()) {
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
+        if useful(&outgoing.message, context)
+            .is_some_and(|ballot| ballot.vote.validator == context.me())
+        {
             return;
         }
-        if let Some(proposed) = kit.own_proposal(&outgoing.message)
+        if let Some(proposed) = context.own_proposal(&outgoing.message)
             && let Some(honest) = proposed.value.certificate()
             && honest.height == self.height
             && honest.round > 0
@@ -74,11 +78,11 @@ impl Adversary for Stale {
             let matching =
                 self.precommits.values().filter(|it| it.vote.value == Some(honest.value));
             let votes: Vec<Endorsement> = matching.filter_map(Endorsement::of).collect();
-            if kit.validators().is_quorum(votes.iter().map(|vote| vote.validator).collect()) {
+            if context.validators().is_quorum(votes.iter().map(|vote| vote.validator).collect()) {
                 let stale = Certificate { round: 0, votes, ..*honest };
-                return kit.substitute(outgoing.to, &proposed, stale);
+                return context.replace_proposal(outgoing.to, &proposed, stale);
             }
         }
-        kit.pass(outgoing);
+        context.forward(outgoing);
     }
 }

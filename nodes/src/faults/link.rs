@@ -130,6 +130,6 @@ impl LinkRule {
         };
         (kinds.is_empty() || kinds.contains(&message.kind()))
             && (signers.is_empty() || signer.is_some_and(|signer| signers.contains(&signer)))
-            && message.place().map_or(*scope == Scope::default(), |place| scope.contains(place))
+            && message.position().map_or(*scope == Scope::default(), |it| scope.contains(it))
     }
 }

@@ -14,30 +14,30 @@ use crate::limits;
 
 pub struct Shaper {
     me: NodeName,
-    faults: Vec<Active>,
+    faults: Vec<ActiveFault>,
     rng: ChaCha8Rng,
 }
 
-struct Active {
+struct ActiveFault {
     fault: LinkFault,
     hits: u64,
     /// For a bandwidth cap, each link's queue.
-    pipes: BTreeMap<NodeName, Pipe>,
+    link_queues: BTreeMap<NodeName, CappedQueue>,
     /// For a cap on capacity, the queues that all links share.
-    egress: Pipe,
-    ingress: Pipe,
+    egress: CappedQueue,
+    ingress: CappedQueue,
 }
 
 /// When a capped link will have sent all the votes, and all the bytes, that it has been given.
 #[derive(Default)]
-struct Pipe {
+struct CappedQueue {
     urgent_done: Time,
     all_done: Time,
 }
 
-impl Pipe {
+impl CappedQueue {
     /// When a message of `bytes` is through, or `None` if the queue is full.
-    fn pass(&mut self, message: &Message, bytes: usize, rate: u64, now: Time) -> Option<Time> {
+    fn enqueue(&mut self, message: &Message, bytes: usize, rate: u64, now: Time) -> Option<Time> {
         let is_bulk = message.kind().is_bulk();
         let duration = Duration::from_secs_f64(bytes as f64 / rate as f64);
         let start = if is_bulk { self.all_done } else { self.urgent_done }.max(now);
@@ -63,12 +63,12 @@ impl Shaper {
         for fault in faults {
             let kept =
                 old.iter().position(|it| it.fault == *fault).map(|place| old.swap_remove(place));
-            let fresh = || Active {
+            let fresh = || ActiveFault {
                 fault: fault.clone(),
                 hits: 0,
-                pipes: BTreeMap::new(),
-                egress: Pipe::default(),
-                ingress: Pipe::default(),
+                link_queues: BTreeMap::new(),
+                egress: CappedQueue::default(),
+                ingress: CappedQueue::default(),
             };
             self.faults.push(kept.unwrap_or_else(fresh));
         }
@@ -82,7 +82,7 @@ impl Shaper {
         bytes: usize,
         now: Time,
     ) -> Option<Time> {
-        // Every rule has its say, so that a fault shows its effect even under another.
+        // Every rule is applied, so that a fault shows its effect even under another.
         let (mut is_lost, mut latency_sum) = (false, Duration::ZERO);
         for active in self.faults.iter_mut().filter(|it| it.fault.covers(self.me, to)) {
             let drops = match active.fault.rule {
@@ -104,13 +104,13 @@ impl Shaper {
         }
         let mut through = now;
         for active in self.faults.iter_mut().filter(|it| it.fault.covers(self.me, to)) {
-            let (pipe, rate) = match active.fault.rule {
-                LinkRule::Bandwidth { rate } => (active.pipes.entry(to).or_default(), rate),
+            let (queue, rate) = match active.fault.rule {
+                LinkRule::Bandwidth { rate } => (active.link_queues.entry(to).or_default(), rate),
                 LinkRule::Capacity { rate } => (&mut active.egress, rate),
                 _ => continue,
             };
             active.hits += 1;
-            through = through.max(pipe.pass(message, bytes, rate, now)?);
+            through = through.max(queue.enqueue(message, bytes, rate, now)?);
         }
         Some(through + latency_sum)
     }
@@ -126,7 +126,7 @@ impl Shaper {
         let mut through = now;
         for active in self.faults.iter_mut().filter(|it| it.fault.covers(from, self.me)) {
             if let LinkRule::Capacity { rate } = active.fault.rule {
-                through = through.max(active.ingress.pass(message, bytes, rate, now)?);
+                through = through.max(active.ingress.enqueue(message, bytes, rate, now)?);
             }
         }
         Some(through)
@@ -140,7 +140,7 @@ impl Shaper {
     }
 
     pub fn status(&self) -> impl Iterator<Item = FaultStatus> {
-        self.faults.iter().map(|Active { fault, hits, .. }| FaultStatus {
+        self.faults.iter().map(|ActiveFault { fault, hits, .. }| FaultStatus {
             id: fault.id.clone(),
             kind: <&str>::from(&fault.rule).into(),
             hits: *hits,

@@ -10,7 +10,7 @@ use actix_web::{
 
 use super::{Api, ApiError, ErrorBody, guard, read_json};
 use crate::{
-    actors::{Ending, driver::SetFaults},
+    actors::{ShutdownReason, driver::SetFaults},
     faults::{Crash, CrashPoint, FaultStatus, Faults},
     store::DiskFault,
 };
@@ -82,6 +82,6 @@ async fn disk(api: web::Data<Api>, body: web::Payload) -> Result<HttpResponse, A
 /// Stops the node cleanly. It may be gone before it has answered.
 #[utoipa::path(post, path = "/control/stop", security(("token" = [])), responses((status = 202)))]
 async fn stop(api: web::Data<Api>) -> HttpResponse {
-    Ending::Stopped.announce(&api.end);
+    ShutdownReason::Stopped.announce(&api.shutdown);
     HttpResponse::Accepted().json(serde_json::json!({}))
 }

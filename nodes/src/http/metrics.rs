@@ -76,9 +76,9 @@ fn registry(status: &Status) -> Registry {
     family(&mut registry, "fault_hits", "Messages that the faults in force have changed", hits);
     let traffic = [("sent", &counters.sent), ("received", &counters.received)]
         .into_iter()
-        .flat_map(|(way, kinds)| {
+        .flat_map(|(direction, kinds)| {
             kinds.iter().map(move |(kind, it)| {
-                (vec![("direction", way.into()), ("kind", kind.to_string())], *it)
+                (vec![("direction", direction.into()), ("kind", kind.to_string())], *it)
             })
         });
     family(

@@ -19,7 +19,7 @@ use utoipa::OpenApi;
 
 use self::guard::BearerToken;
 use crate::{
-    actors::{Driver, Ending, Finalizer, Network, driver::Inspect, network::GetTotals},
+    actors::{Driver, Finalizer, Network, ShutdownReason, driver::Inspect, network::GetTotals},
     home::Home,
     identity::Identity,
     limits,
@@ -36,7 +36,7 @@ pub(crate) struct Api {
     pub network: Addr<Network>,
     pub validator: Option<(Arc<Store>, Addr<Finalizer>)>,
     pub finalized: broadcast::Sender<Finalized>,
-    pub end: mpsc::Sender<Ending>,
+    pub shutdown: mpsc::Sender<ShutdownReason>,
 }
 
 impl Api {

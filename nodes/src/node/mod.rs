@@ -2,9 +2,9 @@
 //! faults that wrap it. The actors drive one in a real process, and the simulator drives the same.
 
 mod executor;
+mod fault_layer;
 mod recovery;
 mod status;
-mod wiring;
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -22,7 +22,7 @@ use amp::{
 pub use executor::{Executor, Finalized};
 pub use status::{Counters, ProposerStatus, Status, Traffic, ValidatorStatus};
 
-use self::wiring::{View, Wiring};
+use self::fault_layer::{FaultLayer, MachineView};
 use crate::{
     faults::{Crash, CrashPoint, Faults},
     net::frame::Frame,
@@ -70,9 +70,9 @@ pub enum Action {
 
 pub struct Node {
     machine: Machine,
-    wiring: Wiring,
+    fault_layer: FaultLayer,
     armed: Option<Crash>,
-    has_crashed: bool,
+    is_halted: bool,
 }
 
 enum Machine {
@@ -81,19 +81,19 @@ enum Machine {
 }
 
 impl Machine {
-    fn view(&self, now: Time) -> View<'_> {
+    fn view(&self, now: Time) -> MachineView<'_> {
         match self {
             Self::Validator { machine, store, .. } => {
                 let progress = machine.progress();
-                View {
+                MachineView {
                     archive: Some(&**store as &dyn Archive),
-                    place: (progress.height, progress.round),
+                    position: (progress.height, progress.round),
                     now,
                 }
             }
             Self::Proposer { machine, .. } => {
-                let place: (Height, Round) = (machine.progress().decided.unwrap_or(0) + 1, 0);
-                View { archive: None, place, now }
+                let position: (Height, Round) = (machine.progress().decided.unwrap_or(0) + 1, 0);
+                MachineView { archive: None, position, now }
             }
         }
     }
@@ -178,9 +178,9 @@ impl Node {
     /// An error means that the disk has failed. The node must then stop, and send nothing more.
     pub fn handle(&mut self, event: Event, now: Time) -> Result<Vec<Action>, StoreError> {
         let mut actions: Vec<Action> = Vec::new();
-        for event in self.wiring.ingress(event, now) {
-            if !self.has_crashed
-                && self.wiring.receive(&event, self.machine.view(now), &mut actions)
+        for event in self.fault_layer.ingress(event, now) {
+            if !self.is_halted
+                && self.fault_layer.receive(&event, self.machine.view(now), &mut actions)
             {
                 self.deliver(event, now, &mut actions)?;
             }
@@ -195,12 +195,11 @@ impl Node {
         actions: &mut Vec<Action>,
     ) -> Result<(), StoreError> {
         let mut events = VecDeque::from([event]);
-        while let Some(event) = events.pop_front().filter(|_| !self.has_crashed) {
+        while let Some(event) = events.pop_front().filter(|_| !self.is_halted) {
             let decided = self.machine.decided();
-            let effects =
-                self.machine.handle(event, now).inspect_err(|_| self.has_crashed = true)?;
+            let effects = self.machine.handle(event, now).inspect_err(|_| self.is_halted = true)?;
             self.perform(effects, decided, now, actions)?;
-            events.extend(self.wiring.take_told());
+            events.extend(self.fault_layer.take_injected());
         }
         Ok(())
     }
@@ -212,7 +211,7 @@ impl Node {
         now: Time,
     ) -> Result<Result<Vec<Action>, Full>, StoreError> {
         let effects = match &mut self.machine {
-            Machine::Proposer { machine, .. } if !self.has_crashed => {
+            Machine::Proposer { machine, .. } if !self.is_halted => {
                 machine.submit(transactions, now)
             }
             _ => Err(Full),
@@ -243,23 +242,23 @@ impl Node {
                 _ => is_new,
             };
             // If this fails, the machine is ahead of the disk, and must never be heard from again.
-            self.has_crashed = true;
+            self.is_halted = true;
             match effect {
                 Effect::Send { to, message } => {
-                    self.wiring.send(to, message, self.machine.view(now), actions)
+                    self.fault_layer.send(to, message, self.machine.view(now), actions)
                 }
                 Effect::Append(record) => self.machine.append(record, now)?,
                 Effect::Sync(log) => self.machine.sync(log, decided)?,
                 Effect::Check(payload) => actions.push(Action::Check(payload)),
                 Effect::Finalize(ordered) => actions.push(Action::Finalize(ordered)),
-                Effect::Note(note) => self.wiring.counters.note(note),
-                Effect::Refused(peer, refusal) => self.wiring.counters.refuse(peer, refusal),
+                Effect::Note(note) => self.fault_layer.counters.note(note),
+                Effect::Refused(peer, refusal) => self.fault_layer.counters.refuse(peer, refusal),
                 Effect::Fail(cause) => {
                     actions.push(Action::Fail(cause));
                     break;
                 }
             }
-            self.has_crashed = crash.is_some();
+            self.is_halted = crash.is_some();
             if let Some(crash) = crash {
                 actions.push(Action::Crash(crash));
                 break;
@@ -269,7 +268,7 @@ impl Node {
     }
 
     fn point_of(&self, effect: &Effect) -> Option<CrashPoint> {
-        let me = self.wiring.identity.name;
+        let me = self.fault_layer.identity.name;
         match effect {
             Effect::Send { message: Message::Consensus(message), .. } => match message.author()? {
                 (by, _) if Some(by) != me.as_validator() => None,
@@ -294,17 +293,17 @@ impl Node {
     /// Replaces the faults in force. They must have passed [`Faults::check`].
     pub fn set_faults(&mut self, faults: &Faults, now: Time) -> Result<Vec<Action>, StoreError> {
         let mut actions: Vec<Action> = Vec::new();
-        let before = self.wiring.set_faults(faults);
+        let before = self.fault_layer.set_faults(faults);
         let lifted =
             before.iter().filter(|key| !faults.blocked.contains(key)).map(|key| (*key, false));
         for (key, is_blocked) in lifted.chain(faults.blocked.iter().map(|key| (*key, true))) {
             let decided = self.machine.decided();
             if let Machine::Validator { machine, store, .. } = &mut self.machine
-                && !self.has_crashed
+                && !self.is_halted
             {
                 let effects =
                     machine.handle(validator::Input::Block { key, is_blocked }, now, &**store);
-                store.check().inspect_err(|_| self.has_crashed = true)?;
+                store.check().inspect_err(|_| self.is_halted = true)?;
                 self.perform(effects, decided, now, &mut actions)?;
             }
         }
@@ -317,7 +316,7 @@ impl Node {
             Machine::Validator { machine, .. } => machine.deadline(),
             Machine::Proposer { machine, .. } => machine.deadline(),
         };
-        (!self.has_crashed).then(|| self.wiring.deadline().map_or(own, |other| own.min(other)))
+        (!self.is_halted).then(|| self.fault_layer.deadline().map_or(own, |other| own.min(other)))
     }
 
     pub fn store(&self) -> Option<&Arc<Store>> {

@@ -9,7 +9,7 @@ use amp::{
     validator::Validator,
 };
 
-use super::{Executor, Machine, Node, Setup, Wiring};
+use super::{Executor, FaultLayer, Machine, Node, Setup};
 use crate::{
     identity::Identity,
     store::{Log, PROPOSER, SIGNED, STARTS, Start, Store, StoreError, Wal},
@@ -29,14 +29,16 @@ impl Node {
             Role::Proposer => (proposer(&identity, setup)?, None),
         };
         record_start(&machine, &identity, setup, now)?;
-        let (mut wiring, repairs) = (Wiring::new(identity, setup.seed), setup.disk.take_repairs());
-        (0..repairs.torn_tails).for_each(|_| wiring.counters.note(Note::TornLog));
-        (0..repairs.zeroed_sectors).for_each(|_| wiring.counters.note(Note::ZeroedLog));
-        Ok((Self { machine, wiring, armed: None, has_crashed: false }, executor))
+        let (mut fault_layer, repairs) =
+            (FaultLayer::new(identity, setup.seed), setup.disk.take_repairs());
+        (0..repairs.torn_tails).for_each(|_| fault_layer.counters.note(Note::TornLog));
+        (0..repairs.zeroed_sectors).for_each(|_| fault_layer.counters.note(Note::ZeroedLog));
+        Ok((Self { machine, fault_layer, armed: None, is_halted: false }, executor))
     }
 }
 
-/// It is synced before the node does anything, so no record of this life is taken for the last's.
+/// It is synced before the node does anything, so that no record of this incarnation is taken for
+/// the last one's.
 fn record_start(
     machine: &Machine,
     identity: &Identity,

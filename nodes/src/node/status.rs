@@ -126,17 +126,17 @@ impl Counters {
 
 impl Node {
     pub fn status(&self) -> Status {
-        let identity = &self.wiring.identity;
+        let identity = &self.fault_layer.identity;
         let mut status = Status {
             name: identity.name,
             role: identity.name.role,
             pid: std::process::id(),
             chain_id: identity.verifier.genesis().chain_id,
-            peers: self.wiring.peers(),
-            faults: self.wiring.fault_status(),
+            peers: self.fault_layer.peers(),
+            faults: self.fault_layer.fault_status(),
             validator: None,
             proposer: None,
-            counters: self.wiring.counters.clone(),
+            counters: self.fault_layer.counters.clone(),
         };
         match &self.machine {
             Machine::Validator { machine, finalized, .. } => {

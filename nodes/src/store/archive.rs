@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 
 use super::{
     disk::Disk,
-    handover::Handover,
     index::{Index, Key, height_key},
     log::{Entry, Log, StoreError},
     names::{BLOCK_INDEX, BLOCKS, DECISIONS, EVIDENCE, PAYLOAD_INDEX, PAYLOADS},
+    payload_cache::PayloadCache,
 };
 
 /// What an index entry gives.
@@ -27,7 +27,7 @@ pub struct Store {
     pub payloads: Log<PayloadRecord>,
     pub blocks: Log<Block>,
     pub evidence: Log<Evidence>,
-    handover: Mutex<Handover>,
+    payload_cache: Mutex<PayloadCache>,
     index: Mutex<Index>,
     /// The finalizer's own, so that its many writes never hold up consensus.
     block_index: Mutex<Index>,
@@ -52,7 +52,7 @@ impl Store {
             payloads,
             blocks: Log::recover(disk, &BLOCKS, |_| Ok(()))?,
             evidence: Log::recover(disk, &EVIDENCE, |_| Ok(()))?,
-            handover: Mutex::default(),
+            payload_cache: Mutex::default(),
             index: Mutex::new(index),
             block_index: Mutex::new(new_index(BLOCK_INDEX)),
             indexes_transactions,
@@ -65,11 +65,11 @@ impl Store {
         match record {
             PayloadRecord::Held(payload) => {
                 let id = payload.id();
-                self.handover.lock().offer(id, payload);
+                self.payload_cache.lock().offer(id, payload);
                 self.index.lock().insert((PAYLOAD_OFFSET, *id.as_bytes()), offset)?;
             }
             PayloadRecord::Aged { ids, .. } => {
-                ids.iter().for_each(|id| drop(self.handover.lock().take(id)));
+                ids.iter().for_each(|id| drop(self.payload_cache.lock().take(id)));
             }
             PayloadRecord::Pending { .. } => {}
         }
@@ -115,7 +115,7 @@ impl Store {
 
     /// Reads a payload for the finalizer, which wants each only once.
     pub fn take_payload(&self, id: &PayloadId) -> Result<Option<Payload>, StoreError> {
-        let kept = self.handover.lock().take(id);
+        let kept = self.payload_cache.lock().take(id);
         if kept.is_some() { Ok(kept) } else { self.read_payload(id) }
     }
 

@@ -68,20 +68,20 @@ pub struct Disk {
 
 pub struct File {
     pub path: PathBuf,
-    medium: Medium,
-    /// Changed only under the lock of `marks`, and read without it: no reader waits for a sync.
+    backend: Backend,
+    /// Changed only under the lock of `offsets`, and read without it: no reader waits for a sync.
     length: AtomicU64,
-    marks: Mutex<Marks>,
+    offsets: Mutex<Offsets>,
     fault: Arc<Mutex<Option<DiskFault>>>,
 }
 
-enum Medium {
+enum Backend {
     Real(fs::File),
     Memory(Mutex<Vec<u8>>),
 }
 
 #[derive(Default)]
-struct Marks {
+struct Offsets {
     synced: u64,
     /// How much of the file the system has been told not to cache.
     evicted: u64,
@@ -115,7 +115,7 @@ impl Disk {
             return Ok(file.clone());
         }
         let (path, may_write) = (self.path(name), !self.is_read_only);
-        let (medium, length) = match &self.directory {
+        let (backend, length) = match &self.directory {
             Some(directory) => {
                 let file = fs::File::options()
                     .read(true)
@@ -127,13 +127,13 @@ impl Disk {
                 if may_write && length == 0 {
                     directory::sync(directory)?;
                 }
-                (Medium::Real(file), length)
+                (Backend::Real(file), length)
             }
-            None => (Medium::Memory(Mutex::default()), 0),
+            None => (Backend::Memory(Mutex::default()), 0),
         };
         // What an earlier process wrote may not have reached the disk yet.
-        let (length, marks) = (AtomicU64::new(length), Mutex::default());
-        let file = Arc::new(File { path, medium, length, marks, fault: self.fault.clone() });
+        let (length, offsets) = (AtomicU64::new(length), Mutex::default());
+        let file = Arc::new(File { path, backend, length, offsets, fault: self.fault.clone() });
         files.insert(name, file.clone());
         Ok(file)
     }
@@ -177,18 +177,18 @@ impl File {
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {
-        match &self.medium {
-            Medium::Real(file) => file.set_len(length)?,
-            Medium::Memory(bytes) => bytes.lock().truncate(length as usize),
+        match &self.backend {
+            Backend::Real(file) => file.set_len(length)?,
+            Backend::Memory(bytes) => bytes.lock().truncate(length as usize),
         }
         self.length.store(length, Ordering::Release);
         Ok(())
     }
 
     pub fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        match &self.medium {
-            Medium::Real(file) => file.read_exact_at(buffer, offset),
-            Medium::Memory(bytes) => {
+        match &self.backend {
+            Backend::Real(file) => file.read_exact_at(buffer, offset),
+            Backend::Memory(bytes) => {
                 let bytes = bytes.lock();
                 io::Read::read_exact(&mut bytes.get(offset as usize..).unwrap_or(&[]), buffer)
             }
@@ -197,45 +197,45 @@ impl File {
 
     /// Returns the offset at which `bytes` begin.
     pub fn append(&self, bytes: &[u8]) -> io::Result<u64> {
-        let _marks = self.marks.lock();
+        let _offsets = self.offsets.lock();
         self.check()?;
         let offset = self.length();
-        match &self.medium {
-            Medium::Real(file) => file.write_all_at(bytes, offset)?,
-            Medium::Memory(all) => all.lock().extend_from_slice(bytes),
+        match &self.backend {
+            Backend::Real(file) => file.write_all_at(bytes, offset)?,
+            Backend::Memory(all) => all.lock().extend_from_slice(bytes),
         }
         self.length.store(offset + bytes.len() as u64, Ordering::Release);
         Ok(offset)
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        let mut marks = self.marks.lock();
+        let mut offsets = self.offsets.lock();
         let length = self.length();
-        if marks.synced < length {
+        if offsets.synced < length {
             self.check()?;
-            if let Medium::Real(file) = &self.medium {
+            if let Backend::Real(file) = &self.backend {
                 file.sync_data()?;
                 // Writing to pages that were just given back is far cheaper than to fresh ones.
                 let old = length.saturating_sub(limits::CACHED_LOG_BYTES) / EVICTION * EVICTION;
-                if old > marks.evicted {
-                    evict(file, marks.evicted, old - marks.evicted);
-                    marks.evicted = old;
+                if old > offsets.evicted {
+                    evict(file, offsets.evicted, old - offsets.evicted);
+                    offsets.evicted = old;
                 }
             }
-            marks.synced = length;
+            offsets.synced = length;
         }
         Ok(())
     }
 
     /// Cuts the file, durably: old bytes must not come back under new ones.
     pub fn truncate(&self, length: u64) -> io::Result<()> {
-        let mut marks = self.marks.lock();
+        let mut offsets = self.offsets.lock();
         self.check()?;
         self.set_length(length)?;
-        if let Medium::Real(file) = &self.medium {
+        if let Backend::Real(file) = &self.backend {
             file.sync_data()?;
         }
-        *marks = Marks { synced: length, evicted: 0 };
+        *offsets = Offsets { synced: length, evicted: 0 };
         Ok(())
     }
 }

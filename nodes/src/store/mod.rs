@@ -2,10 +2,10 @@
 
 mod archive;
 pub mod disk;
-mod handover;
 pub mod index;
 pub mod log;
 mod names;
+mod payload_cache;
 mod starts;
 mod version;
 mod wal;

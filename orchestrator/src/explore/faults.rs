@@ -102,7 +102,7 @@ fn corrupt_as(plot: &mut Plot, node: NodeName, is_chosen: fn(&Spec) -> bool) {
         "behavior": spec.name,
         "proposer": has("proposer").then(|| dice.pick(&proposers)),
         "to": has("to").then(|| dice.some(&validators)),
-        "how": dice.maybe(70, spec.ways),
+        "how": dice.maybe(70, spec.variants),
         "rate": has("rate").then(|| dice.pick(rates)),
         "rounds": dice.maybe(10, &["0", "1.."]),
     });

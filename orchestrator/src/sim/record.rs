@@ -206,7 +206,8 @@ impl Record {
 
 /// What a reader of the trace needs to follow a height or a payload.
 fn gist(message: &Message) -> String {
-    let place = message.place().map(|(height, round)| format!(": height {height} round {round}"));
+    let place =
+        message.position().map(|(height, round)| format!(": height {height} round {round}"));
     let detail = match message {
         Message::Consensus(ConsensusMessage::Proposal(it)) => {
             format!(", {} proposes {}", it.proposal.assembler, it.value.id().short())

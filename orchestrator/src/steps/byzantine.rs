@@ -53,7 +53,7 @@ fn byzantine(table: &Field) -> Parsed {
         scope: scope(table)?,
     };
     let spec = misbehavior.spec(role).map_err(|cause| table.problem(cause))?;
-    let how = match spec.ways {
+    let how = match spec.variants {
         [] => table.optional("how")?,
         ways => table.optional_word("how", "way", ways)?.map(String::from),
     };

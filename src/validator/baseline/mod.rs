@@ -10,7 +10,7 @@ mod parts;
 use std::{collections::BTreeSet, sync::Arc};
 
 use self::parts::Parts;
-use super::{context::Call, mode::Mode, pool::Pool};
+use super::{context::InputContext, mode::Mode, pool::Pool};
 use crate::{
     algorithm::Algorithm,
     crypto::{PayloadId, ValueId},
@@ -32,23 +32,23 @@ impl Tendermint {
     }
 }
 
-fn parent(chain: &Algorithm) -> Option<(Height, ValueId)> {
-    chain.last_commit().map(|commit| (commit.height, commit.value))
+fn parent(algorithm: &Algorithm) -> Option<(Height, ValueId)> {
+    algorithm.last_commit().map(|commit| (commit.height, commit.value))
 }
 
 impl Mode for Tendermint {
     /// The mempool's oldest batches, in the order in which they came.
-    fn get_value(&self, chain: &Algorithm, pool: &Pool) -> Value {
+    fn get_value(&self, algorithm: &Algorithm, pool: &Pool) -> Value {
         let mut mempool: Vec<_> =
-            pool.waiting().filter(|(id, _)| chain.pending().contains(id)).collect();
+            pool.waiting().filter(|(id, _)| algorithm.pending().contains(id)).collect();
         mempool.sort_by_key(|(id, it)| (it.time, it.header.sequence, *id));
         let parts = mempool.into_iter().take(self.block_parts).map(|(id, _)| id).collect();
-        Value::new(Content::Block { parent: parent(chain), parts })
+        Value::new(Content::Block { parent: parent(algorithm), parts })
     }
 
-    fn follows_last(&self, value: &Value, chain: &Algorithm) -> Result<(), Refusal> {
+    fn follows_last(&self, value: &Value, algorithm: &Algorithm) -> Result<(), Refusal> {
         match value.content() {
-            Content::Block { parent: named, .. } if *named == parent(chain) => Ok(()),
+            Content::Block { parent: named, .. } if *named == parent(algorithm) => Ok(()),
             _ => Err(Refusal::WrongValue),
         }
     }
@@ -58,10 +58,10 @@ impl Mode for Tendermint {
     fn check(
         &self,
         value: &Value,
-        chain: &Algorithm,
+        algorithm: &Algorithm,
         archive: &dyn Archive,
     ) -> Result<(), Refusal> {
-        self.follows_last(value, chain)?;
+        self.follows_last(value, algorithm)?;
         if value.parts().len() > limits::BLOCK_PARTS {
             return Err(Refusal::TooLarge);
         }
@@ -74,17 +74,22 @@ impl Mode for Tendermint {
         Vec::new()
     }
 
+    /// A mempool is a queue, and what aged out would come back at its end every time.
+    fn ages_pending(&self) -> bool {
+        false
+    }
+
     fn holds_back(
         &mut self,
         from: NodeName,
         proposed: &Proposed,
-        chain: &Algorithm,
-        call: &mut Call,
+        algorithm: &Algorithm,
+        context: &mut InputContext,
     ) -> bool {
         let must_wait = !proposed.value.parts().is_empty()
-            && self.check(&proposed.value, chain, call.archive).is_ok();
+            && self.check(&proposed.value, algorithm, context.archive).is_ok();
         if must_wait {
-            self.parts.await_block(from, proposed, call.now);
+            self.parts.await_block(from, proposed, context.now);
         }
         must_wait
     }
@@ -93,20 +98,20 @@ impl Mode for Tendermint {
         &mut self,
         from: NodeName,
         part: &Part,
-        chain: &Algorithm,
+        algorithm: &Algorithm,
         links: &Links,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
-        self.parts.receive(from, part, chain.decided_height(), links, call)
+        self.parts.receive(from, part, algorithm.decided_height(), links, context)
     }
 
     fn poll(
         &mut self,
-        chain: &Algorithm,
+        algorithm: &Algorithm,
         links: &Links,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Vec<(NodeName, Proposed)> {
-        self.parts.poll(chain.decided_height(), links, call)
+        self.parts.poll(algorithm.decided_height(), links, context)
     }
 
     fn awaits(&self, id: &PayloadId) -> bool {

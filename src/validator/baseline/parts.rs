@@ -15,7 +15,7 @@ use crate::{
     gossip::{Links, Message, Part},
     limits,
     types::{ConsensusMessage, Height, NodeName, Proposed, Round, Tuning, WalEvent},
-    validator::context::Call,
+    validator::context::InputContext,
     verifier::Signer,
 };
 
@@ -60,7 +60,7 @@ impl Parts {
     pub fn await_block(&mut self, from: NodeName, proposed: &Proposed, now: Time) {
         let (height, round) = (proposed.proposal.height, proposed.proposal.round);
         let waiting = &mut self.heights.entry(height).or_default().waiting;
-        // As in the book, an assembler that equivocates gets two places.
+        // As in consensus, two proposals are kept of an assembler that equivocates.
         if waiting.keys().filter(|(other, _)| *other == round).count() < 2 {
             waiting.entry((round, proposed.value.id())).or_insert_with(|| Waiting {
                 from,
@@ -85,7 +85,7 @@ impl Parts {
         part: &Part,
         decided: Height,
         links: &Links,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Result<(), Refusal> {
         if part.height > decided + limits::PART_HEIGHTS {
             return Err(Refusal::TooFarAhead);
@@ -106,12 +106,12 @@ impl Parts {
             self.signer.verifier.payload(&part.payload)?;
             let mut others = links.validators();
             others.retain(|peer| *peer != from);
-            call.out.send(others, Message::Part(Part { is_to_relay: false, ..part.clone() }));
+            context.out.send(others, Message::Part(Part { is_to_relay: false, ..part.clone() }));
         }
         *brought += 1;
         progress.arrived.insert(id);
         for waiting in progress.waiting.values_mut().filter(|it| it.missing.contains(&id)) {
-            waiting.due = call.now + self.tuning.repair_interval;
+            waiting.due = context.now + self.tuning.repair_interval;
         }
         Ok(())
     }
@@ -121,22 +121,23 @@ impl Parts {
         &mut self,
         decided: Height,
         links: &Links,
-        call: &mut Call,
+        context: &mut InputContext,
     ) -> Vec<(NodeName, Proposed)> {
         self.heights.retain(|height, _| *height >= decided);
-        self.send_own(links, call);
+        self.send_own(links, context);
         self.deadline = None;
         let Some(progress) = self.heights.get_mut(&(decided + 1)) else { return Vec::new() };
         for waiting in progress.waiting.values_mut() {
-            let is_due = waiting.due <= call.now;
+            let is_due = waiting.due <= context.now;
             waiting.has_given_up |= is_due;
             waiting.missing.retain(|id| {
-                !((waiting.has_given_up || progress.arrived.contains(id)) && call.archive.holds(id))
+                !((waiting.has_given_up || progress.arrived.contains(id))
+                    && context.archive.holds(id))
             });
             if is_due {
-                call.out.note(Note::PartsOverdue);
-                waiting.due = call.now + self.tuning.patience();
-                for holder in waiting.holders.iter().filter(|it| links.hears(**it, call.now)) {
+                context.out.note(Note::PartsOverdue);
+                waiting.due = context.now + self.tuning.patience();
+                for holder in waiting.holders.iter().filter(|it| links.hears(**it, context.now)) {
                     self.overdue.extend(waiting.missing.iter().map(|id| (*id, *holder)));
                 }
             }
@@ -146,20 +147,20 @@ impl Parts {
             whole.map(|(_, it)| (it.from, it.proposed)).collect();
         if !whole.is_empty() {
             // Replay takes a proposal in the WAL to mean that its block is here.
-            call.out.push(Effect::Sync(Log::Payloads));
+            context.out.push(Effect::Sync(Log::Payloads));
         }
         // What this input has stored shows in the archive only at the next.
         let has_stored =
-            call.out.0.iter().any(|it| matches!(it, Effect::Append(Record::Payload(_))));
-        let dues = progress.waiting.values().map(|it| it.due);
+            context.out.0.iter().any(|it| matches!(it, Effect::Append(Record::Payload(_))));
+        let deadlines = progress.waiting.values().map(|it| it.due);
         let is_pressing =
             has_stored && !(progress.waiting.is_empty() && progress.unsent.is_empty());
-        self.deadline = if is_pressing { Some(call.now) } else { dues.min() };
+        self.deadline = if is_pressing { Some(context.now) } else { deadlines.min() };
         whole
     }
 
-    fn send_own(&mut self, links: &Links, call: &mut Call) {
-        for effect in &call.out.0 {
+    fn send_own(&mut self, links: &Links, context: &mut InputContext) {
+        for effect in &context.out.0 {
             if let Effect::Append(Record::Wal(entry)) = effect
                 && let WalEvent::Signed(ConsensusMessage::Proposal(own)) = &entry.event
             {
@@ -172,17 +173,17 @@ impl Parts {
         if self.heights.values().all(|progress| progress.unsent.is_empty()) {
             return;
         }
-        let live: Vec<NodeName> = links.claims(call.now).map(|(peer, _)| peer).collect();
+        let live: Vec<NodeName> = links.claims(context.now).map(|(peer, _)| peer).collect();
         for (&height, progress) in &mut self.heights {
-            // The turn starts elsewhere at each height, so that small blocks load no peer most.
+            // The rotation starts elsewhere at each height, so small blocks load no peer most.
             let mut relays = live.iter().cycle().skip(height as usize % live.len().max(1));
             progress.unsent.retain(|id| {
-                let Some(payload) = call.archive.payload(id) else { return true };
+                let Some(payload) = context.archive.payload(id) else { return true };
                 progress.arrived.insert(*id);
                 let relay = relays.next().filter(|_| self.tuning.relay_parts);
                 let to = relay.map_or_else(|| links.validators(), |relay| vec![*relay]);
                 let is_to_relay = relay.is_some();
-                call.out.send(to, Message::Part(Part { height, is_to_relay, payload }));
+                context.out.send(to, Message::Part(Part { height, is_to_relay, payload }));
                 false
             });
         }

@@ -62,7 +62,7 @@ fn a_log_that_does_not_lead_back_to_a_signature_silences_the_validator_for_the_h
     node.connect();
     let effects = node.wait(ms(3000));
     assert_eq!(node.machine.progress().step, "passive");
-    assert!(sent(&effects).all(|message| message.place().is_none()));
+    assert!(sent(&effects).all(|message| message.position().is_none()));
 }
 
 #[test]
@@ -165,5 +165,5 @@ fn a_log_that_leads_to_another_message_than_was_signed_has_no_second_one_sent() 
     node.connect();
     node.wait(ms(3000));
     assert_eq!(node.machine.progress().step, "passive");
-    assert!(sent(&node.effects).all(|message| message.place().is_none()));
+    assert!(sent(&node.effects).all(|message| message.position().is_none()));
 }

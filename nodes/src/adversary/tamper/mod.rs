@@ -25,9 +25,9 @@ use strum::VariantNames;
 
 use self::{
     fields::{Fields, split},
-    mutator::{Mutator, Way},
+    mutator::{Mutation, Mutator},
 };
-use super::{Adversary, Kit, Options, Outgoing, Spec};
+use super::{Adversary, AdversaryContext, Options, Outgoing, Spec};
 
 pub const VALIDATOR: Spec = spec(Role::Validator);
 pub const PROPOSER: Spec = spec(Role::Proposer);
@@ -35,21 +35,21 @@ pub const PROPOSER: Spec = spec(Role::Proposer);
 const fn spec(role: Role) -> Spec {
     Spec {
         takes: &["how", "kinds", "rate"],
-        ways: Way::VARIANTS,
+        variants: Mutation::VARIANTS,
         ..Spec::new("tamper", role, |options| Box::new(Tamper::new(options)))
     }
 }
 
 const DEFAULT_RATE: u32 = 20;
-/// Each way with its share of the forgeries, if none is named.
-const SHARES: [(Way, u32); 7] = [
-    (Way::Field, 16),
-    (Way::Swap, 10),
-    (Way::List, 12),
-    (Way::Inflate, 1),
-    (Way::Replay, 3),
-    (Way::Impersonate, 8),
-    (Way::Compose, 14),
+/// Each mutation with its share of the forgeries, if none is named.
+const SHARES: [(Mutation, u32); 7] = [
+    (Mutation::Field, 16),
+    (Mutation::Swap, 10),
+    (Mutation::List, 12),
+    (Mutation::Inflate, 1),
+    (Mutation::Replay, 3),
+    (Mutation::Impersonate, 8),
+    (Mutation::Compose, 14),
 ];
 /// The most forgeries that one message sets off.
 const BURST: u32 = 4;
@@ -68,11 +68,11 @@ enum Trigger {
 }
 
 struct Tamper {
-    way: Option<Way>,
+    mutation: Option<Mutation>,
     kinds: Vec<Kind>,
     interval: Duration,
     /// When each trigger's allowance is whole again.
-    rested: BTreeMap<Trigger, Time>,
+    refilled_at: BTreeMap<Trigger, Time>,
     /// Made when the node is first known.
     mutator: Option<Mutator<Message>>,
 }
@@ -80,21 +80,21 @@ struct Tamper {
 impl Tamper {
     fn new(Options { how, kinds, rate, .. }: &Options) -> Self {
         Self {
-            way: how.as_ref().and_then(|how| how.parse().ok()),
+            mutation: how.as_ref().and_then(|how| how.parse().ok()),
             kinds: kinds.clone(),
             interval: Duration::from_secs(1) / rate.unwrap_or(DEFAULT_RATE).max(1),
-            rested: BTreeMap::new(),
+            refilled_at: BTreeMap::new(),
             mutator: None,
         }
     }
 
     /// How many forgeries to try now. Chance keeps the first message of a step from getting all.
-    fn allowance(&mut self, trigger: Trigger, kit: &mut Kit) -> usize {
-        let rested = self.rested.entry(trigger).or_default();
-        *rested = kit.now.max(*rested);
+    fn allowance(&mut self, trigger: Trigger, context: &mut AdversaryContext) -> usize {
+        let refilled_at = self.refilled_at.entry(trigger).or_default();
+        *refilled_at = context.now.max(*refilled_at);
         let mut count: usize = 0;
-        while *rested < kit.now + self.interval * BURST && kit.rng.random_bool(0.75) {
-            *rested += self.interval;
+        while *refilled_at < context.now + self.interval * BURST && context.rng.random_bool(0.75) {
+            *refilled_at += self.interval;
             count += 1;
         }
         count
@@ -106,94 +106,96 @@ impl Tamper {
         trigger: Trigger,
         donor: Option<&Message>,
         to: &[NodeName],
-        kit: &mut Kit,
+        context: &mut AdversaryContext,
     ) -> bool {
-        let (count, before) = (self.allowance(trigger, kit), kit.hits);
+        let (count, before) = (self.allowance(trigger, context), context.hits);
         let donor = donor.filter(|_| count > 0).map(|it| (it.kind(), split(it)));
         for _ in 0..count {
-            let Some(forgery) = self.forge(trigger, donor.as_ref(), kit) else { continue };
+            let Some(forgery) = self.forge(trigger, donor.as_ref(), context) else { continue };
             let is_alike = donor.as_ref().is_some_and(|(kind, _)| *kind == forgery.kind());
             let mut to = if is_alike { to.to_vec() } else { Vec::new() };
-            if to.is_empty() || kit.rng.random_bool(0.3) {
-                let is_any = kit.rng.random_bool(0.2);
-                let others = kit.all_peers.iter().copied();
+            if to.is_empty() || context.rng.random_bool(0.3) {
+                let is_any = context.rng.random_bool(0.2);
+                let others = context.all_peers.iter().copied();
                 let others = others.filter(|it| (is_any || it.is_validator()) && !to.contains(it));
-                to.extend(others.sample(kit.rng, RECEIVERS));
+                to.extend(others.sample(context.rng, RECEIVERS));
             }
-            kit.lie(to, forgery);
+            context.send_byzantine(to, forgery);
         }
-        kit.hits > before
+        context.hits > before
     }
 
     fn forge(
         &self,
         trigger: Trigger,
         seen: Option<&(Kind, Fields)>,
-        kit: &mut Kit,
+        context: &mut AdversaryContext,
     ) -> Option<Message> {
-        let (mutator, rng) = (self.mutator.as_ref()?, &mut *kit.rng);
+        let (mutator, rng) = (self.mutator.as_ref()?, &mut *context.rng);
         let is_wanted = |kind: Kind| self.kinds.is_empty() || self.kinds.contains(&kind);
         let drawn = SHARES.choose_weighted(rng, |(_, share)| *share).ok()?.0;
-        let way = self.way.unwrap_or(drawn);
-        if way != Way::Compose && seen.is_some_and(|(kind, _)| !is_wanted(*kind)) {
+        let mutation = self.mutation.unwrap_or(drawn);
+        if mutation != Mutation::Compose && seen.is_some_and(|(kind, _)| !is_wanted(*kind)) {
             return None;
         }
         let mut forgery = (0..ATTEMPTS).find_map(|_| {
             let (kind, donor) = match seen {
-                Some((kind, fields)) if way != Way::Compose || rng.random_bool(0.5) => {
+                Some((kind, fields)) if mutation != Mutation::Compose || rng.random_bool(0.5) => {
                     (*kind as usize, fields)
                 }
                 _ => {
-                    let named = self.kinds.choose(rng).filter(|_| way != Way::Compose);
+                    let named = self.kinds.choose(rng).filter(|_| mutation != Mutation::Compose);
                     let kind =
                         named.map(|it| *it as usize).or_else(|| mutator.memory.any_kind(rng))?;
                     (kind, mutator.memory.of(kind).next()?)
                 }
             };
-            let is_changed = |it: &Message| way == Way::Replay || split(it) != *donor;
+            let is_changed = |it: &Message| mutation == Mutation::Replay || split(it) != *donor;
             mutator
-                .mutate(way, kind, donor, rng)
+                .mutate(mutation, kind, donor, rng)
                 .filter(|it| is_wanted(it.kind()) && is_changed(it))
         })?;
         // Signing another's message spoils its signature, which hides any other flaw in it.
-        let share_signed = match (way, trigger) {
-            (Way::Replay | Way::Compose, _) => 0.2,
-            (Way::Impersonate, _) | (_, Trigger::Sent(_)) => 0.6,
+        let share_signed = match (mutation, trigger) {
+            (Mutation::Replay | Mutation::Compose, _) => 0.2,
+            (Mutation::Impersonate, _) | (_, Trigger::Sent(_)) => 0.6,
             _ => 0.3,
         };
         if rng.random_bool(share_signed) {
-            forgery.sign_again(&kit.author());
+            forgery.sign_again(&context.author());
         }
         Some(forgery)
     }
 }
 
 impl Adversary for Tamper {
-    fn observe(&mut self, message: &Message, kit: &Kit) {
+    fn observe(&mut self, message: &Message, context: &AdversaryContext) {
         let mutator = self.mutator.get_or_insert_with(|| {
-            let mut mutator =
-                Mutator::new(kit.identity.name.index, kit.validators().members.len() as u16);
+            let mut mutator = Mutator::new(
+                context.identity.name.index,
+                context.validators().members.len() as u16,
+            );
             mutator.prefer(|it: &Message| self.kinds.contains(&it.kind()));
             mutator
         });
         mutator.memory.keep(message.kind() as usize, split(message));
     }
 
-    fn hears(&mut self, message: &Message, kit: &mut Kit) -> bool {
-        self.act(Trigger::Heard(message.kind()), Some(message), &[], kit);
+    fn hears(&mut self, message: &Message, context: &mut AdversaryContext) -> bool {
+        self.act(Trigger::Heard(message.kind()), Some(message), &[], context);
         true
     }
 
-    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
         let Outgoing { to, message } = &outgoing;
-        let has_forged = self.act(Trigger::Sent(message.kind()), Some(message), to, kit);
-        if !(has_forged && kit.rng.random_bool(0.1)) {
-            kit.pass(outgoing);
+        let has_forged = self.act(Trigger::Sent(message.kind()), Some(message), to, context);
+        if !(has_forged && context.rng.random_bool(0.1)) {
+            context.forward(outgoing);
         }
     }
 
-    fn tick(&mut self, kit: &mut Kit) {
-        self.act(Trigger::Tick, None, &[], kit);
+    fn tick(&mut self, context: &mut AdversaryContext) {
+        self.act(Trigger::Tick, None, &[], context);
     }
 }
 

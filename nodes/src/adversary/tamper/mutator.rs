@@ -28,7 +28,7 @@ const FRONT_FIELDS: usize = 9;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString, strum::VariantNames)]
 #[strum(serialize_all = "kebab-case")]
-pub enum Way {
+pub enum Mutation {
     /// Changes one field.
     Field,
     /// Takes a run of fields from another message.
@@ -70,15 +70,21 @@ impl<T: BorshSerialize + BorshDeserialize> Mutator<T> {
     }
 
     /// One attempt to make a message out of `donor`, which is of `kind`.
-    pub fn mutate(&self, way: Way, kind: usize, donor: &Fields, rng: &mut ChaCha8Rng) -> Option<T> {
-        match way {
-            Way::Field => self.change_field(donor, rng),
-            Way::Swap => join(&self.swap(kind, donor, rng)?),
-            Way::List => join(&List::find::<T>(donor, rng)?.edit(rng)),
-            Way::Inflate => join(&List::find::<T>(donor, rng)?.inflate(rng)),
-            Way::Replay => join(self.memory.pick(kind, rng)?),
-            Way::Impersonate => join(&self.impersonate(donor, rng)?),
-            Way::Compose => self.compose(kind, donor, rng),
+    pub fn mutate(
+        &self,
+        mutation: Mutation,
+        kind: usize,
+        donor: &Fields,
+        rng: &mut ChaCha8Rng,
+    ) -> Option<T> {
+        match mutation {
+            Mutation::Field => self.change_field(donor, rng),
+            Mutation::Swap => join(&self.swap(kind, donor, rng)?),
+            Mutation::List => join(&List::find::<T>(donor, rng)?.edit(rng)),
+            Mutation::Inflate => join(&List::find::<T>(donor, rng)?.inflate(rng)),
+            Mutation::Replay => join(self.memory.pick(kind, rng)?),
+            Mutation::Impersonate => join(&self.impersonate(donor, rng)?),
+            Mutation::Compose => self.compose(kind, donor, rng),
         }
     }
 
@@ -140,8 +146,8 @@ impl<T: BorshSerialize + BorshDeserialize> Mutator<T> {
                 digests.choose(rng).into_iter().for_each(|it| *it = flip_bit(it, rng));
                 join(&fields)
             }
-            4 => self.mutate(Way::Field, kind, &fields, rng),
-            5 => self.mutate(Way::List, kind, &fields, rng),
+            4 => self.mutate(Mutation::Field, kind, &fields, rng),
+            5 => self.mutate(Mutation::List, kind, &fields, rng),
             _ => None,
         };
         flawed.or(Some(whole))

@@ -82,25 +82,25 @@ fn traffic() -> Vec<Message> {
 fn forgeries(options: &Options, seed: u64, laps: usize) -> Vec<Message> {
     let (identity, peers) = (identity(3), [NodeName::from(ValidatorId(0))]);
     let (traffic, mut tamper) = (traffic(), Tamper::new(options));
-    let mut kit = Kit {
+    let mut context = AdversaryContext {
         identity: &identity,
         archive: None,
         now: Time::ZERO,
-        place: (1, 0),
+        position: (1, 0),
         peers: &peers,
         all_peers: &peers.into(),
         allies: &[],
         rng: &mut ChaCha8Rng::seed_from_u64(seed),
         sent: Vec::new(),
-        told: Vec::new(),
+        injected: Vec::new(),
         hits: 0,
     };
     for message in traffic.iter().cycle().take(laps * traffic.len()) {
-        kit.now += Duration::from_millis(10);
-        tamper.observe(message, &kit);
-        tamper.send(Outgoing { to: peers.to_vec(), message: message.clone() }, &mut kit);
+        context.now += Duration::from_millis(10);
+        tamper.observe(message, &context);
+        tamper.send(Outgoing { to: peers.to_vec(), message: message.clone() }, &mut context);
     }
-    kit.sent.into_iter().map(|it| it.message).filter(|it| !traffic.contains(it)).collect()
+    context.sent.into_iter().map(|it| it.message).filter(|it| !traffic.contains(it)).collect()
 }
 
 fn at_rate(rate: u32) -> Options {
@@ -178,19 +178,19 @@ fn a_new_type_of_message_needs_no_new_code() {
     mutator.memory.keep(0, split(&other));
     mutator.memory.keep(0, split(&own));
     let expected = [
-        (Way::Field, bid(0, &[10, 21], Some(7))),
-        (Way::Field, bid(0, &[10, 20], None)),
-        (Way::Swap, bid(0, &[30], Some(8))),
-        (Way::List, bid(0, &[20], Some(7))),
-        (Way::List, bid(0, &[10, 10, 20], Some(7))),
-        (Way::Inflate, bid(0, &[10, 10 + (1 << 56), 10 + (2 << 56)], Some(7))),
-        (Way::Replay, other),
-        (Way::Impersonate, bid(2, &[10, 20], Some(7))),
-        (Way::Compose, Novel::Tally(vec![(0, [7; 20]), (1, [8; 20])])),
+        (Mutation::Field, bid(0, &[10, 21], Some(7))),
+        (Mutation::Field, bid(0, &[10, 20], None)),
+        (Mutation::Swap, bid(0, &[30], Some(8))),
+        (Mutation::List, bid(0, &[20], Some(7))),
+        (Mutation::List, bid(0, &[10, 10, 20], Some(7))),
+        (Mutation::Inflate, bid(0, &[10, 10 + (1 << 56), 10 + (2 << 56)], Some(7))),
+        (Mutation::Replay, other),
+        (Mutation::Impersonate, bid(2, &[10, 20], Some(7))),
+        (Mutation::Compose, Novel::Tally(vec![(0, [7; 20]), (1, [8; 20])])),
     ];
-    for (way, mutant) in expected {
-        let is_made = |_| mutator.mutate(way, 0, &split(&own), rng).as_ref() == Some(&mutant);
-        assert!((0..500).any(is_made), "{way:?} never made {mutant:?}");
+    for (mutation, mutant) in expected {
+        let is_made = |_| mutator.mutate(mutation, 0, &split(&own), rng).as_ref() == Some(&mutant);
+        assert!((0..500).any(is_made), "{mutation:?} never made {mutant:?}");
     }
 }
 

@@ -8,7 +8,7 @@ use std::{fmt, io, ops::Range, os::unix::fs::FileExt};
 
 use rand::{Rng, RngExt};
 
-use super::{Disk, DiskFault, File, Medium, SECTOR};
+use super::{Backend, Disk, DiskFault, File, SECTOR};
 
 const PAGE: u64 = 4096;
 /// How often a file loses all that was not synced, which is what exposes a missing sync.
@@ -33,8 +33,8 @@ impl Disk {
         self.set_fault(Some(DiskFault::Failing));
         let mut loss = PowerLoss::default();
         for file in self.files.lock().values() {
-            let mut marks = file.marks.lock();
-            let (length, holes) = draw(marks.synced..file.length(), rng);
+            let mut offsets = file.offsets.lock();
+            let (length, holes) = draw(offsets.synced..file.length(), rng);
             loss.cut_bytes += file.length() - length;
             file.set_length(length)?;
             for hole in holes {
@@ -42,7 +42,7 @@ impl Disk {
                 file.zero(hole)?;
             }
             // What is left is on the disk, so a second power loss cannot take it.
-            marks.synced = length;
+            offsets.synced = length;
         }
         Ok(loss)
     }
@@ -74,9 +74,11 @@ impl File {
     /// `range` is at most a page long.
     fn zero(&self, range: Range<u64>) -> io::Result<()> {
         let zeros = &[0; PAGE as usize][..(range.end - range.start) as usize];
-        match &self.medium {
-            Medium::Real(file) => file.write_all_at(zeros, range.start)?,
-            Medium::Memory(bytes) => bytes.lock()[range.start as usize..range.end as usize].fill(0),
+        match &self.backend {
+            Backend::Real(file) => file.write_all_at(zeros, range.start)?,
+            Backend::Memory(bytes) => {
+                bytes.lock()[range.start as usize..range.end as usize].fill(0)
+            }
         }
         Ok(())
     }

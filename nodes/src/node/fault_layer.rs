@@ -14,7 +14,7 @@ use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
 
 use super::{Action, Event, status::Counters};
 use crate::{
-    adversary::{Adversary, Kit, Misbehavior, Outgoing, TICK_INTERVAL},
+    adversary::{Adversary, AdversaryContext, Misbehavior, Outgoing, TICK_INTERVAL},
     faults::{FaultStatus, Faults, Shaper},
     identity::Identity,
     limits,
@@ -23,37 +23,37 @@ use crate::{
 
 /// What adversaries may know of the honest machine.
 #[derive(Clone, Copy)]
-pub struct View<'a> {
+pub struct MachineView<'a> {
     pub archive: Option<&'a dyn Archive>,
-    pub place: (Height, Round),
+    pub position: (Height, Round),
     pub now: Time,
 }
 
-pub struct Wiring {
+pub struct FaultLayer {
     pub identity: Identity,
     pub counters: Counters,
     peers: BTreeSet<NodeName>,
     shaper: Shaper,
-    adversaries: Vec<Active>,
+    adversaries: Vec<ActiveBehavior>,
     /// The adversaries' own, so that their draws do not change what the links lose.
     rng: ChaCha8Rng,
     allies: Vec<NodeName>,
     blocked: Vec<PublicKey>,
     next_tick: Time,
-    told: Vec<Message>,
+    injected: Vec<Message>,
     /// Messages that wait at a capped ingress, by when they are through and then as they came.
     arriving: BTreeMap<(Time, u64), (NodeName, Message, usize)>,
     arriving_bytes: usize,
     serial: u64,
 }
 
-struct Active {
+struct ActiveBehavior {
     misbehavior: Misbehavior,
     adversary: Box<dyn Adversary>,
     hits: u64,
 }
 
-impl Wiring {
+impl FaultLayer {
     pub fn new(identity: Identity, seed: u64) -> Self {
         let rng = |domain: &str| {
             ChaCha8Rng::from_seed(*Hash::of(domain, &(seed, identity.name)).as_bytes())
@@ -68,7 +68,7 @@ impl Wiring {
             allies: Vec::new(),
             blocked: Vec::new(),
             next_tick: Time::ZERO,
-            told: Vec::new(),
+            injected: Vec::new(),
             arriving: BTreeMap::new(),
             arriving_bytes: 0,
             serial: 0,
@@ -81,11 +81,11 @@ impl Wiring {
         self.allies.clone_from(&faults.allies);
         let mut old = std::mem::take(&mut self.adversaries);
         for misbehavior in &faults.behaviors {
-            if let Some(place) = old.iter().position(|it| it.misbehavior == *misbehavior) {
-                self.adversaries.push(old.swap_remove(place));
+            if let Some(index) = old.iter().position(|it| it.misbehavior == *misbehavior) {
+                self.adversaries.push(old.swap_remove(index));
             } else if let Ok(spec) = misbehavior.spec(self.identity.name.role) {
                 let adversary = (spec.build)(&misbehavior.options);
-                self.adversaries.push(Active {
+                self.adversaries.push(ActiveBehavior {
                     misbehavior: misbehavior.clone(),
                     adversary,
                     hits: 0,
@@ -121,7 +121,7 @@ impl Wiring {
     }
 
     /// Returns whether the machine gets `event`.
-    pub fn receive(&mut self, event: &Event, view: View, actions: &mut Vec<Action>) -> bool {
+    pub fn receive(&mut self, event: &Event, view: MachineView, actions: &mut Vec<Action>) -> bool {
         match event {
             Event::Connected(peer) => drop(self.peers.insert(*peer)),
             Event::Disconnected(peer) => drop(self.peers.remove(peer)),
@@ -131,12 +131,15 @@ impl Wiring {
                 }
                 self.counters.received.entry(message.kind()).or_default().add(*bytes);
                 let mut is_heard = true;
-                for place in 0..self.adversaries.len() {
-                    let sent = self.consult(place, view, |active, kit| {
-                        active.adversary.observe(message, kit);
-                        if active.misbehavior.scope.contains(message.place().unwrap_or(view.place))
+                for index in 0..self.adversaries.len() {
+                    let sent = self.run_adversary(index, view, |active, context| {
+                        active.adversary.observe(message, context);
+                        if active
+                            .misbehavior
+                            .scope
+                            .contains(message.position().unwrap_or(view.position))
                         {
-                            is_heard &= active.adversary.hears(message, kit);
+                            is_heard &= active.adversary.hears(message, context);
                         }
                     });
                     sent.into_iter()
@@ -146,10 +149,10 @@ impl Wiring {
             }
             Event::Tick if !self.adversaries.is_empty() && self.next_tick <= view.now => {
                 self.next_tick = view.now + TICK_INTERVAL;
-                for place in 0..self.adversaries.len() {
-                    let sent = self.consult(place, view, |active, kit| {
-                        if active.misbehavior.scope.contains(view.place) {
-                            active.adversary.tick(kit);
+                for index in 0..self.adversaries.len() {
+                    let sent = self.run_adversary(index, view, |active, context| {
+                        if active.misbehavior.scope.contains(view.position) {
+                            active.adversary.tick(context);
                         }
                     });
                     sent.into_iter()
@@ -166,10 +169,10 @@ impl Wiring {
         &mut self,
         to: Vec<NodeName>,
         message: Message,
-        view: View,
+        view: MachineView,
         actions: &mut Vec<Action>,
     ) {
-        // The machine takes its rewritten proposals for equivocation, and would tell on itself.
+        // The machine takes its rewritten proposals for equivocation, and would accuse itself.
         let me = self.identity.name.original();
         if !self.adversaries.is_empty()
             && matches!(&message, Message::Evidence(it) if it.accused() == me)
@@ -177,18 +180,18 @@ impl Wiring {
             return;
         }
         let mut batch = vec![Outgoing { to, message }];
-        for place in 0..self.adversaries.len() {
-            batch = self.consult(place, view, |active, kit| {
+        for index in 0..self.adversaries.len() {
+            batch = self.run_adversary(index, view, |active, context| {
                 for outgoing in batch {
-                    active.adversary.observe(&outgoing.message, kit);
+                    active.adversary.observe(&outgoing.message, context);
                     if active
                         .misbehavior
                         .scope
-                        .contains(outgoing.message.place().unwrap_or(view.place))
+                        .contains(outgoing.message.position().unwrap_or(view.position))
                     {
-                        active.adversary.send(outgoing, kit);
+                        active.adversary.send(outgoing, context);
                     } else {
-                        kit.pass(outgoing);
+                        context.forward(outgoing);
                     }
                 }
             });
@@ -197,32 +200,32 @@ impl Wiring {
     }
 
     /// Lets one adversary act, and returns what it sends.
-    fn consult(
+    fn run_adversary(
         &mut self,
-        place: usize,
-        view: View,
-        act: impl FnOnce(&mut Active, &mut Kit),
+        index: usize,
+        view: MachineView,
+        act: impl FnOnce(&mut ActiveBehavior, &mut AdversaryContext),
     ) -> Vec<Outgoing> {
         let peers: Vec<NodeName> =
             self.peers.iter().copied().filter(|it| it.is_validator()).collect();
-        let mut kit = Kit {
+        let mut context = AdversaryContext {
             identity: &self.identity,
             archive: view.archive,
             now: view.now,
-            place: view.place,
+            position: view.position,
             peers: &peers,
             all_peers: &self.peers,
             allies: &self.allies,
             rng: &mut self.rng,
             sent: Vec::new(),
-            told: Vec::new(),
+            injected: Vec::new(),
             hits: 0,
         };
-        let active = &mut self.adversaries[place];
-        act(active, &mut kit);
-        active.hits += kit.hits;
-        self.told.append(&mut kit.told);
-        kit.sent
+        let active = &mut self.adversaries[index];
+        act(active, &mut context);
+        active.hits += context.hits;
+        self.injected.append(&mut context.injected);
+        context.sent
     }
 
     fn transmit(
@@ -241,11 +244,11 @@ impl Wiring {
     }
 
     /// What adversaries want the machine to hear, as if some peer had passed it on.
-    pub fn take_told(&mut self) -> Vec<Event> {
-        let messenger = self.peers.iter().copied().find(|peer| peer.is_validator());
-        self.told
+    pub fn take_injected(&mut self) -> Vec<Event> {
+        let sender = self.peers.iter().copied().find(|peer| peer.is_validator());
+        self.injected
             .drain(..)
-            .filter_map(|message| Some(Event::Received(messenger?, message, 0)))
+            .filter_map(|message| Some(Event::Received(sender?, message, 0)))
             .collect()
     }
 
@@ -260,7 +263,7 @@ impl Wiring {
 
     pub fn fault_status(&self) -> Vec<FaultStatus> {
         let behaviors =
-            self.adversaries.iter().map(|Active { misbehavior, hits, .. }| FaultStatus {
+            self.adversaries.iter().map(|ActiveBehavior { misbehavior, hits, .. }| FaultStatus {
                 id: misbehavior.id.clone(),
                 kind: misbehavior.behavior.clone(),
                 hits: *hits,

@@ -12,17 +12,17 @@ use crate::limits;
 const LEAST_BYTES: usize = 64 * 1024;
 
 #[derive(Default)]
-pub struct Handover {
+pub struct PayloadCache {
     payloads: HashMap<PayloadId, Payload>,
     bytes: usize,
 }
 
-impl Handover {
+impl PayloadCache {
     /// When it is full, the older payloads stay, since they will be wanted first.
     pub fn offer(&mut self, id: PayloadId, payload: &Payload) {
         let size = payload.body.len();
         if size >= LEAST_BYTES
-            && self.bytes + size <= limits::HANDOVER_BYTES
+            && self.bytes + size <= limits::PAYLOAD_CACHE_BYTES
             && self.payloads.insert(id, payload.clone()).is_none()
         {
             self.bytes += size;
@@ -57,14 +57,14 @@ mod tests {
 
     #[test]
     fn it_keeps_the_oldest_large_payloads_that_fit_and_gives_each_once() {
-        let mut handover = Handover::default();
+        let mut payload_cache = PayloadCache::default();
         let small = payload(9, LEAST_BYTES - 1);
-        let [a, b, c] = [0, 1, 2].map(|it| payload(it, limits::HANDOVER_BYTES / 2));
+        let [a, b, c] = [0, 1, 2].map(|it| payload(it, limits::PAYLOAD_CACHE_BYTES / 2));
         for payload in [&small, &a, &a, &b, &c] {
-            handover.offer(payload.id(), payload);
+            payload_cache.offer(payload.id(), payload);
         }
-        let mut has = |it: &Payload| handover.take(&it.id()).is_some_and(|taken| taken == *it);
+        let mut has = |it: &Payload| payload_cache.take(&it.id()).is_some_and(|taken| taken == *it);
         assert_eq!([&small, &a, &a, &b, &c].map(&mut has), [false, true, false, true, false]);
-        assert_eq!(handover.bytes, 0);
+        assert_eq!(payload_cache.bytes, 0);
     }
 }

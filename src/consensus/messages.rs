@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use malachite_consensus::HIDDEN_LOCK_ROUND;
 
-use super::context::number;
+use super::core_types::number;
 use crate::{
     crypto::ValueId,
     effect::Time,
@@ -20,13 +20,13 @@ use crate::{
 };
 
 #[derive(Default)]
-pub struct Book {
-    rounds: BTreeMap<Round, Page>,
+pub struct HeightMessages {
+    rounds: BTreeMap<Round, RoundMessages>,
 }
 
 /// One round's messages, each with the time at which it came.
 #[derive(Default)]
-struct Page {
+struct RoundMessages {
     /// An assembler that equivocates may get either of two values decided, so both are kept.
     proposals: Vec<(Proposed, Time)>,
     /// Each validator's first vote of each kind.
@@ -34,27 +34,27 @@ struct Page {
     polka: Option<Polka>,
 }
 
-impl Book {
+impl HeightMessages {
     /// Whether this very message is here, so that it need not be verified again.
     pub fn holds(&self, message: &ConsensusMessage) -> bool {
-        let Some(page) = self.rounds.get(&message.round()) else { return false };
+        let Some(in_round) = self.rounds.get(&message.round()) else { return false };
         match message {
-            ConsensusMessage::Proposal(new) => page.proposals.iter().any(|(old, _)| old == new),
-            ConsensusMessage::Vote(new) => page.vote_like(new) == Some(new),
-            ConsensusMessage::Polka(_) => page.polka.is_some(),
+            ConsensusMessage::Proposal(new) => in_round.proposals.iter().any(|(old, _)| old == new),
+            ConsensusMessage::Vote(new) => in_round.vote_like(new) == Some(new),
+            ConsensusMessage::Polka(_) => in_round.polka.is_some(),
         }
     }
 
     /// Proof of equivocation, if an authentic `message` contradicts one that is here.
     pub fn conflict(&self, message: &ConsensusMessage) -> Option<Evidence> {
-        let page = self.rounds.get(&message.round())?;
+        let in_round = self.rounds.get(&message.round())?;
         match message {
             ConsensusMessage::Proposal(Proposed { proposal: new, .. }) => {
-                let old = &page.proposals.first()?.0.proposal;
+                let old = &in_round.proposals.first()?.0.proposal;
                 (**old != **new).then(|| Evidence::Proposals([old.clone(), new.clone()]))
             }
             ConsensusMessage::Vote(new) => {
-                let old = page.vote_like(new)?;
+                let old = in_round.vote_like(new)?;
                 if old.vote.value != new.vote.value {
                     return Some(Evidence::Votes([old.vote.clone(), new.vote.clone()]));
                 }
@@ -67,18 +67,20 @@ impl Book {
 
     /// Returns whether there was a free place for `message`.
     pub fn insert(&mut self, message: &ConsensusMessage, now: Time) -> bool {
-        let page = self.rounds.entry(message.round()).or_default();
+        let in_round = self.rounds.entry(message.round()).or_default();
         match message {
             ConsensusMessage::Proposal(new)
-                if page.proposals.len() < 2
-                    && page.proposals.iter().all(|(old, _)| *old.proposal != *new.proposal) =>
+                if in_round.proposals.len() < 2
+                    && in_round.proposals.iter().all(|(old, _)| *old.proposal != *new.proposal) =>
             {
-                page.proposals.push((new.clone(), now));
+                in_round.proposals.push((new.clone(), now));
             }
-            ConsensusMessage::Vote(new) if page.vote_like(new).is_none() => {
-                page.votes.insert((new.vote.kind, new.vote.validator), (new.clone(), now));
+            ConsensusMessage::Vote(new) if in_round.vote_like(new).is_none() => {
+                in_round.votes.insert((new.vote.kind, new.vote.validator), (new.clone(), now));
             }
-            ConsensusMessage::Polka(new) if page.polka.is_none() => page.polka = Some(new.clone()),
+            ConsensusMessage::Polka(new) if in_round.polka.is_none() => {
+                in_round.polka = Some(new.clone())
+            }
             _ => return false,
         }
         true
@@ -86,13 +88,14 @@ impl Book {
 
     /// The value of some proposal that is here.
     pub fn value(&self, id: ValueId) -> Option<&Value> {
-        let proposals = self.rounds.values().flat_map(|page| &page.proposals);
+        let proposals = self.rounds.values().flat_map(|in_round| &in_round.proposals);
         proposals.map(|(proposed, _)| &proposed.value).find(|value| value.id() == id)
     }
 
     /// All precommits for `value` in `round`.
     pub fn commit(&self, height: Height, round: Round, value: ValueId) -> Certificate {
-        let votes = self.rounds.get(&round).into_iter().flat_map(|page| page.votes.values());
+        let votes =
+            self.rounds.get(&round).into_iter().flat_map(|in_round| in_round.votes.values());
         let votes = votes.filter(|(ballot, _)| ballot.vote.value == Some(value));
         let votes = votes.filter_map(|(ballot, _)| Endorsement::of(ballot)).collect();
         Certificate { height, round, value, votes }
@@ -101,46 +104,49 @@ impl Book {
     /// Whether `validator` has voted in `round`, or in a later one.
     pub fn has_voted(&self, validator: ValidatorId, round: Round) -> bool {
         let kinds = [VoteKind::Prevote, VoteKind::Precommit];
-        let mut pages = self.rounds.range(round..).map(|(_, page)| page);
-        pages.any(|page| kinds.iter().any(|kind| page.votes.contains_key(&(*kind, validator))))
+        let mut rounds = self.rounds.range(round..).map(|(_, in_round)| in_round);
+        rounds.any(|in_round| {
+            kinds.iter().any(|kind| in_round.votes.contains_key(&(*kind, validator)))
+        })
     }
 
     pub fn nil_precommits(&self, round: Round) -> NodeSet {
-        let votes = self.rounds.get(&round).into_iter().flat_map(|page| page.votes.values());
+        let votes =
+            self.rounds.get(&round).into_iter().flat_map(|in_round| in_round.votes.values());
         let votes = votes.map(|(ballot, _)| *ballot.vote);
         let nils = votes.filter(|vote| vote.kind == VoteKind::Precommit && vote.value.is_none());
         nils.map(|vote| vote.validator).collect()
     }
 
     /// The rounds that matter to a validator in `round`.
-    fn window(&self, round: Round) -> impl Iterator<Item = (&Round, &Page)> {
+    fn window(&self, round: Round) -> impl Iterator<Item = (&Round, &RoundMessages)> {
         let first = round.saturating_sub(limits::REPAIR_ROUNDS);
         self.rounds.range(first..=round.saturating_add(limits::FUTURE_ROUNDS))
     }
 
     pub fn summarize(&self, round: Round) -> Vec<RoundSummary> {
-        let summarize = |(round, page): (&Round, &Page)| RoundSummary {
+        let summarize = |(round, in_round): (&Round, &RoundMessages)| RoundSummary {
             round: *round,
-            proposals: page.proposals.iter().map(|(it, _)| it.value.id()).collect(),
-            prevotes: page.voters(VoteKind::Prevote),
-            precommits: page.voters(VoteKind::Precommit),
+            proposals: in_round.proposals.iter().map(|(it, _)| it.value.id()).collect(),
+            prevotes: in_round.voters(VoteKind::Prevote),
+            precommits: in_round.voters(VoteKind::Precommit),
         };
         self.window(round).map(summarize).collect()
     }
 
-    /// What `peer` lacks, of all that was here by `settled`. Anything newer may be on its way.
-    pub fn lacking(&self, peer: &Summary, settled: Time) -> Vec<ConsensusMessage> {
+    /// What `peer` lacks, of all that was here by `cutoff`. Anything newer may be on its way.
+    pub fn lacking(&self, peer: &Summary, cutoff: Time) -> Vec<ConsensusMessage> {
         let Some(peer_round) = peer.round else { return Vec::new() };
         let nothing = RoundSummary::default();
         let mut lacking: Vec<ConsensusMessage> = Vec::new();
-        for (round, page) in self.window(peer_round) {
+        for (round, in_round) in self.window(peer_round) {
             let theirs = peer.rounds.iter().find(|it| it.round == *round).unwrap_or(&nothing);
             // From this round on, the core counts on everyone learning of each lock. A summary does
             // not list polkas, so they are sent as often as repair's back-off allows.
             if *round >= number(HIDDEN_LOCK_ROUND) {
-                lacking.extend(page.polka.clone().map(ConsensusMessage::Polka));
+                lacking.extend(in_round.polka.clone().map(ConsensusMessage::Polka));
             }
-            for (proposed, _) in page.proposals.iter().filter(|(_, came)| *came <= settled) {
+            for (proposed, _) in in_round.proposals.iter().filter(|(_, came)| *came <= cutoff) {
                 // Its own prevotes may not add up to the polka, if a voter equivocated.
                 let polka = proposed.proposal.valid_round.filter(|_| *round >= peer_round);
                 let polka = polka.and_then(|round| self.rounds.get(&round)?.polka.clone());
@@ -149,12 +155,12 @@ impl Book {
                     lacking.push(ConsensusMessage::Proposal(proposed.clone()));
                 }
             }
-            for ((kind, validator), (ballot, came)) in &page.votes {
+            for ((kind, validator), (ballot, came)) in &in_round.votes {
                 let held = match kind {
                     VoteKind::Prevote => theirs.prevotes,
                     VoteKind::Precommit => theirs.precommits,
                 };
-                if *came <= settled && !held.contains(validator.0) {
+                if *came <= cutoff && !held.contains(validator.0) {
                     lacking.push(ConsensusMessage::Vote(ballot.clone()));
                 }
             }
@@ -163,7 +169,7 @@ impl Book {
     }
 }
 
-impl Page {
+impl RoundMessages {
     fn vote_like(&self, ballot: &Ballot) -> Option<&Ballot> {
         self.votes.get(&(ballot.vote.kind, ballot.vote.validator)).map(|(ballot, _)| ballot)
     }

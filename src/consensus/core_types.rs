@@ -14,9 +14,9 @@ use crate::{
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Context(pub Arc<Genesis>);
+pub struct CoreContext(pub Arc<Genesis>);
 
-impl core::Context for Context {
+impl core::Context for CoreContext {
     type Address = ValidatorId;
     type Height = Height;
     type ProposalPart = NoPart;
@@ -108,7 +108,7 @@ impl core::Height for Height {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum NoPart {}
 
-impl core::ProposalPart<Context> for NoPart {
+impl core::ProposalPart<CoreContext> for NoPart {
     fn is_first(&self) -> bool {
         match *self {}
     }
@@ -124,7 +124,7 @@ pub struct Member {
     power: u64,
 }
 
-impl core::Validator<Context> for Member {
+impl core::Validator<CoreContext> for Member {
     fn address(&self) -> &ValidatorId {
         &self.id
     }
@@ -148,7 +148,7 @@ impl Members {
     }
 }
 
-impl core::ValidatorSet<Context> for Members {
+impl core::ValidatorSet<CoreContext> for Members {
     fn count(&self) -> usize {
         self.0.len()
     }
@@ -208,7 +208,7 @@ pub struct CoreProposal {
     pub value: Value,
 }
 
-impl core::Proposal<Context> for CoreProposal {
+impl core::Proposal<CoreContext> for CoreProposal {
     fn height(&self) -> Height {
         Height(self.proposal.height)
     }
@@ -238,7 +238,7 @@ impl core::Proposal<Context> for CoreProposal {
 pub struct CoreVote {
     pub vote: Vote,
     choice: Choice,
-    extension: Option<SignedExtension<Context>>,
+    extension: Option<SignedExtension<CoreContext>>,
 }
 
 impl CoreVote {
@@ -263,7 +263,7 @@ impl CoreVote {
     }
 }
 
-impl core::Vote<Context> for CoreVote {
+impl core::Vote<CoreContext> for CoreVote {
     fn height(&self) -> Height {
         Height(self.vote.height)
     }
@@ -291,35 +291,35 @@ impl core::Vote<Context> for CoreVote {
         &self.vote.validator
     }
 
-    fn extension(&self) -> Option<&SignedExtension<Context>> {
+    fn extension(&self) -> Option<&SignedExtension<CoreContext>> {
         self.extension.as_ref()
     }
 
-    fn take_extension(&mut self) -> Option<SignedExtension<Context>> {
+    fn take_extension(&mut self) -> Option<SignedExtension<CoreContext>> {
         self.extension.take()
     }
 
-    fn extend(self, extension: SignedExtension<Context>) -> Self {
+    fn extend(self, extension: SignedExtension<CoreContext>) -> Self {
         Self { extension: Some(extension), ..self }
     }
 }
 
-pub fn core_extension(extension: &Extension) -> SignedExtension<Context> {
+pub fn core_extension(extension: &Extension) -> SignedExtension<CoreContext> {
     SignedMessage::new(Ids(extension.ids.clone()), extension.signature)
 }
 
-pub fn core_vote(Ballot { vote, extension }: &Ballot) -> core::SignedVote<Context> {
+pub fn core_vote(Ballot { vote, extension }: &Ballot) -> core::SignedVote<CoreContext> {
     let choice = vote.value.map_or(NilOrVal::Nil, NilOrVal::Val);
     let extension = extension.as_ref().map(core_extension);
     SignedMessage::new(CoreVote { vote: **vote, choice, extension }, vote.signature)
 }
 
-pub fn core_proposal(Proposed { proposal, value }: &Proposed) -> core::SignedProposal<Context> {
+pub fn core_proposal(Proposed { proposal, value }: &Proposed) -> core::SignedProposal<CoreContext> {
     let Signed { statement, signature } = *proposal;
     SignedMessage::new(CoreProposal { proposal: statement, value: value.clone() }, signature)
 }
 
-pub fn core_polka(polka: &Polka) -> core::PolkaCertificate<Context> {
+pub fn core_polka(polka: &Polka) -> core::PolkaCertificate<CoreContext> {
     let signatures = polka.signatures.iter();
     core::PolkaCertificate {
         height: Height(polka.height),
@@ -329,7 +329,7 @@ pub fn core_polka(polka: &Polka) -> core::PolkaCertificate<Context> {
     }
 }
 
-pub fn our_polka(polka: core::PolkaCertificate<Context>) -> Polka {
+pub fn our_polka(polka: core::PolkaCertificate<CoreContext>) -> Polka {
     let signatures = polka.polka_signatures.into_iter().map(|it| (it.address, it.signature));
     let (height, round) = (polka.height.0, number(polka.round));
     Polka { height, round, value: polka.value_id, signatures: signatures.collect() }

@@ -1,4 +1,4 @@
-//! What an adversary has to work with, and the moves that several of them share.
+//! What an adversary has to work with, and the helpers that several of them share.
 
 use std::collections::BTreeSet;
 
@@ -21,13 +21,13 @@ pub struct Outgoing {
     pub message: Message,
 }
 
-pub struct Kit<'a> {
+pub struct AdversaryContext<'a> {
     pub identity: &'a Identity,
     /// A proposer has none.
     pub archive: Option<&'a dyn Archive>,
     pub now: Time,
     /// The height and round that the honest machine is in.
-    pub place: (Height, Round),
+    pub position: (Height, Round),
     /// The validators that are connected.
     pub peers: &'a [NodeName],
     /// Those, and the proposers that are connected.
@@ -38,34 +38,41 @@ pub struct Kit<'a> {
     pub sent: Vec<Outgoing>,
     /// Messages for the honest machine to hear, so that it can follow where its rewritten
     /// proposals lead.
-    pub told: Vec<Message>,
+    pub injected: Vec<Message>,
     pub hits: u64,
 }
 
-impl Kit<'_> {
-    pub fn hit(&mut self) {
+impl AdversaryContext<'_> {
+    /// Counts a departure from the protocol that sends nothing of its own.
+    pub fn record_hit(&mut self) {
         self.hits += 1;
     }
 
-    pub fn pass(&mut self, outgoing: Outgoing) {
+    /// Sends a message of the honest machine's as it is.
+    pub fn forward(&mut self, outgoing: Outgoing) {
         self.sent.push(outgoing);
     }
 
     pub fn send(&mut self, to: Vec<NodeName>, message: impl Into<Message>) {
-        self.pass(Outgoing { to, message: message.into() });
+        self.forward(Outgoing { to, message: message.into() });
     }
 
     /// Sends `message` as a departure from the protocol.
-    pub fn lie(&mut self, to: Vec<NodeName>, message: impl Into<Message>) {
+    pub fn send_byzantine(&mut self, to: Vec<NodeName>, message: impl Into<Message>) {
         self.hits += u64::from(!to.is_empty());
         self.send(to, message);
     }
 
     /// Tells peers of even index one thing and those of odd index another. Allies split alike.
-    pub fn split(&mut self, to: Vec<NodeName>, even: impl Into<Message>, odd: impl Into<Message>) {
+    pub fn send_split(
+        &mut self,
+        to: Vec<NodeName>,
+        even: impl Into<Message>,
+        odd: impl Into<Message>,
+    ) {
         let (evens, odds) = to.into_iter().partition(|peer| peer.index % 2 == 0);
         self.send(evens, even);
-        self.lie(odds, odd);
+        self.send_byzantine(odds, odd);
     }
 
     pub fn me(&self) -> ValidatorId {
@@ -73,7 +80,7 @@ impl Kit<'_> {
     }
 
     pub fn validators(&self) -> &ValidatorSet {
-        self.identity.verifier.genesis().validators_at(self.place.0)
+        self.identity.verifier.genesis().validators_at(self.position.0)
     }
 
     fn signer(&self) -> Signer {
@@ -134,10 +141,15 @@ impl Kit<'_> {
     }
 
     /// Proposes a valid `value` in place of the machine's, and lets the machine know.
-    pub fn substitute(&mut self, to: Vec<NodeName>, like: &Proposed, value: impl Into<Value>) {
+    pub fn replace_proposal(
+        &mut self,
+        to: Vec<NodeName>,
+        like: &Proposed,
+        value: impl Into<Value>,
+    ) {
         let proposal = self.propose(like, value);
-        self.told.push(proposal.clone().into());
-        self.lie(to, proposal);
+        self.injected.push(proposal.clone().into());
+        self.send_byzantine(to, proposal);
     }
 
     /// Keeps the first votes of `certificate`, as few as make a quorum. The sum is the adversary's
@@ -172,7 +184,7 @@ impl Kit<'_> {
 }
 
 /// Ids of payloads that do not exist, ascending. Allies that give the same `salt` get the same ids.
-pub fn phantoms(salt: u64, count: usize) -> Vec<PayloadId> {
+pub fn phantom_ids(salt: u64, count: usize) -> Vec<PayloadId> {
     let id =
         |n: usize| PayloadId::from_bytes(*Hash::of("amp/phantom", &(salt, n as u64)).as_bytes());
     let mut ids: Vec<PayloadId> = (0..count).map(id).collect();
@@ -181,7 +193,7 @@ pub fn phantoms(salt: u64, count: usize) -> Vec<PayloadId> {
 }
 
 /// The same votes in the opposite order: just as valid, and a different value.
-pub fn mirrored(value: &Value) -> Option<Certificate> {
+pub fn with_votes_reversed(value: &Value) -> Option<Certificate> {
     let mut certificate = value.certificate().filter(|it| it.votes.len() > 1)?.clone();
     certificate.votes.reverse();
     Some(certificate)
