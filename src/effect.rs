@@ -8,27 +8,24 @@ use std::time::Duration;
 use crate::{
     crypto::{PayloadId, ValueId},
     gossip::Message,
-    types::{
-        Decision, Evidence, Height, NodeName, Payload, PayloadRecord, ProposerRecord, WalEntry,
-    },
+    types::{Decision, Evidence, Height, NodeName, Payload, PayloadRecord, WalEntry},
 };
 
 /// Time since any fixed moment.
 pub type Time = Duration;
 
+/// Each role has its own records `R`, logs `L` and jobs `J`. The defaults are a validator's.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Effect {
+pub enum Effect<R = Record, L = Log, J = Job> {
     Send {
         to: Vec<NodeName>,
         message: Message,
     },
-    Append(Record),
+    Append(R),
     /// Make all that was appended to the log durable.
-    Sync(Log),
-    /// Run the application's check, away from consensus, and report back.
-    Check(Payload),
-    /// Sort and execute a height, away from consensus, and report back.
-    Finalize(Ordered),
+    Sync(L),
+    /// Do the job away from consensus, and report back.
+    Delegate(J),
     Note(Note),
     /// A message from this peer was turned down.
     Refused(NodeName, Refusal),
@@ -36,6 +33,7 @@ pub enum Effect {
     Fail(String),
 }
 
+/// What a validator writes down.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Record {
     Wal(WalEntry),
@@ -43,16 +41,23 @@ pub enum Record {
     /// A decision, with the payloads that it orders.
     Decision(Decision, Vec<PayloadId>),
     Evidence(Evidence),
-    Proposer(ProposerRecord),
 }
 
-/// The logs whose durability the protocol depends on.
+/// A validator's logs whose durability the protocol depends on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Log {
     Wal,
     Payloads,
     Decisions,
-    Proposer,
+}
+
+/// Work that must not hold up a validator's votes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Job {
+    /// Run the application's check.
+    Check(Payload),
+    /// Sort and execute a height.
+    Finalize(Ordered),
 }
 
 /// A decided height, and the payloads that make its block.
@@ -141,11 +146,16 @@ pub trait Archive {
 }
 
 /// The effects of one input, in order.
-#[derive(Default)]
-pub(crate) struct Effects(pub Vec<Effect>);
+pub(crate) struct Effects<R = Record, L = Log, J = Job>(pub Vec<Effect<R, L, J>>);
 
-impl Effects {
-    pub fn push(&mut self, effect: Effect) {
+impl<R, L, J> Default for Effects<R, L, J> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<R, L, J> Effects<R, L, J> {
+    pub fn push(&mut self, effect: Effect<R, L, J>) {
         self.0.push(effect);
     }
 
@@ -155,18 +165,20 @@ impl Effects {
         }
     }
 
-    pub fn append(&mut self, record: Record) {
+    pub fn append(&mut self, record: R) {
         self.push(Effect::Append(record));
     }
 
+    pub fn note(&mut self, note: Note) {
+        self.push(Effect::Note(note));
+    }
+}
+
+impl Effects {
     /// Whether these effects store a payload, which the archive does not show until they are done.
     pub fn stores(&self, id: &PayloadId) -> bool {
         self.0.iter().any(|effect| {
             matches!(effect, Effect::Append(Record::Payload(PayloadRecord::Held(it))) if it.id() == *id)
         })
-    }
-
-    pub fn note(&mut self, note: Note) {
-        self.push(Effect::Note(note));
     }
 }

@@ -198,21 +198,21 @@ impl From<Payload> for Message {
     }
 }
 
-pub fn sent(effects: &[Effect]) -> impl Iterator<Item = &Message> {
+pub fn sent<R, L, J>(effects: &[Effect<R, L, J>]) -> impl Iterator<Item = &Message> {
     effects.iter().filter_map(|effect| match effect {
         Effect::Send { message, .. } => Some(message),
         _ => None,
     })
 }
 
-pub fn refusals(effects: &[Effect]) -> Vec<Refusal> {
-    let refusal = |effect: &Effect| match effect {
+pub fn refusals<R, L, J>(effects: &[Effect<R, L, J>]) -> Vec<Refusal> {
+    let refusal = |effect: &Effect<R, L, J>| match effect {
         Effect::Refused(_, refusal) => Some(*refusal),
         _ => None,
     };
     effects.iter().filter_map(refusal).collect()
 }
 
-pub fn noted(effects: &[Effect], note: Note) -> usize {
-    effects.iter().filter(|effect| **effect == Effect::Note(note)).count()
+pub fn noted<R, L, J>(effects: &[Effect<R, L, J>], note: Note) -> usize {
+    effects.iter().filter(|effect| matches!(effect, Effect::Note(it) if *it == note)).count()
 }

@@ -1,27 +1,35 @@
 //! One node as an OS process: from its home directory to its exit.
 
-use std::{net::SocketAddr, os::fd::AsFd, sync::Arc};
+use std::{
+    net::{SocketAddr, TcpListener},
+    os::fd::AsFd,
+    sync::Arc,
+};
 
 use actix::prelude::*;
-use amp::{app::Application, types::ProposerId, verifier::Verifier};
+use amp::{
+    app::Application,
+    types::{ProposerId, Role},
+    verifier::Verifier,
+};
 use nix::sys::signal::{Signal, raise};
 use rand::SeedableRng;
 use tokio::{
     io::AsyncReadExt,
     signal::unix::{SignalKind, signal},
-    sync::{broadcast, mpsc},
+    sync::mpsc,
 };
 
 use crate::{
     actors::{
-        Checker, Clock, Driver, Finalizer, Network, ShutdownReason, Timer, driver::SetFaults,
+        Clock, DrivenRole, Driver, Network, ShutdownReason, driver::SetFaults, validator::Workers,
     },
-    faults::Crash,
-    home::{self, FileError, Home},
-    http,
+    faults::{Crash, Faults},
+    home::{self, Config, FileError, Home},
+    http::{self, ProposerApi, RoleApi, ValidatorApi},
     identity::Identity,
-    limits, net,
-    node::{Node, Setup},
+    net,
+    node::{Node, ProposerNode, Setup, ValidatorNode},
     store::{Disk, StoreError},
 };
 
@@ -94,76 +102,113 @@ pub fn run(
         seed: config.seed,
         index_transactions: config.index_transactions,
     };
-    let (node, executor) = Node::open(identity.clone(), &setup, clock.now())?;
-    tracing::info!(name = %config.name, height = node.decided(), http = %config.http, p2p = %config.p2p, "started");
+    let process = Process {
+        identity: identity.clone(),
+        home: home.clone(),
+        config,
+        faults,
+        token,
+        disk,
+        clock,
+        p2p,
+        web,
+        has_parent,
+    };
+    match identity.name.role {
+        Role::Validator => {
+            let (node, executor) = ValidatorNode::open(identity.clone(), &setup, clock.now())?;
+            let store = node.store().clone();
+            process.serve(node, |driver, shutdown| {
+                let workers =
+                    Workers::start(identity, executor, clock, driver.clone().recipient(), shutdown);
+                let (finalizer, finalized) = (workers.finalizer.clone(), workers.finalized.clone());
+                (workers, ValidatorApi { store, driver, finalizer, finalized })
+            })
+        }
+        Role::Proposer => {
+            let node = ProposerNode::open(identity, &setup, clock.now())?;
+            process.serve(node, |driver, _| ((), ProposerApi { driver }))
+        }
+    }
+}
 
-    System::new().block_on(async {
-        let (shutdown, mut reasons) = mpsc::channel::<ShutdownReason>(1);
-        let (mut terminate, mut interrupt) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let (driver_context, network_context) =
-            (Context::<Driver>::new(), Context::<Network>::new());
-        let (driver, network) = (driver_context.address(), network_context.address());
-        // First in the mailbox, so that no message gets past a fault that outlived a restart.
-        driver.do_send(SetFaults(faults));
-        let workers = executor.map(|executor| {
-            let checker =
-                Checker { identity: identity.clone(), driver: driver.clone().recipient() };
-            let finalizer = Finalizer {
-                executor,
-                clock,
-                driver: driver.clone().recipient(),
+/// What a node of either role runs with, once its home is read and its ports are bound.
+struct Process {
+    identity: Identity,
+    home: Home,
+    config: Config,
+    faults: Faults,
+    token: String,
+    disk: Disk,
+    clock: Clock,
+    p2p: TcpListener,
+    web: TcpListener,
+    has_parent: bool,
+}
+
+impl Process {
+    /// Runs the actors and the routes until there is a reason to end. `start_role` starts those
+    /// that only this role has.
+    fn serve<R: DrivenRole, A: RoleApi>(
+        self,
+        node: Node<R>,
+        start_role: impl FnOnce(Addr<Driver<R>>, mpsc::Sender<ShutdownReason>) -> (R::Workers, A),
+    ) -> Result<(), NodeError> {
+        let Self { identity, home, config, faults, token, disk, clock, p2p, web, has_parent } =
+            self;
+        tracing::info!(name = %config.name, height = node.decided(), http = %config.http, p2p = %config.p2p, "started");
+
+        System::new().block_on(async {
+            let (shutdown, mut reasons) = mpsc::channel::<ShutdownReason>(1);
+            let (mut terminate, mut interrupt) =
+                (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+            let (driver_context, network_context) =
+                (Context::<Driver<R>>::new(), Context::<Network>::new());
+            let (driver, network) = (driver_context.address(), network_context.address());
+            // First in the mailbox, so that no message gets past a fault that outlived a restart.
+            driver.do_send(SetFaults(faults));
+            let (workers, role_api) = start_role(driver.clone(), shutdown.clone());
+            let api = http::Api {
+                identity: identity.clone(),
+                home,
+                disk: disk.clone(),
+                token,
+                status: driver.clone().recipient(),
+                set_faults: driver.clone().recipient(),
+                crash: driver.clone().recipient(),
+                network: network.clone(),
                 shutdown: shutdown.clone(),
             };
-            (
-                Checker::start_in_arbiter(&Arbiter::new().handle(), |_| checker),
-                Finalizer::start_in_arbiter(&Arbiter::new().handle(), |_| finalizer),
-            )
-        });
-        let (finalized, _) = broadcast::channel(limits::EVENT_BACKLOG);
-        let api = http::Api {
-            identity: identity.clone(),
-            home: home.clone(),
-            disk: disk.clone(),
-            token,
-            driver: driver.clone(),
-            network: network.clone(),
-            validator: node.store().cloned().zip(workers.as_ref().map(|(_, it)| it.clone())),
-            finalized: finalized.clone(),
-            shutdown: shutdown.clone(),
-        };
-        let (timer, is_tick_queued) = (Timer::default(), false);
-        driver_context.run(Driver {
-            node,
-            clock,
-            timer,
-            is_tick_queued,
-            network,
-            workers,
-            finalized,
-            shutdown,
-        });
-        let p2p = tokio::net::TcpListener::from_std(p2p)?;
-        Network::launch(network_context, &identity, p2p, &config.dial, driver.recipient(), clock);
-        actix::spawn(http::serve(web, api)?);
+            driver_context.run(Driver::new(node, workers, clock, network, shutdown));
+            let p2p = tokio::net::TcpListener::from_std(p2p)?;
+            Network::launch(
+                network_context,
+                &identity,
+                p2p,
+                &config.dial,
+                driver.recipient(),
+                clock,
+            );
+            actix::spawn(http::serve(web, api, role_api)?);
 
-        let reason = tokio::select! {
-            reason = reasons.recv() => reason.unwrap_or(ShutdownReason::Stopped),
-            _ = terminate.recv() => ShutdownReason::Stopped,
-            _ = interrupt.recv() => ShutdownReason::Stopped,
-            _ = parent_gone(), if has_parent => ShutdownReason::Stopped,
-        };
-        match reason {
-            // All that must outlive the process was synced before it was acted on.
-            ShutdownReason::Stopped => tracing::info!("stopped"),
-            ShutdownReason::Failed(error) => return Err(error.into()),
-            ShutdownReason::Broken(cause) => return Err(NodeError::Broken(cause)),
-            ShutdownReason::Crashed(crash) => {
-                die(crash, &disk, config.seed ^ clock.now().as_nanos() as u64)?
+            let reason = tokio::select! {
+                reason = reasons.recv() => reason.unwrap_or(ShutdownReason::Stopped),
+                _ = terminate.recv() => ShutdownReason::Stopped,
+                _ = interrupt.recv() => ShutdownReason::Stopped,
+                _ = parent_gone(), if has_parent => ShutdownReason::Stopped,
+            };
+            match reason {
+                // All that must outlive the process was synced before it was acted on.
+                ShutdownReason::Stopped => tracing::info!("stopped"),
+                ShutdownReason::Failed(error) => return Err(error.into()),
+                ShutdownReason::Broken(cause) => return Err(NodeError::Broken(cause)),
+                ShutdownReason::Crashed(crash) => {
+                    die(crash, &disk, config.seed ^ clock.now().as_nanos() as u64)?
+                }
             }
-        }
-        Ok(())
-    })
+            Ok(())
+        })
+    }
 }
 
 /// Ends when the parent's end of standard input closes.

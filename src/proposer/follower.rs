@@ -3,10 +3,11 @@
 //! It takes no validator's word. Requests go to the validators in turn, and only a quorum's
 //! signatures move it on.
 
+use super::effect::Effects;
 use crate::{
     algorithm,
     crypto::PayloadId,
-    effect::{Effects, Refusal, Time},
+    effect::{Refusal, Time},
     gossip::{Links, Message},
     retry::Requests,
     types::{Decision, Height, NodeName, Tuning},

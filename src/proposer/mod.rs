@@ -4,14 +4,16 @@
 //! offers each payload until a verified decision orders it. It keeps half a quota open at most, so
 //! a validator that lags a little still admits what it sends.
 
+mod effect;
 mod follower;
 
 use std::{collections::VecDeque, sync::Arc};
 
-use self::follower::Follower;
+pub use self::effect::{Effect, ProposerLog};
+use self::{effect::Effects, follower::Follower};
 use crate::{
     crypto::{PayloadId, SecretKey},
-    effect::{Effect, Effects, Log, Note, Record, Refusal, Time},
+    effect::{Note, Refusal, Time},
     gossip::{Links, Message},
     limits,
     retry::Backoff,
@@ -132,10 +134,10 @@ impl Proposer {
             self.next_cut = now + self.tuning.payload_interval;
         }
         let mut out = Effects::default();
-        out.append(Record::Proposer(ProposerRecord::Accepted(transactions.clone())));
+        out.append(ProposerRecord::Accepted(transactions.clone()));
         self.enqueue(transactions);
         self.cut(now, &mut out);
-        out.push(Effect::Sync(Log::Proposer));
+        out.push(Effect::Sync(ProposerLog));
         Ok(out.0)
     }
 
@@ -206,7 +208,7 @@ impl Proposer {
                 let open: Vec<PayloadId> = self.open.iter().map(|open| open.id).collect();
                 if let Some((height, ids)) = self.follower.follow(from, &decisions, &open, now)? {
                     self.open.retain(|open| !ids.contains(&open.id));
-                    out.append(Record::Proposer(ProposerRecord::Ordered { ids, height }));
+                    out.append(ProposerRecord::Ordered { ids, height });
                 }
             }
             _ => return Err(Refusal::Malformed),
@@ -256,9 +258,9 @@ impl Proposer {
             let next_offer = now + 2 * self.tuning.block_time + self.tuning.patience();
             let OpenPayload { id, payload, .. } = self.seal(count, next_offer);
             let (id, payload) = (*id, payload.clone());
-            out.append(Record::Proposer(ProposerRecord::Cut { id, count: count as u32, height }));
+            out.append(ProposerRecord::Cut { id, count: count as u32, height });
             // After a power loss, another cut with this sequence number would be equivocation.
-            out.push(Effect::Sync(Log::Proposer));
+            out.push(Effect::Sync(ProposerLog));
             out.note(Note::Cut);
             out.send(self.links.validators(), Message::Payload(payload));
         }

@@ -94,7 +94,7 @@ fn a_cut_is_durable_before_it_is_sent_and_a_restart_serves_the_same_payload_once
     let mut node = following(&eager());
     let effects = node.submit(batch(1), Time::ZERO);
     let send = effects.iter().position(|it| matches!(it, Effect::Send { .. })).unwrap();
-    assert!(effects[..send].contains(&Effect::Sync(Log::Proposer)));
+    assert!(effects[..send].contains(&Effect::Sync(ProposerLog)));
     let before = payloads(&effects);
     node.restart();
     connect(&mut node);

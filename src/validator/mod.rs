@@ -51,12 +51,12 @@ pub enum Input {
     Connected(NodeName),
     Disconnected(NodeName),
     Message(NodeName, Message),
-    /// The answer to [`Effect::Check`].
+    /// The answer to [`Job::Check`](crate::effect::Job::Check).
     Checked {
         payload: Payload,
         is_valid: bool,
     },
-    /// The answer to [`Effect::Finalize`].
+    /// The answer to [`Job::Finalize`](crate::effect::Job::Finalize).
     Finalized(Height),
     /// The operator blocks a proposer, or lets it back in.
     Block {

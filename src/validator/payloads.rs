@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     crypto::{PayloadId, Signed},
-    effect::{Effect, Note, Record, Refusal},
+    effect::{Effect, Job, Note, Record, Refusal},
     gossip::{Message, Support},
     limits,
     types::{Broadcast, NodeName, Payload, PayloadRecord},
@@ -60,7 +60,7 @@ impl Validator {
             };
         let header = payload.header.statement.clone();
         self.pool.set(id, State::Checking { header, from, is_part });
-        context.out.push(Effect::Check(payload));
+        context.out.push(Effect::Delegate(Job::Check(payload)));
         Ok(())
     }
 
@@ -202,7 +202,7 @@ impl Validator {
             && let Some(ordered) = self.algorithm.finalize_next(|id| !self.pool.is_missing(id))
         {
             self.finalizing = ordered.height;
-            context.out.push(Effect::Finalize(ordered));
+            context.out.push(Effect::Delegate(Job::Finalize(ordered)));
         }
     }
 }

@@ -13,7 +13,7 @@ mod spreading;
 
 use super::Input;
 use crate::{
-    effect::{Archive, Effect, Log, Note, Record, Refusal},
+    effect::{Archive, Effect, Job, Log, Note, Record, Refusal},
     fixtures::*,
     gossip::{Kind, Message, Summary},
     limits,

@@ -3,36 +3,41 @@
 use std::time::Duration;
 
 use actix::prelude::*;
-use amp::{proposer::Full, types::Transaction};
-use tokio::sync::{broadcast, mpsc};
+use tokio::sync::mpsc;
 
 use super::{
     clock::{Clock, Timer},
     network::{Network, Transmit},
     shutdown::ShutdownReason,
-    workers::{Check, Checker, Finalize, Finalizer},
 };
 use crate::{
     faults::{Crash, FaultStatus, Faults},
-    node::{Action, Event, Finalized, Node},
+    node::{Action, Event, Node, NodeRole, Status},
     store::StoreError,
 };
 
 /// How long a node that has reached its crash point lingers, so that its last frames get out.
 const CRASH_DELAY: Duration = Duration::from_millis(5);
 
-pub struct Driver {
-    pub node: Node,
-    pub clock: Clock,
-    pub timer: Timer,
-    pub is_tick_queued: bool,
-    pub network: Addr<Network>,
-    pub workers: Option<(Addr<Checker>, Addr<Finalizer>)>,
-    pub finalized: broadcast::Sender<Finalized>,
-    pub shutdown: mpsc::Sender<ShutdownReason>,
+/// A role as it runs in a process.
+pub trait DrivenRole: NodeRole + Unpin + 'static {
+    /// The actors that do its jobs.
+    type Workers: Unpin;
+
+    fn delegate(workers: &Self::Workers, job: Self::Job);
 }
 
-impl Actor for Driver {
+pub struct Driver<R: DrivenRole> {
+    pub(super) node: Node<R>,
+    pub(super) workers: R::Workers,
+    pub(super) clock: Clock,
+    timer: Timer,
+    is_tick_queued: bool,
+    network: Addr<Network>,
+    shutdown: mpsc::Sender<ShutdownReason>,
+}
+
+impl<R: DrivenRole> Actor for Driver<R> {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
@@ -40,30 +45,46 @@ impl Actor for Driver {
     }
 }
 
-impl Driver {
+impl<R: DrivenRole> Driver<R> {
+    pub fn new(
+        node: Node<R>,
+        workers: R::Workers,
+        clock: Clock,
+        network: Addr<Network>,
+        shutdown: mpsc::Sender<ShutdownReason>,
+    ) -> Self {
+        Self {
+            node,
+            workers,
+            clock,
+            timer: Timer::default(),
+            is_tick_queued: false,
+            network,
+            shutdown,
+        }
+    }
+
     fn step(&mut self, event: Event, context: &mut Context<Self>) {
         let outcome = self.node.handle(event, self.clock.now());
         self.act(outcome, context);
     }
 
-    fn act(&mut self, outcome: Result<Vec<Action>, StoreError>, context: &mut Context<Self>) {
+    pub(super) fn act(
+        &mut self,
+        outcome: Result<Vec<Action<R::Job>>, StoreError>,
+        context: &mut Context<Self>,
+    ) {
         let actions = match outcome {
             Ok(actions) => actions,
             Err(error) => return ShutdownReason::Failed(error).announce(&self.shutdown),
         };
         let mut frames = Transmit::default();
         for action in actions {
-            match (action, &self.workers) {
-                (Action::Send { to, frame, at }, _) => frames.0.push((to, frame, at)),
-                (Action::Check(payload), Some((checker, _))) => checker.do_send(Check(payload)),
-                (Action::Finalize(ordered), Some((_, finalizer))) => {
-                    finalizer.do_send(Finalize(ordered))
-                }
-                (Action::Check(_) | Action::Finalize(_), None) => {
-                    unreachable!("a proposer has no workers")
-                }
-                (Action::Crash(crash), _) => self.crash(crash, context),
-                (Action::Fail(cause), _) => ShutdownReason::Broken(cause).announce(&self.shutdown),
+            match action {
+                Action::Send { to, frame, at } => frames.0.push((to, frame, at)),
+                Action::Delegate(job) => R::delegate(&self.workers, job),
+                Action::Crash(crash) => self.crash(crash, context),
+                Action::Fail(cause) => ShutdownReason::Broken(cause).announce(&self.shutdown),
             }
         }
         if !frames.0.is_empty() {
@@ -97,60 +118,41 @@ impl Driver {
     }
 }
 
-impl Message for Event {
-    type Result = ();
-}
-
-impl Handler<Event> for Driver {
+impl<R: DrivenRole> Handler<Event> for Driver<R> {
     type Result = ();
 
     fn handle(&mut self, event: Event, context: &mut Context<Self>) {
-        if let Event::Finalized(finalized) = event {
-            // Nobody need be listening.
-            let _ = self.finalized.send(finalized);
-        }
         self.step(event, context);
     }
 }
 
 /// Reads something off the node.
-pub struct Inspect<T>(pub Box<dyn FnOnce(&Node) -> T + Send>);
+pub struct Inspect<R, T>(pub Box<dyn FnOnce(&Node<R>) -> T + Send>);
 
-impl<T: 'static> Message for Inspect<T> {
+impl<R, T: 'static> Message for Inspect<R, T> {
     type Result = T;
 }
 
-impl<T: 'static> Handler<Inspect<T>> for Driver {
-    type Result = MessageResult<Inspect<T>>;
+impl<R: DrivenRole, T: 'static> Handler<Inspect<R, T>> for Driver<R> {
+    type Result = MessageResult<Inspect<R, T>>;
 
-    fn handle(&mut self, Inspect(read): Inspect<T>, _: &mut Context<Self>) -> Self::Result {
+    fn handle(&mut self, Inspect(read): Inspect<R, T>, _: &mut Context<Self>) -> Self::Result {
         MessageResult(read(&self.node))
     }
 }
 
-/// Valid transactions for a proposer. The answer is `None` if its disk has failed.
-pub struct Submit(pub Vec<Transaction>);
+/// Asks for the status. Unlike [`Inspect`], it is the same message for both roles.
+pub struct GetStatus;
 
-impl Message for Submit {
-    type Result = Option<Result<(), Full>>;
+impl Message for GetStatus {
+    type Result = Status;
 }
 
-impl Handler<Submit> for Driver {
-    type Result = Option<Result<(), Full>>;
+impl<R: DrivenRole> Handler<GetStatus> for Driver<R> {
+    type Result = MessageResult<GetStatus>;
 
-    fn handle(
-        &mut self,
-        Submit(transactions): Submit,
-        context: &mut Context<Self>,
-    ) -> Self::Result {
-        let outcome = match self.node.submit(transactions, self.clock.now()) {
-            Ok(Err(full)) => return Some(Err(full)),
-            Ok(Ok(actions)) => Ok(actions),
-            Err(error) => Err(error),
-        };
-        let is_durable = outcome.is_ok();
-        self.act(outcome, context);
-        is_durable.then_some(Ok(()))
+    fn handle(&mut self, _: GetStatus, _: &mut Context<Self>) -> Self::Result {
+        MessageResult(self.node.status())
     }
 }
 
@@ -161,7 +163,7 @@ impl Message for SetFaults {
     type Result = Vec<FaultStatus>;
 }
 
-impl Handler<SetFaults> for Driver {
+impl<R: DrivenRole> Handler<SetFaults> for Driver<R> {
     type Result = Vec<FaultStatus>;
 
     fn handle(
@@ -180,7 +182,7 @@ impl Message for Crash {
     type Result = ();
 }
 
-impl Handler<Crash> for Driver {
+impl<R: DrivenRole> Handler<Crash> for Driver<R> {
     type Result = ();
 
     fn handle(&mut self, crash: Crash, context: &mut Context<Self>) {

@@ -55,6 +55,10 @@ pub struct Totals {
     pub failed_handshakes: u64,
 }
 
+impl Message for Event {
+    type Result = ();
+}
+
 impl Actor for Network {
     type Context = Context<Self>;
 }

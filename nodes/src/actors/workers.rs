@@ -7,13 +7,17 @@ use tokio::sync::mpsc;
 use super::{clock::Clock, shutdown::ShutdownReason};
 use crate::{
     identity::Identity,
-    node::{Event, Executor},
+    node::{Executor, JobResult},
 };
+
+impl Message for JobResult {
+    type Result = ();
+}
 
 /// Runs the application's validPayload.
 pub struct Checker {
     pub identity: Identity,
-    pub driver: Recipient<Event>,
+    pub driver: Recipient<JobResult>,
 }
 
 impl Actor for Checker {
@@ -30,7 +34,8 @@ impl Handler<Check> for Checker {
     type Result = ();
 
     fn handle(&mut self, Check(payload): Check, _: &mut Context<Self>) {
-        self.driver.do_send(Event::Checked { is_valid: self.identity.is_valid(&payload), payload });
+        self.driver
+            .do_send(JobResult::Checked { is_valid: self.identity.is_valid(&payload), payload });
     }
 }
 
@@ -38,7 +43,7 @@ impl Handler<Check> for Checker {
 pub struct Finalizer {
     pub executor: Executor,
     pub clock: Clock,
-    pub driver: Recipient<Event>,
+    pub driver: Recipient<JobResult>,
     pub shutdown: mpsc::Sender<ShutdownReason>,
 }
 
@@ -59,7 +64,7 @@ impl Handler<Finalize> for Finalizer {
         match self.executor.finalize(ordered, self.clock.now()) {
             Ok(finalized) => {
                 tracing::debug!(height = finalized.height, hash = %finalized.hash, "finalized");
-                self.driver.do_send(Event::Finalized(finalized));
+                self.driver.do_send(JobResult::Finalized(finalized));
             }
             Err(error) => {
                 ShutdownReason::Failed(error).announce(&self.shutdown);

@@ -8,7 +8,11 @@ use actix_web::{
     web,
 };
 
-use super::{Api, ApiError, ErrorBody, guard, read_json};
+use super::{
+    api::Api,
+    error::{ApiError, ErrorBody, read_json},
+    guard,
+};
 use crate::{
     actors::{ShutdownReason, driver::SetFaults},
     faults::{Crash, CrashPoint, FaultStatus, Faults},
@@ -55,7 +59,7 @@ async fn put_faults(
     let faults: Faults = read_json(body).await?;
     faults.check(api.identity.name).map_err(ApiError::bad_request)?;
     api.home.write_faults(&faults).map_err(ApiError::internal)?;
-    Ok(web::Json(api.driver.send(SetFaults(faults)).await?))
+    Ok(web::Json(api.set_faults.send(SetFaults(faults)).await?))
 }
 
 /// Makes the node kill itself, at once or at a named point.
@@ -63,10 +67,12 @@ async fn put_faults(
     responses((status = 202), (status = 400, body = ErrorBody)))]
 async fn crash(api: web::Data<Api>, body: web::Payload) -> Result<HttpResponse, ApiError> {
     let crash: Crash = read_json(body).await?;
-    if api.validator.is_none() && crash.after.is_some_and(|point| point != CrashPoint::Payload) {
+    if !api.identity.name.is_validator()
+        && crash.after.is_some_and(|point| point != CrashPoint::Payload)
+    {
         return Err(ApiError::bad_request("a proposer's only crash point is `payload`"));
     }
-    api.driver.send(crash).await?;
+    api.crash.send(crash).await?;
     Ok(HttpResponse::Accepted().json(crash))
 }
 

@@ -15,7 +15,7 @@ use utoipa::openapi::{
     security::{Http, HttpAuthScheme, SecurityScheme},
 };
 
-use super::ApiError;
+use super::error::ApiError;
 
 pub fn require_token(request: &HttpRequest, token: &str) -> Result<(), ApiError> {
     let given = request.headers().get(header::AUTHORIZATION).and_then(|it| it.to_str().ok());

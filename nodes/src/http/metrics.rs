@@ -11,7 +11,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::{Api, ApiError};
+use super::{api::Api, error::ApiError};
 use crate::node::Status;
 
 type Labels = Vec<(&'static str, String)>;

@@ -1,5 +1,6 @@
 //! A node's HTTP API.
 
+mod api;
 mod control;
 mod error;
 pub mod guard;
@@ -9,72 +10,27 @@ mod proposer;
 mod validator;
 pub mod views;
 
-use std::sync::Arc;
-
-use actix::Addr;
 use actix_web::{App, HttpResponse, HttpServer, dev::Server, middleware, web};
+pub(crate) use api::{Api, RoleApi};
 pub use error::{ApiError, ErrorBody, no_such_route, read_body, read_json};
-use tokio::sync::{broadcast, mpsc};
+pub(crate) use proposer::ProposerApi;
 use utoipa::OpenApi;
+pub(crate) use validator::ValidatorApi;
 
-use self::guard::BearerToken;
-use crate::{
-    actors::{Driver, Finalizer, Network, ShutdownReason, driver::Inspect, network::GetTotals},
-    home::Home,
-    identity::Identity,
-    limits,
-    node::{Finalized, Node, Status},
-    store::{Disk, Store},
-};
+use self::{api::Describe, guard::BearerToken};
+use crate::{actors::driver::GetStatus, limits, node::Status};
 
-pub(crate) struct Api {
-    pub identity: Identity,
-    pub home: Home,
-    pub disk: Disk,
-    pub token: String,
-    pub driver: Addr<Driver>,
-    pub network: Addr<Network>,
-    pub validator: Option<(Arc<Store>, Addr<Finalizer>)>,
-    pub finalized: broadcast::Sender<Finalized>,
-    pub shutdown: mpsc::Sender<ShutdownReason>,
-}
-
-impl Api {
-    async fn inspect<T: Send + 'static>(
-        &self,
-        read: impl FnOnce(&Node) -> T + Send + 'static,
-    ) -> Result<T, ApiError> {
-        Ok(self.driver.send(Inspect(Box::new(read))).await?)
-    }
-
-    fn description(&self) -> utoipa::openapi::OpenApi {
-        let role = if self.validator.is_some() {
-            validator::Description::openapi()
-        } else {
-            proposer::Description::openapi()
-        };
-        Description::openapi().merge_from(control::Description::openapi()).merge_from(role)
-    }
-
-    async fn status(&self) -> Result<Status, ApiError> {
-        let mut status = self.inspect(Node::status).await?;
-        let totals = self.network.send(GetTotals).await?;
-        status.counters.events.extend([
-            ("dropped_frames".into(), totals.dropped_frames),
-            ("malformed_frames".into(), totals.malformed_frames),
-            ("failed_handshakes".into(), totals.failed_handshakes),
-        ]);
-        Ok(status)
-    }
-}
-
-pub(crate) fn serve(listener: std::net::TcpListener, api: Api) -> std::io::Result<Server> {
-    let api = web::Data::new(api);
+pub(crate) fn serve<A: RoleApi>(
+    listener: std::net::TcpListener,
+    api: Api,
+    role_api: A,
+) -> std::io::Result<Server> {
+    let (api, role_api) = (web::Data::new(api), web::Data::new(role_api));
     let app = move || {
-        let role_routes =
-            if api.validator.is_some() { validator::routes } else { proposer::routes };
         App::new()
             .app_data(api.clone())
+            .app_data(role_api.clone())
+            .app_data(web::Data::new(Describe(describe::<A>)))
             .wrap(middleware::from_fn(guard::same_site))
             .service(web::resource("/").get(page::page))
             .service(web::resource("/status").get(status))
@@ -82,7 +38,7 @@ pub(crate) fn serve(listener: std::net::TcpListener, api: Api) -> std::io::Resul
             .service(web::resource("/metrics").get(metrics::metrics))
             .service(web::resource("/openapi.json").get(openapi))
             .configure(control::routes)
-            .configure(role_routes)
+            .configure(A::routes)
             .default_service(web::to(no_such_route))
     };
     let server = HttpServer::new(app).workers(1).max_connections(limits::HTTP_CONNECTIONS);
@@ -98,7 +54,7 @@ async fn status(api: web::Data<Api>) -> Result<web::Json<Status>, ApiError> {
 /// Answers once the node has recovered its logs and is taking part.
 #[utoipa::path(get, path = "/health", responses((status = 200), (status = 503, body = ErrorBody)))]
 async fn health(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
-    api.inspect(|_| ()).await?;
+    api.status.send(GetStatus).await?;
     Ok(HttpResponse::Ok().json(serde_json::json!({"ready": true})))
 }
 
@@ -110,8 +66,12 @@ async fn health(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
 )]
 struct Description;
 
+fn describe<A: RoleApi>() -> utoipa::openapi::OpenApi {
+    Description::openapi().merge_from(control::Description::openapi()).merge_from(A::description())
+}
+
 /// This description.
 #[utoipa::path(get, path = "/openapi.json", responses((status = 200)))]
-async fn openapi(api: web::Data<Api>) -> HttpResponse {
-    HttpResponse::Ok().json(api.description())
+async fn openapi(describe: web::Data<Describe>) -> HttpResponse {
+    HttpResponse::Ok().json((describe.0)())
 }

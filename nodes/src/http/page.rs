@@ -4,7 +4,10 @@ use actix_web::{HttpResponse, http::header, web};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use utoipa::openapi::OpenApi;
 
-use super::{Api, ApiError};
+use super::{
+    api::{Api, Describe},
+    error::ApiError,
+};
 use crate::node::Status;
 
 const STYLE: &str = "\
@@ -73,7 +76,10 @@ fn routes(description: &OpenApi) -> Markup {
 
 /// A page for people: the node's status, and links to its routes.
 #[utoipa::path(get, path = "/", responses((status = 200, content_type = "text/html")))]
-pub async fn page(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
+pub async fn page(
+    api: web::Data<Api>,
+    describe: web::Data<Describe>,
+) -> Result<HttpResponse, ApiError> {
     let status = api.status().await?;
     let page = html! {
         (DOCTYPE)
@@ -85,7 +91,7 @@ pub async fn page(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
             h1 { (status.name) " " small { "AMP " (status.role) } }
             table { @for (name, value) in facts(&status) { tr { th { (name) } td { (value) } } } }
             h2 { "Routes" }
-            table { (routes(&api.description())) }
+            table { (routes(&(describe.0)())) }
         }
     };
     Ok(HttpResponse::Ok()

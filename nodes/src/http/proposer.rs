@@ -1,5 +1,6 @@
 //! A proposer's one route of its own: it takes transactions.
 
+use actix::Addr;
 use actix_web::{HttpMessage, HttpRequest, HttpResponse, http::StatusCode, web};
 use amp::{
     app::{self, Draft, Json},
@@ -7,15 +8,32 @@ use amp::{
     types::{Height, Transaction},
 };
 
-use super::{Api, ApiError, ErrorBody, read_body, read_json, views::Accepted};
-use crate::{actors::driver::Submit, node::Node};
+use super::{
+    api::{Api, RoleApi},
+    error::{ApiError, ErrorBody, read_body, read_json},
+    views::Accepted,
+};
+use crate::{
+    actors::{Driver, driver::Inspect, proposer::Submit},
+    node::{ProposerNode, ProposerRole},
+};
+
+pub struct ProposerApi {
+    pub driver: Addr<Driver<ProposerRole>>,
+}
 
 #[derive(utoipa::OpenApi)]
 #[openapi(paths(submit))]
-pub struct Description;
+struct Description;
 
-pub fn routes(config: &mut web::ServiceConfig) {
-    config.service(web::resource("/tx").post(submit));
+impl RoleApi for ProposerApi {
+    fn routes(config: &mut web::ServiceConfig) {
+        config.service(web::resource("/tx").post(submit));
+    }
+
+    fn description() -> utoipa::openapi::OpenApi {
+        <Description as utoipa::OpenApi>::openapi()
+    }
 }
 
 /// Takes one transaction or a list: all of it, or none. A 202 means that it is on disk.
@@ -28,10 +46,11 @@ pub fn routes(config: &mut web::ServiceConfig) {
         (status = 413, body = ErrorBody), (status = 429, body = ErrorBody), (status = 503, body = ErrorBody)))]
 async fn submit(
     api: web::Data<Api>,
+    proposer: web::Data<ProposerApi>,
     request: HttpRequest,
     body: web::Payload,
 ) -> Result<HttpResponse, ApiError> {
-    let decided = api.inspect(Node::decided).await?;
+    let decided = proposer.driver.send(Inspect(Box::new(ProposerNode::decided))).await?;
     let transactions: Vec<Transaction> = if request.content_type() == "application/octet-stream" {
         let transactions = Transaction::split_all(read_body(body).await?);
         transactions.ok_or_else(|| {
@@ -49,7 +68,7 @@ async fn submit(
     };
     check(&api, &transactions, decided)?;
     let hashes = transactions.iter().map(Transaction::hash).collect();
-    match api.driver.send(Submit(transactions)).await? {
+    match proposer.driver.send(Submit(transactions)).await? {
         Some(Ok(())) => Ok(HttpResponse::Accepted().json(Accepted { hashes })),
         Some(Err(full)) => Err(ApiError::new(StatusCode::TOO_MANY_REQUESTS, full)),
         None => Err(ApiError::unavailable("the proposer's disk has failed")),

@@ -10,33 +10,45 @@ use amp::{
     types::{NodeName, Transaction},
 };
 use serde_json::json;
+use tokio::sync::broadcast;
 
 use super::{
-    Api, ApiError, ErrorBody,
+    api::{Api, RoleApi},
+    error::{ApiError, ErrorBody},
     views::{BlockView, PayloadView, TxPlace, TxView},
 };
 use crate::{
-    actors::{Finalizer, workers::Account},
+    actors::{Driver, Finalizer, driver::Inspect, workers::Account},
     limits,
+    node::{Finalized, ValidatorNode, ValidatorRole},
     store::Store,
 };
 
-#[derive(utoipa::OpenApi)]
-#[openapi(paths(block, payload, transaction, account, evidence, events))]
-pub struct Description;
-
-pub fn routes(config: &mut web::ServiceConfig) {
-    config
-        .service(web::resource("/blocks/{height}").get(block))
-        .service(web::resource("/payloads/{id}").get(payload))
-        .service(web::resource("/tx/{hash}").get(transaction))
-        .service(web::resource("/accounts/{name}").get(account))
-        .service(web::resource("/evidence").get(evidence))
-        .service(web::resource("/events").get(events));
+pub struct ValidatorApi {
+    pub store: Arc<Store>,
+    pub driver: Addr<Driver<ValidatorRole>>,
+    pub finalizer: Addr<Finalizer>,
+    pub finalized: broadcast::Sender<Finalized>,
 }
 
-fn parts(api: &Api) -> Result<&(Arc<Store>, Addr<Finalizer>), ApiError> {
-    api.validator.as_ref().ok_or_else(|| ApiError::not_found("a proposer keeps no chain"))
+#[derive(utoipa::OpenApi)]
+#[openapi(paths(block, payload, transaction, account, evidence, events))]
+struct Description;
+
+impl RoleApi for ValidatorApi {
+    fn routes(config: &mut web::ServiceConfig) {
+        config
+            .service(web::resource("/blocks/{height}").get(block))
+            .service(web::resource("/payloads/{id}").get(payload))
+            .service(web::resource("/tx/{hash}").get(transaction))
+            .service(web::resource("/accounts/{name}").get(account))
+            .service(web::resource("/evidence").get(evidence))
+            .service(web::resource("/events").get(events));
+    }
+
+    fn description() -> utoipa::openapi::OpenApi {
+        <Description as utoipa::OpenApi>::openapi()
+    }
 }
 
 fn parse<T: FromStr<Err: std::fmt::Display>>(what: &str, text: &str) -> Result<T, ApiError> {
@@ -48,9 +60,10 @@ fn parse<T: FromStr<Err: std::fmt::Display>>(what: &str, text: &str) -> Result<T
     responses((status = 200, body = BlockView), (status = 400, body = ErrorBody), (status = 404, body = ErrorBody)))]
 async fn block(
     api: web::Data<Api>,
+    validator: web::Data<ValidatorApi>,
     height: web::Path<String>,
 ) -> Result<web::Json<BlockView>, ApiError> {
-    let (store, _) = parts(&api)?;
+    let store = &validator.store;
     let height: u64 = match height.as_str() {
         "latest" => api.status().await?.validator.map_or(0, |it| it.finalized_height),
         number => parse("height", number)?,
@@ -75,12 +88,13 @@ async fn block(
 #[utoipa::path(get, path = "/payloads/{id}", params(("id" = String, Path)),
     responses((status = 200, body = PayloadView), (status = 400, body = ErrorBody), (status = 404, body = ErrorBody)))]
 async fn payload(
-    api: web::Data<Api>,
+    validator: web::Data<ValidatorApi>,
     id: web::Path<String>,
 ) -> Result<web::Json<PayloadView>, ApiError> {
-    let (store, _) = parts(&api)?;
+    let store = &validator.store;
     let id: PayloadId = parse("payload id", &id)?;
-    let is_pending = api.inspect(move |node| node.is_pending(&id)).await?;
+    let inspect = Inspect(Box::new(move |node: &ValidatorNode| node.is_pending(&id)));
+    let is_pending = validator.driver.send(inspect).await?;
     let (payload, height) = (store.read_payload(&id)?, store.ordered_at(&id)?);
     let status = match height {
         Some(height) if store.read_block(height)?.is_some() => "finalized",
@@ -107,10 +121,10 @@ async fn payload(
 #[utoipa::path(get, path = "/tx/{hash}", params(("hash" = String, Path)),
     responses((status = 200, body = TxPlace), (status = 400, body = ErrorBody), (status = 404, body = ErrorBody)))]
 async fn transaction(
-    api: web::Data<Api>,
+    validator: web::Data<ValidatorApi>,
     hash: web::Path<String>,
 ) -> Result<web::Json<TxPlace>, ApiError> {
-    let (store, _) = parts(&api)?;
+    let store = &validator.store;
     let hash: Hash = parse("transaction hash", &hash)?;
     if !store.indexes_transactions() {
         return Err(ApiError::new(
@@ -138,10 +152,10 @@ async fn transaction(
 #[utoipa::path(get, path = "/accounts/{name}", params(("name" = String, Path, description = "A name, or a key in hex")),
     responses((status = 200, body = Object), (status = 404, body = ErrorBody)))]
 async fn account(
-    api: web::Data<Api>,
+    validator: web::Data<ValidatorApi>,
     name: web::Path<String>,
 ) -> Result<web::Json<Json>, ApiError> {
-    let found = parts(&api)?.1.send(Account(name.clone())).await?;
+    let found = validator.finalizer.send(Account(name.clone())).await?;
     let (height, mut account) =
         found.ok_or_else(|| ApiError::not_found(format!("no account is named {:?}", *name)))?;
     if let Some(fields) = account.as_object_mut() {
@@ -152,9 +166,9 @@ async fn account(
 
 /// Signed proof of equivocation: for each, `accused`, `kind`, `height` and the two `signed` things.
 #[utoipa::path(get, path = "/evidence", responses((status = 200, body = Vec<Object>)))]
-async fn evidence(api: web::Data<Api>) -> Result<web::Json<Vec<Json>>, ApiError> {
+async fn evidence(validator: web::Data<ValidatorApi>) -> Result<web::Json<Vec<Json>>, ApiError> {
     let mut all: Vec<Json> = Vec::new();
-    for entry in parts(&api)?.0.evidence.reader() {
+    for entry in validator.store.evidence.reader() {
         let evidence = entry?.record;
         let mut view = json!(evidence);
         (view["accused"], view["height"]) = (json!(evidence.accused()), json!(evidence.height()));
@@ -166,21 +180,23 @@ async fn evidence(api: web::Data<Api>) -> Result<web::Json<Vec<Json>>, ApiError>
 /// Server-sent events: one `finalized` for each block. A client that falls behind is cut off.
 #[utoipa::path(get, path = "/events",
     responses((status = 200, content_type = "text/event-stream"), (status = 429, body = ErrorBody)))]
-async fn events(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
-    if api.finalized.receiver_count() >= limits::EVENT_STREAMS {
+async fn events(validator: web::Data<ValidatorApi>) -> Result<HttpResponse, ApiError> {
+    if validator.finalized.receiver_count() >= limits::EVENT_STREAMS {
         return Err(ApiError::new(
             StatusCode::TOO_MANY_REQUESTS,
             "too many clients follow this node's events",
         ));
     }
-    let stream = futures_util::stream::unfold(api.finalized.subscribe(), |mut blocks| async {
-        // A comment now and then finds out whether a client of a stalled chain has gone.
-        let text =
-            match tokio::time::timeout(std::time::Duration::from_secs(5), blocks.recv()).await {
+    let stream =
+        futures_util::stream::unfold(validator.finalized.subscribe(), |mut blocks| async {
+            // A comment now and then finds out whether a client of a stalled chain has gone.
+            let text = match tokio::time::timeout(std::time::Duration::from_secs(5), blocks.recv())
+                .await
+            {
                 Ok(block) => format!("event: finalized\ndata: {}\n\n", json!(block.ok()?)),
                 Err(_) => ": waiting\n\n".into(),
             };
-        Some((Ok::<web::Bytes, ApiError>(text.into()), blocks))
-    });
+            Some((Ok::<web::Bytes, ApiError>(text.into()), blocks))
+        });
     Ok(HttpResponse::Ok().content_type("text/event-stream").streaming(stream))
 }

@@ -6,13 +6,17 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use amp::{
     crypto::{Hash, PublicKey},
-    effect::{Archive, Time},
+    effect::Time,
     gossip::Message,
-    types::{Height, NodeName, Round},
+    types::NodeName,
 };
 use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
 
-use super::{Action, Event, status::Counters};
+use super::{
+    event::{Action, Event},
+    role::MachineView,
+    status::Counters,
+};
 use crate::{
     adversary::{Adversary, AdversaryContext, Misbehavior, Outgoing, TICK_INTERVAL},
     faults::{FaultStatus, Faults, Shaper},
@@ -20,14 +24,6 @@ use crate::{
     limits,
     net::frame,
 };
-
-/// What adversaries may know of the honest machine.
-#[derive(Clone, Copy)]
-pub struct MachineView<'a> {
-    pub archive: Option<&'a dyn Archive>,
-    pub position: (Height, Round),
-    pub now: Time,
-}
 
 pub struct FaultLayer {
     pub identity: Identity,
@@ -95,14 +91,20 @@ impl FaultLayer {
         std::mem::replace(&mut self.blocked, faults.blocked.clone())
     }
 
-    /// Takes in `event`, and returns the events whose time has come.
-    pub fn ingress(&mut self, event: Event, now: Time) -> Vec<Event> {
+    /// The messages that are through a capped ingress by `now`.
+    pub fn take_arrived(&mut self, now: Time) -> Vec<Event> {
         let mut events: Vec<Event> = Vec::new();
         while let Some(due) = self.arriving.first_entry().filter(|entry| entry.key().0 <= now) {
             let (from, message, bytes) = due.remove();
             self.arriving_bytes -= bytes;
             events.push(Event::Received(from, message, bytes));
         }
+        events
+    }
+
+    /// Takes in `event`, and returns the events whose time has come.
+    pub fn ingress(&mut self, event: Event, now: Time) -> Vec<Event> {
+        let mut events = self.take_arrived(now);
         match event {
             Event::Received(from, message, bytes) => {
                 match self.shaper.arrive(from, &message, bytes, now) {
@@ -121,7 +123,12 @@ impl FaultLayer {
     }
 
     /// Returns whether the machine gets `event`.
-    pub fn receive(&mut self, event: &Event, view: MachineView, actions: &mut Vec<Action>) -> bool {
+    pub fn receive<J>(
+        &mut self,
+        event: &Event,
+        view: MachineView,
+        actions: &mut Vec<Action<J>>,
+    ) -> bool {
         match event {
             Event::Connected(peer) => drop(self.peers.insert(*peer)),
             Event::Disconnected(peer) => drop(self.peers.remove(peer)),
@@ -159,18 +166,18 @@ impl FaultLayer {
                         .for_each(|outgoing| self.transmit(outgoing, view.now, actions));
                 }
             }
-            Event::Tick | Event::Checked { .. } | Event::Finalized(_) => {}
+            Event::Tick => {}
         }
         true
     }
 
     /// Passes a message of the honest machine's through each adversary in turn, and on.
-    pub fn send(
+    pub fn send<J>(
         &mut self,
         to: Vec<NodeName>,
         message: Message,
         view: MachineView,
-        actions: &mut Vec<Action>,
+        actions: &mut Vec<Action<J>>,
     ) {
         // The machine takes its rewritten proposals for equivocation, and would accuse itself.
         let me = self.identity.name.original();
@@ -228,11 +235,11 @@ impl FaultLayer {
         context.sent
     }
 
-    fn transmit(
+    fn transmit<J>(
         &mut self,
         Outgoing { to, message }: Outgoing,
         now: Time,
-        actions: &mut Vec<Action>,
+        actions: &mut Vec<Action<J>>,
     ) {
         let frame = frame::encode(&message);
         for to in to {

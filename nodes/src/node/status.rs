@@ -11,7 +11,6 @@ use amp::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Machine, Node};
 use crate::faults::FaultStatus;
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -120,61 +119,6 @@ impl Counters {
             matches!(refusal, Refusal::TooFarAhead | Refusal::OverQuota | Refusal::OverBudget);
         if count.is_power_of_two() && !is_routine {
             tracing::warn!(%peer, reason, count, "refused a message");
-        }
-    }
-}
-
-impl Node {
-    pub fn status(&self) -> Status {
-        let identity = &self.fault_layer.identity;
-        let mut status = Status {
-            name: identity.name,
-            role: identity.name.role,
-            pid: std::process::id(),
-            chain_id: identity.verifier.genesis().chain_id,
-            peers: self.fault_layer.peers(),
-            faults: self.fault_layer.fault_status(),
-            validator: None,
-            proposer: None,
-            counters: self.fault_layer.counters.clone(),
-        };
-        match &self.machine {
-            Machine::Validator { machine, finalized, .. } => {
-                let progress = machine.progress();
-                status.validator = Some(ValidatorStatus {
-                    height: progress.height,
-                    round: progress.round,
-                    step: progress.step.into(),
-                    decided_height: progress.decided,
-                    finalized_height: finalized.height,
-                    finalized_hash: finalized.hash,
-                    finalized_payloads: finalized.total_payloads,
-                    finalized_txs: finalized.total_txs,
-                    finalized_bytes: finalized.total_bytes,
-                    pending: progress.pending,
-                    syncing: progress.syncing,
-                    blocked: machine.blocked(),
-                });
-            }
-            Machine::Proposer { machine, .. } => {
-                let progress = machine.progress();
-                status.proposer = Some(ProposerStatus {
-                    followed_height: progress.decided,
-                    accepted: progress.accepted,
-                    ordered: progress.ordered,
-                    queued: progress.queued,
-                    open_payloads: progress.open,
-                });
-            }
-        }
-        status
-    }
-
-    /// The last height that the node knows to be decided.
-    pub fn decided(&self) -> Option<Height> {
-        match &self.machine {
-            Machine::Validator { machine, .. } => Some(machine.progress().decided),
-            Machine::Proposer { machine, .. } => machine.progress().decided,
         }
     }
 }

@@ -12,13 +12,10 @@ use amp::{
     types::{NodeName, Payload},
 };
 use amp_nodes::{
-    faults::Crash,
-    identity::Identity,
-    net::frame::Frame,
-    node::{Executor, Node},
-    process::NodeError,
-    store::StoreError,
+    faults::Crash, identity::Identity, net::frame::Frame, process::NodeError, store::StoreError,
 };
+
+use super::node::AnyNode;
 
 /// Tells one life from every other, so that nothing meant for a process reaches its successor.
 pub type Life = u64;
@@ -26,8 +23,7 @@ pub type Life = u64;
 pub struct Host {
     pub life: Life,
     pub identity: Identity,
-    pub node: Node,
-    pub executor: Option<Executor>,
+    pub node: AnyNode,
     pub links: BTreeMap<NodeName, Link>,
     /// The deadline for which a tick is on the agenda.
     pub alarm: Option<Time>,

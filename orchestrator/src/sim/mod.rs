@@ -6,6 +6,7 @@
 
 mod host;
 mod network;
+mod node;
 mod record;
 mod world;
 

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use amp::{
-    effect::Time,
+    effect::{Job, Time},
     types::{NodeName, Transaction, Tuning},
     verifier::Verifier,
 };
@@ -11,7 +11,7 @@ use amp_nodes::{
     faults::{Crash, Faults},
     identity::Identity,
     limits,
-    node::{Action, Event, Node, Setup, Status},
+    node::{Action, Event, Setup, Status},
     process::NodeError,
     store::StoreError,
 };
@@ -21,6 +21,7 @@ use rand_chacha::ChaCha8Rng;
 use super::{
     Record,
     host::{Host, Life, Task, contain},
+    node::{Actions, AnyNode},
 };
 use crate::{
     director::{Exit, Order},
@@ -112,17 +113,13 @@ impl World {
             Task::Receive(from, life, frame) => self.receive(name, from, life, &frame),
             Task::HangUp(peer, life) => self.hang_up(name, peer, life),
             Task::Check(payload) => {
-                self.drive(name, |host| {
-                    let is_valid = host.identity.is_valid(&payload);
-                    host.node.handle(Event::Checked { payload, is_valid }, now)
-                });
+                self.drive(name, |host| host.node.work(Job::Check(payload), &host.identity, now));
             }
             Task::Finalize(ordered) => {
                 let (height, count) = (ordered.height, ordered.payloads.len());
                 self.record.trace(now, name, format_args!("finalizes {height}: {count} payloads"));
                 self.drive(name, |host| {
-                    let executor = host.executor.as_mut().expect("only a validator finalizes");
-                    host.node.handle(Event::Finalized(executor.finalize(ordered, now)?), now)
+                    host.node.work(Job::Finalize(ordered), &host.identity, now)
                 });
             }
             Task::Tick(due) => self.drive(name, |host| match host.alarm.take_if(|it| *it == due) {
@@ -142,7 +139,7 @@ impl World {
     fn drive(
         &mut self,
         name: NodeName,
-        act: impl FnOnce(&mut Host) -> Result<Vec<Action>, StoreError>,
+        act: impl FnOnce(&mut Host) -> Result<Actions, StoreError>,
     ) {
         let Some(host) = self.hosts.get_mut(&name) else { return };
         let actions = match contain(|| act(host)) {
@@ -159,10 +156,10 @@ impl World {
             match action {
                 Action::Send { to, frame, at } if at <= self.now => self.transmit(name, to, frame),
                 Action::Send { to, frame, at } => self.schedule(at, name, Task::Release(to, frame)),
-                Action::Check(it) => {
+                Action::Delegate(Job::Check(it)) => {
                     self.delegate(name, Task::Check(it), |it| &mut it.checker_done)
                 }
-                Action::Finalize(it) => {
+                Action::Delegate(Job::Finalize(it)) => {
                     self.delegate(name, Task::Finalize(it), |it| &mut it.finalizer_done);
                 }
                 Action::Crash(crash) => self.schedule(self.now, name, Task::Crash(crash)),
@@ -194,7 +191,7 @@ impl World {
             seed: testnet.seed,
             index_transactions: testnet.index_transactions,
         };
-        let (node, executor) = match contain(|| Node::open(identity.clone(), &setup, self.now)) {
+        let node = match contain(|| AnyNode::open(identity.clone(), &setup, self.now)) {
             Ok(opened) => opened,
             Err(cause) => return self.end(name, Exit { cause, was_killed: false }),
         };
@@ -203,7 +200,6 @@ impl World {
             life: self.serial,
             identity,
             node,
-            executor,
             links: BTreeMap::new(),
             alarm: None,
             checker_done: self.now,

@@ -57,7 +57,7 @@ fn a_payload_counts_against_the_quota_while_it_is_being_checked() {
     let mut node = Node::connected(&chain, 0);
     let input = Input::Message(p(0), chain.payload(0, 0).into());
     let unanswered = node.machine.handle(input, node.now, &node.store);
-    assert_eq!(unanswered, [Effect::Check(chain.payload(0, 0))]);
+    assert_eq!(unanswered, [Effect::Delegate(Job::Check(chain.payload(0, 0)))]);
     assert_eq!(admit(&mut node, chain.payload(0, 1)), [Refusal::OverQuota]);
 }
 

@@ -1,0 +1,67 @@
+//! What the driver does for a validator alone: it hands out jobs, and takes their results.
+
+use actix::prelude::*;
+use amp::effect::Job;
+use tokio::sync::{broadcast, mpsc};
+
+use super::{
+    clock::Clock,
+    driver::{DrivenRole, Driver},
+    shutdown::ShutdownReason,
+    workers::{Check, Checker, Finalize, Finalizer},
+};
+use crate::{
+    identity::Identity,
+    limits,
+    node::{Executor, Finalized, JobResult, ValidatorRole},
+};
+
+pub struct Workers {
+    checker: Addr<Checker>,
+    pub finalizer: Addr<Finalizer>,
+    /// Tells the clients of `/events` of each block.
+    pub finalized: broadcast::Sender<Finalized>,
+}
+
+impl Workers {
+    /// Starts each on a thread of its own.
+    pub fn start(
+        identity: Identity,
+        executor: Executor,
+        clock: Clock,
+        driver: Recipient<JobResult>,
+        shutdown: mpsc::Sender<ShutdownReason>,
+    ) -> Self {
+        let checker = Checker { identity, driver: driver.clone() };
+        let finalizer = Finalizer { executor, clock, driver, shutdown };
+        Self {
+            checker: Checker::start_in_arbiter(&Arbiter::new().handle(), |_| checker),
+            finalizer: Finalizer::start_in_arbiter(&Arbiter::new().handle(), |_| finalizer),
+            finalized: broadcast::channel(limits::EVENT_BACKLOG).0,
+        }
+    }
+}
+
+impl DrivenRole for ValidatorRole {
+    type Workers = Workers;
+
+    fn delegate(workers: &Workers, job: Job) {
+        match job {
+            Job::Check(payload) => workers.checker.do_send(Check(payload)),
+            Job::Finalize(ordered) => workers.finalizer.do_send(Finalize(ordered)),
+        }
+    }
+}
+
+impl Handler<JobResult> for Driver<ValidatorRole> {
+    type Result = ();
+
+    fn handle(&mut self, result: JobResult, context: &mut Context<Self>) {
+        if let JobResult::Finalized(finalized) = result {
+            // Nobody need be listening.
+            let _ = self.workers.finalized.send(finalized);
+        }
+        let outcome = self.node.handle_result(result, self.clock.now());
+        self.act(outcome, context);
+    }
+}

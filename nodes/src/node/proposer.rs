@@ -1,0 +1,113 @@
+//! A proposer's machine with its log, and the transactions that clients give it.
+
+use std::convert::Infallible;
+
+use amp::{
+    crypto::PublicKey,
+    effect::Time,
+    gossip::Message,
+    proposer::{Effect, Full, Input, Proposer, ProposerLog},
+    types::{Height, NodeName, ProposerRecord, Transaction},
+};
+
+use super::{
+    Node,
+    event::{Action, Event},
+    role::{MachineView, NodeRole},
+    status::{ProposerStatus, Status},
+};
+use crate::{
+    faults::CrashPoint,
+    store::{Log, StoreError},
+};
+
+pub type ProposerNode = Node<ProposerRole>;
+
+pub struct ProposerRole {
+    machine: Proposer,
+    log: Log<ProposerRecord>,
+}
+
+impl ProposerNode {
+    /// Takes valid transactions. They are durable once this returns `Ok(Ok(_))`.
+    pub fn submit(
+        &mut self,
+        transactions: Vec<Transaction>,
+        now: Time,
+    ) -> Result<Result<Vec<Action<Infallible>>, Full>, StoreError> {
+        if self.is_halted {
+            return Ok(Err(Full));
+        }
+        let Ok(effects) = self.role.machine.submit(transactions, now) else { return Ok(Err(Full)) };
+        let mut actions: Vec<Action<Infallible>> = Vec::new();
+        self.perform(effects, now, &mut actions)?;
+        Ok(Ok(actions))
+    }
+}
+
+impl ProposerRole {
+    pub(super) fn new(machine: Proposer, log: Log<ProposerRecord>) -> Self {
+        Self { machine, log }
+    }
+}
+
+impl NodeRole for ProposerRole {
+    type Record = ProposerRecord;
+    type Log = ProposerLog;
+    type Job = Infallible;
+
+    fn handle(&mut self, event: Event, now: Time) -> Result<Vec<Effect>, StoreError> {
+        let input = match event {
+            Event::Connected(peer) => Input::Connected(peer),
+            Event::Disconnected(peer) => Input::Disconnected(peer),
+            Event::Received(from, message, _) => Input::Message(from, message),
+            Event::Tick => Input::Tick,
+        };
+        Ok(self.machine.handle(input, now))
+    }
+
+    /// Any node's faults may name blocked keys, but a proposer admits no payloads.
+    fn block(&mut self, _: PublicKey, _: bool, _: Time) -> Result<Vec<Effect>, StoreError> {
+        Ok(Vec::new())
+    }
+
+    fn append(&mut self, record: ProposerRecord, now: Time) -> Result<(), StoreError> {
+        self.log.append(&record, now).map(drop)
+    }
+
+    fn sync(&mut self, _: ProposerLog) -> Result<(), StoreError> {
+        self.log.sync()
+    }
+
+    fn crash_point(effect: &Effect, _: NodeName) -> Option<CrashPoint> {
+        matches!(effect, Effect::Send { message: Message::Payload(_), .. })
+            .then_some(CrashPoint::Payload)
+    }
+
+    fn precedes_new_message(record: &ProposerRecord) -> Option<bool> {
+        matches!(record, ProposerRecord::Cut { .. }).then_some(true)
+    }
+
+    fn view(&self, now: Time) -> MachineView<'_> {
+        MachineView { archive: None, position: (self.decided().unwrap_or(0) + 1, 0), now }
+    }
+
+    fn deadline(&self) -> Time {
+        self.machine.deadline()
+    }
+
+    fn decided(&self) -> Option<Height> {
+        self.machine.progress().decided
+    }
+
+    fn report(&self, status: &mut Status) {
+        let progress = self.machine.progress();
+        status.proposer = Some(ProposerStatus {
+            followed_height: progress.decided,
+            accepted: progress.accepted,
+            ordered: progress.ordered,
+            queued: progress.queued,
+            open_payloads: progress.open,
+        });
+    }
+}

@@ -1,0 +1,59 @@
+//! What differs between a validator and a proposer, as the rest of a node sees it.
+
+use amp::{
+    crypto::PublicKey,
+    effect::{Archive, Effect, Time},
+    types::{Height, NodeName, Round},
+};
+
+use super::{event::Event, status::Status};
+use crate::{faults::CrashPoint, store::StoreError};
+
+pub type RoleEffect<R> =
+    Effect<<R as NodeRole>::Record, <R as NodeRole>::Log, <R as NodeRole>::Job>;
+
+/// What adversaries may know of the honest machine.
+#[derive(Clone, Copy)]
+pub struct MachineView<'a> {
+    pub archive: Option<&'a dyn Archive>,
+    pub position: (Height, Round),
+    pub now: Time,
+}
+
+/// A protocol machine with its storage.
+pub trait NodeRole {
+    /// What the machine appends, the logs that it syncs, and the work that it delegates.
+    type Record;
+    type Log;
+    type Job;
+
+    fn handle(&mut self, event: Event, now: Time) -> Result<Vec<RoleEffect<Self>>, StoreError>;
+
+    /// The operator blocks a proposer's key, or lets it back in.
+    fn block(
+        &mut self,
+        key: PublicKey,
+        is_blocked: bool,
+        now: Time,
+    ) -> Result<Vec<RoleEffect<Self>>, StoreError>;
+
+    fn append(&mut self, record: Self::Record, now: Time) -> Result<(), StoreError>;
+
+    fn sync(&mut self, log: Self::Log) -> Result<(), StoreError>;
+
+    /// The crash point that the node `me` passes with `effect`, if any.
+    fn crash_point(effect: &RoleEffect<Self>, me: NodeName) -> Option<CrashPoint>;
+
+    /// Whether the message that is sent next after `record` was just signed, if `record` tells.
+    fn precedes_new_message(record: &Self::Record) -> Option<bool>;
+
+    fn view(&self, now: Time) -> MachineView<'_>;
+
+    fn deadline(&self) -> Time;
+
+    /// The last height that the machine knows to be decided.
+    fn decided(&self) -> Option<Height>;
+
+    /// Fills in the role's own part of `status`.
+    fn report(&self, status: &mut Status);
+}

@@ -1,0 +1,203 @@
+//! A validator's machine with its logs, and the answers of its workers.
+
+use std::sync::Arc;
+
+use amp::{
+    crypto::{PayloadId, PublicKey},
+    effect::{Effect, Job, Log, Record, Time},
+    gossip::Message,
+    types::{Height, NodeName, Payload, PayloadRecord, Step, WalEvent},
+    validator::{Input, Validator},
+};
+
+use super::{
+    Node,
+    event::{Action, Event},
+    executor::Finalized,
+    role::{MachineView, NodeRole},
+    status::{Status, ValidatorStatus},
+};
+use crate::{
+    faults::CrashPoint,
+    store::{Store, StoreError, Wal},
+};
+
+pub type ValidatorNode = Node<ValidatorRole>;
+
+pub struct ValidatorRole {
+    machine: Validator,
+    store: Arc<Store>,
+    wal: Wal,
+    finalized: Finalized,
+    /// The last height whose decision had been appended before the input whose effects are being
+    /// performed.
+    decided_before_input: Height,
+}
+
+/// A worker's answer to a [`Job`].
+#[derive(Clone, Debug)]
+pub enum JobResult {
+    Checked { payload: Payload, is_valid: bool },
+    Finalized(Finalized),
+}
+
+impl ValidatorNode {
+    /// Like [`Node::handle`]. No fault stands between a worker and the machine.
+    pub fn handle_result(
+        &mut self,
+        result: JobResult,
+        now: Time,
+    ) -> Result<Vec<Action<Job>>, StoreError> {
+        let arrived = self.fault_layer.take_arrived(now);
+        let mut actions = self.receive(arrived, now)?;
+        self.deliver(|role| role.handle_result(result, now), now, &mut actions)?;
+        Ok(actions)
+    }
+
+    pub fn store(&self) -> &Arc<Store> {
+        &self.role.store
+    }
+
+    pub fn is_pending(&self, id: &PayloadId) -> bool {
+        self.role.machine.is_pending(id)
+    }
+}
+
+impl ValidatorRole {
+    pub(super) fn new(
+        machine: Validator,
+        store: Arc<Store>,
+        wal: Wal,
+        finalized: Finalized,
+    ) -> Self {
+        Self { decided_before_input: machine.progress().decided, machine, store, wal, finalized }
+    }
+
+    fn input(&mut self, input: Input, now: Time) -> Result<Vec<Effect>, StoreError> {
+        self.decided_before_input = self.machine.progress().decided;
+        let effects = self.machine.handle(input, now, &*self.store);
+        self.store.check().map(|()| effects)
+    }
+
+    fn handle_result(&mut self, result: JobResult, now: Time) -> Result<Vec<Effect>, StoreError> {
+        let input = match result {
+            JobResult::Checked { payload, is_valid } => Input::Checked { payload, is_valid },
+            JobResult::Finalized(latest) => {
+                self.finalized = latest;
+                Input::Finalized(latest.height)
+            }
+        };
+        self.input(input, now)
+    }
+}
+
+impl NodeRole for ValidatorRole {
+    type Record = Record;
+    type Log = Log;
+    type Job = Job;
+
+    fn handle(&mut self, event: Event, now: Time) -> Result<Vec<Effect>, StoreError> {
+        let input = match event {
+            Event::Connected(peer) => Input::Connected(peer),
+            Event::Disconnected(peer) => Input::Disconnected(peer),
+            Event::Received(from, message, _) => Input::Message(from, message),
+            Event::Tick => Input::Tick,
+        };
+        self.input(input, now)
+    }
+
+    fn block(
+        &mut self,
+        key: PublicKey,
+        is_blocked: bool,
+        now: Time,
+    ) -> Result<Vec<Effect>, StoreError> {
+        self.input(Input::Block { key, is_blocked }, now)
+    }
+
+    fn append(&mut self, record: Record, now: Time) -> Result<(), StoreError> {
+        let Self { store, wal, .. } = self;
+        match record {
+            Record::Wal(entry) => wal.append(&entry, now),
+            Record::Payload(record) => store.append_payload(&record, now)?,
+            Record::Decision(decision, ordered) => {
+                let offset = store.decisions.append(&decision, now)?;
+                store.index_decision(decision.height(), offset, &ordered)?;
+            }
+            Record::Evidence(evidence) => {
+                tracing::warn!(accused = %evidence.accused(), kind = evidence.kind(), "evidence of equivocation");
+                store.evidence.append(&evidence, now)?;
+                store.evidence.sync()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn sync(&mut self, log: Log) -> Result<(), StoreError> {
+        let Self { store, wal, decided_before_input, .. } = self;
+        match log {
+            Log::Wal => wal.sync(),
+            Log::Payloads => store.payloads.sync(),
+            Log::Decisions => {
+                store.decisions.sync().and_then(|()| wal.release(*decided_before_input))
+            }
+        }
+    }
+
+    fn crash_point(effect: &Effect, me: NodeName) -> Option<CrashPoint> {
+        match effect {
+            Effect::Send { message: Message::Consensus(message), .. } => match message.author()? {
+                (by, _) if Some(by) != me.as_validator() => None,
+                (_, Step::Propose) => Some(CrashPoint::Proposal),
+                (_, Step::Prevote) => Some(CrashPoint::Prevote),
+                (_, Step::Precommit) => Some(CrashPoint::Precommit),
+            },
+            Effect::Append(Record::Payload(PayloadRecord::Held(_))) => Some(CrashPoint::Payload),
+            Effect::Append(Record::Decision(..)) => Some(CrashPoint::Decision),
+            _ => None,
+        }
+    }
+
+    fn precedes_new_message(record: &Record) -> Option<bool> {
+        match record {
+            Record::Wal(entry) => Some(matches!(entry.event, WalEvent::Signed(_))),
+            Record::Payload(_) | Record::Decision(..) | Record::Evidence(_) => None,
+        }
+    }
+
+    fn view(&self, now: Time) -> MachineView<'_> {
+        let progress = self.machine.progress();
+        MachineView {
+            archive: Some(&*self.store),
+            position: (progress.height, progress.round),
+            now,
+        }
+    }
+
+    fn deadline(&self) -> Time {
+        self.machine.deadline()
+    }
+
+    fn decided(&self) -> Option<Height> {
+        Some(self.machine.progress().decided)
+    }
+
+    fn report(&self, status: &mut Status) {
+        let Self { machine, finalized, .. } = self;
+        let progress = machine.progress();
+        status.validator = Some(ValidatorStatus {
+            height: progress.height,
+            round: progress.round,
+            step: progress.step.into(),
+            decided_height: progress.decided,
+            finalized_height: finalized.height,
+            finalized_hash: finalized.hash,
+            finalized_payloads: finalized.total_payloads,
+            finalized_txs: finalized.total_txs,
+            finalized_bytes: finalized.total_bytes,
+            pending: progress.pending,
+            syncing: progress.syncing,
+            blocked: machine.blocked(),
+        });
+    }
+}

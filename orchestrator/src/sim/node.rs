@@ -1,0 +1,108 @@
+//! A node of either role, so that one map can hold them all.
+
+use amp::{
+    effect::{Job, Time},
+    proposer::Full,
+    types::{Role, Transaction},
+};
+use amp_nodes::{
+    faults::{Crash, Faults},
+    identity::Identity,
+    node::{Action, Event, Executor, JobResult, ProposerNode, Setup, Status, ValidatorNode},
+    store::{Store, StoreError},
+};
+
+pub type Actions = Vec<Action<Job>>;
+
+pub enum AnyNode {
+    Validator(Box<ValidatorNode>, Box<Executor>),
+    Proposer(Box<ProposerNode>),
+}
+
+fn widen(actions: Vec<Action<std::convert::Infallible>>) -> Actions {
+    actions.into_iter().map(Action::widen).collect()
+}
+
+impl AnyNode {
+    pub fn open(identity: Identity, setup: &Setup, now: Time) -> Result<Self, StoreError> {
+        Ok(match identity.name.role {
+            Role::Validator => {
+                let (node, executor) = ValidatorNode::open(identity, setup, now)?;
+                Self::Validator(Box::new(node), Box::new(executor))
+            }
+            Role::Proposer => Self::Proposer(Box::new(ProposerNode::open(identity, setup, now)?)),
+        })
+    }
+
+    pub fn handle(&mut self, event: Event, now: Time) -> Result<Actions, StoreError> {
+        match self {
+            Self::Validator(node, _) => node.handle(event, now),
+            Self::Proposer(node) => node.handle(event, now).map(widen),
+        }
+    }
+
+    /// Does a job that this node has delegated, and gives it the result. The agenda addresses a
+    /// task to a name, so the types cannot show that the node is the validator which asked.
+    pub fn work(
+        &mut self,
+        job: Job,
+        identity: &Identity,
+        now: Time,
+    ) -> Result<Actions, StoreError> {
+        let Self::Validator(node, executor) = self else { panic!("only a validator has jobs") };
+        let result = match job {
+            Job::Check(payload) => {
+                JobResult::Checked { is_valid: identity.is_valid(&payload), payload }
+            }
+            Job::Finalize(ordered) => JobResult::Finalized(executor.finalize(ordered, now)?),
+        };
+        node.handle_result(result, now)
+    }
+
+    /// A validator has no room for transactions.
+    pub fn submit(
+        &mut self,
+        transactions: Vec<Transaction>,
+        now: Time,
+    ) -> Result<Result<Actions, Full>, StoreError> {
+        match self {
+            Self::Validator(..) => Ok(Err(Full)),
+            Self::Proposer(node) => Ok(node.submit(transactions, now)?.map(widen)),
+        }
+    }
+
+    pub fn set_faults(&mut self, faults: &Faults, now: Time) -> Result<Actions, StoreError> {
+        match self {
+            Self::Validator(node, _) => node.set_faults(faults, now),
+            Self::Proposer(node) => node.set_faults(faults, now).map(widen),
+        }
+    }
+
+    pub fn arm(&mut self, crash: Crash) {
+        match self {
+            Self::Validator(node, _) => node.arm(crash),
+            Self::Proposer(node) => node.arm(crash),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        match self {
+            Self::Validator(node, _) => node.deadline(),
+            Self::Proposer(node) => node.deadline(),
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        match self {
+            Self::Validator(node, _) => node.status(),
+            Self::Proposer(node) => node.status(),
+        }
+    }
+
+    pub fn store(&self) -> Option<&Store> {
+        match self {
+            Self::Validator(node, _) => Some(node.store()),
+            Self::Proposer(_) => None,
+        }
+    }
+}
