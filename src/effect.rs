@@ -3,16 +3,12 @@
 //! The host performs effects in order, and finishes each before the next. That is what keeps a
 //! signed message from leaving before the log that holds it is durable.
 
-use std::time::Duration;
-
+pub use crate::time::Time;
 use crate::{
     crypto::{PayloadId, ValueId},
     gossip::Message,
     types::{Decision, Evidence, Height, NodeName, Payload, PayloadRecord, WalEntry},
 };
-
-/// Time since any fixed moment.
-pub type Time = Duration;
 
 /// Each role has its own records `R`, logs `L` and jobs `J`. The defaults are a validator's.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -35,6 +35,7 @@ pub mod verifier;
 mod consensus;
 mod fifo;
 mod retry;
+mod time;
 
 #[cfg(test)]
 mod fixtures;

@@ -13,8 +13,8 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use crate::{
-    effect::Time,
     limits,
+    time::Time,
     types::{NodeName, Tuning},
 };
 

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use super::message::Summary;
 use crate::{
-    effect::Time,
+    time::Time,
     types::{Height, NodeName, NodeSet, Role},
 };
 
