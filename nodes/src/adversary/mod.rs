@@ -60,10 +60,10 @@ pub const BEHAVIORS: &[Spec] = &[
 /// the protocol, which is the proof that the fault took effect.
 pub(crate) trait Adversary: Send {
     /// Sees every message that comes in, and every message that the honest machine sends.
-    fn observe(&mut self, _message: &Message, _kit: &AdversaryContext) {}
+    fn observe(&mut self, _message: &Message, _context: &AdversaryContext) {}
 
     /// Whether the honest machine gets to hear `message`.
-    fn hears(&mut self, _message: &Message, _kit: &mut AdversaryContext) -> bool {
+    fn hears(&mut self, _message: &Message, _context: &mut AdversaryContext) -> bool {
         true
     }
 
@@ -73,7 +73,7 @@ pub(crate) trait Adversary: Send {
     }
 
     /// Called every [`TICK_INTERVAL`].
-    fn tick(&mut self, _kit: &mut AdversaryContext) {}
+    fn tick(&mut self, _context: &mut AdversaryContext) {}
 }
 
 pub struct Spec {

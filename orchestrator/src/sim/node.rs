@@ -1,5 +1,7 @@
 //! A node of either role, so that one map can hold them all.
 
+use std::convert::Infallible;
+
 use amp::{
     effect::{Job, Time},
     proposer::Full,
@@ -19,7 +21,7 @@ pub enum AnyNode {
     Proposer(Box<ProposerNode>),
 }
 
-fn widen(actions: Vec<Action<std::convert::Infallible>>) -> Actions {
+fn widen(actions: Vec<Action<Infallible>>) -> Actions {
     actions.into_iter().map(Action::widen).collect()
 }
 
