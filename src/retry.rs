@@ -153,13 +153,13 @@ impl<K: Ord + Copy> Requests<K> {
         peers: impl IntoIterator<Item = NodeName>,
     ) -> Option<NodeName> {
         let request = self.open.get(key);
-        let last_turn = |peer: NodeName| request.and_then(|it| it.asked.get(&peer));
+        let last_asked = |peer: NodeName| request.and_then(|it| it.asked.get(&peer));
         let best = peers.into_iter().min_by_key(|peer| {
             let link = self.link(*peer);
-            (last_turn(*peer), !link.has_room(bytes), link.strikes, self.first_wait(*peer))
+            (last_asked(*peer), !link.has_room(bytes), link.strikes, self.first_wait(*peer))
         })?;
         let is_free = self.awaited(key).is_none_or(|other| {
-            last_turn(best).is_none() && self.link(best).strikes < self.link(other).strikes
+            last_asked(best).is_none() && self.link(best).strikes < self.link(other).strikes
         });
         (is_free && self.has_room(best, bytes)).then_some(best)
     }

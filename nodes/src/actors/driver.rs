@@ -127,7 +127,9 @@ impl<R: DrivenRole> Handler<Event> for Driver<R> {
 }
 
 /// Reads something off the node.
-pub struct Inspect<R, T>(pub Box<dyn FnOnce(&Node<R>) -> T + Send>);
+pub struct Inspect<R, T>(pub Box<Read<R, T>>);
+
+type Read<R, T> = dyn FnOnce(&Node<R>) -> T + Send;
 
 impl<R, T: 'static> Message for Inspect<R, T> {
     type Result = T;
