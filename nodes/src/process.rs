@@ -1,27 +1,39 @@
 //! One node as an OS process: from its home directory to its exit.
 
-use std::{net::SocketAddr, os::fd::AsFd, sync::Arc};
+use std::{
+    net::{SocketAddr, TcpListener},
+    os::fd::AsFd,
+    sync::Arc,
+};
 
 use actix::prelude::*;
-use amp::{app::Application, types::ProposerId, verifier::Verifier};
+use amp::{
+    app::Application,
+    types::{ProposerId, Role},
+    verifier::Verifier,
+};
 use nix::sys::signal::{Signal, raise};
 use rand::SeedableRng;
 use tokio::{
     io::AsyncReadExt,
     signal::unix::{SignalKind, signal},
-    sync::{broadcast, mpsc},
+    sync::mpsc,
 };
 
 use crate::{
-    actors::{Alarm, Checker, Clock, Driver, Finalizer, Network, driver::SetFaults},
-    faults::Crash,
-    home::{self, FileError, Home},
-    http, limits, net,
-    node::{Identity, Node, Setup},
+    actors::{
+        Clock, DrivenRole, Driver, Network, ShutdownReason, driver::SetFaults, validator::Workers,
+    },
+    faults::{Crash, Faults},
+    home::{self, Config, FileError, Home},
+    http::{self, ProposerApi, RoleApi, ValidatorApi},
+    identity::Identity,
+    net,
+    node::{Node, ProposerNode, Setup, ValidatorNode},
     store::{Disk, StoreError},
 };
 
-/// How a node's last words end when its disk has let it down.
+/// How a node's last message ends when its disk has failed.
 pub const STOPPED_SIGNING: &str = "the node has stopped, and signs nothing more";
 
 #[derive(Debug, thiserror::Error)]
@@ -39,38 +51,21 @@ pub enum NodeError {
     Io(#[from] std::io::Error),
 }
 
-/// Why the process ends.
-#[derive(Debug)]
-pub enum Ending {
-    Stopped,
-    Crashed(Crash),
-    Failed(StoreError),
-    /// An invariant is broken, for this reason.
-    Broken(String),
-}
-
-impl Ending {
-    /// The first ending to be announced is the one that counts.
-    pub(crate) fn announce(self, end: &mpsc::Sender<Self>) {
-        let _ = end.try_send(self);
-    }
-}
-
-/// Runs the node until it is told to stop. A node with a `supervisor`, which is the pid of its
-/// parent, also ends when that does.
+/// Runs the node until it is told to stop. A node that is given the pid of its `parent` also ends
+/// when that does.
 pub fn run(
     home: &Home,
     apps: &[Arc<dyn Application>],
-    supervisor: Option<u32>,
+    parent: Option<u32>,
 ) -> Result<(), NodeError> {
-    let supervised = supervisor.is_some();
+    let has_parent = parent.is_some();
     // This reaches a node that is paused. The pipe on standard input is the portable way.
     #[cfg(target_os = "linux")]
-    if supervised {
+    if has_parent {
         nix::sys::prctl::set_pdeathsig(Signal::SIGKILL).map_err(std::io::Error::from)?;
     }
     // The parent may have gone already. An orphan must not take the home from the next start.
-    if supervisor.is_some_and(|pid| pid != std::os::unix::process::parent_id()) {
+    if parent.is_some_and(|pid| pid != std::os::unix::process::parent_id()) {
         return Ok(());
     }
     let (config, genesis, key) = (home.config()?, home.genesis()?, home.key()?);
@@ -107,73 +102,116 @@ pub fn run(
         seed: config.seed,
         index_transactions: config.index_transactions,
     };
-    let (node, executor) = Node::open(identity.clone(), &setup, clock.now())?;
-    tracing::info!(name = %config.name, height = node.decided(), http = %config.http, p2p = %config.p2p, "started");
-
-    System::new().block_on(async {
-        let (end, mut ending) = mpsc::channel::<Ending>(1);
-        let (mut terminate, mut interrupt) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-        let (driver_context, network_context) =
-            (Context::<Driver>::new(), Context::<Network>::new());
-        let (driver, network) = (driver_context.address(), network_context.address());
-        // First in the mailbox, so that no message gets past a fault that outlived a restart.
-        driver.do_send(SetFaults(faults));
-        let workers = executor.map(|executor| {
-            let checker = Checker { identity: identity.clone(), driver: driver.clone() };
-            let finalizer = Finalizer { executor, clock, driver: driver.clone(), end: end.clone() };
-            (
-                Checker::start_in_arbiter(&Arbiter::new().handle(), |_| checker),
-                Finalizer::start_in_arbiter(&Arbiter::new().handle(), |_| finalizer),
-            )
-        });
-        let (finalized, _) = broadcast::channel(limits::EVENT_BACKLOG);
-        let api = http::Api {
-            identity: identity.clone(),
-            home: home.clone(),
-            disk: disk.clone(),
-            token,
-            driver: driver.clone(),
-            network: network.clone(),
-            validator: node.store().cloned().zip(workers.as_ref().map(|(_, it)| it.clone())),
-            finalized: finalized.clone(),
-            end: end.clone(),
-        };
-        let (alarm, is_tick_queued) = (Alarm::default(), false);
-        driver_context.run(Driver {
-            node,
-            clock,
-            alarm,
-            is_tick_queued,
-            network,
-            workers,
-            finalized,
-            end,
-        });
-        let p2p = tokio::net::TcpListener::from_std(p2p)?;
-        Network::launch(network_context, &identity, p2p, &config.dial, driver, clock);
-        actix::spawn(http::serve(web, api)?);
-
-        let ending = tokio::select! {
-            ending = ending.recv() => ending.unwrap_or(Ending::Stopped),
-            _ = terminate.recv() => Ending::Stopped,
-            _ = interrupt.recv() => Ending::Stopped,
-            _ = parent_gone(), if supervised => Ending::Stopped,
-        };
-        match ending {
-            // All that must outlive the process was synced before it was acted on.
-            Ending::Stopped => tracing::info!("stopped"),
-            Ending::Failed(error) => return Err(error.into()),
-            Ending::Broken(cause) => return Err(NodeError::Broken(cause)),
-            Ending::Crashed(crash) => {
-                die(crash, &disk, config.seed ^ clock.now().as_nanos() as u64)?
-            }
+    let process = Process {
+        identity: identity.clone(),
+        home: home.clone(),
+        config,
+        faults,
+        token,
+        disk,
+        clock,
+        p2p,
+        web,
+        has_parent,
+    };
+    match identity.name.role {
+        Role::Validator => {
+            let (node, executor) = ValidatorNode::open(identity.clone(), &setup, clock.now())?;
+            let store = node.store().clone();
+            process.serve(node, |driver, shutdown| {
+                let workers =
+                    Workers::start(identity, executor, clock, driver.clone().recipient(), shutdown);
+                let (finalizer, finalized) = (workers.finalizer.clone(), workers.finalized.clone());
+                (workers, ValidatorApi { store, driver, finalizer, finalized })
+            })
         }
-        Ok(())
-    })
+        Role::Proposer => {
+            let node = ProposerNode::open(identity, &setup, clock.now())?;
+            process.serve(node, |driver, _| ((), ProposerApi { driver }))
+        }
+    }
 }
 
-/// Ends when the supervisor's end of standard input closes.
+/// What a node of either role runs with, once its home is read and its ports are bound.
+struct Process {
+    identity: Identity,
+    home: Home,
+    config: Config,
+    faults: Faults,
+    token: String,
+    disk: Disk,
+    clock: Clock,
+    p2p: TcpListener,
+    web: TcpListener,
+    has_parent: bool,
+}
+
+impl Process {
+    /// Runs the actors and the routes until there is a reason to end. `start_role` starts those
+    /// that only this role has.
+    fn serve<R: DrivenRole, A: RoleApi>(
+        self,
+        node: Node<R>,
+        start_role: impl FnOnce(Addr<Driver<R>>, mpsc::Sender<ShutdownReason>) -> (R::Workers, A),
+    ) -> Result<(), NodeError> {
+        let Self { identity, home, config, faults, token, disk, clock, p2p, web, has_parent } =
+            self;
+        tracing::info!(name = %config.name, height = node.decided(), http = %config.http, p2p = %config.p2p, "started");
+
+        System::new().block_on(async {
+            let (shutdown, mut reasons) = mpsc::channel::<ShutdownReason>(1);
+            let (mut terminate, mut interrupt) =
+                (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+            let (driver_context, network_context) =
+                (Context::<Driver<R>>::new(), Context::<Network>::new());
+            let (driver, network) = (driver_context.address(), network_context.address());
+            // First in the mailbox, so that no message gets past a fault that outlived a restart.
+            driver.do_send(SetFaults(faults));
+            let (workers, role_api) = start_role(driver.clone(), shutdown.clone());
+            let api = http::Api {
+                identity: identity.clone(),
+                home,
+                disk: disk.clone(),
+                token,
+                status: driver.clone().recipient(),
+                set_faults: driver.clone().recipient(),
+                crash: driver.clone().recipient(),
+                network: network.clone(),
+                shutdown: shutdown.clone(),
+            };
+            driver_context.run(Driver::new(node, workers, clock, network, shutdown));
+            let p2p = tokio::net::TcpListener::from_std(p2p)?;
+            Network::launch(
+                network_context,
+                &identity,
+                p2p,
+                &config.dial,
+                driver.recipient(),
+                clock,
+            );
+            actix::spawn(http::serve(web, api, role_api)?);
+
+            let reason = tokio::select! {
+                reason = reasons.recv() => reason.unwrap_or(ShutdownReason::Stopped),
+                _ = terminate.recv() => ShutdownReason::Stopped,
+                _ = interrupt.recv() => ShutdownReason::Stopped,
+                _ = parent_gone(), if has_parent => ShutdownReason::Stopped,
+            };
+            match reason {
+                // All that must outlive the process was synced before it was acted on.
+                ShutdownReason::Stopped => tracing::info!("stopped"),
+                ShutdownReason::Failed(error) => return Err(error.into()),
+                ShutdownReason::Broken(cause) => return Err(NodeError::Broken(cause)),
+                ShutdownReason::Crashed(crash) => {
+                    die(crash, &disk, config.seed ^ clock.now().as_nanos() as u64)?
+                }
+            }
+            Ok(())
+        })
+    }
+}
+
+/// Ends when the parent's end of standard input closes.
 async fn parent_gone() -> std::io::Result<usize> {
     let input = std::io::stdin().as_fd().try_clone_to_owned()?;
     tokio::net::unix::pipe::Receiver::from_owned_fd(input)?.read(&mut [0]).await

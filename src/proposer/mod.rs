@@ -4,14 +4,16 @@
 //! offers each payload until a verified decision orders it. It keeps half a quota open at most, so
 //! a validator that lags a little still admits what it sends.
 
+mod effect;
 mod follower;
 
 use std::{collections::VecDeque, sync::Arc};
 
-use self::follower::Follower;
+pub use self::effect::{Effect, ProposerLog};
+use self::{effect::Effects, follower::Follower};
 use crate::{
     crypto::{PayloadId, SecretKey},
-    effect::{Effect, Effects, Log, Note, Record, Refusal, Time},
+    effect::{Note, Refusal, Time},
     gossip::{Links, Message},
     limits,
     retry::Backoff,
@@ -63,13 +65,13 @@ pub struct Proposer {
     queued_bytes: usize,
     /// When the oldest queued transaction will have waited long enough.
     next_cut: Time,
-    open: Vec<Open>,
+    open: Vec<OpenPayload>,
     sequence: u32,
     accepted: u64,
     next_summary: Time,
 }
 
-struct Open {
+struct OpenPayload {
     id: PayloadId,
     payload: Payload,
     /// How many transactions were accepted before its first.
@@ -132,10 +134,10 @@ impl Proposer {
             self.next_cut = now + self.tuning.payload_interval;
         }
         let mut out = Effects::default();
-        out.append(Record::Proposer(ProposerRecord::Accepted(transactions.clone())));
+        out.append(ProposerRecord::Accepted(transactions.clone()));
         self.enqueue(transactions);
         self.cut(now, &mut out);
-        out.push(Effect::Sync(Log::Proposer));
+        out.push(Effect::Sync(ProposerLog));
         Ok(out.0)
     }
 
@@ -206,7 +208,7 @@ impl Proposer {
                 let open: Vec<PayloadId> = self.open.iter().map(|open| open.id).collect();
                 if let Some((height, ids)) = self.follower.follow(from, &decisions, &open, now)? {
                     self.open.retain(|open| !ids.contains(&open.id));
-                    out.append(Record::Proposer(ProposerRecord::Ordered { ids, height }));
+                    out.append(ProposerRecord::Ordered { ids, height });
                 }
             }
             _ => return Err(Refusal::Malformed),
@@ -219,7 +221,7 @@ impl Proposer {
         out.send(self.links.validators(), Message::Summary(self.links.summary(0, now)));
         let (window, mut ids) = (self.window(), Vec::<PayloadId>::new());
         for open in self.open.iter_mut().take(window) {
-            if open.offers.take_turn(now, self.tuning.patience()) {
+            if open.offers.try_fire(now, self.tuning.patience()) {
                 open.served.clear();
                 out.note(Note::Resent);
                 ids.push(open.id);
@@ -254,18 +256,18 @@ impl Proposer {
             });
             let count = fitting.count().max(1);
             let next_offer = now + 2 * self.tuning.block_time + self.tuning.patience();
-            let Open { id, payload, .. } = self.seal(count, next_offer);
+            let OpenPayload { id, payload, .. } = self.seal(count, next_offer);
             let (id, payload) = (*id, payload.clone());
-            out.append(Record::Proposer(ProposerRecord::Cut { id, count: count as u32, height }));
+            out.append(ProposerRecord::Cut { id, count: count as u32, height });
             // After a power loss, another cut with this sequence number would be equivocation.
-            out.push(Effect::Sync(Log::Proposer));
+            out.push(Effect::Sync(ProposerLog));
             out.note(Note::Cut);
             out.send(self.links.validators(), Message::Payload(payload));
         }
     }
 
     /// Makes the oldest `count` transactions the next payload.
-    fn seal(&mut self, count: usize, next_offer: Time) -> &Open {
+    fn seal(&mut self, count: usize, next_offer: Time) -> &OpenPayload {
         let first = self.accepted - self.queue.len() as u64;
         let transactions: Vec<Transaction> = self.queue.drain(..count).collect();
         let body = Transaction::join_all(&transactions);
@@ -280,7 +282,7 @@ impl Proposer {
         };
         self.sequence = self.sequence.wrapping_add(1);
         let payload = Payload { header: self.key.sign(&genesis.chain_id, header), body };
-        self.open.push_mut(Open {
+        self.open.push_mut(OpenPayload {
             id: payload.id(),
             payload,
             first,

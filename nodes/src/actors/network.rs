@@ -15,27 +15,28 @@ use tokio::{
     sync::{Semaphore, oneshot},
 };
 
-use super::{Alarm, Clock, Driver};
+use super::clock::{Clock, Timer};
 use crate::{
     home::Peer,
+    identity::Identity,
     limits,
     net::{
-        frame,
+        frame::{self, Frame},
         handshake::{HandshakeError, Link, handshake},
         lanes::Lanes,
     },
-    node::{Event, Frame, Identity},
+    node::Event,
 };
 
 pub struct Network {
-    driver: Addr<Driver>,
+    driver: Recipient<Event>,
     clock: Clock,
     connections: HashMap<NodeName, Connection>,
     /// Frames by the time at which they may go, and then in the order in which they came.
     delayed: BTreeMap<(Time, u64), (NodeName, Frame)>,
     delayed_bytes: usize,
     serial: u64,
-    alarm: Alarm,
+    timer: Timer,
     totals: Totals,
 }
 
@@ -54,6 +55,10 @@ pub struct Totals {
     pub failed_handshakes: u64,
 }
 
+impl Message for Event {
+    type Result = ();
+}
+
 impl Actor for Network {
     type Context = Context<Self>;
 }
@@ -64,7 +69,7 @@ impl Network {
         identity: &Identity,
         listener: TcpListener,
         dial: &[Peer],
-        driver: Addr<Driver>,
+        driver: Recipient<Event>,
         clock: Clock,
     ) {
         let network = context.run(Self {
@@ -74,7 +79,7 @@ impl Network {
             delayed: BTreeMap::new(),
             delayed_bytes: 0,
             serial: 0,
-            alarm: Alarm::default(),
+            timer: Timer::default(),
             totals: Totals::default(),
         });
         actix::spawn(accept(listener, identity.clone(), network.clone()));
@@ -97,8 +102,8 @@ impl Network {
             self.push(to, frame);
         }
         if let Some(((next, _), _)) = self.delayed.first_key_value() {
-            self.alarm.set(*next, &self.clock, context, |this, context| {
-                this.alarm.clear();
+            self.timer.set(*next, &self.clock, context, |this, context| {
+                this.timer.clear();
                 this.release(context);
             });
         }
@@ -115,7 +120,7 @@ async fn accept(listener: TcpListener, identity: Identity, network: Addr<Network
         };
         let (identity, network) = (identity.clone(), network.clone());
         actix::spawn(async move {
-            network.do_send(Greeted(handshake(stream, &identity).await, None));
+            network.do_send(HandshakeDone(handshake(stream, &identity).await, None));
             drop(permit);
         });
     }
@@ -134,7 +139,7 @@ async fn keep_dialling(peer: Peer, identity: Identity, network: Addr<Network>) {
         });
         let (alive, ended) = oneshot::channel::<()>();
         let began = std::time::Instant::now();
-        network.do_send(Greeted(link, Some(alive)));
+        network.do_send(HandshakeDone(link, Some(alive)));
         let _ = ended.await;
         if began.elapsed() > limits::REDIAL_TIME {
             wait = Duration::ZERO;
@@ -143,16 +148,16 @@ async fn keep_dialling(peer: Peer, identity: Identity, network: Addr<Network>) {
 }
 
 /// The outcome of a handshake, and something to drop when the connection ends.
-struct Greeted(Result<Link, HandshakeError>, Option<oneshot::Sender<()>>);
+struct HandshakeDone(Result<Link, HandshakeError>, Option<oneshot::Sender<()>>);
 
-impl Message for Greeted {
+impl Message for HandshakeDone {
     type Result = ();
 }
 
-impl Handler<Greeted> for Network {
+impl Handler<HandshakeDone> for Network {
     type Result = ();
 
-    fn handle(&mut self, Greeted(link, alive): Greeted, context: &mut Context<Self>) {
+    fn handle(&mut self, HandshakeDone(link, alive): HandshakeDone, context: &mut Context<Self>) {
         // A guest's name is its own for as long as it stays connected.
         let link = link.and_then(|link| match self.connections.get(&link.peer) {
             Some(other) if other.key != link.key => Err(HandshakeError::Stranger(link.peer)),

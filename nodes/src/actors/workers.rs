@@ -4,16 +4,20 @@ use actix::prelude::*;
 use amp::{app::Json, effect::Ordered, types::Payload};
 use tokio::sync::mpsc;
 
-use super::{Clock, Driver};
+use super::{clock::Clock, shutdown::ShutdownReason};
 use crate::{
-    node::{Event, Executor, Identity},
-    process::Ending,
+    identity::Identity,
+    node::{Executor, JobResult},
 };
+
+impl Message for JobResult {
+    type Result = ();
+}
 
 /// Runs the application's validPayload.
 pub struct Checker {
     pub identity: Identity,
-    pub driver: Addr<Driver>,
+    pub driver: Recipient<JobResult>,
 }
 
 impl Actor for Checker {
@@ -30,7 +34,8 @@ impl Handler<Check> for Checker {
     type Result = ();
 
     fn handle(&mut self, Check(payload): Check, _: &mut Context<Self>) {
-        self.driver.do_send(self.identity.check(payload));
+        self.driver
+            .do_send(JobResult::Checked { is_valid: self.identity.is_valid(&payload), payload });
     }
 }
 
@@ -38,8 +43,8 @@ impl Handler<Check> for Checker {
 pub struct Finalizer {
     pub executor: Executor,
     pub clock: Clock,
-    pub driver: Addr<Driver>,
-    pub end: mpsc::Sender<Ending>,
+    pub driver: Recipient<JobResult>,
+    pub shutdown: mpsc::Sender<ShutdownReason>,
 }
 
 impl Actor for Finalizer {
@@ -59,10 +64,10 @@ impl Handler<Finalize> for Finalizer {
         match self.executor.finalize(ordered, self.clock.now()) {
             Ok(finalized) => {
                 tracing::debug!(height = finalized.height, hash = %finalized.hash, "finalized");
-                self.driver.do_send(Event::Finalized(finalized));
+                self.driver.do_send(JobResult::Finalized(finalized));
             }
             Err(error) => {
-                Ending::Failed(error).announce(&self.end);
+                ShutdownReason::Failed(error).announce(&self.shutdown);
                 // A later height must not be written after this one is lost.
                 context.terminate();
             }

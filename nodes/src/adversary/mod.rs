@@ -3,15 +3,16 @@
 
 mod amnesia;
 mod censor;
+mod context;
 mod equivocate;
 mod equivocate_payloads;
 mod flood;
 mod forge_certificate;
 mod invalid_extension;
 mod invalid_payload;
-mod kit;
 mod lie_in_sync;
 mod phantom_ids;
+mod rate;
 mod sandwich;
 mod selective;
 mod silent;
@@ -26,10 +27,11 @@ use amp::{
     gossip::{Kind, Message},
     types::{NodeName, Role},
 };
-pub(crate) use kit::{Kit, Outgoing};
+pub(crate) use context::{AdversaryContext, Outgoing};
+pub(crate) use rate::TICK_INTERVAL;
 use serde::{Deserialize, Serialize};
 
-use crate::faults::Scope;
+use crate::scope::Scope;
 
 pub const BEHAVIORS: &[Spec] = &[
     silent::SPEC,
@@ -54,23 +56,24 @@ pub const BEHAVIORS: &[Spec] = &[
 ];
 
 /// All but `observe` are called only within the behaviour's heights and rounds. Each calls
-/// [`Kit::hit`] when it departs from the protocol, which is the proof that the fault took effect.
+/// [`AdversaryContext::send_byzantine`] or [`AdversaryContext::record_hit`] when it departs from
+/// the protocol, which is the proof that the fault took effect.
 pub(crate) trait Adversary: Send {
     /// Sees every message that comes in, and every message that the honest machine sends.
-    fn observe(&mut self, _message: &Message, _kit: &Kit) {}
+    fn observe(&mut self, _message: &Message, _context: &AdversaryContext) {}
 
     /// Whether the honest machine gets to hear `message`.
-    fn hears(&mut self, _message: &Message, _kit: &mut Kit) -> bool {
+    fn hears(&mut self, _message: &Message, _context: &mut AdversaryContext) -> bool {
         true
     }
 
-    /// Sends, through `kit`, whatever is to go out in place of `outgoing`.
-    fn send(&mut self, outgoing: Outgoing, kit: &mut Kit) {
-        kit.pass(outgoing);
+    /// Sends, through `context`, whatever is to go out in place of `outgoing`.
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
+        context.forward(outgoing);
     }
 
-    /// Called every 20 ms.
-    fn tick(&mut self, _kit: &mut Kit) {}
+    /// Called every [`TICK_INTERVAL`].
+    fn tick(&mut self, _context: &mut AdversaryContext) {}
 }
 
 pub struct Spec {
@@ -80,7 +83,7 @@ pub struct Spec {
     pub needs: &'static [&'static str],
     pub takes: &'static [&'static str],
     /// The values of its `how` option.
-    pub ways: &'static [&'static str],
+    pub variants: &'static [&'static str],
     /// What correct nodes must be seen to refuse, for the behaviour to have had its effect.
     pub provokes: Option<Refusal>,
     pub(crate) build: fn(&Options) -> Box<dyn Adversary>,
@@ -92,7 +95,7 @@ impl Spec {
         role: Role,
         build: fn(&Options) -> Box<dyn Adversary>,
     ) -> Self {
-        Self { name, role, needs: &[], takes: &[], ways: &[], provokes: None, build }
+        Self { name, role, needs: &[], takes: &[], variants: &[], provokes: None, build }
     }
 
     pub fn check(&self, options: &Options) -> Result<(), String> {
@@ -112,8 +115,8 @@ impl Spec {
                 return Err(format!("{} needs `{key}`", self.name));
             }
         }
-        if how.as_ref().is_some_and(|how| !self.ways.contains(&how.as_str())) {
-            return Err(format!("`how` is one of {}", self.ways.join(", ")));
+        if how.as_ref().is_some_and(|how| !self.variants.contains(&how.as_str())) {
+            return Err(format!("`how` is one of {}", self.variants.join(", ")));
         }
         if rate.is_some_and(|rate| !(1..=MOST_RATE).contains(&rate)) {
             return Err(format!("`rate` is 1 to {MOST_RATE} a second"));

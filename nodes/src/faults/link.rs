@@ -8,7 +8,7 @@ use amp::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::Scope;
+use crate::scope::Scope;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -130,6 +130,6 @@ impl LinkRule {
         };
         (kinds.is_empty() || kinds.contains(&message.kind()))
             && (signers.is_empty() || signer.is_some_and(|signer| signers.contains(&signer)))
-            && message.place().map_or(*scope == Scope::default(), |place| scope.contains(place))
+            && message.position().map_or(*scope == Scope::default(), |it| scope.contains(it))
     }
 }

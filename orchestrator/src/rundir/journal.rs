@@ -16,8 +16,11 @@ use amp::{
     types::{Height, NodeName},
 };
 use amp_nodes::{
-    home::{FileError, unknown_format},
-    store::disk::{SECTOR, directory},
+    home::FileError,
+    store::{
+        disk::{SECTOR, directory},
+        unknown_format,
+    },
 };
 use serde::{Deserialize, Serialize};
 

@@ -8,20 +8,24 @@ use std::{collections::BTreeSet, fs, path::Path};
 
 use imports::{Crate, ItemPath};
 
-/// Each crate's top-level modules, from the top layer down. A module uses only lower layers.
-const LAYERS: &[(&str, &[&[&str]])] = &[(
-    "orchestrator/src",
-    &[
-        &["cli"],
-        &["web", "bench", "explore"],
-        &["engines"],
-        &["scripts"],
-        &["audit"],
-        &["rundir"],
-        &["spec"],
-        &["console", "failure"],
-    ],
-)];
+/// Each crate's top-level modules, from the top layer down. A module uses only lower layers, so
+/// those in one layer do not use each other.
+const LAYERS: &[(&str, &str)] = &[
+    (
+        "orchestrator/src",
+        "cli > web bench explore > engines > scripts > audit > rundir > spec > console failure",
+    ),
+    (
+        "nodes/src",
+        "process > http > actors > node > home > faults > adversary > net store \
+         > scope identity limits",
+    ),
+    (
+        "src",
+        "validator proposer > consensus > algorithm finalizer > verifier > effect retry \
+         > gossip app fifo > types > crypto > time codec > limits",
+    ),
+];
 
 fn parse(source: &str) -> Crate {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(source);
@@ -29,10 +33,10 @@ fn parse(source: &str) -> Crate {
 }
 
 /// The imports that do not point down. The crate's root is above every layer.
-fn upward_imports(parsed: &Crate, layers: &[&[&str]]) -> Vec<String> {
+fn upward_imports(parsed: &Crate, layers: &str) -> Vec<String> {
     let layer = |module: &ItemPath| {
         let name = module.first()?;
-        let layer = layers.iter().position(|layer| layer.contains(&name.as_str()));
+        let layer = layers.split('>').position(|it| it.split_whitespace().any(|it| it == name));
         Some(layer.unwrap_or_else(|| panic!("{name} is in no layer")))
     };
     let imports = parsed.imports().into_iter().filter(|(from, to)| from.first() != to.first());
@@ -66,7 +70,10 @@ fn each_module_uses_only_those_below_it() {
     for (source, layers) in LAYERS {
         let parsed = parse(source);
         let found = parsed.modules.iter().filter_map(|module| Some(module.first()?.as_str()));
-        assert_eq!(found.collect::<BTreeSet<_>>(), layers.concat().into_iter().collect());
+        assert_eq!(
+            found.collect::<BTreeSet<_>>(),
+            layers.split_whitespace().filter(|it| *it != ">").collect()
+        );
         assert_eq!(upward_imports(&parsed, layers), [""; 0], "in {source}");
     }
 }
@@ -92,7 +99,7 @@ fn sample(b: &str) -> Crate {
 
 #[test]
 fn an_upward_import_is_found_however_it_is_written() {
-    let found = |text| upward_imports(&sample(text), &[&["high"], &["low"]]);
+    let found = |text| upward_imports(&sample(text), "high > low");
     for text in [
         "use crate::high::X;",
         "use crate::{low::b, high::{self, X as Y}};",

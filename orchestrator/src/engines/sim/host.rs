@@ -7,11 +7,10 @@ use amp::{
     types::{NodeName, Payload},
 };
 use amp_nodes::{
-    faults::Crash,
-    node::{Executor, Frame, Identity, Node},
-    process::NodeError,
-    store::StoreError,
+    faults::Crash, identity::Identity, net::frame::Frame, process::NodeError, store::StoreError,
 };
+
+use super::node::AnyNode;
 
 /// Tells one incarnation from every other, so that nothing meant for a process reaches its successor.
 pub type IncarnationId = u64;
@@ -19,8 +18,7 @@ pub type IncarnationId = u64;
 pub struct Host {
     pub incarnation: IncarnationId,
     pub identity: Identity,
-    pub node: Node,
-    pub executor: Option<Executor>,
+    pub node: AnyNode,
     pub links: BTreeMap<NodeName, Link>,
     /// The deadline for which a tick is on the queue.
     pub alarm: Option<Time>,

@@ -6,8 +6,8 @@ use std::{collections::btree_map::Entry, ops::Range, time::Duration};
 use amp::{codec, gossip::Message, types::NodeName};
 use amp_nodes::{
     limits,
-    net::frame::LENGTH_BYTES,
-    node::{Event, Frame},
+    net::frame::{Frame, LENGTH_BYTES},
+    node::Event,
 };
 
 use super::{

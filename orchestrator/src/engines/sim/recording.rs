@@ -196,7 +196,8 @@ impl Recording {
 
 /// What a reader of the trace needs to follow a height or a payload.
 fn summary(message: &Message) -> String {
-    let place = message.place().map(|(height, round)| format!(": height {height} round {round}"));
+    let place =
+        message.position().map(|(height, round)| format!(": height {height} round {round}"));
     let detail = match message {
         Message::Consensus(ConsensusMessage::Proposal(it)) => {
             format!(", {} proposes {}", it.proposal.assembler, it.value.id().short())

@@ -3,14 +3,15 @@
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use amp::{
-    effect::Time,
+    effect::{Job, Time},
     types::{NodeName, Transaction, Tuning},
     verifier::Verifier,
 };
 use amp_nodes::{
     faults::{Crash, Faults},
+    identity::Identity,
     limits,
-    node::{Action, Event, Identity, Node, Setup, Status},
+    node::{Action, Event, Setup, Status},
     process::NodeError,
     store::StoreError,
 };
@@ -19,6 +20,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::{
     host::{Host, IncarnationId, Task, catch_node_failure},
+    node::{Actions, AnyNode},
     recording::Recording,
 };
 use crate::{
@@ -120,7 +122,7 @@ impl World {
             }
             Task::HangUp(peer, incarnation) => self.hang_up(name, peer, incarnation),
             Task::Check(payload) => {
-                self.drive(name, |host| host.node.handle(host.identity.check(payload), now));
+                self.drive(name, |host| host.node.work(Job::Check(payload), &host.identity, now));
             }
             Task::Finalize(ordered) => {
                 let (height, count) = (ordered.height, ordered.payloads.len());
@@ -130,8 +132,7 @@ impl World {
                     format_args!("finalizes {height}: {count} payloads"),
                 );
                 self.drive(name, |host| {
-                    let executor = host.executor.as_mut().expect("only a validator finalizes");
-                    host.node.handle(Event::Finalized(executor.finalize(ordered, now)?), now)
+                    host.node.work(Job::Finalize(ordered), &host.identity, now)
                 });
             }
             Task::Tick(due) => self.drive(name, |host| match host.alarm.take_if(|it| *it == due) {
@@ -151,7 +152,7 @@ impl World {
     fn drive(
         &mut self,
         name: NodeName,
-        act: impl FnOnce(&mut Host) -> Result<Vec<Action>, StoreError>,
+        act: impl FnOnce(&mut Host) -> Result<Actions, StoreError>,
     ) {
         let Some(host) = self.hosts.get_mut(&name) else { return };
         let actions = match catch_node_failure(|| act(host)) {
@@ -168,10 +169,10 @@ impl World {
             match action {
                 Action::Send { to, frame, at } if at <= self.now => self.transmit(name, to, frame),
                 Action::Send { to, frame, at } => self.schedule(at, name, Task::Release(to, frame)),
-                Action::Check(it) => {
+                Action::Delegate(Job::Check(it)) => {
                     self.delegate(name, Task::Check(it), |it| &mut it.checker_done)
                 }
-                Action::Finalize(it) => {
+                Action::Delegate(Job::Finalize(it)) => {
                     self.delegate(name, Task::Finalize(it), |it| &mut it.finalizer_done);
                 }
                 Action::Crash(crash) => self.schedule(self.now, name, Task::Crash(crash)),
@@ -204,17 +205,15 @@ impl World {
             seed: testnet.seed,
             index_transactions: testnet.index_transactions,
         };
-        let (node, executor) =
-            match catch_node_failure(|| Node::open(identity.clone(), &setup, self.now)) {
-                Ok(opened) => opened,
-                Err(cause) => return self.end(name, Exit { cause, was_killed: false }),
-            };
+        let node = match catch_node_failure(|| AnyNode::open(identity.clone(), &setup, self.now)) {
+            Ok(opened) => opened,
+            Err(cause) => return self.end(name, Exit { cause, was_killed: false }),
+        };
         self.serial += 1;
         let host = Host {
             incarnation: self.serial,
             identity,
             node,
-            executor,
             links: BTreeMap::new(),
             alarm: None,
             checker_done: self.now,

@@ -110,7 +110,7 @@ fn corrupt_as(builder: &mut ScenarioBuilder, node: NodeName, is_chosen: fn(&Spec
         "behavior": spec.name,
         "proposer": has("proposer").then(|| rng.pick(&proposers)),
         "to": has("to").then(|| rng.some(&validators)),
-        "how": rng.maybe(70, spec.ways),
+        "how": rng.maybe(70, spec.variants),
         "rate": has("rate").then(|| rng.pick(rates)),
         "rounds": rng.maybe(10, &["0", "1.."]),
     });

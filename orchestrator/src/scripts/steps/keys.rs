@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use amp::{gossip, types::NodeName};
-use amp_nodes::faults::{Scope, Span};
+use amp_nodes::scope::{Scope, Span};
 use strum::{VariantArray, VariantNames};
 
 use crate::spec::input::{Field, Problem};

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use amp::types::NodeName;
 use amp_nodes::store::{
-    Disk, Log, StoreError,
-    log::{Entry, Name, Reader},
+    Disk, Log, Name, StoreError,
+    log::{Entry, Reader},
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 

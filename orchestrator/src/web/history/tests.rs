@@ -4,7 +4,7 @@ use amp::{
     crypto::{Hash, PayloadId, ValueId},
     types::{ProposerRecord, Receipt, Status, Transaction},
 };
-use amp_nodes::store::{Disk, Log, PROPOSER, log::Name};
+use amp_nodes::store::{Disk, Log, Name, PROPOSER};
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde_json::json;
 

@@ -6,53 +6,50 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use amp::{
     crypto::{Hash, PublicKey},
-    effect::{Archive, Time},
+    effect::Time,
     gossip::Message,
-    types::{Height, NodeName, Round},
+    types::NodeName,
 };
 use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
 
-use super::{ADVERSARY_TICK, Action, Counters, Event, Identity};
+use super::{
+    event::{Action, Event},
+    role::MachineView,
+    status::Counters,
+};
 use crate::{
-    adversary::{Adversary, Kit, Misbehavior, Outgoing},
+    adversary::{Adversary, AdversaryContext, Misbehavior, Outgoing, TICK_INTERVAL},
     faults::{FaultStatus, Faults, Shaper},
+    identity::Identity,
     limits,
     net::frame,
 };
 
-/// What adversaries may know of the honest machine.
-#[derive(Clone, Copy)]
-pub struct View<'a> {
-    pub archive: Option<&'a dyn Archive>,
-    pub place: (Height, Round),
-    pub now: Time,
-}
-
-pub struct Wiring {
+pub struct FaultLayer {
     pub identity: Identity,
     pub counters: Counters,
     peers: BTreeSet<NodeName>,
     shaper: Shaper,
-    adversaries: Vec<Active>,
+    adversaries: Vec<ActiveBehavior>,
     /// The adversaries' own, so that their draws do not change what the links lose.
     rng: ChaCha8Rng,
     allies: Vec<NodeName>,
     blocked: Vec<PublicKey>,
     next_tick: Time,
-    told: Vec<Message>,
+    injected: Vec<Message>,
     /// Messages that wait at a capped ingress, by when they are through and then as they came.
     arriving: BTreeMap<(Time, u64), (NodeName, Message, usize)>,
     arriving_bytes: usize,
     serial: u64,
 }
 
-struct Active {
+struct ActiveBehavior {
     misbehavior: Misbehavior,
     adversary: Box<dyn Adversary>,
     hits: u64,
 }
 
-impl Wiring {
+impl FaultLayer {
     pub fn new(identity: Identity, seed: u64) -> Self {
         let rng = |domain: &str| {
             ChaCha8Rng::from_seed(*Hash::of(domain, &(seed, identity.name)).as_bytes())
@@ -67,7 +64,7 @@ impl Wiring {
             allies: Vec::new(),
             blocked: Vec::new(),
             next_tick: Time::ZERO,
-            told: Vec::new(),
+            injected: Vec::new(),
             arriving: BTreeMap::new(),
             arriving_bytes: 0,
             serial: 0,
@@ -80,11 +77,11 @@ impl Wiring {
         self.allies.clone_from(&faults.allies);
         let mut old = std::mem::take(&mut self.adversaries);
         for misbehavior in &faults.behaviors {
-            if let Some(place) = old.iter().position(|it| it.misbehavior == *misbehavior) {
-                self.adversaries.push(old.swap_remove(place));
+            if let Some(index) = old.iter().position(|it| it.misbehavior == *misbehavior) {
+                self.adversaries.push(old.swap_remove(index));
             } else if let Ok(spec) = misbehavior.spec(self.identity.name.role) {
                 let adversary = (spec.build)(&misbehavior.options);
-                self.adversaries.push(Active {
+                self.adversaries.push(ActiveBehavior {
                     misbehavior: misbehavior.clone(),
                     adversary,
                     hits: 0,
@@ -94,14 +91,20 @@ impl Wiring {
         std::mem::replace(&mut self.blocked, faults.blocked.clone())
     }
 
-    /// Takes in `event`, and returns the events whose time has come.
-    pub fn ingress(&mut self, event: Event, now: Time) -> Vec<Event> {
+    /// The messages that are through a capped ingress by `now`.
+    pub fn take_arrived(&mut self, now: Time) -> Vec<Event> {
         let mut events: Vec<Event> = Vec::new();
         while let Some(due) = self.arriving.first_entry().filter(|entry| entry.key().0 <= now) {
             let (from, message, bytes) = due.remove();
             self.arriving_bytes -= bytes;
             events.push(Event::Received(from, message, bytes));
         }
+        events
+    }
+
+    /// Takes in `event`, and returns the events whose time has come.
+    pub fn ingress(&mut self, event: Event, now: Time) -> Vec<Event> {
+        let mut events = self.take_arrived(now);
         match event {
             Event::Received(from, message, bytes) => {
                 match self.shaper.arrive(from, &message, bytes, now) {
@@ -120,7 +123,12 @@ impl Wiring {
     }
 
     /// Returns whether the machine gets `event`.
-    pub fn receive(&mut self, event: &Event, view: View, actions: &mut Vec<Action>) -> bool {
+    pub fn receive<J>(
+        &mut self,
+        event: &Event,
+        view: MachineView,
+        actions: &mut Vec<Action<J>>,
+    ) -> bool {
         match event {
             Event::Connected(peer) => drop(self.peers.insert(*peer)),
             Event::Disconnected(peer) => drop(self.peers.remove(peer)),
@@ -130,12 +138,15 @@ impl Wiring {
                 }
                 self.counters.received.entry(message.kind()).or_default().add(*bytes);
                 let mut is_heard = true;
-                for place in 0..self.adversaries.len() {
-                    let sent = self.consult(place, view, |active, kit| {
-                        active.adversary.observe(message, kit);
-                        if active.misbehavior.scope.contains(message.place().unwrap_or(view.place))
+                for index in 0..self.adversaries.len() {
+                    let sent = self.run_adversary(index, view, |active, context| {
+                        active.adversary.observe(message, context);
+                        if active
+                            .misbehavior
+                            .scope
+                            .contains(message.position().unwrap_or(view.position))
                         {
-                            is_heard &= active.adversary.hears(message, kit);
+                            is_heard &= active.adversary.hears(message, context);
                         }
                     });
                     sent.into_iter()
@@ -144,31 +155,31 @@ impl Wiring {
                 return is_heard;
             }
             Event::Tick if !self.adversaries.is_empty() && self.next_tick <= view.now => {
-                self.next_tick = view.now + ADVERSARY_TICK;
-                for place in 0..self.adversaries.len() {
-                    let sent = self.consult(place, view, |active, kit| {
-                        if active.misbehavior.scope.contains(view.place) {
-                            active.adversary.tick(kit);
+                self.next_tick = view.now + TICK_INTERVAL;
+                for index in 0..self.adversaries.len() {
+                    let sent = self.run_adversary(index, view, |active, context| {
+                        if active.misbehavior.scope.contains(view.position) {
+                            active.adversary.tick(context);
                         }
                     });
                     sent.into_iter()
                         .for_each(|outgoing| self.transmit(outgoing, view.now, actions));
                 }
             }
-            Event::Tick | Event::Checked { .. } | Event::Finalized(_) => {}
+            Event::Tick => {}
         }
         true
     }
 
     /// Passes a message of the honest machine's through each adversary in turn, and on.
-    pub fn send(
+    pub fn send<J>(
         &mut self,
         to: Vec<NodeName>,
         message: Message,
-        view: View,
-        actions: &mut Vec<Action>,
+        view: MachineView,
+        actions: &mut Vec<Action<J>>,
     ) {
-        // The machine takes its rewritten proposals for equivocation, and would tell on itself.
+        // The machine takes its rewritten proposals for equivocation, and would accuse itself.
         let me = self.identity.name.original();
         if !self.adversaries.is_empty()
             && matches!(&message, Message::Evidence(it) if it.accused() == me)
@@ -176,18 +187,18 @@ impl Wiring {
             return;
         }
         let mut batch = vec![Outgoing { to, message }];
-        for place in 0..self.adversaries.len() {
-            batch = self.consult(place, view, |active, kit| {
+        for index in 0..self.adversaries.len() {
+            batch = self.run_adversary(index, view, |active, context| {
                 for outgoing in batch {
-                    active.adversary.observe(&outgoing.message, kit);
+                    active.adversary.observe(&outgoing.message, context);
                     if active
                         .misbehavior
                         .scope
-                        .contains(outgoing.message.place().unwrap_or(view.place))
+                        .contains(outgoing.message.position().unwrap_or(view.position))
                     {
-                        active.adversary.send(outgoing, kit);
+                        active.adversary.send(outgoing, context);
                     } else {
-                        kit.pass(outgoing);
+                        context.forward(outgoing);
                     }
                 }
             });
@@ -196,39 +207,39 @@ impl Wiring {
     }
 
     /// Lets one adversary act, and returns what it sends.
-    fn consult(
+    fn run_adversary(
         &mut self,
-        place: usize,
-        view: View,
-        act: impl FnOnce(&mut Active, &mut Kit),
+        index: usize,
+        view: MachineView,
+        act: impl FnOnce(&mut ActiveBehavior, &mut AdversaryContext),
     ) -> Vec<Outgoing> {
         let peers: Vec<NodeName> =
             self.peers.iter().copied().filter(|it| it.is_validator()).collect();
-        let mut kit = Kit {
+        let mut context = AdversaryContext {
             identity: &self.identity,
             archive: view.archive,
             now: view.now,
-            place: view.place,
+            position: view.position,
             peers: &peers,
             all_peers: &self.peers,
             allies: &self.allies,
             rng: &mut self.rng,
             sent: Vec::new(),
-            told: Vec::new(),
+            injected: Vec::new(),
             hits: 0,
         };
-        let active = &mut self.adversaries[place];
-        act(active, &mut kit);
-        active.hits += kit.hits;
-        self.told.append(&mut kit.told);
-        kit.sent
+        let active = &mut self.adversaries[index];
+        act(active, &mut context);
+        active.hits += context.hits;
+        self.injected.append(&mut context.injected);
+        context.sent
     }
 
-    fn transmit(
+    fn transmit<J>(
         &mut self,
         Outgoing { to, message }: Outgoing,
         now: Time,
-        actions: &mut Vec<Action>,
+        actions: &mut Vec<Action<J>>,
     ) {
         let frame = frame::encode(&message);
         for to in to {
@@ -240,11 +251,11 @@ impl Wiring {
     }
 
     /// What adversaries want the machine to hear, as if some peer had passed it on.
-    pub fn take_told(&mut self) -> Vec<Event> {
-        let messenger = self.peers.iter().copied().find(|peer| peer.is_validator());
-        self.told
+    pub fn take_injected(&mut self) -> Vec<Event> {
+        let sender = self.peers.iter().copied().find(|peer| peer.is_validator());
+        self.injected
             .drain(..)
-            .filter_map(|message| Some(Event::Received(messenger?, message, 0)))
+            .filter_map(|message| Some(Event::Received(sender?, message, 0)))
             .collect()
     }
 
@@ -259,7 +270,7 @@ impl Wiring {
 
     pub fn fault_status(&self) -> Vec<FaultStatus> {
         let behaviors =
-            self.adversaries.iter().map(|Active { misbehavior, hits, .. }| FaultStatus {
+            self.adversaries.iter().map(|ActiveBehavior { misbehavior, hits, .. }| FaultStatus {
                 id: misbehavior.id.clone(),
                 kind: misbehavior.behavior.clone(),
                 hits: *hits,
