@@ -8,35 +8,30 @@ use std::{collections::BTreeSet, fs, path::Path};
 
 use imports::{Crate, ItemPath};
 
-/// Each crate's top-level modules, from the top layer down. A module uses only lower layers, so
-/// those in one layer do not use each other.
-const LAYERS: &[(&str, &str)] = &[
-    (
-        "orchestrator/src",
-        "cli > web bench explore > engines > scripts > audit > rundir > spec > console failure",
-    ),
-    (
-        "nodes/src",
-        "process > http > actors > node > home > faults > adversary > net store \
-         > scope identity limits",
-    ),
-    (
-        "src",
-        "validator proposer > consensus > algorithm finalizer > verifier > effect retry \
-         > gossip app fifo > types > crypto > time codec > limits",
-    ),
-];
+fn read(path: impl AsRef<Path>) -> Option<String> {
+    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)).ok()
+}
+
+/// Each column of the diagram: a crate's folder, and its layers from the top down. A module uses
+/// only lower layers, so those in one layer do not use each other.
+fn diagram() -> [(String, Vec<String>); 3] {
+    let page = read("docs/architecture.md").unwrap();
+    let rows = page.lines().take_while(|it| !it.starts_with('└')).filter(|it| it.starts_with('│'));
+    [1, 2, 3].map(|column| {
+        let mut cells = rows.clone().map(|row| row.split('│').nth(column).unwrap().trim().into());
+        (cells.next().unwrap(), cells.collect())
+    })
+}
 
 fn parse(source: &str) -> Crate {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(source);
-    Crate::parse(&|file| fs::read_to_string(root.join(file)).ok())
+    Crate::parse(&|file| read(Path::new(source).join(file)))
 }
 
 /// The imports that do not point down. The crate's root is above every layer.
-fn upward_imports(parsed: &Crate, layers: &str) -> Vec<String> {
+fn upward_imports(parsed: &Crate, layers: &[String]) -> Vec<String> {
     let layer = |module: &ItemPath| {
         let name = module.first()?;
-        let layer = layers.split('>').position(|it| it.split_whitespace().any(|it| it == name));
+        let layer = layers.iter().position(|it| it.split_whitespace().any(|it| it == name));
         Some(layer.unwrap_or_else(|| panic!("{name} is in no layer")))
     };
     let imports = parsed.imports().into_iter().filter(|(from, to)| from.first() != to.first());
@@ -67,21 +62,21 @@ fn cyclic_imports(parsed: &Crate) -> Vec<String> {
 
 #[test]
 fn each_module_uses_only_those_below_it() {
-    for (source, layers) in LAYERS {
-        let parsed = parse(source);
+    for (source, layers) in diagram() {
+        let parsed = parse(&source);
         let found = parsed.modules.iter().filter_map(|module| Some(module.first()?.as_str()));
         assert_eq!(
             found.collect::<BTreeSet<_>>(),
-            layers.split_whitespace().filter(|it| *it != ">").collect()
+            layers.iter().flat_map(|layer| layer.split_whitespace()).collect()
         );
-        assert_eq!(upward_imports(&parsed, layers), [""; 0], "in {source}");
+        assert_eq!(upward_imports(&parsed, &layers), [""; 0], "in {source}");
     }
 }
 
 #[test]
 fn no_file_or_folder_is_on_a_cycle_with_its_siblings() {
-    for (source, _) in LAYERS {
-        assert_eq!(cyclic_imports(&parse(source)), [""; 0], "in {source}");
+    for (source, _) in diagram() {
+        assert_eq!(cyclic_imports(&parse(&source)), [""; 0], "in {source}");
     }
 }
 
@@ -99,7 +94,7 @@ fn sample(b: &str) -> Crate {
 
 #[test]
 fn an_upward_import_is_found_however_it_is_written() {
-    let found = |text| upward_imports(&sample(text), "high > low");
+    let found = |text| upward_imports(&sample(text), &["high".into(), "low".into()]);
     for text in [
         "use crate::high::X;",
         "use crate::{low::b, high::{self, X as Y}};",
