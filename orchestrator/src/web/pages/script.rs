@@ -7,7 +7,12 @@ use serde_json::{Map, Value, json};
 use super::response::respond;
 use crate::{
     failure::{Failure, Verdict},
-    spec::{Apps, input::Document, load::Load, testnet, testnet::Testnet},
+    spec::{
+        Apps,
+        input::Document,
+        load::Load,
+        testnet::{self, Testnet},
+    },
     web::{
         history::StepHistory,
         state::{ServerState, now_ms, read_disk},
@@ -25,7 +30,7 @@ pub fn routes(config: &mut web::ServiceConfig) {
 #[utoipa::path(get, path = "/script", tag = "dashboard", responses((status = 200, content_type = "application/toml")))]
 pub async fn script(state: web::Data<ServerState>) -> Result<HttpResponse, ApiError> {
     let text = read_disk(&state, |state| {
-        to_toml(&state.step_history()?, state.load, now_ms(), &state.apps)
+        to_toml(&state.dir.testnet()?, &state.step_history()?, state.load, now_ms(), &state.apps)
     });
     Ok(respond("application/toml", text.await?))
 }
@@ -54,7 +59,9 @@ fn testnet_table(testnet: &Testnet, apps: &Apps) -> Result<Value, Failure> {
     Ok(table)
 }
 
+/// `testnet` has the settings of the start, since a step that changed them will do so again.
 fn to_toml(
+    testnet: &Testnet,
     step_history: &StepHistory,
     load: Load,
     now_ms: u64,
@@ -86,7 +93,7 @@ fn to_toml(
     }
     let script = json!({
         "description": "Recorded from a running testnet.",
-        "testnet": testnet_table(&step_history.model.testnet, apps)?,
+        "testnet": testnet_table(testnet, apps)?,
         "load": {"rate": load.rate, "size": load.size},
         "step": steps,
     });
@@ -111,7 +118,7 @@ mod tests {
         };
         let step_history =
             StepHistory::new(&testnet, &steps.iter().map(entry).collect::<Vec<Entry>>());
-        let text = to_toml(&step_history, Load::LIGHT, 60_000, &apps).unwrap();
+        let text = to_toml(&testnet, &step_history, Load::LIGHT, 60_000, &apps).unwrap();
         let document = Document::parse(&text, "saved").unwrap();
         (testnet, Script::read(&document, Path::new("saved"), None, &apps).unwrap())
     }
@@ -131,6 +138,14 @@ mod tests {
     }
 
     #[test]
+    fn a_saved_script_starts_with_the_settings_that_a_restart_later_changed() {
+        let restart = json!({"do": "restart", "node": "v0", "set": {"quota": 2}});
+        let (testnet, script) = replay(json!({"quota": 7}), &[(1000, "restart-1", restart)]);
+        assert_eq!(script.testnet, testnet);
+        assert_eq!(script.steps[1].json["set"]["quota"], 2);
+    }
+
+    #[test]
     fn a_saved_script_leaves_out_a_wait_that_ran_out() {
         let apps = amp::app::bundled();
         let testnet = Testnet::read(&Document::from_json(json!({})).root(), None, &apps).unwrap();
@@ -142,7 +157,7 @@ mod tests {
             ];
             let step_history =
                 StepHistory::new(&testnet, &events.map(|event| Entry::new(0, 0, event)));
-            to_toml(&step_history, Load::LIGHT, 0, &apps).unwrap()
+            to_toml(&testnet, &step_history, Load::LIGHT, 0, &apps).unwrap()
         };
         assert!(saved(Verdict::Pass).contains("heights = 300"));
         assert!(!saved(Verdict::Inconclusive).contains("heights = 300"));
