@@ -1,4 +1,5 @@
-//! What the tests share: a chain whose keys are all known, and hosts that keep everything in memory.
+//! What the tests share: a chain whose keys are all known, and hosts that keep everything in
+//! memory.
 
 pub mod hostile;
 mod network;

@@ -3,8 +3,7 @@
 use std::{
     fmt::Display,
     fs::File,
-    io,
-    io::{IsTerminal, Write},
+    io::{self, IsTerminal, Write},
     sync::{
         OnceLock,
         atomic::{AtomicUsize, Ordering},

@@ -232,8 +232,8 @@ impl Proposer {
         }
     }
 
-    /// The payloads that may be open. After a restart with a lower quota there may be more, and only
-    /// the oldest are offered, so that the validators spend their quotas on the same ones.
+    /// The payloads that may be open. After a restart with a lower quota there may be more, and
+    /// only the oldest are offered, so that the validators spend their quotas on the same ones.
     fn window(&self) -> usize {
         (self.tuning.quota_in(self.verifier.genesis()) / 2).max(1)
     }

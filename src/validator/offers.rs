@@ -61,8 +61,8 @@ impl Validator {
         self.serving.spend(from, payload.body.len())?;
         let header = payload.header.statement.clone();
         let origin: NodeName = header.proposer.into();
-        let takes_hearsay = self.ageing().is_none() || !self.links.hears(origin, context.now);
-        if from == origin || from.is_validator() && takes_hearsay {
+        let takes_second_hand = self.ageing().is_none() || !self.links.hears(origin, context.now);
+        if from == origin || from.is_validator() && takes_second_hand {
             let admitted = self.admission.admits(&header, &self.pool, self.algorithm.fifo());
             admitted.inspect_err(|_| self.admission.defer(from, payload, &self.pool))?;
             // It may age out again before it is stale enough for repair to pass it on.
@@ -72,8 +72,8 @@ impl Validator {
             );
             let waiting =
                 WaitingPayload::new(&header, self.algorithm.decided_height(), context.now);
-            let is_hearsay = from != origin && self.ageing().is_some();
-            self.broadcast(WaitingPayload { is_hearsay, ..waiting }, context);
+            let is_second_hand = from != origin && self.ageing().is_some();
+            self.broadcast(WaitingPayload { is_second_hand, ..waiting }, context);
         }
         Ok(())
     }
@@ -107,16 +107,16 @@ impl Validator {
     /// those that cannot hear the proposer.
     pub(super) fn repair_payloads(&mut self, context: &mut InputContext) {
         let mut offers: BTreeMap<Vec<NodeName>, Vec<PayloadId>> = BTreeMap::new();
-        for (id, WaitingPayload { header, is_hearsay, .. }) in self.overdue(context) {
+        for (id, WaitingPayload { header, is_second_hand, .. }) in self.overdue(context) {
             if self.tuning.broadcast == Broadcast::Reliable && self.is_pending(&id) {
                 for support in self.reliable.resume(&header, context.now) {
                     context.out.send(self.links.validators(), Message::Support(support));
                 }
             }
-            // Hearsay is repeated only while the proposer is known to be there. Otherwise the
-            // validators would revive the payload for each other for ever.
+            // A second-hand payload is offered again only while its proposer is known to be there.
+            // Otherwise the validators would revive the payload for each other for ever.
             let origin: NodeName = header.proposer.into();
-            let is_backed = !is_hearsay || self.links.reaches(origin, context.now);
+            let is_backed = !is_second_hand || self.links.reaches(origin, context.now);
             let next = self.pool.next_offer(&id).filter(|_| is_backed);
             if next.is_some_and(|it| it.try_fire(context.now, self.tuning.repair_interval)) {
                 let to = if self.offers_to_all() {

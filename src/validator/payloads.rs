@@ -119,12 +119,12 @@ impl Validator {
         for support in own {
             context.out.send(self.links.validators(), Message::Support(support));
         }
-        if let Some(State::Undelivered(WaitingPayload { header, is_hearsay, .. })) =
+        if let Some(State::Undelivered(WaitingPayload { header, is_second_hand, .. })) =
             self.pool.state(&id)
             && self.reliable.is_complete(header)
         {
             let fresh = WaitingPayload::new(header, self.algorithm.decided_height(), context.now);
-            let waiting = WaitingPayload { is_hearsay: *is_hearsay, ..fresh };
+            let waiting = WaitingPayload { is_second_hand: *is_second_hand, ..fresh };
             self.pool.take(&id);
             self.deliver(waiting, context);
         }

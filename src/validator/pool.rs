@@ -42,14 +42,14 @@ pub struct WaitingPayload {
     pub height: Height,
     pub time: Time,
     /// Whether it came back from the archive on a validator's word, and not on its proposer's.
-    pub is_hearsay: bool,
+    pub is_second_hand: bool,
     pub offers: Backoff,
 }
 
 impl WaitingPayload {
     pub fn new(header: &Header, height: Height, time: Time) -> Self {
         let offers = Backoff::starting_at(time);
-        Self { header: header.clone(), height, time, is_hearsay: false, offers }
+        Self { header: header.clone(), height, time, is_second_hand: false, offers }
     }
 
     /// Whether it should have been ordered by now.

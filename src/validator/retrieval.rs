@@ -144,8 +144,8 @@ impl Retrieval {
         let mut peers: Vec<NodeName> = links.claims(now).map(|(peer, _)| peer).collect();
         // All peers' answers may share one link, so their sum is bounded too.
         let most = (limits::IN_FLIGHT_BYTES / self.payload_bytes).min(limits::RETRIEVAL_IDS);
-        // On a link that is backed up, the proposer's copy may still be queueing. To ask for another
-        // would double the load, and keep the link backed up for good.
+        // On a link that is backed up, the proposer's copy may still be queueing. To ask for
+        // another would double the load, and keep the link backed up for good.
         let queueing = 2 * self.requests.least_answer_time();
         for id in pool.missing().take(most) {
             let Some(State::Missing { attesters, due, .. }) = pool.state(&id) else { continue };

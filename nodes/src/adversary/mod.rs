@@ -136,7 +136,7 @@ pub struct Options {
     /// The validators to send to.
     #[schema(value_type = Vec<String>)]
     pub to: Vec<NodeName>,
-    /// One of the behaviour's ways. Without it, the ways take turns.
+    /// One of the behaviour's variants. Without it, each is used in turn.
     pub how: Option<String>,
     /// Messages a second.
     pub rate: Option<u32>,

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// A fault in force, and how often it has bitten since the node started.
+/// A fault in force, and how often it has taken effect since the node started.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct FaultStatus {
     pub id: String,

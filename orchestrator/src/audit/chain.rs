@@ -31,7 +31,8 @@ pub struct Chain {
     pub is_split: bool,
 }
 
-/// What a decision uses up: a payload or, under FIFO, a sequence number, whichever payload takes it.
+/// What a decision uses up: a payload or, under FIFO, a sequence number, whichever payload takes
+/// it.
 #[derive(Clone, Copy)]
 pub struct OrderKey([u8; 32]);
 

@@ -3,8 +3,7 @@
 use std::{
     cell::RefCell,
     collections::{BTreeSet, HashSet},
-    panic,
-    panic::AssertUnwindSafe,
+    panic::{self, AssertUnwindSafe},
 };
 
 use amp::{
@@ -255,8 +254,8 @@ impl<'a> Checker<'a> {
 
     /// What is wrong with a payload whose body matches its header. One that passes is checked once.
     ///
-    /// A validator stores what is ordered on its attesters' word, so beyond the fault budget the caller
-    /// leaves the contents out.
+    /// A validator stores what is ordered on its attesters' word, so beyond the fault budget the
+    /// caller leaves the contents out.
     pub fn payload_flaw(
         &self,
         payload: &Payload,

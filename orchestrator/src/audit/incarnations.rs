@@ -1,7 +1,7 @@
 //! Splits a node's logs into incarnations, by its record of its own starts.
 //!
-//! Within an incarnation the settings are fixed, and neither the clock nor the decided height goes back.
-//! What a release without that record wrote belongs to no incarnation.
+//! Within an incarnation the settings are fixed, and neither the clock nor the decided height goes
+//! back. What a release without that record wrote belongs to no incarnation.
 
 use std::io::ErrorKind;
 

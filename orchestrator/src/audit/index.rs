@@ -57,7 +57,8 @@ pub enum Table {
     Ordered,
     /// The height of a value that was decided, or 0 for one that was only voted for.
     Value,
-    /// By value and payload or sequence number, that a value which was not decided would have ordered it.
+    /// By value and payload or sequence number, that a value which was not decided would have
+    /// ordered it.
     OrderedBy,
     /// A digest of what a validator signed for one step.
     Signed,
@@ -75,7 +76,8 @@ pub fn key_of(parts: &impl BorshSerialize) -> [u8; 32] {
     *Hash::of("audit", parts).as_bytes()
 }
 
-/// The key of a payload at the validator in `place`. An id starts with a digest, so it needs no other.
+/// The key of a payload at the validator in `place`. An id starts with a digest, so it needs no
+/// other.
 pub fn key_at(place: usize, id: &PayloadId) -> [u8; 32] {
     let mut key: [u8; 32] = *id.as_bytes();
     key[0] = place as u8;

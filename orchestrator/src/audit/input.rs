@@ -11,8 +11,7 @@ use amp_nodes::store::Disk;
 use super::journal_summary::JournalSummary;
 use crate::{
     failure::Failure,
-    rundir,
-    rundir::{RunDir, journal},
+    rundir::{self, RunDir, journal},
     spec::{Apps, app_named},
 };
 

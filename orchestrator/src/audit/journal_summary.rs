@@ -20,7 +20,8 @@ pub struct JournalSummary {
     pub acknowledged: BTreeMap<NodeName, BTreeSet<Hash>>,
     /// How often the cluster has been started.
     pub starts: u32,
-    /// The rest is about the last start only. The cluster's obligations at its end, or why it had none.
+    /// The rest is about the last start only. The cluster's obligations at its end, or why it had
+    /// none.
     pub obligations: Option<Result<Obligations, String>>,
     /// Faults that never took effect.
     pub idle_faults: Vec<String>,

@@ -21,15 +21,15 @@ pub trait Property {
     /// Sees each height in turn. The reader's memory of the chain does not include this height yet.
     fn visit(
         &mut self,
-        _level: &HeightRecords,
-        _walk: &ChainReader,
+        _records: &HeightRecords,
+        _reader: &ChainReader,
         _tally: &mut Tally,
     ) -> Result<(), StoreError> {
         Ok(())
     }
 
     /// Runs once, after the last height.
-    fn finish(&mut self, _walk: &ChainReader, _tally: &mut Tally) -> Result<(), StoreError> {
+    fn finish(&mut self, _reader: &ChainReader, _tally: &mut Tally) -> Result<(), StoreError> {
         Ok(())
     }
 }

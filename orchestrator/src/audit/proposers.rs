@@ -8,8 +8,7 @@ use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
 
 use super::{
     chain::OrderKey,
-    incarnations,
-    incarnations::{Incarnations, open_if_present},
+    incarnations::{self, Incarnations, open_if_present},
     index::Table,
     reader::ChainReader,
     report::{Tally, Violation},

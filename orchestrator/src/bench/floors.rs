@@ -3,10 +3,7 @@
 
 use std::{hint::black_box, time::Instant};
 
-use amp::{
-    crypto,
-    crypto::{ExpandedKey, Hash, PublicKey, SecretKey, Signature},
-};
+use amp::crypto::{self, ExpandedKey, Hash, PublicKey, SecretKey, Signature};
 
 const TRIES: usize = 40;
 /// The ledger's generated load has this many senders, and a batch is cheaper for having few.

@@ -13,8 +13,7 @@ use tempfile::TempDir;
 
 use super::{Bench, finalized::FinalizedBlocks, usage::Usage};
 use crate::{
-    audit,
-    audit::AuditInput,
+    audit::{self, AuditInput},
     console,
     engines::{
         client::Client,

@@ -2,8 +2,7 @@
 
 use super::{CommandResult, Context};
 use crate::{
-    audit,
-    audit::{Audit, AuditInput},
+    audit::{self, Audit, AuditInput},
     rundir::RunDir,
 };
 

@@ -7,8 +7,7 @@ use serde_json::json;
 
 use super::{CommandResult, Context, signals::Signals};
 use crate::{
-    bench,
-    bench::{bandwidth, consensus, copying, fairness, throughput},
+    bench::{self, bandwidth, consensus, copying, fairness, throughput},
     failure::{Failure, Verdict},
     spec::input::{ByteRate, Document},
 };

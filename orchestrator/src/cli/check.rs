@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{CommandResult, Context};
 use crate::{
     failure::{Failure, Verdict},
-    scripts::{script, script::Script},
+    scripts::script::{self, Script},
     spec::{bundle::BundleKind, input::Problem, testnet::Testnet},
 };
 

@@ -17,8 +17,7 @@ use super::{
 use crate::{
     console,
     engines::sim,
-    explore,
-    explore::{Bound, FailureGroup, Report, Scenario, Search, Trial},
+    explore::{self, Bound, FailureGroup, Report, Scenario, Search, Trial},
     failure::Failure,
     rundir::RunDir,
     scripts::{engine::EngineKind, outcome::Outcome, runner},

@@ -11,7 +11,7 @@ use crate::{
     engines::client::{Client, call},
     failure::{Failure, Verdict},
     rundir::RunDir,
-    scripts::{steps, steps::KINDS},
+    scripts::steps::{self, KINDS},
     spec::input::{Document, normal_key, quote},
     web::Done,
 };

@@ -7,8 +7,7 @@ use serde_json::json;
 
 use super::{CommandResult, Context, Dir};
 use crate::{
-    console,
-    console::shell_word,
+    console::{self, shell_word},
     engines::process::Deployment,
     failure::{Failure, Verdict},
     spec::{bundle::BundleKind, input::Document, testnet::Testnet},

@@ -89,12 +89,12 @@ fn every_link_leads_to_a_file_and_a_heading() {
 
 fn number(cell: &str) -> u64 {
     let (digits, unit) = cell.split_once(' ').unwrap_or((cell, "B"));
-    let transition = 10 * ["B", "KiB", "MiB"].iter().position(|it| *it == unit).unwrap();
-    digits.replace(',', "").parse::<u64>().unwrap() << transition
+    let shift = 10 * ["B", "KiB", "MiB"].iter().position(|it| *it == unit).unwrap();
+    digits.replace(',', "").parse::<u64>().unwrap() << shift
 }
 
 #[test]
-fn the_page_states_the_limits_that_the_code_has() {
+fn the_page_of_limits_states_those_that_the_code_has() {
     let page = read("docs/limits.md");
     for (what, limit) in [
         ("Validators", protocol::VALIDATORS),

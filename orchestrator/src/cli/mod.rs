@@ -29,8 +29,7 @@ use clap::{Args, FromArgMatches, Parser, Subcommand};
 use crate::{
     console,
     failure::{Failure, Verdict},
-    rundir,
-    rundir::RunDir,
+    rundir::{self, RunDir},
     spec::Apps,
 };
 

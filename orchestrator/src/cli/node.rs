@@ -2,7 +2,10 @@
 
 use std::{io::IsTerminal, path::PathBuf};
 
-use amp_nodes::{home::Home, process, process::NodeError};
+use amp_nodes::{
+    home::Home,
+    process::{self, NodeError},
+};
 use clap::{Args, ValueEnum};
 use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 

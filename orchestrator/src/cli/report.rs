@@ -7,12 +7,10 @@ use serde_json::json;
 
 use super::{Context, Dir};
 use crate::{
-    audit,
-    audit::AuditInput,
+    audit::{self, AuditInput},
     console,
     failure::Failure,
-    rundir,
-    rundir::RunDir,
+    rundir::{self, RunDir},
     scripts::{outcome::Outcome, script::Script},
     spec::Apps,
     web::report::Report,

@@ -28,7 +28,8 @@ pub struct Run {
     /// Fault scripts, or the names of bundled ones. All are validated before the first starts
     #[arg(required = true, value_name = "SCRIPT")]
     scripts: Vec<PathBuf>,
-    /// Keep each run in a new directory under this one [default: keep only those that do not pass, under .amp-testnet-runs]
+    /// Keep each run in a new directory under this one [default: keep only those that do not pass,
+    /// under .amp-testnet-runs]
     #[arg(long)]
     dir: Option<PathBuf>,
     /// Write JUnit XML here

@@ -18,15 +18,13 @@ use crate::{
         process::{Deployment, ProcessEngine},
     },
     failure::Failure,
-    rundir,
-    rundir::{RunDir, journal},
+    rundir::{self, RunDir, journal},
     scripts::{
         controller::{Controller, Snapshot},
         model::{ClusterModel, NodeState},
     },
     spec::{input::Document, load::Load},
-    web,
-    web::{Done, StepRequest, overview::Overview},
+    web::{self, Done, StepRequest, overview::Overview},
 };
 
 #[derive(Args)]
@@ -57,7 +55,8 @@ pub(super) async fn run(up: &Up, context: &Context) -> CommandResult {
     }
 }
 
-/// A resumed chain remembers who has been Byzantine. Its twins and guests stay down until asked for.
+/// A resumed chain remembers who has been Byzantine. Its twins and guests stay down until asked
+/// for.
 fn model(deployment: &Deployment, load: Load) -> Result<ClusterModel, Failure> {
     let (mut model, mut summary) =
         (ClusterModel::new(deployment.testnet.clone(), load), JournalSummary::default());

@@ -1,8 +1,8 @@
 //! What came of one scenario.
 //!
-//! A scenario makes no claim that each of its faults takes effect, so unlike a script it is not held to
-//! that. It fails if a property is violated, a node dies by itself, a log cannot be read or replayed, or the
-//! chain does not recover over links that are slow but good enough.
+//! A scenario makes no claim that each of its faults takes effect, so unlike a script it is not
+//! held to that. It fails if a property is violated, a node dies by itself, a log cannot be read or
+//! replayed, or the chain does not recover over links that are slow but good enough.
 
 use super::{
     Scenario,
@@ -10,7 +10,7 @@ use super::{
     generator::{is_within_fault_budget, recovery},
 };
 use crate::{
-    engines::{sim, sim::Simulator},
+    engines::sim::{self, Simulator},
     failure::{Failure, Verdict},
     scripts::{controller::Controller, outcome::Outcome, runner, script::Script},
     spec::Apps,

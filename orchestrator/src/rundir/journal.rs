@@ -6,8 +6,7 @@
 use std::{
     collections::BTreeMap,
     fs::File,
-    io,
-    io::{BufRead, BufReader, Read, Write},
+    io::{self, BufRead, BufReader, Read, Write},
     path::{Path, PathBuf},
 };
 

@@ -6,15 +6,18 @@ pub mod journal;
 mod removal;
 mod scrape;
 
-use std::{fs, fs::File, net::SocketAddr, path::PathBuf};
+use std::{
+    fs::{self, File},
+    net::SocketAddr,
+    path::PathBuf,
+};
 
 use amp::{
     crypto::Hash,
     types::{Genesis, NodeName, Role},
 };
 use amp_nodes::{
-    home,
-    home::{Access, FileError, Home},
+    home::{self, Access, FileError, Home},
     store::disk::directory,
 };
 use serde::{Deserialize, Serialize};
@@ -22,7 +25,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     console::shell_word,
     failure::Failure,
-    spec::{testnet, testnet::Testnet},
+    spec::testnet::{self, Testnet},
 };
 
 pub const DEFAULT: &str = ".amp-testnet";

@@ -2,7 +2,10 @@
 
 use std::{fs, io, path::Path};
 
-use amp_nodes::{home, home::FileError, store};
+use amp_nodes::{
+    home::{self, FileError},
+    store,
+};
 
 use super::{
     CLUSTER, JOURNAL, LOCK, NODE_LOG, NODES, OLD_NODE_LOG, ORCHESTRATOR_LOG, RunDir, TESTNET, TRACE,

@@ -1,9 +1,6 @@
 //! `prometheus.yml`: a whole Prometheus configuration that scrapes every node.
 
-use amp_nodes::{
-    home,
-    home::{Access, FileError},
-};
+use amp_nodes::home::{self, Access, FileError};
 
 use super::{Cluster, NodeEntry, RunDir};
 

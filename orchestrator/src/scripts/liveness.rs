@@ -33,8 +33,8 @@ pub fn latency(model: &ClusterModel) -> Duration {
     model.links.iter().map(|fault| delay(&fault.rule)).sum()
 }
 
-/// Whether any time is enough for the protocol. Under random loss none is certain to be, and under a
-/// cap it depends on how many bytes are waiting, and on whether the load leaves any room.
+/// Whether any time is enough for the protocol. Under random loss none is certain to be, and under
+/// a cap it depends on how many bytes are waiting, and on whether the load leaves any room.
 pub fn has_bound(model: &ClusterModel) -> bool {
     model.links.iter().all(|fault| match fault.rule {
         LinkRule::Loss { percent } => percent >= 100.0,

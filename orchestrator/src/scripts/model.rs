@@ -1,6 +1,7 @@
 //! What the steps so far have made of the cluster: who exists, who runs, and the faults in force.
 //!
-//! It does no I/O. A script is validated by playing all its steps on a cluster model, before anything starts.
+//! It does no I/O. A script is validated by playing all its steps on a cluster model, before
+//! anything starts.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -8,8 +8,7 @@ use super::{
     script::Script,
 };
 use crate::{
-    audit,
-    audit::Audit,
+    audit::{self, Audit},
     failure::{Failure, Verdict},
 };
 

@@ -2,17 +2,19 @@
 
 use std::path::Path;
 
-use super::{controller::Step, model::ClusterModel, steps, steps::MOST_STEPS};
+use super::{
+    controller::Step,
+    model::ClusterModel,
+    steps::{self, MOST_STEPS},
+};
 use crate::{
     audit,
     spec::{
-        Apps, bundle,
-        bundle::BundleKind,
+        Apps,
+        bundle::{self, BundleKind},
         input::{Document, Field, Problem},
-        load,
-        load::Load,
-        testnet,
-        testnet::Testnet,
+        load::{self, Load},
+        testnet::{self, Testnet},
     },
 };
 

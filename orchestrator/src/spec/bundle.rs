@@ -56,7 +56,8 @@ impl BundleKind {
     }
 }
 
-/// Whether there is something to read at `path`. A run may have left a directory of a script's name.
+/// Whether there is something to read at `path`. A run may have left a directory of a script's
+/// name.
 pub fn is_user_file(path: &Path) -> bool {
     path.exists() && !path.is_dir()
 }

@@ -39,7 +39,8 @@ pub struct Balances {
     /// Accounts that changed since the last hash. Chaining changes commits to the whole state.
     touched: BTreeSet<PublicKey>,
     hash: Hash,
-    /// The rest serves only the invariants, and is not hashed. What the genesis issued of each asset.
+    /// The rest serves only the invariants, and is not hashed. What the genesis issued of each
+    /// asset.
     supply: u128,
     burnt: u128,
     /// The product of the pool's reserves when the invariants were last checked.

@@ -9,7 +9,8 @@ use super::fields::{Fields, LENGTH, TAG, field, join, number};
 
 /// The ends of an item that are tried, for each field that may be a length.
 const WIDTHS_TRIED: usize = 12;
-/// A list is inflated to one more item than a power of two, up to this size. Limits are such powers.
+/// A list is inflated to one more item than a power of two, up to this size. Limits are such
+/// powers.
 const INFLATED_BYTES: usize = 256 * 1024;
 
 /// A length, and the first of the items after it, as many as have the same shape.

@@ -78,7 +78,8 @@ fn traffic() -> Vec<Message> {
     messages
 }
 
-/// What v3 sends besides the traffic, if it passes all of that on `laps` times, a message every 10 ms.
+/// What v3 sends besides the traffic, if it passes all of that on `laps` times, a message every 10
+/// ms.
 fn forgeries(options: &Options, seed: u64, laps: usize) -> Vec<Message> {
     let (identity, peers) = (identity(3), [NodeName::from(ValidatorId(0))]);
     let (traffic, mut tamper) = (traffic(), Tamper::new(options));

@@ -1,8 +1,8 @@
 //! Whether a hole in a log lies in a part that had been synced, where no power loss can make one.
 //!
 //! A log has no mark of a sync. But each is synced at known points, so what survives after the
-//! hole, or what the validator went on to sign, can prove one. Zeros that run to the end of the file
-//! are like a file that is cut short: nothing is held against them.
+//! hole, or what the validator went on to sign, can prove one. Zeros that run to the end of the
+//! file are like a file that is cut short: nothing is held against them.
 
 use amp::{
     codec,

@@ -1,4 +1,5 @@
-//! Correct validators finalize the same block and state at each height, and the blocks form a chain.
+//! Correct validators finalize the same block and state at each height, and the blocks form a
+//! chain.
 
 use amp::{
     crypto::{Hash, PayloadId},

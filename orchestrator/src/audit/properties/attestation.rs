@@ -2,9 +2,10 @@
 //! pending, less what the voted value orders. Payloads age out when the setting says, or to give
 //! way in a full quota, and only then.
 //!
-//! A validator's payload log and its signatures are merged by incarnation, and within an incarnation by height and
-//! by its own clock. Without a record of its starts they cannot be, and only this is checked: that
-//! it attested nothing which was ordered already, or which it never had pending.
+//! A validator's payload log and its signatures are merged by incarnation, and within an
+//! incarnation by height and by its own clock. Without a record of its starts they cannot be, and
+//! only this is checked: that it attested nothing which was ordered already, or which it never had
+//! pending.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -24,8 +25,8 @@ use amp_nodes::store::{
 
 use crate::audit::{
     chain::OrderKey,
-    checks, incarnations,
-    incarnations::Incarnation,
+    checks,
+    incarnations::{self, Incarnation},
     index::{Table, key_at},
     pending::Pending,
     property::{Property, PropertyKind},
@@ -211,7 +212,8 @@ impl Replay<'_> {
         Ok(extra.or(missing.map(|id| (*id, "leaves out", "it was pending".into()))))
     }
 
-    /// Payloads age when a height is decided, so this applies from an incarnation's first decision on.
+    /// Payloads age when a height is decided, so this applies from an incarnation's first decision
+    /// on.
     fn overage_flaw(&self, precommit: &Precommit) -> Option<Flaw> {
         let decided = precommit.height - 1;
         let start = self
@@ -227,8 +229,9 @@ impl Replay<'_> {
         Some((*id, "attests", why))
     }
 
-    /// Whether the next start may have cut off records that were written before `incarnation` ended. The
-    /// journal knows of power losses, in which that is no excuse, but not of a damaged disk.
+    /// Whether the next start may have cut off records that were written before `incarnation`
+    /// ended. The journal knows of power losses, in which that is no excuse, but not of a damaged
+    /// disk.
     fn may_lack_records(&mut self, incarnation: Incarnation) -> bool {
         let incarnations = &self.validator.incarnations;
         let next = self.records.peek().and_then(|entry| entry.as_ref().ok());
@@ -291,7 +294,8 @@ impl Replay<'_> {
             let Entry { offset, time, record } = entry?;
             self.judge(&record, (validator.incarnations.of_signed_record(offset), time), tally)?;
         }
-        // A start copies what is only in the WAL, so all that is still only there is the last incarnation's.
+        // A start copies what is only in the WAL, so all that is still only there is the last
+        // incarnation's.
         let incarnation = validator.incarnations.of_signed_record(signed.offset);
         if validator.incarnations.after(incarnation).is_empty() && !self.reader.is_live {
             for (message, time) in &validator.in_wal {

@@ -172,7 +172,8 @@ impl BoundedInclusion {
             }
         }
         for (id, attesters) in in_any_round {
-            // Under FIFO, a proposer that signs two payloads for one sequence number gets only one of them in.
+            // Under FIFO, a proposer that signs two payloads for one sequence number gets only one
+            // of them in.
             let is_forfeit = reader.input.genesis.fifo
                 && !reader.input.journal.is_correct(id.fifo_place().0.into());
             if is_forfeit

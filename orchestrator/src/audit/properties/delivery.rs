@@ -1,8 +1,8 @@
 //! Each transaction that a correct, running proposer accepted is finalized.
 //!
 //! A finalized payload has a receipt for each of its transactions, by the ordering property. So it
-//! is enough that what was accepted went, byte for byte, into payloads that were finalized. One that
-//! came too late to run is no violation, and proves nothing: it is counted apart.
+//! is enough that what was accepted went, byte for byte, into payloads that were finalized. One
+//! that came too late to run is no violation, and proves nothing: it is counted apart.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 

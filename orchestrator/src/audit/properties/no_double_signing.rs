@@ -112,7 +112,8 @@ impl Property for NoDoubleSigning {
         let certificates =
             commits.chain(records.decisions.first().and_then(|(_, it)| it.value.certificate()));
         let certified = certificates.flat_map(|it| it.ballots()).map(ConsensusMessage::Vote);
-        // The signer's log may have been read too early if it still runs, or not at all after a fork.
+        // The signer's log may have been read too early if it still runs, or not at all after a
+        // fork.
         let wals = records.wals.values().filter(|_| !reader.is_live && !reader.has_forked());
         let heard = wals.flatten().filter_map(|entry| match &entry.event {
             WalEvent::Heard(message) => Some(message.clone()),

@@ -17,8 +17,7 @@ use amp_nodes::store::{
 };
 
 use crate::audit::{
-    incarnations,
-    incarnations::{Incarnation, Incarnations},
+    incarnations::{self, Incarnation, Incarnations},
     index::{ScratchIndex, Table, key_at, key_of},
     input::AuditInput,
 };
@@ -112,7 +111,8 @@ impl<'a> ValidatorLogs<'a> {
         if self.is_always_correct() { outcome } else { Ok(()) }
     }
 
-    /// Reads with `read`. A node that turned Byzantine is ignored from where its logs cannot be read.
+    /// Reads with `read`. A node that turned Byzantine is ignored from where its logs cannot be
+    /// read.
     pub fn read<T: Default>(
         &mut self,
         height: Height,

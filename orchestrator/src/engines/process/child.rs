@@ -5,8 +5,7 @@
 
 use std::{
     fs::File,
-    io,
-    io::Write,
+    io::{self, Write},
     os::unix::process::ExitStatusExt,
     path::{Path, PathBuf},
     process::Stdio,

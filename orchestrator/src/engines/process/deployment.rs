@@ -6,17 +6,13 @@ use amp::{
     crypto::SecretKey,
     types::{Genesis, NodeName},
 };
-use amp_nodes::{
-    home,
-    home::{Config, Peer},
-};
+use amp_nodes::home::{self, Config, Peer};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::ports::Ports;
 use crate::{
     failure::Failure,
-    rundir,
-    rundir::{CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir, journal::Journal},
+    rundir::{self, CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir, journal::Journal},
     spec::testnet::{Testnet, key_of},
 };
 

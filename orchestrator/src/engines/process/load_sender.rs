@@ -21,10 +21,7 @@ use tokio::{
 
 use crate::{
     engines::client::Client,
-    spec::{
-        load,
-        load::{Generator, Target},
-    },
+    spec::load::{self, Generator, Target},
 };
 
 /// Requests that one proposer may leave unanswered before its share of the load is skipped.

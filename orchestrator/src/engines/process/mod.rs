@@ -18,8 +18,7 @@ use amp::{
 };
 use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
-    home,
-    home::Config,
+    home::{self, Config},
     node::Status,
 };
 use async_trait::async_trait;

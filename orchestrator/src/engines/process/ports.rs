@@ -1,4 +1,5 @@
-//! Finds free ports, and holds them so that nothing takes one before, or between, its node's incarnations.
+//! Finds free ports, and holds them so that nothing takes one before, or between, its node's
+//! incarnations.
 //!
 //! A port is held by a socket that is bound and does not listen. The node binds beside it.
 

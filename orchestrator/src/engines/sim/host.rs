@@ -1,6 +1,11 @@
 //! One incarnation of one node: what its process would hold, and lose when it ends.
 
-use std::{cell::Cell, collections::BTreeMap, panic, panic::AssertUnwindSafe, sync::Once};
+use std::{
+    cell::Cell,
+    collections::BTreeMap,
+    panic::{self, AssertUnwindSafe},
+    sync::Once,
+};
 
 use amp::{
     effect::{Ordered, Time},
@@ -12,7 +17,8 @@ use amp_nodes::{
 
 use super::node::AnyNode;
 
-/// Tells one incarnation from every other, so that nothing meant for a process reaches its successor.
+/// Tells one incarnation from every other, so that nothing meant for a process reaches its
+/// successor.
 pub type IncarnationId = u64;
 
 pub struct Host {

@@ -33,8 +33,8 @@ use crate::{
     },
     scripts::engine::{Accusation, Engine, EngineKind, Exit, NodeCommand},
     spec::{
-        Apps, app_named, load,
-        load::{Generator, Target},
+        Apps, app_named,
+        load::{self, Generator, Target},
         testnet::Testnet,
     },
 };

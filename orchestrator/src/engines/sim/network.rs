@@ -90,8 +90,8 @@ impl World {
             }
             // A node closes the connection on a malformed frame, and it is dialled again.
             _ => {
-                let our_life = self.hosts[&name].incarnation;
-                self.schedule_for(self.now, from, incarnation, Task::HangUp(name, our_life));
+                let own_incarnation = self.hosts[&name].incarnation;
+                self.schedule_for(self.now, from, incarnation, Task::HangUp(name, own_incarnation));
                 self.hang_up(name, from, incarnation);
                 let at = self.random_time_within(DIAL_MICROS);
                 self.schedule(at, name, Task::Dial(from));

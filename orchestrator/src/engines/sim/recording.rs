@@ -6,8 +6,8 @@
 use std::{
     collections::BTreeMap,
     fmt::Arguments,
-    fs, io,
-    io::{BufWriter, Write},
+    fs,
+    io::{self, BufWriter, Write},
     net::{Ipv4Addr, SocketAddr},
     sync::Arc,
 };
@@ -19,13 +19,15 @@ use amp::{
     gossip::Message,
     types::{ConsensusMessage, Genesis, NodeName},
 };
-use amp_nodes::{home, home::FileError, store, store::Disk};
+use amp_nodes::{
+    home::{self, FileError},
+    store::{self, Disk},
+};
 
 use crate::{
     audit::{AuditInput, JournalSummary},
     failure::Failure,
-    rundir,
-    rundir::{CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir, journal::Entry},
+    rundir::{self, CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir, journal::Entry},
     spec::testnet::{Testnet, key_of},
 };
 

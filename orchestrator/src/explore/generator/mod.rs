@@ -1,7 +1,7 @@
 //! Turns a seed into a scenario: a testnet, a load, and a few phases of faults.
 //!
-//! Nothing here knows of any bug. Steps are drawn blindly and planned on a [`ClusterModel`]; one that a
-//! script could not take, or that would pass the fault budget, is left out.
+//! Nothing here knows of any bug. Steps are drawn blindly and planned on a [`ClusterModel`]; one
+//! that a script could not take, or that would pass the fault budget, is left out.
 
 mod builder;
 mod faults;

@@ -103,8 +103,8 @@ pub fn expect(builder: &mut ScenarioBuilder) {
     }
 }
 
-/// Whether the protocol guarantees what the step at `place` expects. Shrinking may have taken away the
-/// heal before it, or its time.
+/// Whether the protocol guarantees what the step at `place` expects. Shrinking may have taken away
+/// the heal before it, or its time.
 pub fn is_required(script: &Script, place: usize) -> bool {
     let mut model = ClusterModel::new(script.testnet.clone(), script.load);
     let mut before = script.steps[..place].iter().zip(1..);

@@ -1,6 +1,7 @@
 //! Keeps count of what each fault has done, across the incarnations of the nodes.
 //!
-//! A run in which a fault never took effect has not tested what it set out to test, and must not pass.
+//! A run in which a fault never took effect has not tested what it set out to test, and must not
+//! pass.
 
 use std::collections::BTreeMap;
 

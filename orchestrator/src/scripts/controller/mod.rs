@@ -185,7 +185,8 @@ impl Controller {
         Ok(faults)
     }
 
-    /// Brings the load, and the faults of every node that can listen, into line with the cluster model.
+    /// Brings the load, and the faults of every node that can listen, into line with the cluster
+    /// model.
     pub async fn apply_faults(&mut self) -> Result<(), Failure> {
         self.set_load();
         let mut changes: Vec<(NodeName, Faults)> = Vec::new();

@@ -10,7 +10,10 @@ use crate::{
     console::list,
     failure::Failure,
     rundir::journal::Event,
-    scripts::{liveness, liveness::StallDetector, model::NodeState},
+    scripts::{
+        liveness::{self, StallDetector},
+        model::NodeState,
+    },
 };
 
 pub const START_TIME: Duration = Duration::from_secs(600);

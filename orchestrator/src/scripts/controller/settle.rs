@@ -1,6 +1,7 @@
 //! The end of a run: heal, and give the cluster time to meet its obligations.
 //!
-//! Nothing is judged here. The obligations go into the journal, and the auditor checks them from disk.
+//! Nothing is judged here. The obligations go into the journal, and the auditor checks them from
+//! disk.
 
 use amp::types::NodeName;
 

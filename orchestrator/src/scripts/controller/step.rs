@@ -14,7 +14,8 @@ use crate::{
 /// What a kind of step does.
 #[async_trait(?Send)]
 pub trait Action: Send + Sync {
-    /// Changes the cluster model to what it will be after the step, or says why the step cannot be taken.
+    /// Changes the cluster model to what it will be after the step, or says why the step cannot be
+    /// taken.
     fn plan(&self, model: &mut ClusterModel, id: &str) -> Result<(), PlanError>;
 
     /// What must be seen, by the end of the run, for the fault to have taken effect.
@@ -23,7 +24,7 @@ pub trait Action: Send + Sync {
     }
 
     /// Does what is left once the nodes have the planned faults, and says what came of it.
-    async fn perform(&self, _director: &mut Controller) -> Result<String, Failure> {
+    async fn perform(&self, _controller: &mut Controller) -> Result<String, Failure> {
         Ok("in force".into())
     }
 }

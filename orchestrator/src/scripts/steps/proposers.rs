@@ -15,8 +15,7 @@ use crate::{
     },
     spec::{
         input::{Document, Field, Problem},
-        load,
-        load::Load,
+        load::{self, Load},
     },
 };
 

@@ -1,5 +1,5 @@
-//! The journal's last start, replayed: its steps are played again on a cluster model, which shows from when
-//! to when each fault was in force.
+//! The journal's last start, replayed: its steps are played again on a cluster model, which shows
+//! from when to when each fault was in force.
 
 use std::collections::BTreeMap;
 

@@ -11,7 +11,7 @@ use serde_json::json;
 use super::{sample::Latency, *};
 use crate::{
     audit::JournalSummary,
-    rundir::{journal, journal::Event},
+    rundir::journal::{self, Event},
     spec::{input::Document, testnet::Testnet},
 };
 

@@ -35,7 +35,8 @@ fn link(model: &ClusterModel, a: NodeName, b: NodeName) -> Link {
     }
 }
 
-/// The positions around the ring. Each side of a partition sits together, with empty positions after it.
+/// The positions around the ring. Each side of a partition sits together, with empty positions
+/// after it.
 fn positions(model: &ClusterModel) -> Vec<Option<NodeName>> {
     let side = |name: &NodeName| {
         model.links.iter().find_map(|fault| match &fault.rule {

@@ -42,7 +42,7 @@ impl HeightView {
                 " · decided in round " (block.round) ", assembled by " (block.assembler)
                 " · as finalized by " @if self.nodes.len() > 8 { (self.nodes.len()) " validators" } @else { (list(&self.nodes)) }
             }
-            .exhibit.wide[validators.members.len() > 12] {
+            .height-view.wide[validators.members.len() > 12] {
                 div {
                     h3 { "Attestations" }
                     @match &block.certificate {

@@ -183,9 +183,9 @@ pub fn render(
             (rounds.frame("Round", "in which each height was decided", count))
             @for (_, sample) in &fine {
                 @let (x, y) = (axis.x(sample.ms), rounds.y(sample.round.into()).min(rounds.foot() - 5.0));
-                g.beat.late[sample.round > 0] data-height=(sample.height) {
+                g.height-mark.late[sample.round > 0] data-height=(sample.height) {
                     title { "height " (sample.height) ", round " (sample.round) }
-                    rect.reach x=(px(x - 2.0)) y=(heights.top) width="4" height=(rounds.foot() - heights.top) {}
+                    rect.hover-area x=(px(x - 2.0)) y=(heights.top) width="4" height=(rounds.foot() - heights.top) {}
                     rect x=(px(x - 1.0)) y=(px(y)) width="2" height=(px(rounds.foot() - y)) {}
                 }
             }

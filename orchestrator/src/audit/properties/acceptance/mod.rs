@@ -1,7 +1,8 @@
 //! Whatever a correct node accepted verifies, and it held no more than its quotas.
 //!
 //! This file judges consensus messages. Payloads are in [`payloads`], and
-//! proposers in [`proposers`]. Decisions come under `validity`, and evidence under `accountability`.
+//! proposers in [`proposers`]. Decisions come under `validity`, and evidence under
+//! `accountability`.
 
 mod payloads;
 

@@ -8,12 +8,14 @@ use amp::{
     limits,
     types::{Header, Height, NodeName, Payload, PayloadRecord, Protocol, ValidatorId},
 };
-use amp_nodes::store::{Start, StoreError, log, log::Entry};
+use amp_nodes::store::{
+    Start, StoreError,
+    log::{self, Entry},
+};
 
 use crate::audit::{
     chain::OrderKey,
-    incarnations,
-    incarnations::Incarnation,
+    incarnations::{self, Incarnation},
     index::{Table, fingerprint, key_at, key_of},
     pending::Pending,
     reader::{ChainReader, ValidatorLogs},
@@ -60,7 +62,8 @@ pub struct Admission<'a> {
     guarantees: BroadcastGuarantees,
     pending: Pending<'a>,
     incarnation: Incarnation,
-    /// A power loss can undo decisions that had freed seats, so an incarnation may start with too many.
+    /// A power loss can undo decisions that had freed seats, so an incarnation may start with too
+    /// many.
     guest_seats: usize,
     /// The payload of the record before, if that stored one.
     just_stored: Option<PayloadId>,
@@ -129,7 +132,8 @@ impl<'a> Admission<'a> {
     ) -> Result<Option<String>, StoreError> {
         let (genesis, quota) =
             (&self.reader.input.genesis, incarnations::quota(start, &self.reader.input.genesis));
-        // Under FIFO, what a higher quota once let in must not keep out the one that is next in sequence.
+        // Under FIFO, what a higher quota once let in must not keep out the one that is next in
+        // sequence.
         let is_counted =
             |incarnation: Incarnation| !genesis.fifo || incarnation == self.incarnation;
         let own = self.pending.after(decided).filter(|(_, it)| it.header.key == header.key);
