@@ -6,11 +6,11 @@ use std::{
 };
 
 use amp::limits as protocol;
-use amp_nodes::limits as node;
+use amp_nodes::{adversary::BEHAVIORS, limits as node};
 use clap::Command;
 
 use super::help;
-use crate::{engines::process, scripts::steps, spec::input, web};
+use crate::{audit, engines::process, scripts::steps, spec::input, web};
 
 fn repository() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
@@ -46,6 +46,18 @@ fn the_table_of_commands_is_that_of_the_command_line() {
         for flag in row.split(['`', ' ']).filter_map(|word| word.strip_prefix("--")) {
             assert!(has_flag(command, flag), "there is no --{flag} in {row}");
         }
+    }
+}
+
+#[test]
+fn every_step_behaviour_and_property_has_a_row() {
+    let steps = steps::KINDS.iter().map(|kind| ("docs/scripts.md", kind.name));
+    let behaviors = BEHAVIORS.iter().map(|spec| ("docs/scripts.md", spec.name));
+    let properties = audit::property_names().into_iter().map(|name| ("docs/audit.md", name));
+    for (page, name) in steps.chain(behaviors).chain(properties) {
+        let text = read(page);
+        let mut cells = text.lines().filter_map(|row| row.strip_prefix('|')?.split('|').next());
+        assert!(cells.any(|it| it.contains(&format!("`{name}`"))), "{page} has no row for {name}");
     }
 }
 
