@@ -94,7 +94,7 @@ impl Algorithm {
         let ordered = self.orders(value, fifo.as_mut());
         let rest = self.pending.iter().filter(|id| ordered.binary_search(id).is_err()).copied();
         let mut ids: Vec<PayloadId> = match &mut fifo {
-            Some(fifo) => fifo.take_in_turn(rest.collect()),
+            Some(fifo) => fifo.take_in_sequence(rest.collect()),
             None => rest.collect(),
         };
         // Admission keeps within this, but a power loss can undo decisions that had made room.
@@ -123,7 +123,7 @@ impl Algorithm {
     fn orders(&self, value: &Value, fifo: Option<&mut Fifo>) -> Vec<PayloadId> {
         let sound = ordered_ids(value, self.verifier.genesis());
         match fifo {
-            Some(fifo) => fifo.take_in_turn(sound),
+            Some(fifo) => fifo.take_in_sequence(sound),
             None => sound,
         }
     }

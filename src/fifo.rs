@@ -16,15 +16,15 @@ impl Fifo {
         self.0.get(&proposer).copied().unwrap_or(0)
     }
 
-    /// Whether some payload has already taken this one's turn.
+    /// Whether some payload has already been ordered with this one's sequence number.
     pub fn is_passed(&self, id: &PayloadId) -> bool {
         let (proposer, sequence) = id.fifo_place();
         u64::from(sequence) < self.next(proposer)
     }
 
-    /// Keeps the ids whose turn comes, ascending, and moves the turns on. Of two ids for one
-    /// turn, the lower takes it.
-    pub fn take_in_turn(&mut self, mut ids: Vec<PayloadId>) -> Vec<PayloadId> {
+    /// Keeps the ids that continue their proposers' sequences, ascending, and advances past them.
+    /// Of two ids with one sequence number, the lower is kept.
+    pub fn take_in_sequence(&mut self, mut ids: Vec<PayloadId>) -> Vec<PayloadId> {
         ids.sort_by_key(|id| (id.fifo_place(), *id));
         ids.retain(|id| {
             let (proposer, sequence) = id.fifo_place();

@@ -17,7 +17,7 @@ static DIVERTED: OnceLock<File> = OnceLock::new();
 /// The lines of the live view that are on the screen now.
 static LIVE_LINES: AtomicUsize = AtomicUsize::new(0);
 
-pub fn divert(file: File) {
+pub fn redirect_to_file(file: File) {
     DIVERTED.get_or_init(|| file);
 }
 

@@ -85,7 +85,7 @@ impl Proposer {
     /// A proposer with an empty history. To resume one, restore its records in order.
     pub fn new(id: ProposerId, key: SecretKey, verifier: Verifier, tuning: Arc<Tuning>) -> Self {
         Self {
-            links: Links::new(id.into(), tuning.patience()),
+            links: Links::new(id.into(), tuning.retry_timeout()),
             follower: Follower::new(verifier.clone(), &tuning),
             queue: VecDeque::new(),
             queued_bytes: 0,
@@ -221,7 +221,7 @@ impl Proposer {
         out.send(self.links.validators(), Message::Summary(self.links.summary(0, now)));
         let (window, mut ids) = (self.window(), Vec::<PayloadId>::new());
         for open in self.open.iter_mut().take(window) {
-            if open.offers.try_fire(now, self.tuning.patience()) {
+            if open.offers.try_fire(now, self.tuning.retry_timeout()) {
                 open.served.clear();
                 out.note(Note::Resent);
                 ids.push(open.id);
@@ -255,7 +255,7 @@ impl Proposer {
                 bytes <= self.tuning.payload_bytes
             });
             let count = fitting.count().max(1);
-            let next_offer = now + 2 * self.tuning.block_time + self.tuning.patience();
+            let next_offer = now + 2 * self.tuning.block_time + self.tuning.retry_timeout();
             let OpenPayload { id, payload, .. } = self.seal(count, next_offer);
             let (id, payload) = (*id, payload.clone());
             out.append(ProposerRecord::Cut { id, count: count as u32, height });

@@ -70,8 +70,8 @@ fn a_window_widens_with_answers_and_halves_once_for_a_burst_of_lapses() {
 #[test]
 fn a_backoff_doubles_its_waits() {
     let mut backoff = Backoff::starting_at(ms(5));
-    let turns: Vec<u64> = (0..100).filter(|now| backoff.try_fire(ms(*now), ms(2))).collect();
-    assert_eq!(turns, [5, 7, 11, 19, 35, 67, 99]);
+    let fired_at: Vec<u64> = (0..100).filter(|now| backoff.try_fire(ms(*now), ms(2))).collect();
+    assert_eq!(fired_at, [5, 7, 11, 19, 35, 67, 99]);
 }
 
 proptest! {

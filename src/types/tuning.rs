@@ -129,12 +129,12 @@ impl Tuning {
     }
 
     /// How long a request may go unanswered, at least, before another peer is asked.
-    pub fn patience(&self) -> Duration {
+    pub fn retry_timeout(&self) -> Duration {
         self.repair_interval * 4
     }
 
     /// The longest that anything waits before it is asked for, or sent, again.
     pub fn longest_wait(&self) -> Duration {
-        (self.patience() * (1 << limits::RETRY_DOUBLINGS)).max(Duration::from_secs(30))
+        (self.retry_timeout() * (1 << limits::RETRY_DOUBLINGS)).max(Duration::from_secs(30))
     }
 }

@@ -51,17 +51,17 @@ impl Admission {
         if self.blocked.contains(&header.key) {
             return Err(Refusal::BlockedProposer);
         }
-        // Under FIFO, later payloads must leave room for the one whose turn it is, even those that
-        // a larger quota let in. One whose turn has passed would be stored and never pending, so no
+        // Under FIFO, later payloads must leave room for the next in sequence, even those that a
+        // larger quota let in. One whose number is used up would be stored and never pending, so no
         // quota would bound its kind.
-        let turns = fifo.map(|it| it.next(header.proposer)).map(|it| it..it + self.quota as u64);
-        let is_in_turn =
-            |it: &Header| turns.as_ref().is_none_or(|turns| turns.contains(&it.sequence.into()));
-        let own: usize = pool.headers_of(&header.key).filter(|it| is_in_turn(it)).count();
+        let window = fifo.map(|it| it.next(header.proposer)).map(|it| it..it + self.quota as u64);
+        let is_in_window =
+            |it: &Header| window.as_ref().is_none_or(|window| window.contains(&it.sequence.into()));
+        let own: usize = pool.headers_of(&header.key).filter(|it| is_in_window(it)).count();
         // The total can run over only if a power loss has undone decisions that had made room.
         let total: usize = pool.admitted().values().map(BTreeSet::len).sum();
         let is_full = own >= self.quota || total >= limits::EXTENSION_IDS;
-        if is_full || !is_in_turn(header) || !self.has_proposer_slot(header, pool) {
+        if is_full || !is_in_window(header) || !self.has_proposer_slot(header, pool) {
             return Err(Refusal::OverQuota);
         }
         Ok(())

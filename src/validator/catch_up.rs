@@ -31,7 +31,7 @@ pub struct CatchUp {
 impl CatchUp {
     pub fn new(tuning: &Tuning) -> Self {
         Self {
-            requests: Requests::new(tuning.patience(), tuning),
+            requests: Requests::new(tuning.retry_timeout(), tuning),
             asked: 0,
             grace: tuning.repair_interval / 2,
             behind: None,

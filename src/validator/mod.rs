@@ -123,7 +123,7 @@ impl Validator {
             next_start: Time::ZERO,
             recovered: BTreeMap::new(),
             future_messages: FutureMessages::default(),
-            links: Links::new(name, tuning.patience()),
+            links: Links::new(name, tuning.retry_timeout()),
             next_summary: Time::ZERO,
             repair: Repair::new(tuning.clone()),
             pool: Pool::default(),

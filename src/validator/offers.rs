@@ -80,7 +80,8 @@ impl Validator {
 
     /// The payloads that should have been ordered by now.
     fn overdue(&self, context: &InputContext) -> Vec<(PayloadId, WaitingPayload)> {
-        let (decided, least_wait) = (self.algorithm.decided_height(), self.tuning.patience() / 2);
+        let (decided, least_wait) =
+            (self.algorithm.decided_height(), self.tuning.retry_timeout() / 2);
         let is_overdue =
             |it: &WaitingPayload| it.is_overdue(decided) && context.now >= it.time + least_wait;
         self.pool

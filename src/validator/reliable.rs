@@ -74,7 +74,7 @@ impl Reliable {
     pub fn echo(&mut self, header: &Header, now: Time) -> Vec<Signed<Support>> {
         let Header { proposer, key, sequence, .. } = *header;
         let (phase, validator, id) = (Phase::Echo, self.signer.id, header.id());
-        self.give(Support { phase, validator, proposer, key, sequence, id }, now)
+        self.add_own_support(Support { phase, validator, proposer, key, sequence, id }, now)
     }
 
     /// Returns the supports for a delivered payload that a restart has made us forget. Validators
@@ -82,7 +82,7 @@ impl Reliable {
     pub fn resume(&mut self, header: &Header, now: Time) -> Vec<Signed<Support>> {
         let mut supports = self.echo(header, now);
         if let Some(echo) = supports.first().map(|it| it.statement) {
-            supports.extend(self.give(Support { phase: Phase::Ready, ..echo }, now));
+            supports.extend(self.add_own_support(Support { phase: Phase::Ready, ..echo }, now));
         }
         supports
     }
@@ -99,7 +99,7 @@ impl Reliable {
         Ok(self.record(support, now))
     }
 
-    fn give(&mut self, support: Support, now: Time) -> Vec<Signed<Support>> {
+    fn add_own_support(&mut self, support: Support, now: Time) -> Vec<Signed<Support>> {
         if self.holds(&support) {
             return Vec::new();
         }
@@ -109,7 +109,7 @@ impl Reliable {
 
     fn record(&mut self, signed: Signed<Support>, now: Time) -> Vec<Signed<Support>> {
         let support = *signed;
-        let repeats = Backoff::starting_at(now + self.tuning.patience());
+        let repeats = Backoff::starting_at(now + self.tuning.retry_timeout());
         let fresh = Instance { began: now, repeats, supports: BTreeMap::new() };
         let instance = self.instances.entry((support.key, support.sequence)).or_insert(fresh);
         instance.supports.insert((support.phase, support.validator), signed);
@@ -118,8 +118,10 @@ impl Reliable {
         if validators.is_quorum(instance.supporters(Phase::Echo, support.id))
             || validators.has_correct(instance.supporters(Phase::Ready, support.id))
         {
-            return self
-                .give(Support { phase: Phase::Ready, validator: self.signer.id, ..support }, now);
+            return self.add_own_support(
+                Support { phase: Phase::Ready, validator: self.signer.id, ..support },
+                now,
+            );
         }
         Vec::new()
     }
@@ -161,7 +163,7 @@ impl Reliable {
         self.remove(|it| now >= it.began + orphan_time && !is_live(it));
         let mut supports: Vec<Signed<Support>> = Vec::new();
         for instance in self.instances.values_mut().filter(|it| is_live(it)) {
-            if instance.repeats.try_fire(now, self.tuning.patience()) {
+            if instance.repeats.try_fire(now, self.tuning.retry_timeout()) {
                 supports.extend(instance.supports.values().cloned());
             }
         }

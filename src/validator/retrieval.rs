@@ -34,15 +34,21 @@ pub struct Retrieval {
     next_poll: Option<Time>,
     /// Until when the link counts as backed up, because payloads are coming late.
     backed_up_until: Time,
-    patience: Duration,
+    retry_timeout: Duration,
 }
 
 impl Retrieval {
     pub fn new(tuning: &Tuning) -> Self {
         let payload_bytes = tuning.payload_bytes.max(LEAST_BYTES);
-        let patience = tuning.patience();
-        let requests = Requests::new(patience, tuning);
-        Self { requests, payload_bytes, next_poll: None, backed_up_until: Time::ZERO, patience }
+        let retry_timeout = tuning.retry_timeout();
+        let requests = Requests::new(retry_timeout, tuning);
+        Self {
+            requests,
+            payload_bytes,
+            next_poll: None,
+            backed_up_until: Time::ZERO,
+            retry_timeout,
+        }
     }
 
     fn poll_by(&mut self, time: Time) {
@@ -106,7 +112,7 @@ impl Retrieval {
 
     /// Takes note that a payload has come after it was needed.
     pub fn came_late(&mut self, now: Time) {
-        self.backed_up_until = now + self.patience.max(self.requests.least_answer_time());
+        self.backed_up_until = now + self.retry_timeout.max(self.requests.least_answer_time());
         self.poll_by(now);
     }
 

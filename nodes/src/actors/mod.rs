@@ -1,6 +1,6 @@
 //! The actors of one process. They do the I/O, and decide nothing.
 //!
-//! [`Driver`] and [`Network`] share the main thread. A validator's [`workers::Checker`] and
+//! [`Driver`] and [`Network`] share the main thread. A validator's [`workers::PayloadChecker`] and
 //! [`Finalizer`] have a thread each, so that neither signatures nor execution hold up a vote. The
 //! protocol bounds what is outstanding at those two, and each connection has one message at the
 //! driver at a time.

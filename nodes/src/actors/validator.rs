@@ -8,7 +8,7 @@ use super::{
     clock::Clock,
     driver::{DrivenRole, Driver},
     shutdown::ShutdownReason,
-    workers::{Check, Checker, Finalize, Finalizer},
+    workers::{Check, Finalize, Finalizer, PayloadChecker},
 };
 use crate::{
     identity::Identity,
@@ -17,7 +17,7 @@ use crate::{
 };
 
 pub struct Workers {
-    checker: Addr<Checker>,
+    checker: Addr<PayloadChecker>,
     pub finalizer: Addr<Finalizer>,
     /// Tells the clients of `/events` of each block.
     pub finalized: broadcast::Sender<Finalized>,
@@ -32,10 +32,10 @@ impl Workers {
         driver: Recipient<JobResult>,
         shutdown: mpsc::Sender<ShutdownReason>,
     ) -> Self {
-        let checker = Checker { identity, driver: driver.clone() };
+        let checker = PayloadChecker { identity, driver: driver.clone() };
         let finalizer = Finalizer { executor, clock, driver, shutdown };
         Self {
-            checker: Checker::start_in_arbiter(&Arbiter::new().handle(), |_| checker),
+            checker: PayloadChecker::start_in_arbiter(&Arbiter::new().handle(), |_| checker),
             finalizer: Finalizer::start_in_arbiter(&Arbiter::new().handle(), |_| finalizer),
             finalized: broadcast::channel(limits::EVENT_BACKLOG).0,
         }

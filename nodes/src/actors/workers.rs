@@ -15,12 +15,12 @@ impl Message for JobResult {
 }
 
 /// Runs the application's validPayload.
-pub struct Checker {
+pub struct PayloadChecker {
     pub identity: Identity,
     pub driver: Recipient<JobResult>,
 }
 
-impl Actor for Checker {
+impl Actor for PayloadChecker {
     type Context = Context<Self>;
 }
 
@@ -30,7 +30,7 @@ impl Message for Check {
     type Result = ();
 }
 
-impl Handler<Check> for Checker {
+impl Handler<Check> for PayloadChecker {
     type Result = ();
 
     fn handle(&mut self, Check(payload): Check, _: &mut Context<Self>) {

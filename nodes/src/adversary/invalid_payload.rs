@@ -40,8 +40,8 @@ impl Adversary for Invalid {
             "truncated" => body.truncate(body.len() - 1),
             _ => {}
         }
-        let mut spoilt = Message::Payload(Payload { header: payload.header.clone(), body });
-        spoilt.sign_again(&context.author());
-        context.send_byzantine(outgoing.to, spoilt);
+        let mut invalid = Message::Payload(Payload { header: payload.header.clone(), body });
+        invalid.sign_again(&context.author());
+        context.send_byzantine(outgoing.to, invalid);
     }
 }

@@ -27,7 +27,10 @@ struct Stale {
 }
 
 /// A precommit for a value, at a height whose certificate we are first to propose.
-fn useful<'a>(message: &'a Message, context: &AdversaryContext) -> Option<&'a Ballot> {
+fn precommit_before_our_proposal<'a>(
+    message: &'a Message,
+    context: &AdversaryContext,
+) -> Option<&'a Ballot> {
     let Message::Consensus(ConsensusMessage::Vote(ballot)) = message else { return None };
     let is_before_turn =
         context.validators().assembler(ballot.vote.height.wrapping_add(1), 0) == context.me();
@@ -38,7 +41,9 @@ impl Adversary for Stale {
     fn observe(&mut self, message: &Message, context: &AdversaryContext) {
         let is_first =
             |it: &&Ballot| it.vote.round == 0 && it.vote.height <= context.position.0 + 1;
-        let Some(ballot) = useful(message, context).filter(is_first) else { return };
+        let Some(ballot) = precommit_before_our_proposal(message, context).filter(is_first) else {
+            return;
+        };
         if ballot.vote.height > self.height {
             *self = Self { height: ballot.vote.height, ..Self::default() };
         }
@@ -50,7 +55,9 @@ impl Adversary for Stale {
     /// The machine must not decide on the vote that we withhold, or it would tell its peers.
     fn hears(&mut self, message: &Message, context: &mut AdversaryContext) -> bool {
         let is_first = |it: &&Ballot| (it.vote.height, it.vote.round) == (self.height, 0);
-        let Some(ballot) = useful(message, context).filter(is_first) else { return true };
+        let Some(ballot) = precommit_before_our_proposal(message, context).filter(is_first) else {
+            return true;
+        };
         let mut heard = self.heard;
         heard.insert(context.me().0);
         heard.insert(ballot.vote.validator.0);
@@ -65,7 +72,7 @@ impl Adversary for Stale {
     }
 
     fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
-        if useful(&outgoing.message, context)
+        if precommit_before_our_proposal(&outgoing.message, context)
             .is_some_and(|ballot| ballot.vote.validator == context.me())
         {
             return;

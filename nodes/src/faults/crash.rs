@@ -1,4 +1,4 @@
-//! Crashes on order, at once or at a named point.
+//! Crashes on command, at once or at a named point.
 
 use serde::{Deserialize, Serialize};
 

@@ -24,7 +24,7 @@ pub struct Api {
     pub home: Home,
     pub disk: Disk,
     pub token: String,
-    /// The driver, once for each message that it takes in either role.
+    /// The driver's address, as one `Recipient` for each message that both roles handle.
     pub status: Recipient<GetStatus>,
     pub set_faults: Recipient<SetFaults>,
     pub crash: Recipient<Crash>,

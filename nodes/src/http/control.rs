@@ -49,8 +49,7 @@ async fn get_faults(api: web::Data<Api>) -> Result<web::Json<Faults>, ApiError> 
     api.home.faults().map(web::Json).map_err(ApiError::internal)
 }
 
-/// Replaces the faults, in this incarnation and later ones. Answers with the counts of the old
-/// ones.
+/// Replaces the faults, now and after restarts. Answers with the counts of the old ones.
 #[utoipa::path(put, path = "/control/faults", security(("token" = [])), request_body = Faults,
     responses((status = 200, body = Vec<FaultStatus>), (status = 400, body = ErrorBody)))]
 async fn put_faults(

@@ -29,7 +29,7 @@ pub enum Action<J> {
 }
 
 impl Action<Infallible> {
-    /// For a host of both roles: the action of one that has no jobs, as that of the other.
+    /// Converts a proposer's action, which has no jobs, for a host that also runs validators.
     pub fn widen<J>(self) -> Action<J> {
         match self {
             Self::Send { to, frame, at } => Action::Send { to, frame, at },

@@ -44,7 +44,7 @@ pub trait NodeRole {
     /// The crash point that the node `me` passes with `effect`, if any.
     fn crash_point(effect: &RoleEffect<Self>, me: NodeName) -> Option<CrashPoint>;
 
-    /// Whether the message that is sent next after `record` was just signed, if `record` tells.
+    /// Whether the next message sent is newly signed; `None` if `record` has no bearing on that.
     fn precedes_new_message(record: &Self::Record) -> Option<bool>;
 
     fn view(&self, now: Time) -> MachineView<'_>;

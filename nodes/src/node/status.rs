@@ -61,8 +61,7 @@ pub struct ValidatorStatus {
 pub struct ProposerStatus {
     /// The last height that it has seen proved decided; null until it has seen one.
     pub followed_height: Option<u64>,
-    /// Transactions accepted in all its incarnations, and how many of them, from the first, are
-    /// ordered.
+    /// Transactions accepted across restarts, and how many of them, from the first, are ordered.
     pub accepted: u64,
     pub ordered: u64,
     /// Transactions that are in no payload yet.

@@ -64,7 +64,7 @@ impl OrderKey {
 }
 
 impl NextSequences {
-    /// The ids that `value` orders. The sequence numbers move on past them.
+    /// The ids that `value` orders. Each proposer's next sequence number advances past them.
     pub fn order(&mut self, value: &Value, checker: &Checker) -> BTreeSet<PayloadId> {
         let mut powers: BTreeMap<PayloadId, u64> = BTreeMap::new();
         let mut signers: BTreeSet<u16> = BTreeSet::new();

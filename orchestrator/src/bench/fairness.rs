@@ -21,7 +21,7 @@ use crate::{console, engines::client::call, failure::Failure};
 
 const VICTIM: NodeName = NodeName::proposer(0);
 const BYSTANDER: NodeName = NodeName::proposer(1);
-const WITNESS: NodeName = NodeName::validator(0);
+const OBSERVER: NodeName = NodeName::validator(0);
 const BLOCK_TIME: Duration = Duration::from_millis(100);
 /// Each swap is 1% of the pool, and accepts a price 1% worse than its quote.
 const SWAP_AMOUNT: u64 = 10_000_000;
@@ -87,7 +87,7 @@ async fn submit(trial: &Trial<'_>, via: NodeName, transaction: &Value) -> Result
 }
 
 async fn account(trial: &Trial<'_>, name: &str) -> Result<Account, Failure> {
-    Ok(trial.client.get(trial.url(WITNESS)?, &format!("/accounts/{name}")).await?)
+    Ok(trial.client.get(trial.url(OBSERVER)?, &format!("/accounts/{name}")).await?)
 }
 
 /// Keeps submissions from falling into step with the heights, or with the assemblers' turns.

@@ -39,7 +39,7 @@ pub struct Trial<'a> {
 }
 
 /// What is left of a run that passed. Its directory goes when this does.
-pub struct Passed {
+pub struct PassedRun {
     pub blocks: FinalizedBlocks,
     pub audit_seconds: f64,
     _scratch: TempDir,
@@ -111,7 +111,7 @@ impl<'a> Trial<'a> {
     }
 
     /// Settles, stops and audits the cluster. A run that does not pass is kept.
-    pub async fn finish(mut self) -> Result<Passed, Failure> {
+    pub async fn finish(mut self) -> Result<PassedRun, Failure> {
         let settled = self.controller.settle().await;
         self.controller.end(settled).await?;
         let (input, began) = (AuditInput::open(&self.dir, &self.bench.apps)?, Instant::now());
@@ -122,6 +122,6 @@ impl<'a> Trial<'a> {
             let has_failed = audit.verdict == Verdict::Fail;
             return Err(if has_failed { Failure::Unmet(text) } else { Failure::NoVerdict(text) });
         }
-        Ok(Passed { blocks: FinalizedBlocks::of(input), audit_seconds, _scratch: self.scratch })
+        Ok(PassedRun { blocks: FinalizedBlocks::of(input), audit_seconds, _scratch: self.scratch })
     }
 }

@@ -26,11 +26,11 @@ pub struct Show {
 
 pub(super) fn list(context: &Context) -> CommandResult {
     let (mut all, mut tables) = (json!({}), Vec::<String>::new());
-    for (shelf, key) in [(BundleKind::Testnet, "testnets"), (BundleKind::Script, "scripts")] {
-        let mut rows: Vec<Vec<String>> = vec![vec![shelf.to_string().to_uppercase()]];
+    for (kind, key) in [(BundleKind::Testnet, "testnets"), (BundleKind::Script, "scripts")] {
+        let mut rows: Vec<Vec<String>> = vec![vec![kind.to_string().to_uppercase()]];
         let mut entries: Vec<Value> = Vec::new();
-        for name in shelf.names() {
-            let document = shelf.document(name).transpose()?.unwrap_or_default();
+        for name in kind.names() {
+            let document = kind.document(name).transpose()?.unwrap_or_default();
             let description = document.root().or("description", String::new())?;
             let description = console::list(description.split_whitespace());
             let summary = description.split_inclusive(". ").next().unwrap_or_default();
@@ -45,13 +45,12 @@ pub(super) fn list(context: &Context) -> CommandResult {
 }
 
 pub(super) fn show(Show { name, testnet }: &Show, context: &Context) -> CommandResult {
-    let shelf = if *testnet { BundleKind::Testnet } else { BundleKind::of(Path::new(name)) };
-    let text = shelf.text(name).ok_or_else(|| {
+    let kind = if *testnet { BundleKind::Testnet } else { BundleKind::of(Path::new(name)) };
+    let text = kind.text(name).ok_or_else(|| {
         let scripts = if *testnet { Vec::new() } else { BundleKind::Script.names() };
         Problem::new(format!("nothing bundled is named {}", quote(name)))
             .nearest(name, &[BundleKind::Testnet.names(), scripts].concat())
     })?;
-    context
-        .report(&json!({"name": name, "kind": shelf.to_string(), "text": text}), text.trim_end());
+    context.report(&json!({"name": name, "kind": kind.to_string(), "text": text}), text.trim_end());
     Ok(Verdict::Pass)
 }

@@ -10,10 +10,10 @@ use super::{CommandResult, Context, dashboard_link, status};
 use crate::{console, failure::Failure, rundir::RunDir};
 
 /// Tells the second process that it is the one to stay.
-const MARK: &str = "AMP_TESTNET_DETACHED";
+const DETACHED_VARIABLE: &str = "AMP_TESTNET_DETACHED";
 
 pub fn is_detached() -> bool {
-    std::env::var_os(MARK).is_some()
+    std::env::var_os(DETACHED_VARIABLE).is_some()
 }
 
 /// Returns whether the first process is still there to hear it.
@@ -26,7 +26,7 @@ pub(super) async fn launch(dir: &RunDir, context: &Context) -> CommandResult {
         Failure::no_verdict(format!("cannot start the orchestrator: {cause}"))
     };
     let mut command = Command::new(std::env::current_exe().map_err(fail)?);
-    command.args(std::env::args_os().skip(1)).env(MARK, "1");
+    command.args(std::env::args_os().skip(1)).env(DETACHED_VARIABLE, "1");
     let mut child = command
         .stdin(Stdio::null())
         .stdout(Stdio::piped())

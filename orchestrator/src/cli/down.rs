@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// How long whatever runs may refuse to hear that it is to stop.
-const DEAF_TIME: Duration = Duration::from_secs(30);
+const UNRESPONSIVE_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
     dir.cluster()?;
@@ -32,7 +32,7 @@ pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
         for (url, path) in targets {
             match call::<Value>(client.authorized(Method::POST, url, path, &())).await {
                 Ok(_) => heard = Instant::now(),
-                Err(cause) if heard.elapsed() > DEAF_TIME => {
+                Err(cause) if heard.elapsed() > UNRESPONSIVE_TIMEOUT => {
                     return Err(Failure::no_verdict(format!("cannot stop the testnet: {cause}")));
                 }
                 Err(_) => {}

@@ -115,7 +115,8 @@ async fn try_on_engine(
         let engine = (kind.create)(&script.testnet, &dir, apps)?;
         let controller = runner::run(&mut outcome, &script, engine, signals.next(), |_| {}).await?;
         let trial = Trial::new(&script, &outcome, &controller);
-        if signals.have_come() || trial.finding.is_none() && trial.inconclusive_reason.is_none() {
+        if signals.was_received() || trial.finding.is_none() && trial.inconclusive_reason.is_none()
+        {
             dir.discard()?;
             return Ok((trial, None));
         }
@@ -157,7 +158,7 @@ async fn search(
                 (scenario, trial, dir)
             }
         };
-        if signals.have_come() {
+        if signals.was_received() {
             break;
         }
         if explore.keep {
@@ -179,7 +180,7 @@ async fn search(
             break;
         }
     }
-    report.was_interrupted = signals.have_come();
+    report.was_interrupted = signals.was_received();
     Ok(firsts)
 }
 
@@ -194,7 +195,7 @@ async fn write_failure_script(
     let (seed, mut engine) = (scenario.seed, explore.engine);
     let simulated =
         if explore.no_shrink { None } else { Trial::simulate(&scenario, apps).await?.finding };
-    if let Some(finding) = simulated.filter(|it| it.kind == found.kind && !signals.have_come()) {
+    if let Some(finding) = simulated.filter(|it| it.kind == found.kind && !signals.was_received()) {
         console::progress(format!("shrinking seed {seed}"));
         tokio::select! {
             (smaller, finding) = explore::shrink(scenario.clone(), finding, apps) => {

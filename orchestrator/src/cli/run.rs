@@ -101,7 +101,7 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::CommandResult {
 
     let mut signals = Signals::listen()?;
     for (place, script) in scripts.iter().enumerate() {
-        if signals.have_come() {
+        if signals.was_received() {
             break;
         }
         let (began, mut outcome) =

@@ -6,7 +6,7 @@ use crate::failure::Failure;
 
 pub struct Signals {
     streams: [Signal; 3],
-    have_come: bool,
+    was_received: bool,
 }
 
 impl Signals {
@@ -17,7 +17,7 @@ impl Signals {
             listen(SignalKind::terminate())?,
             listen(SignalKind::hangup())?,
         ];
-        Ok(Self { streams, have_come: false })
+        Ok(Self { streams, was_received: false })
     }
 
     pub async fn next(&mut self) {
@@ -25,12 +25,12 @@ impl Signals {
             self.streams.iter_mut().map(|signal| Box::pin(signal.recv())),
         )
         .await;
-        self.have_come = true;
+        self.was_received = true;
     }
 
     /// Whether any has been waited for, and come.
-    pub fn have_come(&self) -> bool {
-        self.have_come
+    pub fn was_received(&self) -> bool {
+        self.was_received
     }
 
     /// Runs `work`, unless a signal comes first.

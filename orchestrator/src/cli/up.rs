@@ -84,7 +84,7 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     );
     if up.detach {
         let log = std::fs::File::create(dir.join(rundir::ORCHESTRATOR_LOG));
-        console::divert(log.map_err(|cause| {
+        console::redirect_to_file(log.map_err(|cause| {
             Failure::no_verdict(format!("{}: {cause}", rundir::ORCHESTRATOR_LOG))
         })?);
     }

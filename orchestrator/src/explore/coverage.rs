@@ -13,7 +13,7 @@ use crate::{
 
 type Count = fn(&Run) -> u64;
 
-pub const MARKS: &[(&str, Count)] = &[
+pub const COVERAGE_MARKS: &[(&str, Count)] = &[
     ("later_rounds", |run| run.events(&["later_round"])),
     ("locks", |run| run.events(&["reproposed"])),
     ("syncs", |run| run.events(&["synced"])),

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, fmt, path::PathBuf};
 
 use serde::Serialize;
 
-use super::{Bound, Trial, coverage::MARKS};
+use super::{Bound, Trial, coverage::COVERAGE_MARKS};
 use crate::{console, failure::Verdict, scripts::engine::EngineKind};
 
 /// Seeds that are listed, of those that failed in one way and of those without a verdict.
@@ -74,7 +74,7 @@ impl Report {
             seconds: 0.0,
             scenarios_per_minute: 0.0,
             simulated_per_minute: None,
-            reached: MARKS.iter().map(|(name, _)| (*name, Coverage::default())).collect(),
+            reached: COVERAGE_MARKS.iter().map(|(name, _)| (*name, Coverage::default())).collect(),
             found: Vec::new(),
             doubts: Vec::new(),
         }
@@ -84,7 +84,7 @@ impl Report {
     pub fn add(&mut self, seed: u64, steps: usize, trial: &Trial) -> Option<&mut FailureGroup> {
         self.scenarios += 1;
         self.heights += trial.heights;
-        for ((name, _), times) in MARKS.iter().zip(&trial.marks) {
+        for ((name, _), times) in COVERAGE_MARKS.iter().zip(&trial.coverage) {
             let coverage = self.reached.entry(name).or_default();
             coverage.scenarios += u64::from(*times > 0);
             coverage.times += times;
@@ -144,7 +144,8 @@ impl fmt::Display for Report {
             vec![name.replace('_', " "), scenarios.to_string(), times.to_string()]
         };
         let header: Vec<String> = ["reached", "scenarios", "times"].map(String::from).into();
-        let rows: Vec<Vec<String>> = [header].into_iter().chain(MARKS.iter().map(row)).collect();
+        let rows: Vec<Vec<String>> =
+            [header].into_iter().chain(COVERAGE_MARKS.iter().map(row)).collect();
         writeln!(f, "{}\n{} heights were audited", console::table(&rows), self.heights)?;
         for found in &self.found {
             let FailureGroup { kind, failures, original_steps, steps, .. } = found;

@@ -6,7 +6,7 @@
 
 use super::{
     Scenario,
-    coverage::{MARKS, Run},
+    coverage::{COVERAGE_MARKS, Run},
     generator::{is_within_fault_budget, recovery},
 };
 use crate::{
@@ -31,8 +31,8 @@ pub struct Trial {
     /// The step whose fault never struck, which ended the scenario early.
     unreached: Option<usize>,
     pub heights: u64,
-    /// One count for each of [`MARKS`].
-    pub marks: Vec<u64>,
+    /// One count for each of [`COVERAGE_MARKS`].
+    pub coverage: Vec<u64>,
 }
 
 impl Trial {
@@ -60,7 +60,7 @@ impl Trial {
                 .cloned(),
             unreached: unreached(outcome),
             heights: audit.map_or(0, |it| it.heights),
-            marks: MARKS
+            coverage: COVERAGE_MARKS
                 .iter()
                 .map(|(_, count)| count(&Run { script, outcome, controller }))
                 .collect(),

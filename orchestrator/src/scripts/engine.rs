@@ -1,7 +1,7 @@
 //! What a controller needs of whatever runs the nodes.
 //!
-//! Nodes are known here by name alone. No call takes or gives a process id, an address or a path,
-//! and each that reaches a node is asynchronous and may fail, so the nodes may be anywhere.
+//! Nodes are known here by name alone: no call takes a process id, an address or a path. Each call
+//! that reaches a node is asynchronous and may fail, so the nodes may be anywhere.
 
 use std::time::Duration;
 

@@ -83,9 +83,9 @@ pub fn height_time(model: &ClusterModel, latency: Duration) -> Duration {
 }
 
 /// The heights in which a payload gets to every validator and is ordered. At each hop it may first
-/// have to become overdue, and to age out where `hangs_on_ageing`.
-pub fn delivery_heights(model: &ClusterModel, hangs_on_ageing: bool) -> Height {
-    let ageing = if hangs_on_ageing { model.slowest.ageing } else { 0 };
+/// have to become overdue, and to age out where `depends_on_ageing`.
+pub fn delivery_heights(model: &ClusterModel, depends_on_ageing: bool) -> Height {
+    let ageing = if depends_on_ageing { model.slowest.ageing } else { 0 };
     Height::from(2 + hops(model)).saturating_mul(ageing.saturating_add(4))
 }
 

@@ -49,9 +49,9 @@ impl BundleKind {
         })
     }
 
-    /// The kind to try for a name that may be of either kind. A few names are in both.
+    /// Which kind to look for first. A few names are both a script and a testnet.
     pub fn of(name: &Path) -> Self {
-        let holds = |shelf: Self| shelf.names().iter().any(|it| name == Path::new(it));
+        let holds = |kind: Self| kind.names().iter().any(|it| name == Path::new(it));
         if holds(Self::Testnet) && !holds(Self::Script) { Self::Testnet } else { Self::Script }
     }
 }

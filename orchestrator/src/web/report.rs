@@ -58,7 +58,7 @@ fn height_view(
 }
 
 /// A height shows the protocol best if it orders a handful of payloads, and leaves one out.
-fn interest(version: &BlockVersion) -> usize {
+fn example_score(version: &BlockVersion) -> usize {
     let ordered = version.block.record.payloads.len();
     let certificate = version.decision.as_ref().and_then(|it| it.value.certificate());
     let leaves_out = certificate.is_some_and(|it| it.attested_ids().len() > ordered);
@@ -78,9 +78,9 @@ impl Report<'_> {
                 if accused.contains(&versions[0].block.record.height) {
                     evidence
                         .extend(versions.iter().filter_map(|it| height_view(it, payloads, input)));
-                } else if interest(&versions[0]) > best {
+                } else if example_score(&versions[0]) > best {
                     (best, sample) =
-                        (interest(&versions[0]), height_view(&versions[0], payloads, input));
+                        (example_score(&versions[0]), height_view(&versions[0], payloads, input));
                 }
             });
             chain.payloads.read_until(u64::MAX, &mut chain.unread);

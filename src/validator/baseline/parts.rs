@@ -60,7 +60,7 @@ impl Parts {
     pub fn await_block(&mut self, from: NodeName, proposed: &Proposed, now: Time) {
         let (height, round) = (proposed.proposal.height, proposed.proposal.round);
         let waiting = &mut self.heights.entry(height).or_default().waiting;
-        // As in consensus, two proposals are kept of an assembler that equivocates.
+        // As in consensus, at most two proposals are kept from an assembler that equivocates.
         if waiting.keys().filter(|(other, _)| *other == round).count() < 2 {
             waiting.entry((round, proposed.value.id())).or_insert_with(|| Waiting {
                 from,
@@ -136,7 +136,7 @@ impl Parts {
             });
             if is_due {
                 context.out.note(Note::PartsOverdue);
-                waiting.due = context.now + self.tuning.patience();
+                waiting.due = context.now + self.tuning.retry_timeout();
                 for holder in waiting.holders.iter().filter(|it| links.hears(**it, context.now)) {
                     self.overdue.extend(waiting.missing.iter().map(|id| (*id, *holder)));
                 }

@@ -125,7 +125,7 @@ fn a_round_does_not_wait_for_an_assembler_that_is_gone() {
     let mut net = Network::new(&chain);
     net.frozen.insert(v(0));
     net.reach(3);
-    net.run_for(2 * chain.tuning.patience());
+    net.run_for(2 * chain.tuning.retry_timeout());
     net.reach(20);
     assert!(net.now < ms(4000), "{:?}", net.now);
 }

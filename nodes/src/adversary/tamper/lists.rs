@@ -91,7 +91,7 @@ impl<'a> List<'a> {
         }
         let most = (INFLATED_BYTES / size).clamp(2, amp::limits::EXTENSION_IDS).ilog2();
         let count = (1 << if rng.random_bool(0.5) { most } else { rng.random_range(1..=most) }) + 1;
-        // The copies are injected apart in ascending order, as a set's items must be.
+        // The copies are told apart in ascending order, as a set's items must be.
         let copy = |serial: u16| {
             let mut first = item[0].to_vec();
             if first.len() > TAG {

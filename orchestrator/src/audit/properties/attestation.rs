@@ -167,8 +167,8 @@ impl Replay<'_> {
         Ok(())
     }
 
-    /// What holds whenever the precommit was signed.
-    fn loose_flaw(&self, precommit: &Precommit) -> Result<Option<Flaw>, StoreError> {
+    /// Checks only what must hold no matter when the precommit was signed.
+    fn untimed_flaw(&self, precommit: &Precommit) -> Result<Option<Flaw>, StoreError> {
         for id in precommit.ids {
             let key = key_at(self.place, id);
             let why = if self.reader.index.get(Table::Pending, &key)?.is_none() {
@@ -264,9 +264,9 @@ impl Replay<'_> {
             precommit.ids.first().map(|id| (*id, "attests", "the baseline attests nothing".into()))
         } else if incarnation.is_none() {
             tally.not_judged(|| format!("{node} has no starts.log for height {height}"));
-            self.loose_flaw(&precommit)?
+            self.untimed_flaw(&precommit)?
         } else {
-            let mut flaw = self.loose_flaw(&precommit)?;
+            let mut flaw = self.untimed_flaw(&precommit)?;
             // What a value orders is unknown if it is in no log any more.
             if reader.index.get(Table::Value, value.as_bytes())?.is_some() && flaw.is_none() {
                 tally.checked += 1;
@@ -294,8 +294,8 @@ impl Replay<'_> {
             let Entry { offset, time, record } = entry?;
             self.judge(&record, (validator.incarnations.of_signed_record(offset), time), tally)?;
         }
-        // A start copies what is only in the WAL, so all that is still only there is the last
-        // incarnation's.
+        // A start copies what is only in the WAL, so whatever is still only there belongs to the
+        // last incarnation.
         let incarnation = validator.incarnations.of_signed_record(signed.offset);
         if validator.incarnations.after(incarnation).is_empty() && !self.reader.is_live {
             for (message, time) in &validator.in_wal {

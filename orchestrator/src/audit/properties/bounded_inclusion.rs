@@ -36,7 +36,7 @@ pub const KIND: PropertyKind = PropertyKind {
 #[derive(Default)]
 struct BoundedInclusion {
     open: BTreeMap<PayloadId, InclusionDeadline>,
-    /// Broken promises, held back until the end so that they can say when the payload did come.
+    /// Missed deadlines, held back until the end so that they can say when the payload did come.
     broken: Vec<(PayloadId, InclusionDeadline)>,
 }
 
@@ -51,7 +51,7 @@ struct InclusionDeadline {
     assembler: Option<NodeName>,
 }
 
-/// Broken promises past this many are reported at once.
+/// Missed deadlines past this many are reported at once.
 const HELD_BACK: usize = 1000;
 
 impl InclusionDeadline {
@@ -187,7 +187,7 @@ impl BoundedInclusion {
             if is_in_all || attesters.len() == correct.len() {
                 let (attested, attesters) = (records.height, attesters.into_iter().collect());
                 let due = attested + if is_in_all { 1 } else { 2 };
-                // A promise from the height before is due no later than this one.
+                // A deadline from the height before is no later than this one.
                 let deadline =
                     InclusionDeadline { attested, due, is_firm: false, attesters, assembler: None };
                 self.open.entry(id).or_insert(deadline).is_firm |= is_in_all;

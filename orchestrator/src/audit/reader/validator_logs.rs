@@ -111,8 +111,7 @@ impl<'a> ValidatorLogs<'a> {
         if self.is_always_correct() { outcome } else { Ok(()) }
     }
 
-    /// Reads with `read`. A node that turned Byzantine is ignored from where its logs cannot be
-    /// read.
+    /// Reads with `read`. If the node turned Byzantine, an error only ends the reading of its logs.
     pub fn read<T: Default>(
         &mut self,
         height: Height,

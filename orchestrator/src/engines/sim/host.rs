@@ -27,7 +27,7 @@ pub struct Host {
     pub node: AnyNode,
     pub links: BTreeMap<NodeName, Link>,
     /// The deadline for which a tick is on the queue.
-    pub alarm: Option<Time>,
+    pub tick_at: Option<Time>,
     /// When the checker and the finalizer will have done all that they have been given.
     pub checker_done: Time,
     pub finalizer_done: Time,

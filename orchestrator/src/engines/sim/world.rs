@@ -135,10 +135,12 @@ impl World {
                     host.node.work(Job::Finalize(ordered), &host.identity, now)
                 });
             }
-            Task::Tick(due) => self.drive(name, |host| match host.alarm.take_if(|it| *it == due) {
-                Some(_) => host.node.handle(Event::Tick, now),
-                None => Ok(Vec::new()),
-            }),
+            Task::Tick(due) => {
+                self.drive(name, |host| match host.tick_at.take_if(|it| *it == due) {
+                    Some(_) => host.node.handle(Event::Tick, now),
+                    None => Ok(Vec::new()),
+                })
+            }
             Task::Crash(crash) => self.crash(name, crash),
         }
     }
@@ -159,9 +161,9 @@ impl World {
             Ok(actions) => actions,
             Err(cause) => return self.end(name, Exit { cause, was_killed: false }),
         };
-        let sooner = host.node.deadline().filter(|due| host.alarm.is_none_or(|set| *due < set));
+        let sooner = host.node.deadline().filter(|due| host.tick_at.is_none_or(|set| *due < set));
         if let Some(due) = sooner {
-            host.alarm = Some(due);
+            host.tick_at = Some(due);
             let at = self.random_time_within(TIMER_MICROS) + due.saturating_sub(self.now);
             self.schedule(at, name, Task::Tick(due));
         }
@@ -215,7 +217,7 @@ impl World {
             identity,
             node,
             links: BTreeMap::new(),
-            alarm: None,
+            tick_at: None,
             checker_done: self.now,
             finalizer_done: self.now,
             failed_handshakes: 0,

@@ -29,7 +29,7 @@ pub const FAULTS: &[(Weigh, Inject)] = &[
     (|_| 10, tamper),
     (|it| if it.swaps { 25 } else { 0 }, sandwich),
     (|_| 4, twin),
-    (|_| 12, spoil_rounds),
+    (|_| 12, drop_in_early_rounds),
     (|_| 12, narrow_rounds),
     (|_| 8, drop_kind),
     (|it| if it.low_f || it.long_timeouts || it.changed_settings { 30 } else { 8 }, few_holders),
@@ -133,7 +133,7 @@ fn twin(builder: &mut ScenarioBuilder) {
 }
 
 /// Keeps one step of the first rounds from some validators, so that they part ways within a height.
-fn spoil_rounds(builder: &mut ScenarioBuilder) {
+fn drop_in_early_rounds(builder: &mut ScenarioBuilder) {
     let (validators, rng) = (nodes_of(builder, Role::Validator), &mut builder.rng);
     let step = json!({
         "do": "drop",

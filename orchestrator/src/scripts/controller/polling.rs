@@ -141,7 +141,7 @@ impl Controller {
     ) -> Result<bool, Failure> {
         let mut detector = StallDetector::new(
             &self.model,
-            liveness::delivery_heights(&self.model, self.hangs_on_ageing()),
+            liveness::delivery_heights(&self.model, self.depends_on_ageing()),
         );
         let longest =
             START_TIME + 4 * liveness::height_time(&self.model, liveness::latency(&self.model));
@@ -151,9 +151,9 @@ impl Controller {
             self.poll().await?;
             self.fail_if_any_died()?;
             let (now, place, waiting) = (self.engine.now(), self.place(), waiting(self));
-            for (name, mark) in &waiting {
-                if best.get(name).is_none_or(|best| mark > best) {
-                    best.insert(*name, *mark);
+            for (name, progress) in &waiting {
+                if best.get(name).is_none_or(|best| progress > best) {
+                    best.insert(*name, *progress);
                     detector.progress(now, place);
                 }
             }
@@ -179,7 +179,7 @@ impl Controller {
     }
 
     /// Whether a payload may have to wait for others to age out, or to come back from ageing.
-    fn hangs_on_ageing(&self) -> bool {
+    fn depends_on_ageing(&self) -> bool {
         let mut nodes = self.model.nodes.keys();
         self.model.is_resumed
             || self.model.is_retuned
