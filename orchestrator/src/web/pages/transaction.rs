@@ -135,7 +135,7 @@ impl TransactionView {
             (None, names) => format!("in no decided certificate yet; pending at {}", list(names)),
         };
         html! {
-            ol.view {
+            ol.journey {
                 (stage("Accepted", accepted, "no proposer's log has it"))
                 (stage("In a payload", cut, "not yet"))
                 (stage("Attested", attested, &unattested))
