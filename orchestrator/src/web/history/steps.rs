@@ -33,6 +33,8 @@ pub struct StepHistory {
     /// The places in `spans` of those that have not ended.
     in_force: BTreeMap<SpanKey, usize>,
     most_in_force: usize,
+    /// When the run began to settle.
+    settling_ms: Option<u64>,
 }
 
 pub struct TakenStep {
@@ -131,6 +133,7 @@ impl StepHistory {
             effects: Vec::new(),
             in_force: BTreeMap::new(),
             most_in_force: 0,
+            settling_ms: None,
         };
         for entry in entries {
             step_history.apply(entry);
@@ -156,6 +159,7 @@ impl StepHistory {
                 proof: proof.clone(),
             }),
             Event::Settling => {
+                self.settling_ms = Some(entry.ms);
                 self.model.links.clear();
                 self.model.blocks.clear();
                 self.revive(&self.model.in_state(NodeState::Paused));
@@ -190,17 +194,20 @@ impl StepHistory {
 
     fn update_spans(&mut self, entry: &Entry) {
         let now = faults(&self.model);
+        // Only the end of settling names the nodes that were started again at its beginning.
+        let is_settled = matches!(entry.event, Event::Settled(_));
+        let ms = self.settling_ms.filter(|_| is_settled).unwrap_or(entry.ms);
         for (_, place) in self.in_force.extract_if(.., |key, _| !now.contains(key)) {
-            self.spans[place].to_ms = Some(entry.ms);
+            self.spans[place].to_ms = Some(ms);
         }
         let in_force =
             now.len() + self.model.nodes.len() - self.model.in_state(NodeState::Running).len();
         if in_force > self.most_in_force && !now.is_empty() {
-            (self.most_in_force, self.worst) = (in_force, (self.model.clone(), entry.ms));
+            (self.most_in_force, self.worst) = (in_force, (self.model.clone(), ms));
         }
         for key in now {
             self.in_force.entry(key.clone()).or_insert_with(|| {
-                let ((id, sort, label), (from_ms, from_height)) = (key, (entry.ms, entry.height));
+                let ((id, sort, label), (from_ms, from_height)) = (key, (ms, entry.height));
                 self.spans.push(FaultSpan { id, sort, label, from_ms, from_height, to_ms: None });
                 self.spans.len() - 1
             });

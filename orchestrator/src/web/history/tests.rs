@@ -158,3 +158,16 @@ fn a_fault_lasts_until_it_is_lifted_or_the_run_settles() {
         ]
     );
 }
+
+#[test]
+fn a_node_that_settling_restarts_is_down_only_until_settling_begins() {
+    let validators = testnet().validators();
+    let events = [
+        (1, Event::Step { id: "a".into(), step: json!({"do": "crash", "node": "v1"}) }),
+        (5, Event::Settling),
+        (9, Event::Settled(journal::Obligations { validators, target: 1, accepted: [].into() })),
+    ];
+    let entries = events.map(|(ms, event)| journal::Entry::new(ms, 0, event));
+    let spans = StepHistory::new(&testnet(), &entries).spans;
+    assert_eq!(spans.iter().map(|it| (it.from_ms, it.to_ms)).collect::<Vec<_>>(), [(1, Some(5))]);
+}
