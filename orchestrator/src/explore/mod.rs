@@ -39,9 +39,7 @@ const BACKLOG: usize = 256;
 pub async fn try_seed(seed: u64, bound: Bound, apps: &Apps) -> Result<(Scenario, Trial), Failure> {
     let mut scenario = generator::scenario(seed, bound, apps)?;
     loop {
-        let trial = Trial::simulate(&scenario, apps)
-            .await
-            .map_err(|cause| Failure::no_verdict(format!("seed {seed} gave no result: {cause}")))?;
+        let trial = Trial::simulate(&scenario, apps).await?;
         if !trial.missed_crash().is_some_and(|step| scenario.crash_at_once(step, apps)) {
             return Ok((scenario, trial));
         }

@@ -31,7 +31,12 @@ pub async fn run(
         outcome.worsen_verdict(Verdict::Inconclusive, failure);
     }
     controller.end(settled).await?;
-    let audit = audit::run_in_background(controller.engine.collect_logs().await?).await?;
+    let logs = controller.engine.collect_logs().await?;
+    // A simulated run keeps to one thread: a search runs many at once, and is slower otherwise.
+    let audit = match outcome.engine.has_virtual_clock {
+        true => audit::run(&logs),
+        false => audit::run_in_background(logs).await?,
+    };
     judge(outcome, script, controller.effects.report(), audit);
     Ok(controller)
 }
