@@ -19,13 +19,12 @@ impl Validator {
         self.algorithm.decided_height() - self.finalized < limits::BACKLOG_HEIGHTS
     }
 
-    /// Lets the current height act, and follows up if that decides it.
-    pub(super) fn drive<T: Default>(
+    /// Gives `act` the current height's consensus, if any, and what that needs of the validator.
+    fn with_consensus<T>(
         &mut self,
         context: &mut InputContext,
-        act: impl FnOnce(&mut Consensus, &mut ConsensusContext) -> T,
+        act: impl FnOnce(&mut Option<Consensus>, &mut ConsensusContext) -> T,
     ) -> T {
-        let Some(consensus) = &mut self.consensus else { return T::default() };
         let peers = self.links.validators();
         let rules = &ModeRules {
             mode: &*self.mode,
@@ -35,7 +34,18 @@ impl Validator {
         };
         let mut consensus_context =
             ConsensusContext { rules, now: context.now, peers, out: &mut context.out };
-        let result = act(consensus, &mut consensus_context);
+        act(&mut self.consensus, &mut consensus_context)
+    }
+
+    /// Lets the current height act, and follows up if that decides it.
+    pub(super) fn drive<T: Default>(
+        &mut self,
+        context: &mut InputContext,
+        act: impl FnOnce(&mut Consensus, &mut ConsensusContext) -> T,
+    ) -> T {
+        let result = self.with_consensus(context, |consensus, context| {
+            consensus.as_mut().map_or_else(T::default, |consensus| act(consensus, context))
+        });
         if let Some(decision) = self.running().and_then(Consensus::decision) {
             let (height, round) = (decision.height(), decision.commit.round);
             if self.signer.genesis().validators_at(height).assembler(height, round)
@@ -88,18 +98,10 @@ impl Validator {
         self.next_start = context.now + self.tuning.block_time;
         self.recovered = self.recovered.split_off(&height);
         let events = self.recovered.remove(&height).unwrap_or_default();
-        let peers = self.links.validators();
-        let rules = &ModeRules {
-            mode: &*self.mode,
-            algorithm: &self.algorithm,
-            pool: &self.pool,
-            archive: context.archive,
-        };
-        let mut consensus_context =
-            ConsensusContext { rules, now: context.now, peers, out: &mut context.out };
         let (signer, tuning) = (self.signer.clone(), self.tuning.clone());
-        self.consensus =
-            Some(Consensus::start(signer, tuning, height, events, &mut consensus_context));
+        self.with_consensus(context, |consensus, context| {
+            *consensus = Some(Consensus::start(signer, tuning, height, events, context));
+        });
         self.drive(context, |_, _| {});
         for (from, message) in self.future_messages.take(height) {
             self.admit(from, &message, context);
