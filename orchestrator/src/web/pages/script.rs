@@ -30,7 +30,9 @@ pub fn routes(config: &mut web::ServiceConfig) {
 #[utoipa::path(get, path = "/script", tag = "dashboard", responses((status = 200, content_type = "application/toml")))]
 pub async fn script(state: web::Data<ServerState>) -> Result<HttpResponse, ApiError> {
     let text = read_disk(&state, |state| {
-        to_toml(&state.dir.testnet()?, &state.step_history()?, state.load, now_ms(), &state.apps)
+        let testnet = state.dir.testnet()?;
+        let step_history = StepHistory::new(&testnet, &state.dir.journal()?);
+        to_toml(&testnet, &step_history, state.load, now_ms(), &state.apps)
     });
     Ok(respond("application/toml", text.await?))
 }
