@@ -1,31 +1,29 @@
 //! One node as an OS process: from its home directory to its exit.
 
+mod home_claim;
+mod home_files;
+pub mod signals;
+
 use std::{
     net::{SocketAddr, TcpListener},
     os::fd::AsFd,
+    path::PathBuf,
     sync::Arc,
 };
 
 use actix::prelude::*;
-use amp::{
-    app::Application,
-    types::{ProposerId, Role},
-    verifier::Verifier,
-};
+use amp::{app::Application, types::Role, verifier::Verifier};
+pub use home_files::HomeFiles;
 use nix::sys::signal::{Signal, raise};
 use rand::SeedableRng;
-use tokio::{
-    io::AsyncReadExt,
-    signal::unix::{SignalKind, signal},
-    sync::mpsc,
-};
+use tokio::{io::AsyncReadExt, sync::mpsc};
 
+use self::{home_claim::HomeClaim, signals::Listener};
+pub use crate::actors::Clock;
 use crate::{
-    actors::{
-        Clock, DrivenRole, Driver, Network, ShutdownReason, driver::SetFaults, validator::Workers,
-    },
+    actors::{DrivenRole, Driver, Network, ShutdownReason, driver::SetFaults, validator::Workers},
     faults::{Crash, Faults},
-    home::{self, Config, FileError, Home},
+    home::{Config, FileError, Home},
     http::{self, ProposerApi, RoleApi, ValidatorApi},
     identity::Identity,
     net,
@@ -45,6 +43,8 @@ pub enum NodeError {
     Listen { address: SocketAddr, cause: std::io::Error },
     #[error("{0}; {STOPPED_SIGNING}")]
     Store(#[from] StoreError),
+    #[error("{} was removed, moved or replaced, so the node has stopped", .0.display())]
+    HomeLost(PathBuf),
     #[error("{0}; this is a bug in the node")]
     Broken(String),
     #[error(transparent)]
@@ -68,34 +68,15 @@ pub fn run(
     if parent.is_some_and(|pid| pid != std::os::unix::process::parent_id()) {
         return Ok(());
     }
-    let (config, genesis, key) = (home.config()?, home.genesis()?, home.key()?);
-    let in_home = |file: &str, cause: String| FileError::new(&home.0.join(file), cause);
-    // Whether a guest may take part is for the validators to say.
-    let is_guest = !config.name.is_validator() && !genesis.is_listed(ProposerId(config.name.index));
-    if !is_guest && !genesis.admits(config.name, &key.public()) {
-        return Err(in_home(
-            home::KEY,
-            format!("the genesis does not admit this key as {}", config.name),
-        )
-        .into());
-    }
-    let app = apps.iter().find(|app| app.name() == genesis.app).cloned();
-    let app = app.ok_or_else(|| {
-        in_home(home::GENESIS, format!("this binary has no app {:?}", genesis.app))
-    })?;
-    let faults = home.faults()?;
-    faults.check(config.name).map_err(|cause| in_home(home::FAULTS, cause))?;
-    let token = home.token()?;
-    let lock = home::lock(&home.0.join(home::LOCK))?;
-    let _lock =
-        lock.ok_or_else(|| FileError::new(&home.0, "a node is running in this home already"))?;
+    let HomeFiles { config, genesis, key, app, faults, token } = HomeFiles::read(home, apps)?;
+    let claim = HomeClaim::take(home)?;
 
     let listen =
         |address| net::listen(address).map_err(|cause| NodeError::Listen { address, cause });
     let (p2p, web) = (listen(config.p2p)?, listen(config.http)?);
     let identity =
         Identity { name: config.name, key, verifier: Verifier::new(Arc::new(genesis)), app };
-    let (clock, disk) = (Clock::start(), Disk::at(&home.0));
+    let (clock, disk) = (Clock::start(), claim.disk.clone());
     let setup = Setup {
         disk: disk.clone(),
         tuning: Arc::new(config.tuning.clone()),
@@ -104,7 +85,7 @@ pub fn run(
     };
     let process = Process {
         identity: identity.clone(),
-        home: home.clone(),
+        claim,
         config,
         faults,
         token,
@@ -135,7 +116,7 @@ pub fn run(
 /// What a node of either role runs with, once its home is read and its ports are bound.
 struct Process {
     identity: Identity,
-    home: Home,
+    claim: HomeClaim,
     config: Config,
     faults: Faults,
     token: String,
@@ -154,14 +135,16 @@ impl Process {
         node: Node<R>,
         start_role: impl FnOnce(Addr<Driver<R>>, mpsc::Sender<ShutdownReason>) -> (R::Workers, A),
     ) -> Result<(), NodeError> {
-        let Self { identity, home, config, faults, token, disk, clock, p2p, web, has_parent } =
+        let Self { identity, claim, config, faults, token, disk, clock, p2p, web, has_parent } =
             self;
         tracing::info!(name = %config.name, height = node.decided(), http = %config.http, p2p = %config.p2p, "started");
 
         System::new().block_on(async {
             let (shutdown, mut reasons) = mpsc::channel::<ShutdownReason>(1);
+            // The orchestrator stops a node with this signal, whatever it has itself inherited.
+            let listen = if has_parent { Listener::always } else { Listener::unless_ignored };
             let (mut terminate, mut interrupt) =
-                (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+                (listen(Signal::SIGTERM)?, Listener::unless_ignored(Signal::SIGINT)?);
             let (driver_context, network_context) =
                 (Context::<Driver<R>>::new(), Context::<Network>::new());
             let (driver, network) = (driver_context.address(), network_context.address());
@@ -170,7 +153,7 @@ impl Process {
             let (workers, role_api) = start_role(driver.clone(), shutdown.clone());
             let api = http::Api {
                 identity: identity.clone(),
-                home,
+                home: claim.home(),
                 disk: disk.clone(),
                 token,
                 status: driver.clone().recipient(),
@@ -193,8 +176,9 @@ impl Process {
 
             let reason = tokio::select! {
                 reason = reasons.recv() => reason.unwrap_or(ShutdownReason::Stopped),
-                _ = terminate.recv() => ShutdownReason::Stopped,
-                _ = interrupt.recv() => ShutdownReason::Stopped,
+                () = terminate.next() => ShutdownReason::Stopped,
+                () = interrupt.next() => ShutdownReason::Stopped,
+                path = claim.lost() => return Err(NodeError::HomeLost(path)),
                 _ = parent_gone(), if has_parent => ShutdownReason::Stopped,
             };
             match reason {

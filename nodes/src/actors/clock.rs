@@ -1,24 +1,36 @@
 //! The time, and an actor's wake-ups.
 
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use amp::effect::Time;
+use nix::time::ClockId;
+
+/// A clock that never goes back, and that runs on while the machine sleeps. `Instant` does not, so
+/// after a sleep a node would stamp its logs with a time long past.
+#[cfg(target_os = "linux")]
+const UPTIME: ClockId = ClockId::CLOCK_BOOTTIME;
+#[cfg(not(target_os = "linux"))]
+const UPTIME: ClockId = ClockId::CLOCK_MONOTONIC;
+
+fn uptime() -> Duration {
+    UPTIME.now().expect("the system has this clock").into()
+}
 
 /// Time since the Unix epoch, as of the start of the process, and never going back.
 #[derive(Clone, Copy)]
 pub struct Clock {
-    started: Instant,
+    started: Duration,
     since_epoch: Time,
 }
 
 impl Clock {
     pub fn start() -> Self {
         let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self { started: Instant::now(), since_epoch }
+        Self { started: uptime(), since_epoch }
     }
 
     pub fn now(&self) -> Time {
-        self.since_epoch + self.started.elapsed()
+        self.since_epoch + uptime().saturating_sub(self.started)
     }
 }
 

@@ -39,7 +39,7 @@ pub struct Store {
 impl Store {
     /// Repairs the logs and indexes the payloads. Replay indexes the decisions and the blocks.
     pub fn recover(disk: &Disk, indexes_transactions: bool) -> Result<Self, StoreError> {
-        let new_index = |name: &str| Index::new(disk.directory().map(|it| it.join(name)));
+        let new_index = |name: &str| Index::on(disk, name);
         let mut index = new_index(PAYLOAD_INDEX);
         let payloads = Log::recover(disk, &PAYLOADS, |entry| match &entry.record {
             PayloadRecord::Held(it) => {

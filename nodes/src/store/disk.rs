@@ -3,6 +3,7 @@
 //! That knowledge is what lets a test cut the power: all that was not synced may vanish.
 
 pub mod directory;
+pub mod pinned;
 mod power;
 
 use std::{
@@ -20,6 +21,7 @@ use parking_lot::Mutex;
 pub use power::PowerLoss;
 use serde::{Deserialize, Serialize};
 
+use self::pinned::PinnedDirectory;
 use crate::limits;
 
 /// The least that a disk writes at once. A power loss keeps or takes a sector's new bytes together.
@@ -60,6 +62,8 @@ pub struct Repairs {
 pub struct Disk {
     /// `None` for a disk in memory.
     directory: Option<PathBuf>,
+    /// What `directory` leads through, if it is pinned.
+    pin: Option<Arc<PinnedDirectory>>,
     is_read_only: bool,
     files: Arc<Mutex<BTreeMap<&'static str, Arc<File>>>>,
     fault: Arc<Mutex<Option<DiskFault>>>,
@@ -96,6 +100,12 @@ impl Disk {
         Self { directory: Some(directory.to_owned()), ..Self::default() }
     }
 
+    /// A disk that stays with `directory`, whatever takes its path.
+    pub fn pinned(directory: Arc<PinnedDirectory>) -> Self {
+        let disk = Self::at(directory.pinned());
+        Self { pin: Some(directory), ..disk }
+    }
+
     /// For reading what a node wrote. A file that is missing is an error, and is not created.
     pub fn read_only(directory: &Path) -> Self {
         Self { is_read_only: true, ..Self::at(directory) }
@@ -105,8 +115,20 @@ impl Disk {
         self.directory.as_deref()
     }
 
+    /// The file's path, for messages.
     pub fn path(&self, name: &str) -> PathBuf {
-        self.directory().unwrap_or(Path::new("")).join(name)
+        let path = self.directory().unwrap_or(Path::new("")).join(name);
+        self.pin.as_ref().map(|pin| pin.shown(&path)).unwrap_or(path)
+    }
+
+    /// A file of a pinned disk that is open but no longer in the directory. What is written to it
+    /// would be missing at the next start.
+    pub fn displaced_file(&self) -> Option<PathBuf> {
+        let pin = self.pin.as_ref()?;
+        self.files.lock().iter().find_map(|(name, file)| match &file.backend {
+            Backend::Real(open) if !pin.holds(name, open) => Some(file.path.clone()),
+            _ => None,
+        })
     }
 
     pub fn open(&self, name: &'static str) -> io::Result<Arc<File>> {
@@ -121,7 +143,7 @@ impl Disk {
                     .read(true)
                     .write(may_write)
                     .create(may_write)
-                    .open(&path)?;
+                    .open(directory.join(name))?;
                 let length = file.metadata()?.len();
                 // An empty file is new, or its maker may have died before it got this far.
                 if may_write && length == 0 {

@@ -8,7 +8,7 @@ use std::{collections::HashMap, path::PathBuf};
 use fastbloom::BloomFilter;
 use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::log::StoreError;
+use super::{disk::Disk, log::StoreError};
 use crate::limits;
 
 /// A byte that says what is looked up, and the hash or height by which.
@@ -23,6 +23,8 @@ pub struct Index {
     recent: HashMap<Key, u64>,
     /// With no path, everything stays in memory.
     path: Option<PathBuf>,
+    /// The path, for messages.
+    shown: PathBuf,
     /// Created when the table first fills, so a short run never pays for it.
     spilled: Option<Spilled>,
 }
@@ -49,7 +51,13 @@ impl Index {
             // If it cannot be removed it cannot be written either, and the first spill says so.
             let _ = std::fs::remove_file(path);
         }
-        Self { recent: HashMap::new(), path, spilled: None }
+        let shown = path.clone().unwrap_or_default();
+        Self { recent: HashMap::new(), path, shown, spilled: None }
+    }
+
+    /// An empty index that spills to the file `name` of `disk`.
+    pub fn on(disk: &Disk, name: &str) -> Self {
+        Self { shown: disk.path(name), ..Self::new(disk.directory().map(|it| it.join(name))) }
     }
 
     pub fn get(&self, key: &Key) -> Result<Option<u64>, StoreError> {
@@ -96,10 +104,7 @@ impl Index {
     }
 
     fn error(&self, cause: redb::Error) -> StoreError {
-        StoreError::Io {
-            path: self.path.clone().unwrap_or_default(),
-            cause: std::io::Error::other(cause),
-        }
+        StoreError::Io { path: self.shown.clone(), cause: std::io::Error::other(cause) }
     }
 }
 

@@ -83,7 +83,7 @@ impl<'a> Trial<'a> {
 
     /// On the clock that stamps the nodes' logs.
     pub fn now(&self) -> Time {
-        self.controller.engine.now()
+        self.controller.engine.log_time()
     }
 
     pub fn url(&self, name: NodeName) -> Result<&str, Failure> {

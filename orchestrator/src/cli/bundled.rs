@@ -47,6 +47,10 @@ pub(super) fn list(context: &Context) -> CommandResult {
 pub(super) fn show(Show { name, testnet }: &Show, context: &Context) -> CommandResult {
     let kind = if *testnet { BundleKind::Testnet } else { BundleKind::of(Path::new(name)) };
     let text = kind.text(name).ok_or_else(|| {
+        if BundleKind::Script.text(name).is_some() {
+            return Problem::new(format!("{name} is a script, not a testnet"))
+                .hint("leave out --testnet");
+        }
         let scripts = if *testnet { Vec::new() } else { BundleKind::Script.names() };
         Problem::new(format!("nothing bundled is named {}", quote(name)))
             .nearest(name, &[BundleKind::Testnet.names(), scripts].concat())

@@ -21,7 +21,7 @@ pub struct Check {
 
 /// What the file comes to, as JSON and as text.
 fn examine(path: &Path, context: &Context) -> Result<(Value, String), Problem> {
-    let document = BundleKind::of(path).load(path)?;
+    let document = BundleKind::load_either(path)?;
     let size = |it: &Testnet| format!("n = {}, f = {}, {} proposers", it.n(), it.f, it.proposers);
     if !script::is_script(&document) {
         let testnet = Testnet::read(&document.root(), None, &context.apps)?;

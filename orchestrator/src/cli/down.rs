@@ -1,42 +1,61 @@
 //! `down`. It asks over HTTP and watches locks; it never signals a pid that it read from a file.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use futures_util::future::join_all;
 use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::{CommandResult, Context};
 use crate::{
-    engines::client::{Client, call},
+    engines::{
+        client::{CallError, Client, call_process},
+        running_clock,
+    },
     failure::{Failure, Verdict},
-    rundir::RunDir,
+    rundir::{Cluster, RunDir},
 };
 
 /// How long whatever runs may refuse to hear that it is to stop.
-const UNRESPONSIVE_TIMEOUT: Duration = Duration::from_secs(30);
+const UNRESPONSIVE_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// The process `who`, its pid, and the address and route that stop it.
+type Target = (String, Option<u32>, String, &'static str);
+
+/// The orchestrator if it runs, since it stops the nodes itself, and otherwise each running node.
+fn targets(dir: &RunDir) -> Result<Vec<Target>, Failure> {
+    let Cluster { orchestrator, nodes, .. } = dir.cluster()?;
+    if dir.has_orchestrator() {
+        return Ok(vec![("the orchestrator".into(), orchestrator.pid, orchestrator.http, "/down")]);
+    }
+    let nodes = nodes.into_iter().filter(|node| dir.home(node.name).is_running());
+    Ok(nodes.map(|node| (node.name.to_string(), node.pid, node.http, "/control/stop")).collect())
+}
 
 pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
     dir.cluster()?;
-    let (client, mut was_running, mut heard) = (Client::for_dir(dir)?, false, Instant::now());
+    let (client, mut was_running, mut heard) = (Client::for_dir(dir)?, false, running_clock::now());
     loop {
-        let cluster = dir.cluster()?;
-        let nodes = cluster.nodes.iter().filter(|node| dir.home(node.name).is_running());
-        let targets: Vec<(&str, &str)> = match dir.has_orchestrator() {
-            true => vec![(&cluster.orchestrator.http, "/down")],
-            false => nodes.map(|node| (node.http.as_str(), "/control/stop")).collect(),
-        };
+        let targets = targets(dir)?;
         if targets.is_empty() {
             break;
         }
         was_running = true;
-        for (url, path) in targets {
-            match call::<Value>(client.authorized(Method::POST, url, path, &())).await {
-                Ok(_) => heard = Instant::now(),
-                Err(cause) if heard.elapsed() > UNRESPONSIVE_TIMEOUT => {
-                    return Err(Failure::no_verdict(format!("cannot stop the testnet: {cause}")));
-                }
-                Err(_) => {}
-            }
+        let ask = |(_, pid, url, path): &Target| {
+            let request = client.authorized(Method::POST, url, path, &());
+            call_process::<Value>(request.timeout(UNRESPONSIVE_TIMEOUT), *pid)
+        };
+        let answers = join_all(targets.iter().map(ask)).await;
+        if answers.iter().any(Result::is_ok) {
+            heard = running_clock::now();
+        }
+        let is_hopeless = running_clock::now() > heard + UNRESPONSIVE_TIMEOUT
+            || answers.iter().all(|it| it.as_ref().is_err_and(CallError::is_silence));
+        if is_hopeless {
+            let causes = targets.iter().zip(answers).filter_map(|((who, ..), answer)| {
+                Some(format!("cannot stop {who}: {}", answer.err()?))
+            });
+            return Err(Failure::NoVerdict(causes.collect::<Vec<String>>().join("\n  ")));
         }
         tokio::time::sleep(Duration::from_millis(20)).await;
     }

@@ -8,13 +8,16 @@ use serde_json::{Map, Value, json};
 
 use super::{CommandResult, Context, Dir};
 use crate::{
-    engines::client::{Client, call},
+    engines::client::{CallError, Client, call_process},
     failure::{Failure, Verdict},
     rundir::RunDir,
     scripts::steps::{self, KINDS},
     spec::input::{Document, normal_key, quote},
     web::Done,
 };
+
+/// How long the orchestrator has to show that it is there.
+const GREETING_TIME: Duration = Duration::from_secs(10);
 
 const EXAMPLES: &str = "\
 Examples:
@@ -50,12 +53,23 @@ pub struct Fault {
     dir: Dir,
 }
 
+/// An id is any text, so a word such as `a=b` or a last `--x` is one, unless it names a key.
+fn is_bare_id(word: &str, keys: &[&str], is_last: bool) -> bool {
+    let key = normal_key(word.trim_start_matches("--").split('=').next().unwrap_or_default());
+    let is_key = keys.iter().chain(&["dir", "json"]).any(|it| *it == key);
+    !is_key && (is_last || word.contains('='))
+}
+
 /// The step as JSON. It may hold `dir` and `json`, since those can come after the step's keys.
 fn table(name: &str, words: &[String]) -> Result<Map<String, Value>, Failure> {
     let kind = steps::kind(&Document::from_json(json!({"do": name})).root().blame("do"))?;
     let mut table = Map::from_iter([("do".to_owned(), kind.name.into())]);
     let (mut words, mut unnamed) = (words.iter().peekable(), Vec::<Value>::new());
     while let Some(word) = words.next() {
+        if kind.keys.first() == Some(&"id") && is_bare_id(word, kind.keys, words.peek().is_none()) {
+            unnamed.push(word.as_str().into());
+            continue;
+        }
         let (key, value) =
             match (word.strip_prefix("--"), word.trim_start_matches("--").split_once('=')) {
                 (_, Some((key, value))) => (normal_key(key), value),
@@ -94,6 +108,31 @@ fn table(name: &str, words: &[String]) -> Result<Map<String, Value>, Failure> {
     Ok(table)
 }
 
+/// Waits for as long as the step takes, provided that the orchestrator answers at all.
+async fn post(dir: &RunDir, step: &Value) -> Result<Done, Failure> {
+    let (url, client) = (dir.orchestrator()?, Client::for_dir(dir)?);
+    let pid = dir.cluster()?.orchestrator.pid;
+    // A step that was left with a silent orchestrator would be performed long after it was wanted.
+    let greeting = client.request(Method::GET, &url, "/health").timeout(GREETING_TIME);
+    if let Some(cause) =
+        call_process::<Value>(greeting, pid).await.err().filter(CallError::is_silence)
+    {
+        return Err(Failure::no_verdict(format!(
+            "the orchestrator is silent, so the step was not sent: {cause}"
+        )));
+    }
+    // The step has a limit of its own.
+    let request = client
+        .authorized(Method::POST, &url, "/steps", step)
+        .timeout(Duration::from_secs(u32::MAX.into()));
+    call_process(request, pid).await.map_err(|cause| match cause.is_silence() {
+        true => Failure::no_verdict(format!(
+            "the orchestrator fell silent, and may yet finish the step: {cause}"
+        )),
+        false => cause.into(),
+    })
+}
+
 pub(super) async fn run(fault: &Fault, context: &mut Context) -> CommandResult {
     let mut table = table(&fault.step, &fault.keys)?;
     context.json |= table.shift_remove("json").is_some();
@@ -102,12 +141,7 @@ pub(super) async fn run(fault: &Fault, context: &mut Context) -> CommandResult {
         .and_then(|dir| Some(RunDir(dir.as_str()?.into())))
         .unwrap_or_else(|| fault.dir.get());
     let step = steps::read(&Document::from_json(table.into()).root())?;
-    let (url, client) = (dir.orchestrator()?, Client::for_dir(&dir)?);
-    // The step has a limit of its own.
-    let request = client
-        .authorized(Method::POST, &url, "/steps", &step.json)
-        .timeout(Duration::from_secs(u32::MAX.into()));
-    let done: Done = call(request).await?;
+    let done = post(&dir, &step.json).await?;
     let id = if step.action.effect_criteria().is_some() {
         format!(", as {}", done.id)
     } else {

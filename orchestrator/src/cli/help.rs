@@ -15,7 +15,14 @@ const EXAMPLES: &[(&str, &[&str])] = &[
     ("down", &["", "--dir my-net"]),
     ("audit", &["", "--json --dir my-net"]),
     ("report", &["", "--dir my-net --out report.html"]),
-    ("tx", &["transfer alice bob 5 --wait", "transfer alice bob 5 --fee 40 --via p1"]),
+    (
+        "tx",
+        &[
+            "transfer alice bob 5 --wait",
+            "transfer alice bob 5 --fee 40 --via p1",
+            r#"send '{"data":"c0ffee"}' --wait"#,
+        ],
+    ),
     (
         "explore",
         &[

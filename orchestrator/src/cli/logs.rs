@@ -12,7 +12,7 @@ use amp::types::NodeName;
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{CommandResult, Context, Dir};
+use super::{CommandResult, Context, Dir, inherited};
 use crate::{
     console,
     failure::{Failure, Verdict},
@@ -110,7 +110,8 @@ pub(super) fn run(logs: &Logs, context: &Context) -> CommandResult {
                 console::result(format!("{node:3} {line}"))
             }
         };
-        if !lines.iter().all(print) || !logs.follow || !is_running {
+        let is_read = lines.iter().all(print) && !inherited::is_unread(std::io::stdout());
+        if !is_read || !logs.follow || !is_running {
             return Ok(Verdict::Pass);
         }
         std::thread::sleep(Duration::from_millis(100));

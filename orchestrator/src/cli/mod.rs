@@ -10,6 +10,7 @@ mod down;
 mod explore;
 mod fault;
 mod help;
+mod inherited;
 mod init;
 mod logs;
 #[cfg(test)]
@@ -127,6 +128,7 @@ impl Context {
 type CommandResult = Result<Verdict, Failure>;
 
 pub fn main(apps: Apps) -> ExitCode {
+    crate::engines::process::Program::restore_name();
     let Cli { command, json } =
         Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|it| it.exit());
     let mut context = Context { apps, json };
@@ -158,7 +160,7 @@ pub fn main(apps: Apps) -> ExitCode {
 }
 
 fn print_failure(failure: &Failure, context: &Context) -> u8 {
-    console::progress(format!("error: {failure}"));
+    console::progress(format!("error: {failure}{}", inherited::working_directory_hint()));
     if context.json {
         console::result_json(&serde_json::json!({"error": failure.to_string()}));
     }

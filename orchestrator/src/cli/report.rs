@@ -1,6 +1,10 @@
 //! `report`, and the report that `run` writes for each script.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs::{File, OpenOptions},
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
 
 use clap::Args;
 use serde_json::json;
@@ -25,21 +29,30 @@ pub struct Flags {
     out: Option<PathBuf>,
 }
 
+fn open(path: &Path, options: &mut OpenOptions) -> io::Result<File> {
+    path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+    options.create(true).open(path)
+}
+
+fn cannot_write(path: &Path, cause: &io::Error) -> String {
+    format!("cannot write {}: {cause}", path.display())
+}
+
 fn write(path: &Path, report: &Report) -> Result<(), Failure> {
-    let written = path
-        .parent()
-        .map_or(Ok(()), std::fs::create_dir_all)
-        .and_then(|()| std::fs::write(path, report.render()));
-    written
-        .map_err(|cause| Failure::no_verdict(format!("cannot write {}: {cause}", path.display())))
+    open(path, File::options().write(true).truncate(true))
+        .and_then(|mut file| file.write_all(report.render().as_ref()))
+        .map_err(|cause| Failure::no_verdict(cannot_write(path, &cause)))
 }
 
 pub(super) fn run(flags: &Flags, context: &Context) -> super::CommandResult {
     let dir = flags.dir.get();
     let (input, testnet, journal) =
         (AuditInput::open(&dir, &context.apps)?, dir.testnet()?, dir.journal()?);
-    let (audit, path) =
-        (audit::run(&input), flags.out.clone().unwrap_or_else(|| dir.join(rundir::REPORT)));
+    let path = flags.out.clone().unwrap_or_else(|| dir.join(rundir::REPORT));
+    // An audit can take minutes, which a path that cannot be written must not waste.
+    open(&path, File::options().append(true))
+        .map_err(|it| Failure::input(cannot_write(&path, &it)))?;
+    let audit = audit::run(&input);
     // Only the last part, so that a report which is passed around does not carry a whole path.
     let name = dir.0.file_name().map_or("testnet".into(), |name| name.to_string_lossy());
     let (input, testnet, journal) = (Some(&input), &testnet, &journal);
@@ -65,6 +78,10 @@ pub(super) fn beside(
     outcome: &Outcome,
     apps: &Apps,
 ) -> Option<PathBuf> {
+    // What is at the path now, and the report beside it, may be another run's.
+    if outcome.reasons.iter().any(|reason| reason.contains(rundir::NO_LONGER_OURS)) {
+        return None;
+    }
     // A run that failed to start has a report too, with whatever it left.
     let (input, journal) = (AuditInput::open(dir, apps).ok(), dir.journal().unwrap_or_default());
     let report = Report {

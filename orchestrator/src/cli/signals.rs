@@ -1,30 +1,40 @@
 //! The signals that ask the orchestrator to stop.
 
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use amp_nodes::process::signals::Listener;
+use nix::sys::signal::Signal;
 
+use super::inherited;
 use crate::failure::Failure;
 
 pub struct Signals {
-    streams: [Signal; 3],
+    interrupt: Listener,
+    terminate: Listener,
+    hangup: Listener,
     was_received: bool,
 }
 
 impl Signals {
+    /// A signal that the process inherited as ignored stays ignored. Call this before starting any
+    /// child.
     pub fn listen() -> Result<Self, Failure> {
-        let listen = |kind: SignalKind| signal(kind).map_err(Failure::no_verdict);
-        let streams = [
-            listen(SignalKind::interrupt())?,
-            listen(SignalKind::terminate())?,
-            listen(SignalKind::hangup())?,
-        ];
-        Ok(Self { streams, was_received: false })
+        inherited::keep_exit_statuses()?;
+        let listen = |signal| Listener::unless_ignored(signal).map_err(Failure::no_verdict);
+        Ok(Self {
+            interrupt: listen(Signal::SIGINT)?,
+            terminate: listen(Signal::SIGTERM)?,
+            hangup: listen(Signal::SIGHUP)?,
+            was_received: false,
+        })
     }
 
     pub async fn next(&mut self) {
-        futures_util::future::select_all(
-            self.streams.iter_mut().map(|signal| Box::pin(signal.recv())),
-        )
-        .await;
+        tokio::select! {
+            () = self.interrupt.next() => {}
+            () = self.terminate.next() => {}
+            // A terminal that closes hangs up twice, through the shell and through the kernel. The
+            // second is no request to hurry.
+            () = self.hangup.next(), if !self.was_received => {}
+        }
         self.was_received = true;
     }
 

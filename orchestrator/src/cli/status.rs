@@ -10,12 +10,12 @@ pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
     dir.cluster()?;
     let client = Client::for_dir(dir)?;
     // Only the orchestrator knows why a node is silent.
-    let known = match dir.orchestrator() {
-        Ok(url) => client.get(&url, "/status").await.ok(),
-        Err(_) => None,
-    };
-    let snapshot = known.as_ref().map_or_else(Snapshot::default, Overview::snapshot_from);
-    let overview = Overview::gather(dir, &client, snapshot).await?;
+    let (known, overview) =
+        tokio::join!(client.overview(dir), Overview::gather(dir, &client, Snapshot::default()));
+    let known = known.as_ref().map_or_else(Snapshot::default, Overview::snapshot_from);
+    let mut overview = overview?;
+    overview.snapshot.states.extend(known.states);
+    overview.snapshot.faulty = known.faulty;
     context.report(
         &overview.to_json(),
         format!("{}\n{}", overview.table(usize::MAX), overview.summary()),

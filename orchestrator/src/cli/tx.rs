@@ -1,39 +1,50 @@
-//! `tx`.
+//! `tx`: composes a transaction, and sends it to a proposer.
 
-use std::time::{Duration, Instant};
+mod json;
+mod receipt;
 
-use amp::{crypto::Hash, types::NodeName};
-use amp_nodes::http::views::{Accepted, TxPlace};
+use std::time::Duration;
+
+use amp::{
+    app::{self, Application, Draft},
+    crypto::Hash,
+    limits::TRANSACTION_LIFETIME_HEIGHTS,
+    types::{Height, NodeName, Transaction},
+};
+use amp_nodes::http::views::Accepted;
 use clap::{Args, Subcommand};
-use futures_util::future::join_all;
-use reqwest::{Method, StatusCode};
+use futures_util::future::select_ok;
+use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::{CommandResult, Context, Dir};
 use crate::{
-    engines::client::{CallError, Client, call},
+    engines::{
+        client::{CallError, Client, call_process, is_stopped},
+        running_clock,
+    },
     failure::{Failure, Verdict},
     rundir::{Cluster, NodeEntry, RunDir},
-    spec::input::Document,
+    spec::{app_named, input::Document},
 };
 
-/// Once one validator has finalized the transaction, how long the others get to follow.
-const STRAGGLER_TIME: Duration = Duration::from_secs(5);
+/// How long a proposer has to itself before the next is asked too.
+const HEAD_START: Duration = Duration::from_millis(500);
 
 #[derive(Args)]
 pub struct Tx {
     #[command(subcommand)]
     kind: Kind,
-    /// The whole priority fee
-    #[arg(long, global = true, default_value_t = 0)]
-    fee: u64,
-    /// The proposer to send it to [default: the first that runs]
+    /// The whole priority fee of a transfer or a swap [default: 0]
+    #[arg(long, global = true)]
+    fee: Option<u64>,
+    /// The proposer to send it to [default: the first that answers]
     #[arg(long, global = true, value_name = "PROPOSER")]
     via: Option<NodeName>,
     /// Wait until the validators have finalized it
     #[arg(long, global = true)]
     wait: bool,
-    /// How long --wait waits
+    /// How long the whole command may take
     #[arg(long, global = true, default_value = "60s", value_name = "DURATION")]
     timeout: String,
     #[command(flatten)]
@@ -54,42 +65,156 @@ enum Kind {
         #[arg(long, default_value_t = 0)]
         min_out: u64,
     },
+    /// Send a transaction of any application
+    Send {
+        /// A JSON object, in the form that the application takes at POST /tx
+        #[arg(value_name = "JSON")]
+        body: String,
+    },
+}
+
+impl Tx {
+    /// What the application named `app` is to compose.
+    fn request(&self, app: &str, dir: &RunDir) -> Result<Value, Failure> {
+        let fee = self.fee.unwrap_or(0);
+        match &self.kind {
+            Kind::Send { .. } if self.fee.is_some() => Err(Failure::input(
+                "--fee is for transfer and swap\n  give the fee in the JSON, if the app has one",
+            )),
+            Kind::Send { body } => json::read_object(body).map_err(Failure::Input),
+            _ if app != "ledger" => Err(Failure::input(format!(
+                "transfer and swap are the ledger's, and this testnet runs the app {app:?}\n  \
+                 send its transactions with {}",
+                dir.command("tx send JSON")
+            ))),
+            Kind::Transfer { from, to, amount } => {
+                Ok(json!({"from": from, "to": to, "amount": amount, "fee": fee}))
+            }
+            Kind::Swap { from, sell, amount, min_out } => Ok(
+                json!({"from": from, "sell": sell, "amount": amount, "min_out": min_out, "fee": fee}),
+            ),
+        }
+    }
+}
+
+/// The testnet that the command talks to, and the time that it has for all of that.
+struct Session {
+    dir: RunDir,
+    cluster: Cluster,
+    client: Client,
+    /// On the running clock.
+    deadline: Duration,
+    /// The `--timeout`, for messages.
+    timeout: humantime::FormattedDuration,
+}
+
+impl Session {
+    fn time_left(&self) -> Duration {
+        self.deadline.saturating_sub(running_clock::now())
+    }
+
+    fn is_running(&self, node: &NodeEntry) -> bool {
+        self.dir.home(node.name).is_running()
+    }
+
+    /// The running proposers that may be used, the most promising first.
+    fn proposers(&self, via: Option<NodeName>) -> Result<Vec<&NodeEntry>, Failure> {
+        let mut proposers: Vec<&NodeEntry> = match via {
+            Some(name) if name.is_validator() => {
+                let cause = format!("{name} is a validator; --via takes a proposer");
+                return Err(Failure::Input(cause));
+            }
+            Some(name) => vec![self.cluster.node(name)?],
+            None => self.cluster.nodes.iter().filter(|node| !node.name.is_validator()).collect(),
+        };
+        proposers.retain(|node| self.is_running(node));
+        proposers.sort_by_cached_key(|node| node.pid.is_some_and(is_stopped));
+        match via {
+            _ if !proposers.is_empty() => Ok(proposers),
+            Some(name) => Err(Failure::no_verdict(format!("{name} is not running"))),
+            None => Err(Failure::no_verdict("no proposer is running")),
+        }
+    }
+
+    /// The first proposer to answer, and the height that it has followed the chain to. Asking for
+    /// its status first means that a silent one is never left with a transaction to find later.
+    async fn choose_proposer(
+        &self,
+        via: Option<NodeName>,
+    ) -> Result<(&NodeEntry, Height), Failure> {
+        let proposers = self.proposers(via)?;
+        // All of them get their turn within the first half of the time.
+        let head_start = HEAD_START.min(self.time_left() / (2 * proposers.len() as u32));
+        let attempts = proposers.into_iter().zip(0..).map(|(node, place)| {
+            Box::pin(async move {
+                running_clock::sleep(head_start * place).await;
+                self.followed_height(node).await.map(|height| (node, height))
+            })
+        });
+        let chosen = select_ok(attempts).await.map(|(chosen, _)| chosen);
+        chosen.map_err(|cause| Failure::no_verdict(format!("nothing was sent: {cause}")))
+    }
+
+    async fn followed_height(&self, node: &NodeEntry) -> Result<Height, String> {
+        let (name, chain) = (node.name, &self.cluster.chain_id);
+        match self.client.status_within(node, chain, self.time_left()).await {
+            Ok(status) => status.proposer.and_then(|it| it.followed_height).ok_or_else(|| {
+                format!("{name} has seen no decision yet, so no expiry can be chosen")
+            }),
+            Err(CallError::Stopped { .. }) => Err(format!("{name} is paused")),
+            Err(CallError::TimedOut { .. }) => {
+                Err(format!("{name} did not answer within {}", self.timeout))
+            }
+            Err(cause) => Err(format!("{name}: {cause}")),
+        }
+    }
+
+    async fn submit(&self, node: &NodeEntry, transaction: Transaction) -> Result<Hash, Failure> {
+        let hash = transaction.hash();
+        let request = self.client.request(Method::POST, &node.http, "/tx");
+        let request = request
+            .header("content-type", "application/octet-stream")
+            .body(Transaction::join_all(&[transaction]))
+            .timeout(self.time_left());
+        match call_process::<Accepted>(request, node.pid).await {
+            Ok(_) => Ok(hash),
+            Err(refusal @ CallError::Refused { .. }) => Err(refusal.into()),
+            Err(_) => Err(Failure::no_verdict(format!(
+                "{hash} was sent to {}, which did not say whether it took it",
+                node.name
+            ))),
+        }
+    }
+}
+
+/// Builds and checks the transaction as a proposer at `height` would.
+fn compose(
+    app: &dyn Application,
+    request: &Value,
+    chain: Hash,
+    height: Height,
+) -> Result<Transaction, Failure> {
+    let nonce = getrandom::u64().map_err(Failure::no_verdict)?;
+    let draft = Draft::new(chain, height.saturating_add(TRANSACTION_LIFETIME_HEIGHTS / 2), nonce);
+    let transaction = app.compose(request, &draft).map_err(Failure::input)?;
+    app::validate(app, &chain, std::slice::from_ref(&transaction)).map_err(Failure::input)?;
+    Ok(transaction)
 }
 
 pub(super) async fn run(tx: &Tx, context: &Context) -> CommandResult {
     let timeout: Duration =
         Document::from_json(json!({"timeout": tx.timeout})).root().required("timeout")?;
-    let dir = tx.dir.get();
-    let (cluster, client) = (dir.cluster()?, Client::for_dir(&dir)?);
-    let running = |node: &&NodeEntry| !node.name.is_validator() && dir.home(node.name).is_running();
-    let proposer = match tx.via {
-        Some(name) if name.is_validator() => {
-            return Err(Failure::input(format!("{name} is a validator; --via takes a proposer")));
-        }
-        Some(name) => Some(cluster.node(name)?).filter(running),
-        None => cluster.nodes.iter().find(running),
-    };
-    let idle = || {
-        Failure::no_verdict(tx.via.map_or_else(
-            || "no proposer is running".into(),
-            |name| format!("{name} is not running"),
-        ))
-    };
-    let proposer = proposer.ok_or_else(idle)?;
-    let body = match &tx.kind {
-        Kind::Transfer { from, to, amount } => {
-            json!({"from": from, "to": to, "amount": amount, "fee": tx.fee})
-        }
-        Kind::Swap { from, sell, amount, min_out } => {
-            json!({"from": from, "sell": sell, "amount": amount, "min_out": min_out, "fee": tx.fee})
-        }
-    };
-    let accepted: Accepted =
-        call(client.request(Method::POST, &proposer.http, "/tx").json(&body)).await?;
-    let (via, hash) = (
-        proposer.name,
-        *accepted.hashes.first().ok_or_else(|| Failure::no_verdict("the proposer gave no hash"))?,
-    );
+    let (deadline, dir) = (running_clock::now() + timeout, tx.dir.get());
+    let (cluster, client, app) = (dir.cluster()?, Client::for_dir(&dir)?, dir.genesis()?.app);
+    let request = tx.request(&app, &dir)?;
+    let app = app_named(&context.apps, &app).map_err(|cause| {
+        Failure::input(format!("{cause}\n  use the binary that started the testnet"))
+    })?;
+    let timeout = humantime::format_duration(timeout);
+    let session = Session { dir, cluster, client, deadline, timeout };
+    let (proposer, height) = session.choose_proposer(tx.via).await?;
+    let transaction = compose(&*app, &request, session.cluster.chain_id, height)?;
+    let (via, hash) = (proposer.name, session.submit(proposer, transaction).await?);
     if !tx.wait {
         context.report(
             &json!({"hash": hash, "via": via, "status": "accepted"}),
@@ -98,7 +223,7 @@ pub(super) async fn run(tx: &Tx, context: &Context) -> CommandResult {
         return Ok(Verdict::Pass);
     }
 
-    let (place, validators) = wait(&hash, timeout, &dir, &cluster, &client).await?;
+    let (place, validators) = receipt::wait(&session, hash).await?;
     let note =
         if place.tx.note.is_empty() { String::new() } else { format!(" ({})", place.tx.note) };
     let text = format!(
@@ -111,54 +236,4 @@ pub(super) async fn run(tx: &Tx, context: &Context) -> CommandResult {
     (receipt["via"], receipt["validators"]) = (json!(via), json!(validators));
     context.report(&receipt, text);
     Ok(if place.tx.status == "ok" { Verdict::Pass } else { Verdict::Fail })
-}
-
-/// The receipt, and the validators that have it.
-async fn wait(
-    hash: &Hash,
-    timeout: Duration,
-    dir: &RunDir,
-    cluster: &Cluster,
-    client: &Client,
-) -> Result<(TxPlace, Vec<NodeName>), Failure> {
-    let mut end = Instant::now() + timeout;
-    loop {
-        let validators: Vec<&NodeEntry> = cluster
-            .nodes
-            .iter()
-            .filter(|it| it.name.is_validator() && dir.home(it.name).is_running())
-            .collect();
-        let ask = |node: &&NodeEntry| {
-            call::<TxPlace>(
-                client
-                    .request(Method::GET, &node.http, &format!("/tx/{hash}"))
-                    .timeout(STRAGGLER_TIME),
-            )
-        };
-        let (mut receipt, mut holders) = (None::<TxPlace>, Vec::<NodeName>::new());
-        for (node, answer) in validators.iter().zip(join_all(validators.iter().map(ask)).await) {
-            match answer {
-                Ok(place) => {
-                    receipt = Some(place);
-                    holders.push(node.name);
-                    end = end.min(Instant::now() + STRAGGLER_TIME);
-                }
-                Err(CallError::Refused { status: StatusCode::NOT_IMPLEMENTED, cause }) => {
-                    return Err(Failure::no_verdict(format!("{hash} was accepted, but {cause}")));
-                }
-                Err(_) => {}
-            }
-        }
-        match (receipt, Instant::now() >= end) {
-            (Some(place), is_over) if is_over || holders.len() == validators.len() => {
-                return Ok((place, holders));
-            }
-            (None, true) => {
-                return Err(Failure::no_verdict(format!(
-                    "{hash} was accepted, and is not finalized after {timeout:?}"
-                )));
-            }
-            _ => tokio::time::sleep(Duration::from_millis(20)).await,
-        }
-    }
 }

@@ -1,14 +1,16 @@
 //! `up`: runs a testnet until it is told to stop, and then audits it.
 
-use std::{io::ErrorKind, time::Duration};
+use std::{fs, io::ErrorKind, time::Duration};
 
 use amp::types::NodeName;
+use amp_nodes::home::FileError;
 use clap::Args;
 use serde_json::json;
 use tokio::sync::{mpsc, watch};
 
 use super::{
-    CommandResult, Context, audit, dashboard_link, detach, init::TestnetFlags, signals::Signals,
+    CommandResult, Context, audit, dashboard_link, detach, inherited, init::TestnetFlags,
+    signals::Signals,
 };
 use crate::{
     audit::JournalSummary,
@@ -16,6 +18,7 @@ use crate::{
     engines::{
         client::Client,
         process::{Deployment, ProcessEngine},
+        running_clock,
     },
     failure::Failure,
     rundir::{self, RunDir, journal},
@@ -71,6 +74,13 @@ fn model(deployment: &Deployment, load: Load) -> Result<ClusterModel, Failure> {
     Ok(model)
 }
 
+/// A new file, because an earlier orchestrator that has lost the directory may have the old open.
+fn create_log(dir: &RunDir) -> Result<fs::File, FileError> {
+    let path = dir.join(rundir::ORCHESTRATOR_LOG);
+    let _ = fs::remove_file(&path);
+    fs::File::create(&path).map_err(|cause| FileError::new(&path, cause))
+}
+
 async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     let flags = Document::from_json(json!({"rate": up.load, "duration": up.duration}));
     let (load, duration) =
@@ -82,11 +92,9 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
         deployment.cluster.orchestrator.http.clone(),
         model(&deployment, load)?,
     );
+    let claim = deployment.claim.clone();
     if up.detach {
-        let log = std::fs::File::create(dir.join(rundir::ORCHESTRATOR_LOG));
-        console::redirect_to_file(log.map_err(|cause| {
-            Failure::no_verdict(format!("{}: {cause}", rundir::ORCHESTRATOR_LOG))
-        })?);
+        console::redirect_to_file(claim.write(create_log)?);
     }
     let verb = if model.is_resumed { "resuming" } else { "starting" };
     console::progress(format!(
@@ -139,15 +147,19 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     let served = tokio::select! {
         failure = serve(&mut controller, &mut requests) => Err(failure),
         () = show(&dir, snapshots), if !up.detach => Ok(()),
-        () = tokio::time::sleep(duration.unwrap_or_default()), if duration.is_some() => Ok(()),
+        failure = claim.lost() => Err(failure),
+        () = running_clock::sleep(duration.unwrap_or_default()), if duration.is_some() => Ok(()),
+        () = inherited::until_output_is_unread(), if duration.is_none() && !up.detach => Ok(()),
         () = signals.next() => Ok(()),
         _ = downs.recv() => Ok(()),
     };
     drop(requests);
     console::keep_live();
-    console::progress("healing the testnet and letting it settle; Ctrl-C again skips this");
     let settled = match served {
-        Ok(()) => signals.unless_stopped(controller.settle()).await,
+        Ok(()) => {
+            console::progress("healing the testnet and letting it settle; Ctrl-C again skips this");
+            signals.unless_stopped(controller.settle()).await
+        }
         failed => failed,
     };
     controller.end(settled).await?;

@@ -5,6 +5,7 @@
 
 pub mod client;
 pub mod process;
+pub mod running_clock;
 pub mod sim;
 
 use crate::scripts::engine::EngineKind;

@@ -100,6 +100,11 @@ impl Journal {
         Ok(Self { path: path.to_owned(), file })
     }
 
+    /// The open file, which may since have been removed from its directory.
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
     pub fn append(&mut self, entry: &Entry) -> Result<(), FileError> {
         let line = format!("{}\n", serde_json::json!(entry));
         let written = self.file.write_all(line.as_bytes()).and_then(|()| self.file.sync_data());

@@ -2,24 +2,19 @@
 //!
 //! It refers to nothing outside itself, so it can be archived and audited elsewhere.
 
+mod claim;
 pub mod journal;
 mod removal;
 mod scrape;
 
-use std::{
-    fs::{self, File},
-    net::SocketAddr,
-    path::PathBuf,
-};
+use std::{fs, net::SocketAddr, path::PathBuf};
 
 use amp::{
     crypto::Hash,
     types::{Genesis, NodeName, Role},
 };
-use amp_nodes::{
-    home::{self, Access, FileError, Home},
-    store::disk::directory,
-};
+use amp_nodes::home::{self, Access, FileError, Home};
+pub use claim::{Claim, NO_LONGER_OURS, lost};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -204,30 +199,5 @@ impl RunDir {
             entries.filter_map(|it| it.file_name().to_str()?.parse().ok()).collect();
         names.sort();
         names
-    }
-
-    /// Creates the directory if need be, and keeps every other orchestrator out while the
-    /// returned file lives.
-    pub fn claim(&self) -> Result<File, Failure> {
-        self.check_is_ours()?;
-        let unusable = |cause: &dyn std::fmt::Display| {
-            Failure::input(format!("cannot use {}: {cause}", self.0.display()))
-        };
-        if self.0.is_file() {
-            return Err(unusable(&"it is a file, not a directory"));
-        }
-        directory::create(&self.0).map_err(|cause| unusable(&cause))?;
-        let in_use = |by: &str| {
-            let (dir, down) = (self.0.display(), self.command("down"));
-            Failure::input(format!(
-                "{dir} is in use by {by}\n  stop it with {down}, or use another --dir"
-            ))
-        };
-        let lock = home::lock(&self.join(LOCK)).map_err(|cause| unusable(&cause))?;
-        let lock = lock.ok_or_else(|| in_use("a running testnet"))?;
-        match self.homes().into_iter().find(|name| self.home(*name).is_running()) {
-            Some(name) => Err(in_use(&format!("the running node {name}"))),
-            None => Ok(lock),
-        }
     }
 }

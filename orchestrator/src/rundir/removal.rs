@@ -90,8 +90,12 @@ impl RunDir {
         remove(&self.0, RUN_FILES)
     }
 
-    /// Deletes the run, and the directory too if nothing else is in it.
+    /// Deletes the run, and the directory too if nothing else is in it. A testnet that has taken
+    /// the path since the run ended is left alone.
     pub fn discard(&self) -> Result<(), FileError> {
+        if self.cluster().is_ok_and(|cluster| cluster.orchestrator.pid.is_some()) {
+            return Ok(());
+        }
         self.remove_files()?;
         remove(&self.0, &[LOCK])?;
         let _ = fs::remove_dir(&self.0);

@@ -78,8 +78,13 @@ pub struct Accusation {
 
 #[async_trait(?Send)]
 pub trait Engine {
-    /// The clock of the journal and of every wait.
+    /// The clock of every wait. It leaves out time in which the orchestrator was stopped.
     fn now(&self) -> Time;
+
+    /// The clock of the journal and of the nodes' logs, which leaves nothing out.
+    fn log_time(&self) -> Time {
+        self.now()
+    }
 
     /// Lets the cluster run.
     async fn run_for(&mut self, duration: Duration) -> Result<(), Failure>;
@@ -89,6 +94,11 @@ pub trait Engine {
 
     /// The key of a node, which need not have run yet.
     async fn public_key(&mut self, name: NodeName) -> Result<PublicKey, Failure>;
+
+    /// Names what would keep one of these nodes from starting, so that it is not stopped in vain.
+    async fn check_can_start(&mut self, _names: &[NodeName]) -> Result<(), Failure> {
+        Ok(())
+    }
 
     /// Starts nodes, each with its faults in force from the first moment. A twin or a guest that
     /// has never run gets an empty store.

@@ -146,7 +146,7 @@ fn read_testnet(
             merged = match bundled {
                 // A bundled script is the same in every directory.
                 Some(document) if !file.is_file() || !bundle::is_user_file(path) => document?,
-                _ if file.is_file() => Document::load(&file)?,
+                _ if file.is_file() => BundleKind::Testnet.load(&file)?,
                 _ => {
                     let cause = format!("there is no file {}", file.display());
                     return Err(table.blame("file").problem(cause));

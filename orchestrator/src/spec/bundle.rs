@@ -4,7 +4,11 @@
 
 use std::path::Path;
 
-use super::input::{Document, Problem};
+use super::{
+    input::{Document, Problem},
+    testnet,
+};
+use crate::console::shell_word;
 
 include!(concat!(env!("OUT_DIR"), "/bundled.rs"));
 
@@ -39,14 +43,46 @@ impl BundleKind {
         Some(Document::parse(&self.text(name)?, &format!("the bundled {self} {name}")))
     }
 
-    /// Reads the file at `path`, or else the bundled one of that name.
+    /// Reads the file at `path`, or else the bundled one of that name. It must be of this kind.
     pub fn load(self, path: &Path) -> Result<Document, Problem> {
+        let document = self.find(path, &self.names())?;
+        let Some(kind) = Self::of_document(&document).filter(|kind| *kind != self) else {
+            return Ok(document);
+        };
+        let command = match kind {
+            Self::Script => "run it with `amp-testnet run",
+            Self::Testnet => "start it with `amp-testnet up --config",
+        };
+        Err(Problem::new(format!("{} is a {kind}, not a {self}", path.display()))
+            .hint(format!("{command} {}`", shell_word(path))))
+    }
+
+    /// Like [`BundleKind::load`], for a command that takes both kinds.
+    pub fn load_either(path: &Path) -> Result<Document, Problem> {
+        Self::Script.find(path, &[Self::Script.names(), Self::Testnet.names()].concat())
+    }
+
+    /// Prefers this kind, where both have the name. A misspelt name gets one of `suggestions`.
+    fn find(self, path: &Path, suggestions: &[&str]) -> Result<Document, Problem> {
         let is_bare = |name: &&str| !name.contains(['/', '.']) && !is_user_file(path);
         let Some(name) = path.to_str().filter(is_bare) else { return Document::load(path) };
-        self.document(name).unwrap_or_else(|| {
+        let mut kinds = [self, Self::Script, Self::Testnet].into_iter();
+        kinds.find_map(|kind| kind.document(name)).unwrap_or_else(|| {
             let cause = format!("there is no file {name}, and no bundled {self} of that name");
-            Err(Problem::new(cause).nearest(name, &self.names()))
+            Err(Problem::new(cause).nearest(name, suggestions))
         })
+    }
+
+    /// The kind that a document plainly is. One with a mistake in it may be neither.
+    fn of_document(document: &Document) -> Option<Self> {
+        let root = document.root();
+        let keys = root.value.as_object()?.keys().map(String::as_str);
+        let keys: Vec<&str> = keys.filter(|key| *key != "description").collect();
+        if keys.contains(&"step") {
+            return Some(Self::Script);
+        }
+        let is_testnet = !keys.is_empty() && keys.iter().all(|key| testnet::KEYS.contains(key));
+        is_testnet.then_some(Self::Testnet)
     }
 
     /// Which kind to look for first. A few names are both a script and a testnet.

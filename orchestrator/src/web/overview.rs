@@ -42,6 +42,10 @@ impl Overview {
         .await;
         snapshot.statuses =
             statuses.into_iter().flatten().map(|status| (status.name, status)).collect();
+        // A node that holds its lock is not down, though it may be silent.
+        for node in cluster.nodes.iter().filter(|node| dir.home(node.name).is_running()) {
+            snapshot.states.entry(node.name).or_insert(NodeState::Running);
+        }
         // An orchestrator that was killed has left pids behind that are no longer anyone's.
         if !dir.has_orchestrator() {
             cluster.orchestrator.pid = None;

@@ -88,6 +88,7 @@ pub fn property<'a>(audit: &'a Value, name: &str) -> &'a Value {
 
 impl Net {
     pub fn new() -> Self {
+        crate::processes::stop_passing_on_ignored_signals();
         let root = tempfile::Builder::new().prefix("amp net é ").tempdir().unwrap();
         let http = reqwest::blocking::Client::builder().no_proxy().pool_max_idle_per_host(0);
         Self { root, http: http.build().unwrap() }

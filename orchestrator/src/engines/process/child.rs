@@ -7,11 +7,10 @@ use std::{
     fs::File,
     io::{self, Write},
     os::unix::process::ExitStatusExt,
-    path::{Path, PathBuf},
     process::Stdio,
 };
 
-use amp_nodes::home::Home;
+use amp_nodes::{home::Home, store::disk::pinned::PinnedDirectory};
 use futures_util::StreamExt;
 use nix::{
     sys::signal::{Signal, kill},
@@ -22,8 +21,11 @@ use tokio::{
     task::JoinHandle,
 };
 use tokio_util::codec::{AnyDelimiterCodec, FramedRead};
+use tracing_subscriber::filter::Targets;
 
+use super::program::Program;
 use crate::{
+    failure::Failure,
     rundir::{NODE_LOG, OLD_NODE_LOG},
     scripts::engine::Exit,
 };
@@ -39,12 +41,24 @@ pub struct Child {
     log: JoinHandle<String>,
 }
 
+/// Nodes inherit the environment, and would each refuse a bad `AMP_LOG` only once they had started.
+pub fn check_environment() -> Result<(), Failure> {
+    let Some(filter) = std::env::var_os("AMP_LOG") else { return Ok(()) };
+    let filter = filter.to_string_lossy();
+    filter.parse::<Targets>().map(drop).map_err(|cause| {
+        Failure::input(format!(
+            "AMP_LOG is a filter such as amp_nodes=debug, not {filter:?}: {cause}"
+        ))
+    })
+}
+
 impl Child {
-    pub fn spawn(program: &Path, home: &Home, log_format: &str) -> io::Result<Self> {
-        let mut process = Command::new(program)
+    pub fn spawn(program: &Program, home: &Home, log_format: &str) -> io::Result<Self> {
+        let home = PinnedDirectory::open(&home.0)?;
+        let mut process = Command::from(program.command())
             .args(["node", "--supervisor", &std::process::id().to_string()])
             .args(["--log-format", log_format, "--home"])
-            .arg(std::path::absolute(&home.0)?)
+            .arg(home.canonical())
             // Ctrl-C is for the orchestrator, which lets the cluster settle before it stops it.
             .process_group(0)
             .stdin(Stdio::piped())
@@ -53,7 +67,7 @@ impl Child {
             .kill_on_drop(true)
             .spawn()?;
         let output = process.stderr.take().ok_or(io::ErrorKind::BrokenPipe)?;
-        let log = tokio::spawn(keep_log(output, home.0.clone()));
+        let log = tokio::spawn(keep_log(output, home));
         Ok(Self { _parent_pipe: process.stdin.take(), process, log })
     }
 
@@ -99,7 +113,8 @@ impl Child {
 }
 
 /// Copies a node's output to its log. If the log cannot be written, the node must still not block.
-async fn keep_log(output: ChildStderr, home: PathBuf) -> String {
+async fn keep_log(output: ChildStderr, directory: PinnedDirectory) -> String {
+    let home = directory.pinned();
     let open = || File::options().create(true).append(true).open(home.join(NODE_LOG)).ok();
     let codec = AnyDelimiterCodec::new_with_max_length(b"\n".into(), Vec::new(), 1024 * 1024);
     let (mut lines, mut file, mut last) = (FramedRead::new(output, codec), open(), String::new());

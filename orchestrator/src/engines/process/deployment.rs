@@ -1,30 +1,44 @@
 //! A run directory that is ready for nodes to start in: claimed, with ports held and homes written.
 
-use std::{fs::File, net::SocketAddr};
+use std::{net::SocketAddr, rc::Rc, time::Duration};
 
 use amp::{
     crypto::SecretKey,
     types::{Genesis, NodeName},
 };
-use amp_nodes::home::{self, Config, Peer};
+use amp_nodes::{
+    home::{self, Config, FileError, Peer},
+    process::HomeFiles,
+};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-use super::ports::Ports;
+use super::{child, ports::Ports};
 use crate::{
     failure::Failure,
-    rundir::{self, CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir, journal::Journal},
-    spec::testnet::{Testnet, key_of},
+    rundir::{
+        self, CLUSTER_FORMAT, Claim, Cluster, NodeEntry, Orchestrator, RunDir,
+        journal::{Entry, Journal},
+    },
+    spec::{
+        Apps,
+        testnet::{Testnet, key_of},
+    },
 };
 
+/// A testnet whose directory has just been removed needs a moment to give up its ports.
+const PORT_RETRIES: usize = 20;
+const PORT_RETRY_INTERVAL: Duration = Duration::from_millis(100);
+
 pub struct Deployment {
+    /// For reading. Every write goes through `claim`.
     pub dir: RunDir,
     pub testnet: Testnet,
     pub genesis: Genesis,
     pub cluster: Cluster,
     pub token: String,
-    pub journal: Journal,
+    journal: Journal,
     ports: Ports,
-    _claim: File,
+    pub claim: Rc<Claim>,
 }
 
 impl Deployment {
@@ -39,10 +53,11 @@ impl Deployment {
         if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(8192)), hard);
         }
+        child::check_environment()?;
         if !dir.0.exists() {
             describe(None)?;
         }
-        let claim = dir.claim()?;
+        let mut claim = Claim::take(dir)?;
         if !is_fresh && !dir.has_chain() && dir.has_logs() {
             let (dir, file) = (dir.0.display(), rundir::CLUSTER);
             return Err(Failure::input(format!(
@@ -61,16 +76,13 @@ impl Deployment {
         let old = resumed.as_ref().map(|_| dir.cluster()).transpose()?;
         let stays_put =
             resumed.is_some_and(|it| (it.host, it.port) == (testnet.host, testnet.port));
-        let mut ports = Ports::default();
-        let (http, nodes) = match &old {
-            Some(old) if stays_put && !must_move => reserve_old_ports(old, &mut ports)?,
-            Some(old) => allocate_ports(
-                &testnet,
-                old.nodes.iter().map(|node| node.name).collect(),
-                &mut ports,
-            )?,
-            None => allocate_ports(&testnet, testnet.nodes(), &mut ports)?,
-        };
+        let (ports, (http, nodes)) = with_retries(|ports| match &old {
+            Some(old) if stays_put && !must_move => reserve_old_ports(old, ports),
+            Some(old) => {
+                allocate_ports(&testnet, old.nodes.iter().map(|node| node.name).collect(), ports)
+            }
+            None => allocate_ports(&testnet, testnet.nodes(), ports),
+        })?;
 
         let secret = rundir::random_secret()?;
         let (genesis, token) = match old {
@@ -82,16 +94,19 @@ impl Deployment {
         let key = |name| if old.is_some() { stored_key(name) } else { Ok(key_of(&secret, name)) };
         let keys: Vec<SecretKey> =
             nodes.iter().map(|node| key(node.name)).collect::<Result<_, _>>()?;
-        if old.is_none() {
-            dir.remove_files()?;
-            home::write_json(&dir.join(home::GENESIS), &genesis)?;
-        }
-        let journal = Journal::open(&dir.join(rundir::JOURNAL))?;
-        dir.write_token(&token)?;
-        home::write_json(&dir.join(rundir::TESTNET), &testnet)?;
+        let journal = claim.write(|dir| {
+            if old.is_none() {
+                dir.remove_files()?;
+                home::write_json(&dir.join(home::GENESIS), &genesis)?;
+            }
+            let journal = Journal::open(&dir.join(rundir::JOURNAL))?;
+            dir.write_token(&token)?;
+            home::write_json(&dir.join(rundir::TESTNET), &testnet).map(|()| journal)
+        })?;
         let orchestrator = Orchestrator { pid: None, http };
         let (n, f, chain_id) = (testnet.n(), testnet.f, genesis.chain_id);
         let cluster = Cluster { format: CLUSTER_FORMAT, n, f, chain_id, orchestrator, nodes };
+        claim.guard(&journal, &token)?;
         let deployment = Self {
             dir: dir.clone(),
             testnet,
@@ -100,14 +115,43 @@ impl Deployment {
             token,
             journal,
             ports,
-            _claim: claim,
+            claim: Rc::new(claim),
         };
         for (place, key) in keys.iter().enumerate() {
             deployment.write_home(place, key)?;
         }
-        dir.write_scrape_file(&deployment.cluster)?;
-        dir.write_cluster(&deployment.cluster)?;
+        deployment.claim.write(|dir| dir.write_scrape_file(&deployment.cluster))?;
+        deployment.write_cluster_file()?;
+        deployment.claim.guard_cluster_file();
         Ok(deployment)
+    }
+
+    pub fn record(&mut self, entry: &Entry) -> Result<(), Failure> {
+        self.claim.write(|_| self.journal.append(entry))
+    }
+
+    pub fn write_cluster_file(&self) -> Result<(), Failure> {
+        self.claim.write(|dir| dir.write_cluster(&self.cluster))
+    }
+
+    /// Checks that the home of `name` would start that node, on this chain. A twin or a guest that
+    /// has never run has no home to check.
+    pub fn check_home(&self, name: NodeName, apps: &Apps) -> Result<(), FileError> {
+        if self.cluster.node(name).is_err() {
+            return Ok(());
+        }
+        let home = self.dir.home(name);
+        let files = HomeFiles::read(&home, apps)?;
+        let (file, cause) = if files.genesis.chain_id != self.genesis.chain_id {
+            (home::GENESIS, "this is another chain's".into())
+        } else if files.config.name != name {
+            (home::CONFIG, format!("this is {}'s", files.config.name))
+        } else if files.token != self.token {
+            (home::TOKEN, "this is not the testnet's token".into())
+        } else {
+            return Ok(());
+        };
+        Err(FileError::new(&home.0.join(file), cause))
     }
 
     /// Gives a twin or a guest proposer its addresses and its home, unless it has them.
@@ -124,8 +168,8 @@ impl Deployment {
         let addresses = [first, first + 1].map(|port| SocketAddr::new(self.testnet.host, port));
         self.cluster.nodes.push(NodeEntry::new(name, &self.testnet, addresses));
         self.write_home(self.cluster.nodes.len() - 1, &key)?;
-        self.dir.write_scrape_file(&self.cluster)?;
-        Ok(self.dir.write_cluster(&self.cluster)?)
+        self.claim.write(|dir| dir.write_scrape_file(&self.cluster))?;
+        self.write_cluster_file()
     }
 
     /// Each node dials the neighbours that were there before it, so each link is dialled once.
@@ -143,12 +187,29 @@ impl Deployment {
             index_transactions: self.testnet.index_transactions,
             tuning: self.testnet.tuning.clone(),
         };
-        Ok(self.dir.home(node.name).write(&config, &self.genesis, key, &self.token)?)
+        self.claim.write(|dir| dir.home(node.name).write(&config, &self.genesis, key, &self.token))
     }
 }
 
 /// The orchestrator's URL, and the nodes.
 type Layout = (String, Vec<NodeEntry>);
+
+/// Tries `hold` until it gets all its ports, or has tried for long enough.
+fn with_retries(
+    hold: impl Fn(&mut Ports) -> Result<Layout, Failure>,
+) -> Result<(Ports, Layout), Failure> {
+    let attempt = || {
+        let mut ports = Ports::default();
+        hold(&mut ports).map(|layout| (ports, layout))
+    };
+    for _ in 0..PORT_RETRIES {
+        match attempt() {
+            Ok(held) => return Ok(held),
+            Err(_) => std::thread::sleep(PORT_RETRY_INTERVAL),
+        }
+    }
+    attempt()
+}
 
 fn reserve_old_ports(old: &Cluster, ports: &mut Ports) -> Result<Layout, Failure> {
     ports.reserve(rundir::address(&old.orchestrator.http)?)?;

@@ -4,12 +4,10 @@ mod child;
 mod deployment;
 mod load_sender;
 mod ports;
+mod program;
+mod status_poller;
 
-use std::{
-    collections::BTreeMap,
-    path::PathBuf,
-    time::{Duration, Instant, SystemTime},
-};
+use std::{collections::BTreeMap, time::Duration};
 
 use amp::{
     crypto::PublicKey,
@@ -20,6 +18,7 @@ use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
     home::{self, Config},
     node::Status,
+    process::Clock,
 };
 use async_trait::async_trait;
 #[cfg(test)]
@@ -27,11 +26,15 @@ pub use child::LOG_BYTES;
 pub use deployment::Deployment;
 use futures_util::future::join_all;
 use nix::sys::signal::Signal;
+pub use program::Program;
 use reqwest::Method;
 use serde_json::Value;
 
-use self::{child::Child, load_sender::LoadSender};
-use super::client::{CallError, Client, call};
+use self::{child::Child, load_sender::LoadSender, status_poller::StatusPoller};
+use super::{
+    client::{CallError, Client, call_process},
+    running_clock,
+};
 use crate::{
     audit::AuditInput,
     failure::Failure,
@@ -59,39 +62,47 @@ const STOP_TIME: Duration = Duration::from_secs(5);
 pub struct ProcessEngine {
     deployment: Deployment,
     apps: Apps,
-    program: PathBuf,
+    program: &'static Program,
     client: Client,
+    poller: StatusPoller,
     children: BTreeMap<NodeName, Child>,
     /// Nodes that someone else started in our homes. We never signal those.
     adopted: Vec<NodeName>,
     /// Ends that have been seen and not yet reported.
     exits: Vec<(NodeName, Exit)>,
+    /// Faults for nodes that someone else has stopped with a signal, to be sent when they wake.
+    owed_faults: BTreeMap<NodeName, Faults>,
     load_sender: LoadSender,
     /// Whether a step has changed the settings that the homes were written with.
     is_retuned: bool,
-    /// The wall clock at the start, and the same moment on the clock that never goes back.
-    epoch: (Time, Instant),
+    log_clock: Clock,
+    /// The log clock at the start, and the same moment on the running clock.
+    epoch: (Time, Duration),
 }
 
 impl ProcessEngine {
     /// Must be used on the main thread: on Linux, a child dies with the thread that started it.
     pub fn new(mut deployment: Deployment, apps: &Apps) -> Result<Self, Failure> {
         let app = app_named(apps, &deployment.genesis.app)?;
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let log_clock = Clock::start();
+        let now = log_clock.now();
         let (chain, block_time) =
             (deployment.genesis.chain_id, deployment.testnet.tuning.block_time);
         let generator = Generator::new(app, chain, block_time, now.as_nanos() as u64, Time::ZERO);
         let client = Client::new(deployment.token.clone())?;
         deployment.cluster.orchestrator.pid = Some(std::process::id());
         Ok(Self {
-            program: std::env::current_exe().map_err(Failure::no_verdict)?,
+            program: Program::current().map_err(Failure::no_verdict)?,
+            poller: StatusPoller::new(client.clone(), chain),
+            owed_faults: BTreeMap::new(),
             load_sender: LoadSender::start(generator, client.clone()),
             apps: apps.clone(),
             children: BTreeMap::new(),
             adopted: Vec::new(),
             exits: Vec::new(),
             is_retuned: false,
-            epoch: (now, Instant::now()),
+            log_clock,
+            epoch: (now, running_clock::now()),
             client,
             deployment,
         })
@@ -116,8 +127,35 @@ impl ProcessEngine {
         self.record(Entry::new(self.now().as_millis() as u64, height, event))
     }
 
-    fn write_cluster_file(&self) -> Result<(), Failure> {
-        Ok(self.deployment.dir.write_cluster(&self.deployment.cluster)?)
+    async fn put_faults(
+        &self,
+        name: NodeName,
+        faults: &Faults,
+    ) -> Result<Result<Vec<FaultStatus>, CallError>, Failure> {
+        let node = self.deployment.cluster.node(name)?;
+        let request = self.client.authorized(Method::PUT, &node.http, "/control/faults", faults);
+        Ok(call_process(request, node.pid).await)
+    }
+
+    /// Asks every node to stop, and gives them some time to.
+    async fn stop_nodes(&mut self, names: &[NodeName]) -> Result<(), Failure> {
+        self.deployment.claim.check()?;
+        let mut outcome: Result<(), Failure> = Ok(());
+        for name in names {
+            if self.is_alive(*name) {
+                outcome = outcome.and(self.command(*name, NodeCommand::Stop).await);
+            }
+        }
+        let end = self.now() + STOP_TIME;
+        while names.iter().any(|name| self.is_alive(*name)) && self.now() < end {
+            for (node, Exit { cause, was_killed }) in self.exits().await? {
+                if !was_killed {
+                    self.record_event(Event::Died { node, cause, was_killed })?;
+                }
+            }
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        outcome
     }
 
     async fn post(
@@ -126,13 +164,9 @@ impl ProcessEngine {
         path: &str,
         body: &impl serde::Serialize,
     ) -> Result<(), Failure> {
-        let request = self.client.authorized(
-            Method::POST,
-            &self.deployment.cluster.node(name)?.http,
-            path,
-            body,
-        );
-        match call::<Value>(request).await {
+        let node = self.deployment.cluster.node(name)?;
+        let request = self.client.authorized(Method::POST, &node.http, path, body);
+        match call_process::<Value>(request, node.pid).await {
             // The commands that come this way end the node, and it may go before it answers. The
             // controller waits to see it end.
             Ok(_) | Err(CallError::Unanswered { .. }) => Ok(()),
@@ -141,10 +175,18 @@ impl ProcessEngine {
     }
 }
 
+fn cannot_start(name: NodeName, cause: impl std::fmt::Display) -> Failure {
+    Failure::no_verdict(format!("cannot start {name}: {cause}"))
+}
+
 #[async_trait(?Send)]
 impl Engine for ProcessEngine {
     fn now(&self) -> Time {
-        self.epoch.0 + self.epoch.1.elapsed()
+        self.epoch.0 + (running_clock::now() - self.epoch.1)
+    }
+
+    fn log_time(&self) -> Time {
+        self.log_clock.now()
     }
 
     async fn run_for(&mut self, duration: Duration) -> Result<(), Failure> {
@@ -153,7 +195,7 @@ impl Engine for ProcessEngine {
     }
 
     fn record(&mut self, entry: Entry) -> Result<(), Failure> {
-        Ok(self.deployment.journal.append(&entry)?)
+        self.deployment.record(&Entry { ms: self.log_time().as_millis() as u64, ..entry })
     }
 
     async fn public_key(&mut self, name: NodeName) -> Result<PublicKey, Failure> {
@@ -161,33 +203,48 @@ impl Engine for ProcessEngine {
         Ok(self.deployment.dir.home(name).key()?.public())
     }
 
+    async fn check_can_start(&mut self, names: &[NodeName]) -> Result<(), Failure> {
+        self.deployment.claim.check()?;
+        names.iter().try_for_each(|name| {
+            self.program.check().map_err(|cause| cannot_start(*name, cause))?;
+            self.deployment.check_home(*name, &self.apps).map_err(|it| cannot_start(*name, it))
+        })
+    }
+
     async fn start(
         &mut self,
         nodes: &[(NodeName, Faults)],
         tuning: &Tuning,
     ) -> Result<(), Failure> {
+        self.check_can_start(&nodes.iter().map(|(name, _)| *name).collect::<Vec<_>>()).await?;
+        // A home is otherwise left as it is, with whatever its user has changed in it.
+        self.is_retuned |= *tuning != self.deployment.testnet.tuning;
         for (name, faults) in nodes {
             self.deployment.add(*name)?;
-            let home = self.deployment.dir.home(*name);
-            if home.faults()? != *faults {
-                home.write_faults(faults)?;
-            }
-            // A home is otherwise left as it is, with whatever its user has changed in it.
-            self.is_retuned |= *tuning != self.deployment.testnet.tuning;
-            if self.is_retuned {
-                let config = Config { tuning: tuning.clone(), ..home.config()? };
-                home::write_json(&home.0.join(home::CONFIG), &config)?;
-            }
-            let child = Child::spawn(&self.program, &home, &self.deployment.testnet.log_format);
-            let child = child
-                .map_err(|cause| Failure::no_verdict(format!("cannot start {name}: {cause}")))?;
+            self.deployment.claim.write(|dir| {
+                let home = dir.home(*name);
+                if home.faults()? != *faults {
+                    home.write_faults(faults)?;
+                }
+                if self.is_retuned {
+                    let config = Config { tuning: tuning.clone(), ..home.config()? };
+                    home::write_json(&home.0.join(home::CONFIG), &config)?;
+                }
+                Ok(())
+            })?;
+        }
+        for (name, _) in nodes {
+            let home = self.deployment.claim.canonical().home(*name);
+            let child = Child::spawn(self.program, &home, &self.deployment.testnet.log_format);
+            let child = child.map_err(|cause| cannot_start(*name, cause))?;
             self.set_pid(*name, child.pid());
             self.children.insert(*name, child);
         }
-        self.write_cluster_file()
+        self.deployment.write_cluster_file()
     }
 
     async fn command(&mut self, name: NodeName, command: NodeCommand) -> Result<(), Failure> {
+        self.poller.expect_answer(name);
         let signal = match (command, self.children.get(&name)) {
             (NodeCommand::Crash(crash), Some(_)) if crash == Crash::default() => Signal::SIGKILL,
             (NodeCommand::Crash(crash), _) => {
@@ -216,29 +273,36 @@ impl Engine for ProcessEngine {
         &mut self,
         nodes: &[(NodeName, Faults)],
     ) -> Vec<Result<Vec<FaultStatus>, Failure>> {
-        let put = async |(name, faults): &(NodeName, Faults)| {
-            let request = self.client.authorized(
-                Method::PUT,
-                &self.deployment.cluster.node(*name)?.http,
-                "/control/faults",
-                faults,
-            );
-            call(request).await.map_err(|cause| {
-                Failure::no_verdict(format!("{name} did not take its faults: {cause}"))
-            })
+        let answers = join_all(nodes.iter().map(|(name, faults)| self.put_faults(*name, faults)));
+        let answers = answers.await;
+        let settle = |((name, faults), answer): (&(NodeName, Faults), Result<_, Failure>)| {
+            self.owed_faults.remove(name);
+            match answer? {
+                Ok(finals) => Ok(finals),
+                // It sends and counts nothing while it is stopped.
+                Err(CallError::Stopped { .. }) => {
+                    self.owed_faults.insert(*name, faults.clone());
+                    Ok(self.poller.take_fault_counts(*name, faults))
+                }
+                Err(cause) => {
+                    Err(Failure::no_verdict(format!("{name} did not take its faults: {cause}")))
+                }
+            }
         };
-        join_all(nodes.iter().map(put)).await
+        nodes.iter().zip(answers).map(settle).collect()
     }
 
     async fn statuses(&mut self, names: &[NodeName]) -> Result<Vec<Status>, Failure> {
-        let cluster = &self.deployment.cluster;
-        let nodes = cluster
-            .nodes
-            .iter()
-            .filter(|node| names.contains(&node.name) && self.is_alive(node.name));
-        let statuses =
-            join_all(nodes.map(|node| self.client.status(node, &cluster.chain_id))).await;
-        let statuses: Vec<Status> = statuses.into_iter().flatten().collect();
+        let nodes = self.deployment.cluster.nodes.iter();
+        let nodes = nodes.filter(|node| names.contains(&node.name) && self.is_alive(node.name));
+        let mut statuses = self.poller.poll(nodes.collect()).await;
+        // The status of a node that has just woken still shows its old faults.
+        let have_woken = statuses.extract_if(.., |it| self.owed_faults.contains_key(&it.name));
+        for name in have_woken.map(|status| status.name).collect::<Vec<NodeName>>() {
+            if self.put_faults(name, &self.owed_faults[&name]).await?.is_ok() {
+                self.owed_faults.remove(&name);
+            }
+        }
         for Status { name, pid, .. } in &statuses {
             if !self.children.contains_key(name)
                 && self.deployment.cluster.node(*name)?.pid != Some(*pid)
@@ -246,13 +310,14 @@ impl Engine for ProcessEngine {
                 self.adopted.retain(|other| other != name);
                 self.adopted.push(*name);
                 self.set_pid(*name, Some(*pid));
-                self.write_cluster_file()?;
+                self.deployment.write_cluster_file()?;
             }
         }
         Ok(statuses)
     }
 
     async fn exits(&mut self) -> Result<Vec<(NodeName, Exit)>, Failure> {
+        self.deployment.claim.check()?;
         while let Some((name, child)) =
             self.children.iter_mut().find_map(|(name, it)| it.has_ended().then_some((*name, it)))
         {
@@ -270,17 +335,24 @@ impl Engine for ProcessEngine {
         }
         for node in exits.iter().map(|(name, _)| *name) {
             self.set_pid(node, None);
+            self.poller.forget(node);
+            self.owed_faults.remove(&node);
             let transactions = self.load_sender.take_acknowledged(node);
             if !transactions.is_empty() {
                 self.record_event(Event::Acknowledged { node, transactions })?;
             }
         }
-        if exits.is_empty() { Ok(exits) } else { self.write_cluster_file().map(|()| exits) }
+        if exits.is_empty() {
+            Ok(exits)
+        } else {
+            self.deployment.write_cluster_file().map(|()| exits)
+        }
     }
 
     async fn accusations(&mut self, validator: NodeName) -> Vec<Accusation> {
         let Ok(node) = self.deployment.cluster.node(validator) else { return Vec::new() };
-        self.client.get(&node.http, "/evidence").await.unwrap_or_default()
+        let request = self.client.request(Method::GET, &node.http, "/evidence");
+        call_process(request, node.pid).await.unwrap_or_default()
     }
 
     fn set_load(&mut self, target: Target) {
@@ -298,31 +370,18 @@ impl Engine for ProcessEngine {
         self.load_sender.target.send_modify(|(target, _)| target.proposers.clear());
         let names: Vec<NodeName> =
             self.deployment.cluster.nodes.iter().map(|node| node.name).collect();
-        let mut outcome: Result<(), Failure> = Ok(());
-        for name in &names {
-            if self.is_alive(*name) {
-                outcome = outcome.and(self.command(*name, NodeCommand::Stop).await);
-            }
-        }
-        let began = Instant::now();
-        while names.iter().any(|name| self.is_alive(*name)) && began.elapsed() < STOP_TIME {
-            for (node, Exit { cause, was_killed }) in self.exits().await? {
-                if !was_killed {
-                    self.record_event(Event::Died { node, cause, was_killed })?;
-                }
-            }
-            tokio::time::sleep(Duration::from_millis(2)).await;
-        }
+        let outcome = self.stop_nodes(&names).await;
+        self.children.values().for_each(|child| child.signal(Signal::SIGKILL));
         for mut child in std::mem::take(&mut self.children).into_values() {
-            child.signal(Signal::SIGKILL);
             child.exit().await;
         }
         names.iter().for_each(|name| self.set_pid(*name, None));
         self.deployment.cluster.orchestrator.pid = None;
-        self.write_cluster_file().and(outcome)
+        self.deployment.write_cluster_file().and(outcome)
     }
 
     async fn collect_logs(&mut self) -> Result<AuditInput, Failure> {
+        self.deployment.claim.check()?;
         AuditInput::open(&self.deployment.dir, &self.apps)
     }
 }

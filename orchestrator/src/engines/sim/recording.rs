@@ -162,6 +162,9 @@ impl Recording {
     pub(super) fn save(&mut self) -> Result<(), Failure> {
         let Some(output) = &mut self.output else { return Ok(()) };
         let Output { dir, trace, written, .. } = output;
+        if !amp_nodes::store::disk::pinned::is_at(trace.get_ref(), &dir.join(rundir::TRACE)) {
+            return Err(rundir::lost(&dir.join(rundir::TRACE)));
+        }
         let traced = std::mem::replace(written, Ok(())).and_then(|()| trace.flush());
         traced.map_err(|cause| FileError::new(&dir.join(rundir::TRACE), cause))?;
         let disks = &self.disks;

@@ -197,6 +197,7 @@ impl Action for Restart {
     }
 
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        controller.engine.check_can_start(&self.nodes).await?;
         let nodes: Vec<NodeName> =
             self.nodes.iter().copied().filter(|node| controller.is_alive(*node)).collect();
         if !nodes.is_empty() {
