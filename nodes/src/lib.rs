@@ -25,5 +25,7 @@ pub mod process;
 pub mod scope;
 #[doc(hidden)]
 pub mod store;
+#[doc(hidden)]
+pub mod text;
 
 mod actors;

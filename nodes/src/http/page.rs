@@ -15,7 +15,9 @@ const STYLE: &str = "\
 body{font:15px/1.5 system-ui,sans-serif;max-width:64rem;margin:2rem auto;padding:0 1rem}\
 h1 small,th{font-weight:400;opacity:.7}h2{font-size:1.1rem;margin-top:2rem}\
 th,td{text-align:left;vertical-align:top;padding:.15rem 1.2rem .15rem 0}\
-th,code{white-space:nowrap}td{overflow-wrap:anywhere}";
+th,code{white-space:nowrap}code{font-size:.9em}td{overflow-wrap:anywhere}\
+@media(max-width:40rem){tr{display:flex;flex-wrap:wrap;margin-bottom:.4rem}\
+td:last-child{width:100%;padding:0}code{white-space:normal}}";
 
 fn facts(status: &Status) -> Vec<(&'static str, String)> {
     let mut facts: Vec<(&str, String)> = Vec::new();
@@ -100,5 +102,5 @@ pub async fn page(
             header::CONTENT_SECURITY_POLICY,
             "default-src 'none'; style-src 'unsafe-inline'",
         ))
-        .body(page.into_string()))
+        .body(crate::text::escape_lines(page.into_string())))
 }

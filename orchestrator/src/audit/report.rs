@@ -6,6 +6,7 @@ use amp::{
     crypto::PayloadId,
     types::{Height, NodeName},
 };
+use amp_nodes::text::escape_line;
 use serde::{Deserialize, Serialize};
 
 use super::journal_summary::{Death, JournalSummary};
@@ -231,11 +232,11 @@ impl fmt::Display for Audit {
             writeln!(f, "stale-certificate delays: {}. The first:", self.stale_certificate_delays)?;
             first.message.lines().try_for_each(|line| writeln!(f, "  {line}"))?;
         }
-        self.notes.iter().try_for_each(|note| writeln!(f, "note: {note}"))?;
+        self.notes.iter().try_for_each(|note| writeln!(f, "note: {}", escape_line(note)))?;
         self.obstacles
             .iter()
             .chain(&self.unsettled)
-            .try_for_each(|obstacle| writeln!(f, "cannot pass: {obstacle}"))?;
+            .try_for_each(|obstacle| writeln!(f, "cannot pass: {}", escape_line(obstacle)))?;
         write!(f, "audit of {} heights: {}", self.heights, self.verdict.to_string().to_uppercase())
     }
 }

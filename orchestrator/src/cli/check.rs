@@ -49,7 +49,7 @@ pub(super) fn run(check: &Check, context: &Context) -> CommandResult {
         match examine(path, context) {
             Ok((file, text)) => {
                 files.push(file);
-                lines.push(format!("ok {}: {text}", path.display()));
+                lines.push(format!("ok {}: {text}", amp_nodes::text::escape_line(path.display())));
             }
             Err(problem) => problems.push(problem.to_string()),
         }

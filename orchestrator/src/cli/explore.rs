@@ -7,28 +7,48 @@ use std::{
     time::{Duration, Instant},
 };
 
-use clap::Args;
+use clap::{
+    Args,
+    builder::{PathBufValueParser, TypedValueParser},
+};
+use serde_json::json;
 
 use super::{
     Context,
-    run::{RUNS, engine_parser, new_dir, repeat_command},
+    outputs::{self, RUNS, new_dir, write_script},
+    run::{LAST_SEED, engine_parser, parse_seeds, program, repeat_command},
     signals::Signals,
 };
 use crate::{
     console,
     engines::sim,
-    explore::{self, Bound, FailureGroup, Report, Scenario, Search, Trial},
+    explore::{self, Bound, FailureGroup, HeldTestnet, Report, Scenario, Search, Space, Trial},
     failure::Failure,
     rundir::RunDir,
-    scripts::{engine::EngineKind, outcome::Outcome, runner},
-    spec::Apps,
+    scripts::{engine::EngineKind, junit, outcome::Outcome, runner},
+    spec::{Apps, input::Document},
 };
+
+const DEFAULT_SEEDS: RangeInclusive<u64> = 1..=1000;
+/// After a search with a `--duration`, shrinking has as long again, and at least this.
+const LEAST_SHRINK_TIME: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
 pub struct Explore {
-    /// One seed, or a range with both ends included. Each gives one scenario
-    #[arg(long, default_value = "1..1000", value_parser = parse_seeds)]
-    seeds: RangeInclusive<u64>,
+    /// One seed, or a range with both ends included. Each gives one scenario [default: 1..1000, or
+    /// with --duration, from 1 on]
+    #[arg(long, value_parser = parse_seeds)]
+    seeds: Option<RangeInclusive<u64>>,
+    /// Stop searching after this long, such as 10m, even if there are seeds left
+    #[arg(long)]
+    duration: Option<String>,
+    /// A testnet file, or the name of a bundled one. Every scenario has its settings and its
+    /// application, and only the faults and the load are drawn
+    #[arg(long, value_name = "TESTNET")]
+    config: Option<PathBuf>,
+    /// Write JUnit XML here
+    #[arg(long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(outputs::junit_path))]
+    junit: Option<PathBuf>,
     /// What runs the nodes
     #[arg(long, value_parser = engine_parser(), default_value = sim::KIND.name)]
     engine: &'static EngineKind,
@@ -52,29 +72,78 @@ pub struct Explore {
     no_shrink: bool,
 }
 
-/// A seed goes into a script, and a TOML integer has 63 bits.
-fn parse_seeds(text: &str) -> Result<RangeInclusive<u64>, String> {
-    let (first, last) = text.split_once("..").unwrap_or((text, text));
-    let seed = |text: &str| text.trim().parse::<u64>().ok().filter(|seed| *seed < 1 << 63);
-    match (seed(first), seed(last.trim_start_matches('='))) {
-        (Some(first), Some(last)) if first <= last => Ok(first..=last),
-        (Some(_), Some(_)) => Err("the first seed is above the last".into()),
-        _ => Err("expected a seed such as 7, or a range such as 1..1000, below 2^63".into()),
+impl Explore {
+    fn duration(&self) -> Result<Option<Duration>, Failure> {
+        let flags = Document::from_json(json!({"duration": self.duration}));
+        match flags.root().optional("duration")? {
+            Some(Duration::ZERO) => Err(Failure::input("--duration must be more than 0")),
+            duration => Ok(duration),
+        }
+    }
+
+    fn seeds(&self) -> RangeInclusive<u64> {
+        let default = if self.duration.is_some() { 1..=LAST_SEED } else { DEFAULT_SEEDS };
+        self.seeds.clone().unwrap_or(default)
+    }
+
+    /// The command that tries a seed again, without that seed.
+    fn repeat_command(&self, apps: &Apps) -> String {
+        let mut words: Vec<String> = vec![program(apps), "explore".into()];
+        words.extend(self.config.iter().map(|it| format!("--config {}", console::shell_word(it))));
+        words.extend((self.bound == Bound::Paper).then(|| "--bound paper".into()));
+        words.extend((*self.engine != sim::KIND).then(|| format!("--engine {}", self.engine.name)));
+        words.join(" ") + " --seeds"
+    }
+
+    fn write_junit(&self, report: &Report) -> Result<(), Failure> {
+        let Some(path) = &self.junit else { return Ok(()) };
+        outputs::write_junit(path, &junit::render([explore::junit_suite(report)])?)
+    }
+}
+
+/// What ends work early: a signal, or the time.
+struct Stop {
+    signals: Signals,
+    deadline: Option<Instant>,
+    is_out_of_time: bool,
+}
+
+impl Stop {
+    fn allow(&mut self, time: Option<Duration>) {
+        (self.deadline, self.is_out_of_time) = (time.map(|it| Instant::now() + it), false);
+    }
+
+    async fn wait(&mut self) {
+        let deadline = self.deadline.unwrap_or_else(Instant::now);
+        tokio::select! {
+            () = self.signals.next() => {}
+            () = tokio::time::sleep_until(deadline.into()), if self.deadline.is_some() => {
+                self.is_out_of_time = true;
+            }
+        }
+    }
+
+    /// Whether it has been waited for, and come.
+    fn has_come(&self) -> bool {
+        self.signals.was_received() || self.is_out_of_time
     }
 }
 
 /// Shows how far the search is: live on a terminal, and otherwise as a line now and then.
 struct Progress {
     total: u64,
+    duration: Option<Duration>,
     is_live: bool,
+    began: Instant,
     shown: Instant,
 }
 
 impl Progress {
     fn show(&mut self, report: &Report) {
         if self.shown.elapsed() >= Duration::from_millis(if self.is_live { 100 } else { 10_000 }) {
-            let percent = report.scenarios as f64 * 100.0 / self.total as f64;
-            let line = format!("{percent:3.0}%  {}", report.headline());
+            let of_time = self.duration.map_or(0.0, |it| self.began.elapsed().div_duration_f64(it));
+            let share = of_time.clamp(report.scenarios as f64 / self.total as f64, 1.0);
+            let line = format!("{:3.0}%  {}", 100.0 * share, report.headline());
             if self.is_live {
                 console::live(&line)
             } else {
@@ -85,38 +154,22 @@ impl Progress {
     }
 }
 
-/// Never writes over a file that says something else: it may be a script that someone has edited.
-fn write_script(out: &Path, name: &str, text: &str) -> Result<PathBuf, Failure> {
-    let mut path = out.join(format!("{name}.toml"));
-    let mut number: u64 = 1;
-    while path.exists() && !std::fs::read_to_string(&path).is_ok_and(|old| old == text) {
-        number += 1;
-        path = out.join(format!("{name}-{number}.toml"));
-    }
-    let written = std::fs::create_dir_all(out).and_then(|()| std::fs::write(&path, text));
-    written.map_err(|cause| {
-        Failure::no_verdict(format!("cannot write {}: {cause}", path.display()))
-    })?;
-    Ok(path)
-}
-
 /// The run directory is kept, and returned, unless the scenario passes.
 async fn try_on_engine(
     kind: &'static EngineKind,
     scenario: &mut Scenario,
     out: &Path,
-    signals: &mut Signals,
+    stop: &mut Stop,
     apps: &Apps,
 ) -> Result<(Trial, Option<RunDir>), Failure> {
     loop {
         let script = scenario.script(apps)?;
         let mut outcome = Outcome::new(&script, kind, String::new());
-        let dir = new_dir(out, &script.name)?;
+        let dir = new_dir(out, &script.name, None)?;
         let engine = (kind.create)(&script.testnet, &dir, apps)?;
-        let controller = runner::run(&mut outcome, &script, engine, signals.next(), |_| {}).await?;
+        let controller = runner::run(&mut outcome, &script, engine, stop.wait(), |_| {}).await?;
         let trial = Trial::new(&script, &outcome, &controller);
-        if signals.was_received() || trial.finding.is_none() && trial.inconclusive_reason.is_none()
-        {
+        if stop.has_come() || trial.finding.is_none() && trial.inconclusive_reason.is_none() {
             dir.discard()?;
             return Ok((trial, None));
         }
@@ -131,34 +184,42 @@ async fn try_on_engine(
 /// Returns, for each entry of `report.found`, the scenario that was first to fail so.
 async fn search(
     explore: &Explore,
+    space: &Space,
     report: &mut Report,
-    signals: &mut Signals,
-    apps: &Apps,
+    stop: &mut Stop,
 ) -> Result<Vec<Scenario>, Failure> {
-    let Explore { seeds, engine, out, bound, .. } = explore;
+    let (Explore { engine, out, .. }, seeds) = (explore, explore.seeds());
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
     let jobs = explore.jobs.map_or(cores, usize::from);
-    let mut threads =
-        (**engine == sim::KIND).then(|| Search::start(seeds.clone(), jobs, *bound, apps));
-    let (began, total) = (Instant::now(), seeds.end() - seeds.start() + 1);
-    let mut progress =
-        Progress { total, is_live: console::terminal_rows().is_some(), shown: began };
+    let mut threads = (**engine == sim::KIND).then(|| Search::start(seeds.clone(), jobs, space));
+    let (began, total, duration) =
+        (Instant::now(), seeds.end() - seeds.start() + 1, explore.duration()?);
+    let is_live = console::terminal_rows().is_some();
+    let mut progress = Progress { total, duration, is_live, began, shown: began };
     let (mut firsts, mut simulating): (Vec<Scenario>, Duration) = Default::default();
-    for seed in seeds.clone() {
-        let (scenario, trial, dir) = match &mut threads {
-            Some(threads) => tokio::select! {
-                tried = threads.next() => tried.map(|(scenario, trial)| (scenario, trial, None))?,
-                () = signals.next() => break,
-            },
-            None => {
-                let start = Instant::now();
-                let (mut scenario, _) = explore::try_seed(seed, *bound, apps).await?;
-                simulating += start.elapsed();
-                let (trial, dir) = try_on_engine(engine, &mut scenario, out, signals, apps).await?;
-                (scenario, trial, dir)
+    stop.allow(duration);
+    for seed in seeds {
+        let start = Instant::now();
+        let simulated = async {
+            match &mut threads {
+                Some(threads) => threads.next().await,
+                None => space.try_seed(seed).await,
             }
         };
-        if signals.was_received() {
+        let (mut scenario, trial) = tokio::select! {
+            biased;
+            () = stop.wait() => break,
+            tried = simulated => tried?,
+        };
+        let (trial, dir) = match threads {
+            Some(_) => (trial, None),
+            None => {
+                simulating += start.elapsed();
+                try_on_engine(engine, &mut scenario, out, stop, &space.apps).await?
+            }
+        };
+        // A scenario that was cut short has shown nothing, and does not count as run.
+        if stop.has_come() {
             break;
         }
         if explore.keep {
@@ -180,7 +241,9 @@ async fn search(
             break;
         }
     }
-    report.was_interrupted = signals.was_received();
+    report.clock((began.elapsed() - simulating).as_secs_f64());
+    report.was_interrupted = stop.signals.was_received();
+    report.ran_out_of_time = stop.is_out_of_time;
     Ok(firsts)
 }
 
@@ -189,46 +252,50 @@ async fn write_failure_script(
     found: &mut FailureGroup,
     mut scenario: Scenario,
     explore: &Explore,
-    signals: &mut Signals,
+    stop: &mut Stop,
     apps: &Apps,
 ) -> Result<(), Failure> {
     let (seed, mut engine) = (scenario.seed, explore.engine);
-    let simulated =
-        if explore.no_shrink { None } else { Trial::simulate(&scenario, apps).await?.finding };
-    if let Some(finding) = simulated.filter(|it| it.kind == found.kind && !signals.was_received()) {
+    let is_whole = explore.no_shrink || stop.has_come();
+    let simulated = if is_whole { None } else { Trial::simulate(&scenario, apps).await?.finding };
+    if let Some(mut finding) = simulated.filter(|it| it.kind == found.kind) {
         console::progress(format!("shrinking seed {seed}"));
         tokio::select! {
-            (smaller, finding) = explore::shrink(scenario.clone(), finding, apps) => {
-                (scenario, found.message, engine) = (smaller, finding.message, &sim::KIND);
-            }
-            () = signals.next() => {}
+            () = explore::shrink(&mut scenario, &mut finding, apps) => {}
+            () = stop.wait() => {}
         }
+        (found.message, engine) = (finding.message, &sim::KIND);
     }
     let summary = found.message.replace('\n', "; ");
     let text = scenario.to_toml(&format!("From seed {seed}, {}: {summary}", found.kind));
     let path = write_script(&explore.out, &format!("{}-{seed}", found.kind), &text)?;
     found.steps = scenario.steps.len();
-    found.repeat = Some(repeat_command(&path, scenario.seed, engine));
+    found.repeat = Some(repeat_command(&path, scenario.run_seed(), engine, apps));
     found.script = Some(path);
     Ok(())
 }
 
 pub(super) async fn run(explore: &Explore, context: &Context) -> super::CommandResult {
-    let (out, was_there) = (&explore.out, explore.out.exists());
-    // Better to learn now that it cannot be used, than after the search.
-    std::fs::create_dir_all(out)
-        .map_err(|cause| Failure::input(format!("cannot use {}: {cause}", out.display())))?;
-    let (mut report, mut signals) =
-        (Report::new(explore.engine, explore.bound), Signals::listen()?);
-    let firsts = search(explore, &mut report, &mut signals, &context.apps).await?;
-    for (found, scenario) in report.found.iter_mut().zip(firsts) {
-        write_failure_script(found, scenario, explore, &mut signals, &context.apps).await?;
-    }
-    if !was_there {
-        // This fails, as it should, if anything was written.
-        let _ = std::fs::remove_dir(out);
-    }
+    let (apps, duration) = (&context.apps, explore.duration()?);
+    let held = explore.config.as_deref().map(|path| HeldTestnet::load(path, apps)).transpose()?;
+    let space = Space { bound: explore.bound, held, apps: apps.clone() };
+    let config = explore.config.as_ref().map(|path| path.display().to_string());
+    let mut report =
+        Report::new(explore.engine, explore.bound, config, explore.repeat_command(apps));
+    // Better to learn now that these cannot be written, than after the search. And if it is killed,
+    // the JUnit file is neither missing nor a stale pass.
+    outputs::check_dir(&explore.out)?;
+    explore.write_junit(&report).map_err(Failure::input)?;
+
+    let mut stop = Stop { signals: Signals::listen()?, deadline: None, is_out_of_time: false };
+    let firsts = search(explore, &space, &mut report, &mut stop).await?;
     report.conclude();
+    explore.write_junit(&report)?;
+    stop.allow(duration.map(|it| it.max(LEAST_SHRINK_TIME)));
+    for (found, scenario) in report.found.iter_mut().zip(firsts) {
+        write_failure_script(found, scenario, explore, &mut stop, apps).await?;
+    }
+    explore.write_junit(&report)?;
     context.report(&report, &report);
     Ok(report.verdict)
 }

@@ -147,6 +147,6 @@ pub(super) async fn run(fault: &Fault, context: &mut Context) -> CommandResult {
     } else {
         String::new()
     };
-    context.report(&done, format!("{step}: {}{id}", done.result));
+    context.report(&done, amp_nodes::text::escape_line(format!("{step}: {}{id}", done.result)));
     Ok(Verdict::Pass)
 }

@@ -27,6 +27,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
         "explore",
         &[
             "--seeds 1..20000 --out found",
+            "--config weighted --duration 10m --junit out.xml",
             "--bound paper --fail-fast",
             "--seeds 1..10 --engine process",
         ],
@@ -36,6 +37,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
         &[
             "partition-heal",
             "twin --engine sim --seed 7",
+            "twin --engine sim --seeds 1..20",
             "fault-scripts/*.toml --junit out.xml --dir runs",
         ],
     ),
@@ -63,6 +65,15 @@ pub(super) fn command() -> Command {
         };
         let line = |rest: &&str| format!("\n  amp-testnet {name} {rest}").trim_end().to_owned();
         command.after_help(format!("Examples:{}", examples.iter().map(line).collect::<String>()))
+    })
+}
+
+/// Parses the command line, or exits. A complaint quotes the words as they are, so it is made from
+/// escaped ones.
+pub(super) fn matches() -> clap::ArgMatches {
+    command().try_get_matches().unwrap_or_else(|error| {
+        let words = std::env::args_os().map(|word| amp_nodes::text::escape_line(word.display()));
+        command().try_get_matches_from(words).err().unwrap_or(error).exit()
     })
 }
 

@@ -16,6 +16,7 @@ mod logs;
 #[cfg(test)]
 mod manual_tests;
 mod node;
+mod outputs;
 mod report;
 mod run;
 mod signals;
@@ -130,7 +131,7 @@ type CommandResult = Result<Verdict, Failure>;
 pub fn main(apps: Apps) -> ExitCode {
     crate::engines::process::Program::restore_name();
     let Cli { command, json } =
-        Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|it| it.exit());
+        Cli::from_arg_matches(&help::matches()).unwrap_or_else(|it| it.exit());
     let mut context = Context { apps, json };
     let block_on = |command: std::pin::Pin<Box<dyn Future<Output = CommandResult> + '_>>| {
         actix_web::rt::System::new().block_on(command)
@@ -160,7 +161,7 @@ pub fn main(apps: Apps) -> ExitCode {
 }
 
 fn print_failure(failure: &Failure, context: &Context) -> u8 {
-    console::progress(format!("error: {failure}{}", inherited::working_directory_hint()));
+    console::error(format!("{failure}{}", inherited::working_directory_hint()));
     if context.json {
         console::result_json(&serde_json::json!({"error": failure.to_string()}));
     }

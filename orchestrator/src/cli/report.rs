@@ -62,7 +62,7 @@ pub(super) fn run(flags: &Flags, context: &Context) -> super::CommandResult {
     )?;
     let document =
         json!({"verdict": audit.verdict, "report": path.to_string_lossy(), "audit": audit});
-    context.report(&document, format!("{audit}\nreport: {}", path.display()));
+    context.report(&document, format!("{audit}\nreport: {}", console::shell_word(&path)));
     Ok(audit.verdict)
 }
 

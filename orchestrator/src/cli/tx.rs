@@ -234,6 +234,6 @@ pub(super) async fn run(tx: &Tx, context: &Context) -> CommandResult {
     );
     let mut receipt: Value = json!(place);
     (receipt["via"], receipt["validators"]) = (json!(via), json!(validators));
-    context.report(&receipt, text);
+    context.report(&receipt, amp_nodes::text::escape_line(text));
     Ok(if place.tx.status == "ok" { Verdict::Pass } else { Verdict::Fail })
 }

@@ -3,7 +3,7 @@
 use std::{fs, io::ErrorKind, time::Duration};
 
 use amp::types::NodeName;
-use amp_nodes::home::FileError;
+use amp_nodes::{home::FileError, text::escape_line};
 use clap::Args;
 use serde_json::json;
 use tokio::sync::{mpsc, watch};
@@ -164,7 +164,7 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     };
     controller.end(settled).await?;
     for effect in controller.effects.report() {
-        console::progress(format!("fault {}: {}", effect.id, effect.proof));
+        console::progress(format!("fault {}: {}", escape_line(effect.id), effect.proof));
     }
     if up.detach {
         return Ok(crate::failure::Verdict::Pass);
@@ -212,7 +212,7 @@ async fn show(dir: &RunDir, snapshots: watch::Receiver<Snapshot>) {
                     overview.table(rows.saturating_sub(4)),
                     overview.summary()
                 )),
-                None if frame == 0 => console::progress(overview.table(usize::MAX)),
+                None if frame == 0 => console::progress_lines(overview.table(usize::MAX)),
                 None if frame % 4 == 0 => console::progress(overview.summary()),
                 None => {}
             }

@@ -5,6 +5,8 @@
 
 mod coverage;
 mod generator;
+mod held_testnet;
+mod junit;
 mod report;
 mod scenario;
 mod shrink;
@@ -22,6 +24,8 @@ use std::{
 use tokio::sync::mpsc;
 
 pub use self::{
+    held_testnet::HeldTestnet,
+    junit::junit_suite,
     report::{FailureGroup, Report},
     scenario::{Bound, Scenario},
     shrink::shrink,
@@ -32,21 +36,36 @@ use crate::{failure::Failure, spec::Apps};
 /// Trials that may wait to be collected, before the threads that make them wait too.
 const BACKLOG: usize = 256;
 
-/// The scenario of `seed`, and what the simulator makes of it.
-///
-/// Whether a node gets to a crash point depends on the faults around it. One that does not is made
-/// to crash at once instead, so that the steps after it are taken too.
-pub async fn try_seed(seed: u64, bound: Bound, apps: &Apps) -> Result<(Scenario, Trial), Failure> {
-    let mut scenario = generator::scenario(seed, bound, apps)?;
-    loop {
-        let trial = Trial::simulate(&scenario, apps).await?;
-        if !trial.missed_crash().is_some_and(|step| scenario.crash_at_once(step, apps)) {
-            return Ok((scenario, trial));
-        }
-    }
+/// What a search draws its scenarios from.
+#[derive(Clone)]
+pub struct Space {
+    pub bound: Bound,
+    /// Without it, each seed draws a testnet too.
+    pub held: Option<HeldTestnet>,
+    pub apps: Apps,
 }
 
 type Tried = Result<(Scenario, Trial), Failure>;
+
+impl Space {
+    /// The scenario of `seed`, and what the simulator makes of it.
+    ///
+    /// Whether a node gets to a crash point depends on the faults around it. One that does not is
+    /// made to crash at once instead, so that the steps after it are taken too.
+    pub async fn try_seed(&self, seed: u64) -> Tried {
+        let Self { bound, held, apps } = self;
+        let mut scenario = match held {
+            Some(held) => generator::scenario_on(held, seed, *bound, apps)?,
+            None => generator::scenario(seed, *bound, apps)?,
+        };
+        loop {
+            let trial = Trial::simulate(&scenario, apps).await?;
+            if !trial.missed_crash().is_some_and(|step| scenario.crash_at_once(step, apps)) {
+                return Ok((scenario, trial));
+            }
+        }
+    }
+}
 
 /// Simulates a range of seeds on several threads, and hands them out in order, so that what is
 /// reported does not depend on the threads. They end when this is dropped.
@@ -58,18 +77,18 @@ pub struct Search {
 }
 
 impl Search {
-    pub fn start(seeds: RangeInclusive<u64>, jobs: usize, bound: Bound, apps: &Apps) -> Self {
+    pub fn start(seeds: RangeInclusive<u64>, jobs: usize, space: &Space) -> Self {
         let (sender, results) = mpsc::channel(BACKLOG);
         let (next, is_over) = (*seeds.start(), Arc::new(AtomicBool::new(false)));
         let seeds = Arc::new(Mutex::new(seeds));
         for _ in 0..jobs {
             let (sender, seeds) = (sender.clone(), Arc::clone(&seeds));
-            let (apps, is_over) = (apps.clone(), Arc::clone(&is_over));
+            let (space, is_over) = (space.clone(), Arc::clone(&is_over));
             let work = async move || {
                 let take = || seeds.lock().unwrap_or_else(PoisonError::into_inner).next();
                 while let Some(seed) = take().filter(|_| !is_over.load(Ordering::Relaxed)) {
                     // Nobody is listening only if the search is over.
-                    let _ = sender.send((seed, try_seed(seed, bound, &apps).await)).await;
+                    let _ = sender.send((seed, space.try_seed(seed).await)).await;
                 }
             };
             std::thread::spawn(move || {

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, fmt, path::PathBuf};
 
+use amp_nodes::text::escape_line;
 use serde::Serialize;
 
 use super::{Bound, Trial, coverage::COVERAGE_MARKS};
@@ -15,11 +16,16 @@ pub struct Report {
     pub verdict: Verdict,
     pub engine: &'static EngineKind,
     pub bound: Bound,
+    /// The testnet that was held, as the user named it.
+    pub config: Option<String>,
+    /// Every seed from the first to the last ran.
+    pub seeds: Option<SeedRange>,
     pub scenarios: u64,
     pub failures: u64,
     /// Scenarios that did not fail, and could not be played or judged to their end.
     pub inconclusive: u64,
     pub was_interrupted: bool,
+    pub ran_out_of_time: bool,
     pub heights: u64,
     /// The time of the search, without shrinking.
     pub seconds: f64,
@@ -31,6 +37,15 @@ pub struct Report {
     /// One for each way in which scenarios failed.
     pub found: Vec<FailureGroup>,
     pub doubts: Vec<InconclusiveSeed>,
+    /// The command that tries a seed again, without that seed.
+    #[serde(skip)]
+    repeat_prefix: String,
+}
+
+#[derive(Clone, Copy, Serialize)]
+pub struct SeedRange {
+    pub first: u64,
+    pub last: u64,
 }
 
 #[derive(Clone, Copy, Default, Serialize)]
@@ -58,18 +73,45 @@ pub struct FailureGroup {
 pub struct InconclusiveSeed {
     pub seed: u64,
     pub reason: String,
+    pub repeat: String,
+}
+
+impl FailureGroup {
+    /// What is known of the failure, a line at a time.
+    pub fn details(&self) -> Vec<String> {
+        let mut lines: Vec<String> = self.message.lines().map(String::from).collect();
+        if let Some(repeat) = &self.repeat {
+            lines.push(format!("steps: {}, from {}", self.steps, self.original_steps));
+            lines.push(format!("repeat with: {repeat}"));
+        }
+        lines.extend(self.dir.iter().map(|dir| format!("kept in {}", dir.display())));
+        lines
+    }
+
+    pub fn headline(&self) -> String {
+        let (kind, failures, seeds) = (&self.kind, self.failures, console::list(&self.seeds));
+        format!("{kind}, in {failures} of the scenarios; seeds {seeds}")
+    }
 }
 
 impl Report {
-    pub fn new(engine: &'static EngineKind, bound: Bound) -> Self {
+    pub fn new(
+        engine: &'static EngineKind,
+        bound: Bound,
+        config: Option<String>,
+        repeat_prefix: String,
+    ) -> Self {
         Self {
             verdict: Verdict::Inconclusive,
             engine,
             bound,
+            config,
+            seeds: None,
             scenarios: 0,
             failures: 0,
             inconclusive: 0,
             was_interrupted: false,
+            ran_out_of_time: false,
             heights: 0,
             seconds: 0.0,
             scenarios_per_minute: 0.0,
@@ -77,11 +119,13 @@ impl Report {
             reached: COVERAGE_MARKS.iter().map(|(name, _)| (*name, Coverage::default())).collect(),
             found: Vec::new(),
             doubts: Vec::new(),
+            repeat_prefix,
         }
     }
 
     /// Counts a trial. Returns its entry in `found` if it is the first to fail in its way.
     pub fn add(&mut self, seed: u64, steps: usize, trial: &Trial) -> Option<&mut FailureGroup> {
+        self.seeds = Some(SeedRange { first: self.seeds.map_or(seed, |it| it.first), last: seed });
         self.scenarios += 1;
         self.heights += trial.heights;
         for ((name, _), times) in COVERAGE_MARKS.iter().zip(&trial.coverage) {
@@ -92,7 +136,8 @@ impl Report {
         let Some(finding) = &trial.finding else {
             self.inconclusive += u64::from(trial.inconclusive_reason.is_some());
             let reason = trial.inconclusive_reason.clone().filter(|_| self.doubts.len() < LISTED);
-            self.doubts.extend(reason.map(|reason| InconclusiveSeed { seed, reason }));
+            let repeat = format!("{} {seed}", self.repeat_prefix);
+            self.doubts.extend(reason.map(|reason| InconclusiveSeed { seed, reason, repeat }));
             return None;
         };
         self.failures += 1;
@@ -119,19 +164,37 @@ impl Report {
         self.scenarios_per_minute = self.scenarios as f64 * 60.0 / seconds.max(1e-9);
     }
 
-    /// A search passes only if every scenario that was asked for was judged, and none failed.
+    /// A search passes only if every scenario that was asked for, or that there was time for, was
+    /// judged, and none failed. One that had time for none has shown nothing.
     pub fn conclude(&mut self) {
         self.verdict = match (self.failures, self.inconclusive, self.was_interrupted) {
             (1.., ..) => Verdict::Fail,
-            (0, 0, false) => Verdict::Pass,
+            (0, 0, false) if self.scenarios > 0 => Verdict::Pass,
             _ => Verdict::Inconclusive,
         };
     }
 
+    /// Which seeds ran, and why no more did.
+    pub fn extent(&self) -> String {
+        let seeds = match self.seeds {
+            Some(SeedRange { first, last }) if first < last => format!("seeds {first}..{last} ran"),
+            Some(SeedRange { first, .. }) => format!("seed {first} ran"),
+            None => "no seed ran".into(),
+        };
+        let testnet = self.config.as_ref().map(|it| format!(" on {}", escape_line(it)));
+        let end = match (self.was_interrupted, self.ran_out_of_time) {
+            (true, _) => " before the search was interrupted",
+            (_, true) => " before the time was up",
+            _ => "",
+        };
+        seeds + &testnet.unwrap_or_default() + end
+    }
+
     pub fn headline(&self) -> String {
         let Self { scenarios, failures, inconclusive, seconds, scenarios_per_minute, .. } = self;
+        let plural = if *scenarios == 1 { "" } else { "s" };
         format!(
-            "{scenarios} scenarios, {failures} failed, {inconclusive} without a verdict \
+            "{scenarios} scenario{plural}, {failures} failed, {inconclusive} without a verdict \
              ({seconds:.1}s, {scenarios_per_minute:.0} a minute)"
         )
     }
@@ -146,22 +209,15 @@ impl fmt::Display for Report {
         let header: Vec<String> = ["reached", "scenarios", "times"].map(String::from).into();
         let rows: Vec<Vec<String>> =
             [header].into_iter().chain(COVERAGE_MARKS.iter().map(row)).collect();
-        writeln!(f, "{}\n{} heights were audited", console::table(&rows), self.heights)?;
+        let heights = if self.heights == 1 { "height was" } else { "heights were" };
+        writeln!(f, "{}\n{} {heights} audited", console::table(&rows), self.heights)?;
         for found in &self.found {
-            let FailureGroup { kind, failures, original_steps, steps, .. } = found;
-            writeln!(
-                f,
-                "FAIL {kind}, in {failures} of the scenarios; seeds {}",
-                console::list(&found.seeds)
-            )?;
-            found.message.lines().try_for_each(|line| writeln!(f, "  {line}"))?;
-            if let Some(repeat) = &found.repeat {
-                writeln!(f, "  steps: {steps}, from {original_steps}\n  repeat with: {repeat}")?;
-            }
-            found.dir.iter().try_for_each(|dir| writeln!(f, "  kept in {}", dir.display()))?;
+            writeln!(f, "FAIL {}", found.headline())?;
+            found.details().iter().try_for_each(|line| writeln!(f, "  {}", escape_line(line)))?;
         }
-        for InconclusiveSeed { seed, reason } in &self.doubts {
-            writeln!(f, "no verdict on seed {seed}: {reason}")?;
+        for InconclusiveSeed { seed, reason, repeat } in &self.doubts {
+            writeln!(f, "no verdict on seed {seed}: {}", escape_line(reason))?;
+            writeln!(f, "  repeat with: {repeat}")?;
         }
         if let Some(rate) = self.simulated_per_minute {
             let ratio = rate / self.scenarios_per_minute.max(1e-9);
@@ -170,9 +226,7 @@ impl fmt::Display for Report {
                 "one thread simulated the same scenarios at {rate:.0} a minute, {ratio:.0} times as fast"
             )?;
         }
-        if self.was_interrupted {
-            writeln!(f, "the search was interrupted")?;
-        }
+        writeln!(f, "{}", self.extent())?;
         write!(f, "{}: {}", self.verdict.to_string().to_uppercase(), self.headline())
     }
 }

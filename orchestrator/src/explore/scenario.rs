@@ -1,12 +1,12 @@
 //! A scenario is a script that has not been written down yet: the same tables, as JSON.
 
-use std::{fmt::Write, path::Path};
+use std::path::Path;
 
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use crate::{
-    scripts::script::Script,
+    scripts::{script::Script, writer},
     spec::{
         Apps,
         input::{Document, Problem},
@@ -30,6 +30,8 @@ pub struct Scenario {
     pub seed: u64,
     pub bound: Bound,
     pub testnet: Table,
+    /// Whether the testnet is the user's, which nothing may change.
+    pub is_testnet_held: bool,
     pub load: Table,
     pub steps: Vec<Table>,
 }
@@ -42,8 +44,13 @@ pub fn table(object: Value) -> Table {
 }
 
 impl Scenario {
-    fn seeded_testnet(&self) -> Table {
-        self.testnet.clone().into_iter().chain([("seed".into(), self.seed.into())]).collect()
+    /// The seed that the nodes run under: the testnet's own, if it has one.
+    pub fn run_seed(&self) -> u64 {
+        self.testnet.get("seed").and_then(Value::as_u64).unwrap_or(self.seed)
+    }
+
+    pub fn seeded_testnet(&self) -> Table {
+        self.testnet.clone().into_iter().chain([("seed".into(), self.run_seed().into())]).collect()
     }
 
     /// Reads it as any script is read, so it is held to the same rules.
@@ -79,22 +86,12 @@ impl Scenario {
     }
 
     pub fn to_toml(&self, description: &str) -> String {
-        let mut text = format!("description = {}\n", json!(description));
-        if self.bound == Bound::Paper {
-            text += "bound = \"paper\"\n";
-        }
-        let testnet = self.seeded_testnet();
-        let steps = self.steps.iter().map(|step| ("[[step]]", step));
-        for (header, table) in
-            [("[testnet]", &testnet), ("[load]", &self.load)].into_iter().chain(steps)
-        {
-            let _ = writeln!(text, "\n{header}");
-            for (key, value) in table {
-                if let Ok(value) = toml::Value::try_from(value) {
-                    let _ = writeln!(text, "{key} = {value}");
-                }
-            }
-        }
-        text
+        writer::to_toml(&json!({
+            "description": description,
+            "bound": (self.bound == Bound::Paper).then_some(self.bound),
+            "testnet": self.seeded_testnet(),
+            "load": self.load,
+            "step": self.steps,
+        }))
     }
 }

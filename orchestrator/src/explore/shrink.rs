@@ -23,11 +23,13 @@ const SHORTEST_WAIT_MS: u64 = 100;
 const EDITS: &[fn(&Scenario) -> Vec<Scenario>] =
     &[fewer_steps, fewer_nodes, fewer_settings, simpler_steps, shorter_waits];
 
-/// Returns the smallest scenario found, and how it fails.
-pub async fn shrink(mut best: Scenario, mut finding: Finding, apps: &Apps) -> (Scenario, Finding) {
+/// Leaves in `best` the smallest scenario found, and in `finding` how it fails. They agree at every
+/// moment, so the work may be dropped half done.
+pub async fn shrink(best: &mut Scenario, finding: &mut Finding, apps: &Apps) {
+    let seeds = if best.testnet.contains_key("seed") { 1 } else { SEEDS_PER_EDIT };
     let mut trials: usize = 0;
     let mut attempt = async |mut candidate: Scenario, kind: &str| {
-        for _ in 0..SEEDS_PER_EDIT {
+        for _ in 0..seeds {
             trials += 1;
             if trials > MOST_TRIALS {
                 break;
@@ -46,15 +48,15 @@ pub async fn shrink(mut best: Scenario, mut finding: Finding, apps: &Apps) -> (S
         for edit in EDITS {
             // What came before the edit that worked has just been tried, so the pass goes on there.
             let mut place: usize = 0;
-            while let Some(candidate) = edit(&best).into_iter().nth(place) {
+            while let Some(candidate) = edit(best).into_iter().nth(place) {
                 match attempt(candidate, &finding.kind).await {
-                    Some(smaller) => (best, finding) = smaller,
+                    Some(smaller) => (*best, *finding) = smaller,
                     None => place += 1,
                 }
             }
         }
-        if best == before {
-            return (best, finding);
+        if *best == before {
+            return;
         }
     }
 }
@@ -90,6 +92,9 @@ fn fewer_steps(scenario: &Scenario) -> Vec<Scenario> {
 
 /// Without one validator or proposer. Those after it move up, and steps about it alone go too.
 fn fewer_nodes(scenario: &Scenario) -> Vec<Scenario> {
+    if scenario.is_testnet_held {
+        return Vec::new();
+    }
     let mut all: Vec<Scenario> = Vec::new();
     for (key, name) in
         [("n", NodeName::validator as fn(u16) -> NodeName), ("proposers", NodeName::proposer)]
@@ -140,6 +145,7 @@ fn fewer_settings(scenario: &Scenario) -> Vec<Scenario> {
     let keys = scenario
         .testnet
         .keys()
+        .filter(|_| !scenario.is_testnet_held)
         .filter(|key| !["n", "proposers", "app", "degree"].contains(&key.as_str()));
     let without = |key: &String| {
         edited(scenario, |it| {
@@ -196,12 +202,14 @@ mod tests {
             seed: 0,
             bound: Bound::Paper,
             testnet: table(json!({"n": 4, "proposers": 2, "app": "bytes"})),
+            is_testnet_held: false,
             load: table(json!({"rate": 20})),
             steps: steps.map(table).to_vec(),
         };
         let apps = amp::app::bundled();
-        let finding = Trial::simulate(&scenario, &apps).await.unwrap().finding.unwrap();
-        let (shrunk, _) = shrink(scenario, finding, &apps).await;
+        let mut finding = Trial::simulate(&scenario, &apps).await.unwrap().finding.unwrap();
+        let mut shrunk = scenario;
+        shrink(&mut shrunk, &mut finding, &apps).await;
         assert!(shrunk.steps.len() <= 3 && shrunk.testnet["proposers"] == 1, "{shrunk:?}");
         let again = Trial::simulate(&shrunk, &apps).await.unwrap().finding.unwrap();
         assert_eq!(again.kind, "paper-bound");
@@ -214,6 +222,7 @@ mod tests {
             seed: 0,
             bound: Bound::Exact,
             testnet: table(json!({"powers": [1, 2, 3]})),
+            is_testnet_held: false,
             load: Table::new(),
             steps: steps([
                 json!({"do": "crash", "node": ["v1"]}),

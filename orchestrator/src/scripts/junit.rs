@@ -1,29 +1,38 @@
 //! JUnit XML: a suite for each script, and a case for each expectation, fault and property.
+//!
+//! All text goes in through [`case`] and [`new_suite`], which escape what XML cannot hold.
 
 use std::time::Duration;
 
+use amp_nodes::text::{escape_line, escape_lines};
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
 
 use super::outcome::Outcome;
 use crate::failure::{Failure, Verdict};
 
 /// With no verdict, the case is skipped.
-fn case(script: &str, name: String, verdict: Option<Verdict>, message: &str) -> TestCase {
+pub fn case(suite: &str, name: String, verdict: Option<Verdict>, message: &str) -> TestCase {
+    let message = escape_lines(message);
     let mut status = match verdict {
         Some(Verdict::Pass) => TestCaseStatus::success(),
         Some(Verdict::Fail) => TestCaseStatus::non_success(NonSuccessKind::Failure),
         Some(Verdict::Inconclusive) => TestCaseStatus::non_success(NonSuccessKind::Error),
         None => TestCaseStatus::skipped(),
     };
-    status.set_message(message.lines().next().unwrap_or_default()).set_description(message);
-    let mut case = TestCase::new(name, status);
-    case.set_classname(script).set_system_out(message);
+    status.set_message(message.lines().next().unwrap_or_default()).set_description(&message);
+    let mut case = TestCase::new(escape_line(name), status);
+    case.set_classname(escape_line(suite)).set_system_out(message);
     case
 }
 
-fn suite(outcome: &Outcome) -> TestSuite {
-    let (mut suite, script) = (TestSuite::new(outcome.name.as_str()), outcome.name.as_str());
-    suite.set_time(Duration::from_secs_f64(outcome.seconds));
+pub fn new_suite(name: &str, seconds: f64) -> TestSuite {
+    let mut suite = TestSuite::new(escape_line(name));
+    suite.set_time(Duration::from_secs_f64(seconds));
+    suite
+}
+
+pub fn script_suite(outcome: &Outcome) -> TestSuite {
+    let (mut suite, script) = (new_suite(&outcome.title, outcome.seconds), outcome.title.as_str());
     for (number, step) in (1..).zip(&outcome.steps) {
         if step.kind.starts_with("expect-") || step.verdict > Some(Verdict::Pass) {
             let mut case =
@@ -66,8 +75,8 @@ fn suite(outcome: &Outcome) -> TestSuite {
     suite
 }
 
-pub fn render(outcomes: &[Outcome]) -> Result<String, Failure> {
+pub fn render(suites: impl IntoIterator<Item = TestSuite>) -> Result<String, Failure> {
     let mut report = Report::new("amp-testnet");
-    report.add_test_suites(outcomes.iter().map(suite));
+    report.add_test_suites(suites);
     report.to_string().map_err(Failure::no_verdict)
 }

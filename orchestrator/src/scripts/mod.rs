@@ -10,3 +10,4 @@ pub mod outcome;
 pub mod runner;
 pub mod script;
 pub mod steps;
+pub mod writer;

@@ -2,6 +2,7 @@
 
 use std::{fmt, path::PathBuf};
 
+use amp_nodes::text::escape_line;
 use serde::Serialize;
 use serde_json::Value;
 
@@ -11,6 +12,9 @@ use crate::{audit::Audit, failure::Verdict};
 #[derive(Clone, Debug, Serialize)]
 pub struct Outcome {
     pub name: String,
+    /// What people are shown: the name, and the seed too if the script runs under several.
+    #[serde(skip)]
+    pub title: String,
     pub description: String,
     pub verdict: Verdict,
     /// Why the verdict is not a pass.
@@ -60,6 +64,7 @@ impl Outcome {
         });
         Self {
             name: script.name.clone(),
+            title: script.name.clone(),
             description: script.description.clone(),
             verdict: Verdict::Pass,
             reasons: Vec::new(),
@@ -89,7 +94,7 @@ impl fmt::Display for Outcome {
             f,
             "{} {} ({:.1}s)",
             self.verdict.to_string().to_uppercase(),
-            self.name,
+            escape_line(&self.title),
             self.seconds
         )?;
         let mut lines: Vec<String> =
@@ -114,7 +119,8 @@ impl fmt::Display for Outcome {
                 }
                 lines.push(line);
             }
-            audit => lines.extend(audit.iter().map(Audit::to_string)),
+            Some(audit) => lines.extend(audit.to_string().lines().map(String::from)),
+            None => {}
         }
         if self.verdict == Verdict::Pass {
             lines.extend(
@@ -133,6 +139,6 @@ impl fmt::Display for Outcome {
             lines.push(format!("repeat with: {}", self.repeat));
         }
         lines.extend(self.report.iter().map(|file| format!("report: {}", file.display())));
-        lines.iter().flat_map(|text| text.lines()).try_for_each(|line| writeln!(f, "  {line}"))
+        lines.iter().try_for_each(|line| writeln!(f, "  {}", escape_line(line)))
     }
 }

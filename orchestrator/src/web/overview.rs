@@ -109,6 +109,11 @@ impl Overview {
             .max_by_key(|it| it.finalized_height)
     }
 
+    /// A stand-in, until the controller finds the cause.
+    pub fn stalled(&self) -> Option<&String> {
+        None
+    }
+
     pub fn height(&self) -> u64 {
         self.leader().map_or(0, |it| it.finalized_height)
     }

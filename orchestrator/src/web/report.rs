@@ -6,6 +6,7 @@ use amp::types::{Evidence, Height, NodeName};
 use amp_nodes::{
     http::views::BlockView,
     store::{EVIDENCE, Log},
+    text::escape_lines,
 };
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
@@ -123,7 +124,7 @@ impl Report<'_> {
                 p.note { "Written by amp-testnet " (env!("CARGO_PKG_VERSION")) "." }
             }
         };
-        page.into()
+        escape_lines(page.into_string())
     }
 
     fn verdict(&self) -> Verdict {
@@ -185,33 +186,33 @@ impl Report<'_> {
         let not_run = self.outcome.iter().flat_map(|it| &it.steps).skip(step_history.steps.len());
         let rows = step_history.steps.len() + not_run.clone().count();
         html! {
-            @if rows == 0 { p.note { "No step was taken." } } @else { table #steps {
+            @if rows == 0 { p.note { "No step was taken." } } @else { table #steps .stacks {
                 (head(&["#At", "#Height", "Step", "Result"]))
                 @for it in step_history.steps.iter().take(MOST_ROWS) {
                     tr {
                         td.num { (duration(it.ms.saturating_sub(step_history.began_ms))) }
-                        td.num { (it.height) }
-                        td { code { (it.step) } }
-                        td { @if let Some((verdict, result)) = &it.result {
+                        td.num data-label="height" { (it.height) }
+                        td.step { code { (it.step) } }
+                        td.result { @if let Some((verdict, result)) = &it.result {
                             @if *verdict != Verdict::Pass { span class={ "badge " (verdict) } { (verdict) } " " }
                             (result)
                         } }
                     }
                 }
                 @for it in not_run.take(MOST_ROWS.saturating_sub(step_history.steps.len())) {
-                    tr { td {} td {} td { code { (it.text) } } td { (it.result) } }
+                    tr { td {} td {} td.step { code { (it.text) } } td.result { (it.result) } }
                 }
             } }
             (more(rows, MOST_ROWS, "step"))
             @if !step_history.effects.is_empty() {
                 h3 { "Did each fault take effect?" }
-                table #effects {
+                table #effects .stacks {
                     (head(&["Fault", "Verdict", "Proof"]))
                     @for it in step_history.effects.iter().take(MOST_ROWS) {
                         tr {
                             td { code { (it.id) } }
                             td { @if it.took_effect { span.badge.pass { "took effect" } } @else { span.badge.inconclusive { "no effect" } } }
-                            td { (it.proof) }
+                            td.result { (it.proof) }
                         }
                     }
                 }
@@ -222,23 +223,25 @@ impl Report<'_> {
 
     fn inclusion(&self, chain: &ChainHistory) -> Markup {
         let lanes = &chain.payloads.proposers;
-        let cells = |all: &Histogram, percents: &[u64], show: fn(u64) -> String| {
-            html! { @for percent in percents { td.num { (all.percentile(*percent).map_or("–".into(), show)) } } }
+        let cells = |all: &Histogram, columns: &[(u64, &str)], show: fn(u64) -> String| {
+            html! { @for (percent, label) in columns {
+                td.num data-label=(label) { (all.percentile(*percent).map_or("–".into(), show)) }
+            } }
         };
         html! {
             @if let Some(height) = chain.fork { p.note { "From height " (height) ", the figures and the timeline follow one side of the fork." } }
-            table #inclusion {
+            .sideways { table #inclusion .stacks {
                 (head(&["Proposer", "#Payloads cut", "#Finalized", "#Median", "#99th percentile", "#Worst", "#Median, in heights", "#Worst, in heights"]))
                 @for (name, lane) in lanes {
                     tr {
                         td { (name) @if self.input.is_some_and(|it| !it.journal.is_correct(*name)) { " " span.badge.byzantine { "Byzantine" } } }
-                        td.num { (count(lane.cut)) }
-                        td.num { (count(lane.delay_ms.count())) }
-                        (cells(&lane.delay_ms, &[50, 99, 100], duration))
-                        (cells(&lane.delay_heights, &[50, 100], count))
+                        td.num data-label="cut" { (count(lane.cut)) }
+                        td.num data-label="finalized" { (count(lane.delay_ms.count())) }
+                        (cells(&lane.delay_ms, &[(50, "median"), (99, "99th percentile"), (100, "worst")], duration))
+                        (cells(&lane.delay_heights, &[(50, "in heights, median"), (100, "worst")], count))
                     }
                 }
-            }
+            } }
             @if let Some(audit) = self.audit.filter(|it| it.stale_certificate_delays > 0) {
                 h3 { (plural(audit.stale_certificate_delays, "stale-certificate delay")) }
                 (messages(&audit.delays))
@@ -296,12 +299,12 @@ fn equivocations(input: &AuditInput) -> Markup {
     }
     html! { @if !proofs.is_empty() { section {
         h2 { "Signed proof of equivocation" }
-        table #equivocations {
+        table #equivocations .stacks {
             (head(&["Accused", "Signed two", "Held by", "For example"]))
             @for ((accused, kind), (evidence, holders)) in &proofs {
                 tr {
-                    td { (accused) } td { (kind) } td { (list(holders)) }
-                    td { details {
+                    td { (accused) } td data-label="signed two:" { (kind) } td data-label="held by" { (list(holders)) }
+                    td.result { details {
                         summary { "the two statements" @if let Some(height) = evidence.height() { " at height " (height) } }
                         pre { (format!("{:#}", serde_json::json!(evidence)["signed"])) }
                     } }

@@ -14,6 +14,7 @@ import { after, before, test } from "node:test";
 import { pathToFileURL } from "node:url";
 import { promisify } from "node:util";
 import { chromium } from "playwright-core";
+import { layoutFlaws } from "./layout.js";
 
 const binary = resolve(process.env.AMP_TESTNET ?? join(import.meta.dirname, "../../../target/debug/amp-testnet"));
 const cwd = mkdtempSync(join(tmpdir(), "amp-browser-"));
@@ -69,8 +70,11 @@ async function press(page, button, nodes = []) {
   for (const node of nodes) {
     // The graph is redrawn all the time, so this aims at a place, as a hand does.
     const shape = `[data-node="${node}"] > :is(circle, rect)`;
-    const box = await page.evaluate((it) => document.querySelector(it).getBoundingClientRect().toJSON(), shape);
-    await page.mouse.click(box.x + box.width / 2, box.y + box.height / 2);
+    // And it misses, as a hand does, if a banner moves the page just then.
+    while ((await page.locator(`[data-node="${node}"][aria-checked="true"]`).count()) === 0) {
+      const box = await page.evaluate((it) => document.querySelector(it).getBoundingClientRect().toJSON(), shape);
+      await page.mouse.click(box.x + box.width / 2, box.y + box.height / 2);
+    }
   }
   const answer = page.waitForResponse("**/steps");
   await page.getByRole("button", { name: button, exact: true }).click();
@@ -146,7 +150,7 @@ test("the controls need the token, and can crash, restart and corrupt a node", a
     await page.getByLabel("The behavior's option").fill("p0");
     assert.equal(await press(page, "Turn Byzantine", ["v3"]), 200);
     await appears(page.locator('.byzantine[data-node="v3"]'));
-    assert.equal(await press(page, "v3 censor ×"), 200);
+    assert.equal(await press(page, /^byzantine-\d+: v3 censor ×$/), 200);
     await page.locator(".chip").waitFor({ state: "detached" });
   });
 });
@@ -175,6 +179,7 @@ test("markup in a name stays text, on the dashboard and in a report", async () =
     assert.equal(await page.locator(".chip").getAttribute("data-id"), MARKUP);
     assert.equal(await page.locator("img").count(), 0);
   });
+  await run("fault", "heal");
   const text = JSON.stringify(MARKUP);
   const steps = `[{do = "delay", latency = "1ms", id = ${text}}, {do = "wait", heights = 3}]`;
   writeFileSync(join(cwd, "<b>.toml"), `description = ${text}\nstep = ${steps}`);
@@ -184,5 +189,96 @@ test("markup in a name stays text, on the dashboard and in a report", async () =
     assert.ok((await page.locator("#verdict").innerText()).includes(MARKUP));
     assert.ok((await page.locator("#effects").innerText()).includes(MARKUP));
     assert.equal(await page.locator("img, script").count(), 0);
+  });
+});
+
+test("control characters in an id are spelt out, and its button still lifts the fault", async () => {
+  await run("fault", "delay", "1ms", "--id", "a\x1b[31m\r\n\u202e\uffff");
+  await visit(`${url}#token=${token}`, async (page) => {
+    assert.equal(await press(page, String.raw`a\u001b[31m\r\n\u202e\uffff: delay all → all ×`), 200);
+    await page.locator(".chip").waitFor({ state: "detached" });
+    assert.doesNotMatch(await page.content(), /[\x1b\r\u202e\uffff]/);
+  });
+});
+
+/** Checks the page on a phone and on a laptop. */
+async function assertReadable(page) {
+  for (const width of [390, 1280]) {
+    await page.setViewportSize({ width, height: 800 });
+    assert.deepEqual(await page.evaluate(layoutFlaws), [], `at ${width} px`);
+  }
+}
+
+const LONG_ID = "W".repeat(64);
+const faultIds = (page) => page.locator(".timeline .span b").allInnerTexts();
+
+/** Simulates a script, whatever its verdict, and returns the address of its report. */
+async function reportOf(script) {
+  const { stdout } = await run("run", script, "--engine", "sim", "--json").catch((failed) => failed);
+  return pathToFileURL(join(cwd, JSON.parse(stdout).scripts[0].report)).href;
+}
+
+test("the check of layout notices small, overprinted, clipped and overflowing text", async () => {
+  const page = await browser.newPage({ viewport: { width: 390, height: 800 } });
+  await page.setContent(`
+    <svg width="100" viewBox="0 0 400 100"><text y="50">small</text></svg>
+    <svg><text y="50">over</text><text x="9" y="53">printed</text></svg>
+    <p style="width: 20px; overflow: hidden">clipped</p> <p>${LONG_ID}</p>`);
+  const flaws = (await page.evaluate(layoutFlaws)).join("\n");
+  for (const flaw of [/"small" is 4.0 px/, /"over" overprints "printed"/, /"clipped" is cut off/, /scrolls sideways/]) {
+    assert.match(flaws, flaw);
+  }
+  await page.close();
+});
+
+test("a report shows each of 7 or 30 faults under its id, and a long result whole", async () => {
+  for (const count of [7, 30]) {
+    const ids = Array.from({ length: count }, (_, number) => (number === 3 ? LONG_ID : `us-eu-${number}`));
+    const steps = ids.map((id) => `{do = "delay", latency = "1ms", from = ["v0", "v1", "p0"], id = "${id}"}`);
+    steps.push(`{do = "wait", heights = 3}`, `{do = "crash", node = ["v2", "v3"]}`);
+    steps.push(`{do = "expect-progress", heights = 3, within = "3s"}`);
+    writeFileSync(join(cwd, `${LONG_ID}.toml`), `description = "${LONG_ID}"\nstep = [${steps}]`);
+    await visit(await reportOf(`${LONG_ID}.toml`), async (page) => {
+      assert.deepEqual(await faultIds(page), ids);
+      const result = page.locator("#steps .result").last();
+      await result.evaluate((cell, word) => cell.append(` ${word} is stalled;`.repeat(9)), LONG_ID);
+      await assertReadable(page);
+    });
+  }
+});
+
+test("the reports of a fork and of a large testnet are readable", async () => {
+  writeFileSync(join(cwd, "large.toml"), `testnet.n = 25\nload.rate = 10\nstep = [{do = "crash", node = "v1"}]`);
+  for (const script of ["fork-beyond-f", "large.toml"]) {
+    await visit(await reportOf(script), async (page) => {
+      await page.locator("details").evaluateAll((all) => all.forEach((it) => (it.open = true)));
+      await assertReadable(page);
+    });
+  }
+});
+
+test("the dashboard and the nodes' pages are readable with many faults in force", async () => {
+  const ids = [LONG_ID, "us-eu", "eu-us", "us-ap", "ap-us", "eu-ap", "ap-eu"];
+  for (const id of ids) await run("fault", "delay", "1ms", "--id", id);
+  await visit(url, async (page) => {
+    await page.getByLabel("Time shown").selectOption("whole run");
+    await appears(page.locator(".timeline .span b", { hasText: ids.at(-1) }));
+    await appears(page.locator(".journey"));
+    assert.deepEqual((await faultIds(page)).slice(-ids.length), ids);
+    await assertReadable(page);
+  });
+  const { nodes } = JSON.parse(read(".amp-testnet/cluster.json"));
+  for (const node of [nodes.at(0), nodes.at(-1)]) await visit(node.http, assertReadable);
+  await run("fault", "heal");
+});
+
+test("a banner says why the chain is stalled, for as long as it is", async () => {
+  await visit(url, async (page) => {
+    const banner = page.locator('.stall[role="status"]');
+    await run("fault", "crash", "v1,v2");
+    await banner.filter({ hasText: /^stalled for .*v1.*v2/ }).waitFor();
+    await assertReadable(page);
+    await run("fault", "restart", "v1,v2");
+    await banner.waitFor({ state: "hidden" });
   });
 });

@@ -38,7 +38,10 @@ impl ScenarioBuilder {
 
     /// Waits one of `choices`, in milliseconds on a testnet with short timeouts.
     pub fn wait(&mut self, choices: &[u64]) {
-        let millis = self.rng.pick(choices) * self.features.time_scale();
+        // A user's testnet may have slower heights than any that is drawn, and its faults too must
+        // last for several.
+        let heights_scale = self.model.testnet.tuning.block_time.as_millis() as u64 / 300;
+        let millis = self.rng.pick(choices) * self.features.time_scale().max(heights_scale);
         self.add(json!({"do": "wait", "for": format!("{millis}ms")}));
         self.elapsed += Duration::from_millis(millis);
         self.load_bytes += load_bytes_per_second(&self.model.load) * millis / 1000;

@@ -11,11 +11,15 @@ mod rng;
 
 use std::time::Duration;
 
+use amp::types::Protocol;
 pub use builder::is_within_fault_budget;
 use serde_json::json;
 
 use self::{builder::ScenarioBuilder, faults::FAULTS, features::Features, rng::ScenarioRng};
-use super::scenario::{Bound, Scenario};
+use super::{
+    held_testnet::HeldTestnet,
+    scenario::{Bound, Scenario},
+};
 use crate::{
     scripts::model::{ClusterModel, NodeState},
     spec::{
@@ -55,14 +59,58 @@ pub fn scenario(seed: u64, bound: Bound, apps: &Apps) -> Result<Scenario, Proble
     let mut rng = ScenarioRng::new(seed);
     let features = Features::draw(&mut rng);
     let (testnet, load) = (features.testnet(&mut rng), features.load(&mut rng));
-    let mut document = Document::from_json(testnet.clone().into());
-    document.set("seed", seed.into());
+    let scenario =
+        Scenario { seed, bound, testnet, is_testnet_held: false, load, steps: Vec::new() };
+    with_steps(scenario, features, rng, apps)
+}
+
+/// A scenario in which only the load and the faults are drawn.
+pub fn scenario_on(
+    held: &HeldTestnet,
+    seed: u64,
+    bound: Bound,
+    apps: &Apps,
+) -> Result<Scenario, Problem> {
+    let mut rng = ScenarioRng::new(seed);
+    let features = fit(Features::draw(&mut rng), &held.testnet);
+    let (testnet, load) = (held.table.clone(), features.load(&mut rng));
+    let scenario =
+        Scenario { seed, bound, testnet, is_testnet_held: true, load, steps: Vec::new() };
+    with_steps(scenario, features, rng, apps)
+}
+
+/// Makes the features that describe a testnet true of this one, so that the faults suit it.
+fn fit(drawn: Features, testnet: &Testnet) -> Features {
+    let tuning = &testnet.tuning;
+    Features {
+        large_set: testnet.n() > 10,
+        low_f: 3 * (testnet.f + 1) < testnet.powers.iter().sum(),
+        extreme_powers: testnet.powers.iter().any(|power| *power >= 99),
+        long_timeouts: tuning.propose_timeout.max(tuning.vote_timeout) >= Duration::from_secs(2),
+        baseline: testnet.protocol() == Protocol::Tendermint,
+        changed_settings: false,
+        guests: drawn.guests && !testnet.permissioned,
+        swaps: drawn.swaps && testnet.app == "ledger",
+        ..drawn
+    }
+}
+
+fn with_steps(
+    scenario: Scenario,
+    features: Features,
+    rng: ScenarioRng,
+    apps: &Apps,
+) -> Result<Scenario, Problem> {
     let model = ClusterModel::new(
-        Testnet::read(&document.root(), None, apps)?,
-        Load::LIGHT.read(&Document::from_json(load.clone().into()).root())?,
+        Testnet::read(&Document::from_json(scenario.seeded_testnet().into()).root(), None, apps)?,
+        Load::LIGHT.read(&Document::from_json(scenario.load.clone().into()).root())?,
     );
     let (elapsed, steps) = (Duration::ZERO, Vec::new());
     let mut builder = ScenarioBuilder { rng, features, model, elapsed, load_bytes: 0, steps };
+    // The load needs a proposer, and so do the faults that name one.
+    if builder.model.testnet.proposers == 0 && !builder.add(json!({"do": "join"})) {
+        return Err(Problem::new("this testnet has no proposer, and none can join it"));
+    }
     let phases = if features.large_set { 1 } else { builder.rng.pick(&[1, 1, 2, 2, 3]) };
     for phase in 0..phases {
         if phase > 0 {
@@ -76,7 +124,7 @@ pub fn scenario(seed: u64, bound: Bound, apps: &Apps) -> Result<Scenario, Proble
     if features.slow_links || features.capped_links {
         recovery::expect(&mut builder);
     }
-    Ok(Scenario { seed, bound, testnet, load, steps: builder.steps })
+    Ok(Scenario { steps: builder.steps, ..scenario })
 }
 
 #[cfg(test)]
@@ -100,6 +148,31 @@ mod tests {
             assert_eq!(steps(&read), steps(&script));
             assert_eq!((read.testnet, read.load), (script.testnet, script.load));
             assert!(read.has_paper_bound);
+        }
+    }
+
+    #[test]
+    fn every_scenario_on_a_held_testnet_is_a_script_with_its_settings() {
+        let (apps, dir) = (amp::app::bundled(), tempfile::tempdir().unwrap());
+        for text in [
+            "n = 1",
+            "proposers = 0\napp = 'bytes'",
+            "proposers = 0\nfifo = true",
+            "powers = [1000000000, 1, 1]\nblock_time = '5s'",
+            "n = 12\ndegree = 3",
+            "links = [['v0', 'v1'], ['v1', 'v2'], ['v2', 'v3'], ['p0', 'v3']]\nseed = '9'",
+            "protocol = 'tendermint'\nquota = 1",
+        ] {
+            std::fs::write(dir.path().join("net.toml"), text).unwrap();
+            let held = HeldTestnet::load(&dir.path().join("net.toml"), &apps).unwrap();
+            for seed in 0..100 {
+                let scenario = scenario_on(&held, seed, Bound::Exact, &apps).unwrap();
+                let document = Document::parse(&scenario.to_toml(""), "test").unwrap();
+                let script = Script::read(&document, Path::new("test"), None, &apps).unwrap();
+                let expected = Testnet { seed: scenario.run_seed(), ..held.testnet.clone() };
+                assert_eq!(script.testnet, expected);
+                assert!(scenario.steps.iter().all(|step| !step.contains_key("set")));
+            }
         }
     }
 

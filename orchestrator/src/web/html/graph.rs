@@ -10,6 +10,11 @@ use super::px;
 use crate::scripts::model::{ClusterModel, NodeState};
 
 const RING: f64 = 172.0;
+const WIDTH: f64 = 500.0;
+/// In pixels. A graph whose text would be smaller scrolls within its panel.
+const LEAST_TEXT: f64 = 10.2;
+/// In pixels. A graph that needs more takes a whole row of the page.
+const COLUMN: f64 = 420.0;
 
 /// In the order of drawing, so that damage lies on top.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr)]
@@ -84,18 +89,21 @@ pub fn render(model: &ClusterModel, statuses: &BTreeMap<NodeName, Status>) -> Ma
     }
     let size = (0.47 * TAU * RING / positions.len() as f64).min(21.0);
     let is_dense = names.len() > 20;
+    let (text, tall) = if is_dense { ((0.9 * size).min(15.0), WIDTH) } else { (16.0, 444.0) };
+    let least_width = (WIDTH * LEAST_TEXT / text).ceil();
     html! {
-        svg.graph.dense[is_dense] viewBox="-250 -222 500 444" role="group" aria-label="The cluster" {
+        .sideways { svg.graph.dense[is_dense].crowded[least_width > COLUMN] width=(least_width) font-size=(px(text))
+            viewBox={ (-WIDTH / 2.0) " " (-tall / 2.0) " " (WIDTH) " " (tall) } role="group" aria-label="The cluster" {
             @for (link, lines) in &paths { path class={ "link " (<&str>::from(link)) } d=(lines.concat()) {} }
             @for &(place, name) in &names {
                 @let (x, y) = at(place, RING);
-                @let (out_x, out_y) = at(place, size + if is_dense { 14.0 } else { 15.0 });
+                @let (out_x, out_y) = at(place, size + if is_dense { 3.0 } else { 15.0 });
                 @let stretch = if is_dense { 1.0 } else { 1.45 };
                 g transform={ "translate(" (px(x)) " " (px(y)) ")" } {
                     (node(model, *name, statuses.get(name), size, (out_x * stretch, out_y), is_dense))
                 }
             }
-        }
+        } }
         ul.legend {
             li.validator { "validator" } li.proposer { "proposer" } li.byzantine { "Byzantine" } li.down { "down" }
             li.cut { "cut" } li.one-way { "cut one way" } li.impaired { "slow or lossy" }
@@ -135,8 +143,14 @@ fn node(
             @if name.is_validator() { circle r=(px(size)) {} } @else {
                 rect x=(px(-0.9 * size)) y=(px(-0.9 * size)) width=(px(1.8 * size)) height=(px(1.8 * size)) rx="3" {}
             }
-            text.name font-size=(px((1.15 * size).min(14.0))) { (label) }
-            text.caption x=(px(x)) y=(px(y)) { (caption) }
+            text.name font-size=(px((1.15 * size).min(17.0))) { (label) }
+            @if is_dense {
+                // Captions point away from the ring, since side by side they would overprint.
+                @let turn = format!("translate({} {}) rotate({})", px(x), px(y), px((y / x).atan().to_degrees()));
+                text.caption.east[x >= 0.0].west[x < 0.0] transform=(turn) { (caption) }
+            } @else {
+                text.caption x=(px(x)) y=(px(y)) { (caption) }
+            }
         }
     }
 }

@@ -1,8 +1,11 @@
 //! The HTML and SVG that the pages and the report share.
 //!
 //! All markup is made by `maud`, which escapes every value, so text from a user's file, an
-//! application or a node stays text. Only our own style sheet is put in unescaped.
+//! application or a node stays text. Only our own style sheet is put in unescaped. Control
+//! characters are escaped later, in each whole response and report.
 
+mod axis;
+mod fault_rows;
 pub mod graph;
 pub mod height;
 pub mod timeline;

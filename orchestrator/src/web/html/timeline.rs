@@ -2,45 +2,13 @@
 
 use maud::{Markup, html};
 
-use super::{count, duration, px};
-use crate::web::history::{ChainHistory, FaultSpan, HeightSample, StepHistory};
-
-const WIDTH: f64 = 860.0;
-const LEFT: f64 = 58.0;
-const RIGHT: f64 = WIDTH - 14.0;
-const LANE: f64 = 19.0;
-/// Further faults that overlap share the last lane.
-const LANES: usize = 6;
-const MOST_SPANS: usize = 300;
-/// Above each panel, for its title.
-const GAP: f64 = 32.0;
-
-#[derive(Clone, Copy)]
-struct Axis {
-    from_ms: u64,
-    to_ms: u64,
-}
-
-impl Axis {
-    fn x(self, ms: u64) -> f64 {
-        let passed = ms.clamp(self.from_ms, self.to_ms) - self.from_ms;
-        LEFT + (RIGHT - LEFT) * passed as f64 / self.length_ms() as f64
-    }
-
-    fn length_ms(self) -> u64 {
-        self.to_ms - self.from_ms
-    }
-}
-
-/// The least of 1, 2, 5, 10, 20, … that is at least `value`.
-fn round_up(value: u64) -> u64 {
-    let unit = 10_u64.pow(value.max(1).ilog10());
-    [1, 2, 5]
-        .map(|it| unit.saturating_mul(it))
-        .into_iter()
-        .find(|it| *it >= value)
-        .unwrap_or(unit.saturating_mul(10))
-}
+use super::{
+    axis::{Axis, percent, round_up},
+    count, duration,
+    fault_rows::FaultRows,
+    px,
+};
+use crate::web::history::{ChainHistory, HeightSample, StepHistory};
 
 /// `value`, rounded up to one significant digit.
 fn ceiling(value: u64) -> u64 {
@@ -60,64 +28,72 @@ fn buckets(samples: &[HeightSample], origin_ms: u64, step_ms: u64) -> Vec<(u64, 
         .collect()
 }
 
-/// One panel's place, and the values at its foot and its top.
-struct Panel {
-    top: f64,
+/// One chart's height in pixels, and the values at its foot and its top.
+struct Chart {
     tall: f64,
     low: u64,
     high: u64,
 }
 
-impl Panel {
-    fn below(&self, tall: f64, high: u64) -> Self {
-        Self { top: self.foot() + GAP, tall, low: 0, high: high.max(1) }
-    }
-
-    fn foot(&self) -> f64 {
-        self.top + self.tall
+impl Chart {
+    fn new(tall: f64, low: u64, high: u64) -> Self {
+        Self { tall, low, high: high.max(low + 1) }
     }
 
     fn y(&self, value: f64) -> f64 {
-        self.foot() - self.tall * (value - self.low as f64) / (self.high - self.low) as f64
+        self.tall - self.tall * (value - self.low as f64) / (self.high - self.low) as f64
     }
 
-    fn frame(&self, title: &str, remark: &str, label: fn(u64) -> String) -> Markup {
-        html! {
-            text.heading x=(LEFT) y=(self.top - 8.0) { (title) tspan.remark dx="8" { (remark) } }
-            @for (value, y) in [(self.high, self.top), (self.low, self.foot())] {
-                path.grid d={ "M" (LEFT) " " (y) "H" (RIGHT) } {}
-                text.value x=(LEFT - 6.0) y=(y + 4.0) { (label(value)) }
+    fn frame(&self, label: fn(u64) -> String, backdrop: &Markup, content: Markup) -> Markup {
+        html! { svg.chart height=(self.tall) {
+            (backdrop)
+            @for (value, y) in [(self.high, 0.0), (self.low, self.tall)] {
+                line.grid x2="100%" y1=(y) y2=(y) {}
+                text.value x="-6" y=(y.clamp(9.0, self.tall - 1.0)) { (label(value)) }
             }
-        }
+            (content)
+        } }
     }
 
     fn bar(&self, class: &str, (from, to): (f64, f64), value: f64, tip: &str) -> Markup {
-        let (y, width) = (self.y(value), ((to - from) * 0.88).max(1.0));
-        html! { rect class=(class) x=(px(from)) y=(px(y)) width=(px(width)) height=(px(self.foot() - y)) { title { (tip) } } }
+        let (y, width) = (self.y(value), (to - from) * 0.88);
+        html! { rect class=(class) x=(percent(from)) y=(px(y)) width=(percent(width)) height=(px(self.tall - y)) { title { (tip) } } }
+    }
+
+    /// A path cannot be given in percent, so it lies in a drawing of its own that is stretched.
+    fn climb(&self, axis: Axis, samples: &[(u64, HeightSample)], now_ms: u64) -> Markup {
+        let step = |(_, it): &(u64, HeightSample)| {
+            format!("H{:.2}V{}", axis.x(it.ms), px(self.y(it.height as f64)))
+        };
+        let steps: String = samples.iter().map(step).collect();
+        html! { svg viewBox={ "0 0 100 " (self.tall) } preserveAspectRatio="none" {
+            path.climb d=(format!("M0 {}{steps}H{:.2}", self.tall, axis.x(now_ms))) {}
+        } }
     }
 }
 
-/// Each span that shows, with its lane and its ends.
-fn lanes<'a>(
-    step_history: &'a StepHistory,
-    axis: Axis,
-    now_ms: u64,
-) -> Vec<(&'a FaultSpan, usize, f64, f64)> {
-    let mut taken: [f64; LANES] = [0.0; LANES];
-    let spans =
-        step_history.spans.iter().filter(|span| span.to_ms.is_none_or(|ms| ms > axis.from_ms));
-    let place = |span: &'a FaultSpan| {
-        let FaultSpan { from_ms, to_ms, label, .. } = span;
-        let (from, to) = (axis.x(*from_ms), axis.x(to_ms.unwrap_or(now_ms)));
-        let lane = taken.iter().position(|end| *end <= from).unwrap_or(LANES - 1);
-        taken[lane] = to.max(from + label_width(label));
-        (span, lane, from, to.max(from + 2.0))
-    };
-    spans.take(MOST_SPANS).map(place).collect()
+fn heading(title: &str, remark: &str) -> Markup {
+    html! { h3 { (title) " " span.note { (remark) } } }
 }
 
-fn label_width(label: &str) -> f64 {
-    10.0 + 6.0 * label.chars().count() as f64
+/// What opens a height when it is clicked.
+fn height_mark(axis: Axis, sample: &HeightSample, tick_top: Option<f64>) -> Markup {
+    let x = percent(axis.x(sample.ms));
+    html! { g.height-mark.late[sample.round > 0] data-height=(sample.height) {
+        title { "height " (sample.height) ", round " (sample.round) }
+        line.hover-area x1=(x) x2=(x) y2="100%" {}
+        @if let Some(y) = tick_top { line x1=(x) x2=(x) y1=(px(y)) y2="100%" {} }
+    } }
+}
+
+fn fork_mark(axis: Axis, samples: &[HeightSample], height: u64) -> Option<Markup> {
+    let x = axis.x(samples.iter().find(|sample| sample.height >= height)?.ms);
+    // The label goes on the side that has more room.
+    let (anchor, dx) = if x > 50.0 { ("end", -5) } else { ("start", 5) };
+    Some(html! {
+        line.fork x1=(percent(x)) x2=(percent(x)) y2="100%" {}
+        text.fork x=(percent(x)) dx=(dx) y="13" text-anchor=(anchor) { "fork at height " (height) }
+    })
 }
 
 /// Draws the time from `from_ms` to `to_ms`, of which that after `now_ms` is yet to come.
@@ -128,10 +104,10 @@ pub fn render(
     to_ms: u64,
     now_ms: u64,
 ) -> Markup {
-    let axis = Axis { from_ms, to_ms: to_ms.max(from_ms + 1) };
     let (samples, origin_ms) = (chain.between(from_ms, to_ms), step_history.began_ms);
-    let spans = lanes(step_history, axis, now_ms);
-    let lane_count = spans.iter().map(|(_, lane, ..)| lane + 1).max().unwrap_or(1);
+    let axis = Axis::new(from_ms, to_ms, origin_ms);
+    let faults = FaultRows::new(&step_history.spans, axis, now_ms);
+    let backdrop = html! { (faults.bands()) (axis.grid()) };
 
     let fine = buckets(samples, origin_ms, (axis.length_ms() / 300).max(1));
     // A rate means little over less time than a few heights take.
@@ -146,67 +122,45 @@ pub fn render(
     };
 
     let low = chain.between(0, from_ms).last().map_or(0, |sample| sample.height);
-    let top = 22.0 + LANE * lane_count as f64 + GAP;
-    let heights = Panel { top, tall: 96.0, low, high: most(&|it| it.height).max(low + 1) };
-    let rounds = heights.below(34.0, most(&|it| it.round.into()));
-    let rates = rounds.below(92.0, ceiling(most(&rate)));
-    let delays = rates.below(92.0, ceiling(most(&|it| it.latency.most_ms)));
-    let climb = fine
-        .iter()
-        .map(|(_, it)| format!("H{}V{}", px(axis.x(it.ms)), px(heights.y(it.height as f64))));
-    let climb =
-        format!("M{LEFT} {}{}H{}", heights.foot(), climb.collect::<String>(), px(axis.x(now_ms)));
-    let tick_ms = round_up(axis.length_ms() / 10);
-    let first_tick = from_ms.saturating_sub(origin_ms).div_ceil(tick_ms) * tick_ms;
-    let ticks =
-        (0..).map(|k: u64| first_tick + k * tick_ms).take_while(|ms| origin_ms + ms <= to_ms);
+    let heights = Chart::new(96.0, low, most(&|it| it.height));
+    let rounds = Chart::new(34.0, 0, most(&|it| it.round.into()));
+    let rates = Chart::new(92.0, 0, ceiling(most(&rate)));
+    let delays = Chart::new(92.0, 0, ceiling(most(&|it| it.latency.most_ms)));
+    let ends = |ms: u64| (axis.x(ms), axis.x(ms + step_ms));
+    // Minutes and seconds would not fit in the margin.
+    let seconds = |ms: u64| if ms < 1000 { duration(ms) } else { format!("{} s", ms / 1000) };
 
-    html! {
-        svg.timeline viewBox={ "0 0 " (WIDTH) " " (delays.foot() + 22.0) } role="group" aria-label="Timeline" {
-            text.heading x=(LEFT) y="14" { "Faults" @if spans.is_empty() { tspan.remark dx="8" { "none" } } }
-            @for ms in ticks {
-                @let x = px(axis.x(origin_ms + ms));
-                path.grid d={ "M" (x) " " (heights.top) "V" (delays.foot() + 4.0) } {}
-                text.tick x=(x) y=(delays.foot() + 17.0) { (ms as f64 / 1000.0) " s" }
-            }
-            @for (span, lane, from, to) in &spans {
-                @let (y, width) = (22.0 + LANE * *lane as f64, px(to - from));
-                g class={ "span " (span.sort) } {
-                    title { (span.label) ", from height " (span.from_height) }
-                    rect.band x=(px(*from)) y=(y) width=(width) height=(delays.foot() - y) {}
-                    rect.bar x=(px(*from)) y=(y) width=(width) height=(LANE - 3.0) rx="2" {}
-                    text x=(px((from + 4.0).min(WIDTH - label_width(&span.label)).max(0.0))) y=(y + 12.0) { (span.label) }
-                }
-            }
-            (heights.frame("Height", "finalized by a correct validator", count))
-            path.climb d=(climb) {}
-            (rounds.frame("Round", "in which each height was decided", count))
+    html! { .timeline role="group" aria-label="Timeline" {
+        (faults.render())
+        (heading("Height", "finalized by a correct validator"))
+        (heights.frame(count, &backdrop, html! {
+            (heights.climb(axis, &fine, now_ms))
+            @for (_, sample) in &fine { (height_mark(axis, sample, None)) }
+            @if let Some(mark) = chain.fork.and_then(|height| fork_mark(axis, samples, height)) { (mark) }
+        }))
+        (axis.labels())
+        (heading("Round", "in which each height was decided"))
+        (rounds.frame(count, &backdrop, html! {
             @for (_, sample) in &fine {
-                @let (x, y) = (axis.x(sample.ms), rounds.y(sample.round.into()).min(rounds.foot() - 5.0));
-                g.height-mark.late[sample.round > 0] data-height=(sample.height) {
-                    title { "height " (sample.height) ", round " (sample.round) }
-                    rect.hover-area x=(px(x - 2.0)) y=(heights.top) width="4" height=(rounds.foot() - heights.top) {}
-                    rect x=(px(x - 1.0)) y=(px(y)) width="2" height=(px(rounds.foot() - y)) {}
-                }
+                (height_mark(axis, sample, Some(rounds.y(sample.round.into()).min(rounds.tall - 5.0))))
             }
-            (rates.frame("Throughput", &format!("transactions a second, over each {}", duration(step_ms)), count))
-            (delays.frame("Latency", "from accepted to finalized: mean (dark) and worst (light)", duration))
+        }))
+        (heading("Throughput", &format!("transactions a second, over each {}", duration(step_ms))))
+        (rates.frame(count, &backdrop, html! {
             @for (ms, sample) in &coarse {
-                @let ends = (axis.x(*ms), axis.x(ms + step_ms));
-                (rates.bar("rate", ends, rate(sample) as f64, &format!("{} tx/s", count(rate(sample)))))
+                (rates.bar("rate", ends(*ms), rate(sample) as f64, &format!("{} tx/s", count(rate(sample)))))
+            }
+        }))
+        (heading("Latency", "from accepted to finalized: mean (dark) and worst (light)"))
+        (delays.frame(seconds, &backdrop, html! {
+            @for (ms, sample) in &coarse {
                 @if let Some(mean) = sample.latency.mean_ms() {
                     @let tip = format!("mean {}, worst {}", duration(mean as u64), duration(sample.latency.most_ms));
-                    (delays.bar("worst", ends, sample.latency.most_ms as f64, &tip))
-                    (delays.bar("mean", ends, mean, &tip))
+                    (delays.bar("worst", ends(*ms), sample.latency.most_ms as f64, &tip))
+                    (delays.bar("mean", ends(*ms), mean, &tip))
                 }
             }
-            @for height in chain.fork.iter() {
-                @if let Some(sample) = samples.iter().find(|sample| sample.height >= *height) {
-                    @let x = axis.x(sample.ms);
-                    path.fork d={ "M" (px(x)) " " (heights.top) "V" (heights.foot()) } {}
-                    text.fork x=(px(x.min(RIGHT - 110.0) + 5.0)) y=(heights.top + 13.0) { "fork at height " (height) }
-                }
-            }
-        }
-    }
+        }))
+        (axis.labels())
+    } }
 }

@@ -9,14 +9,24 @@ const shown = new Map();
 async function call(path, options) {
   const response = await fetch(path, options);
   if (response.ok) return response;
-  throw Object.assign(new Error((await response.json()).error), { status: response.status });
+  throw Object.assign(new Error(printable((await response.json()).error)), { status: response.status });
 }
+
+/** Text from the API is exact. This spells its control characters as the orchestrator's markup does. */
+const printable = (text) =>
+  text.replace(
+    /(?!\n)[\p{Cc}\p{Bidi_Control}\u200b\u2028\u2029\u2060-\u2064\ufdd0-\ufdef\ufeff\ufff9-\ufffb\ufffe\uffff]/gu,
+    (letter) => `\\u${letter.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
 
 /** Leaves an unchanged part alone, so that it keeps its focus and its tooltip. */
 function show(id, markup) {
   if (shown.get(id) === markup) return;
   shown.set(id, markup);
+  // A graph that is wider than its panel stays where it was scrolled to.
+  const scrolled = $(id).querySelector(".sideways")?.scrollLeft;
   $(id).innerHTML = markup;
+  if (scrolled) $(id).querySelector(".sideways").scrollLeft = scrolled;
 }
 
 // The token
@@ -60,8 +70,8 @@ function showBehaviors() {
   $("needed").placeholder = { proposer: "proposer: p0", to: "to: v0 v1" }[key] ?? key;
 }
 
-function stepOf({ do: kind, id }) {
-  if (kind === "heal") return { do: kind, id };
+function stepOf({ do: kind, jsonId }) {
+  if (kind === "heal") return { do: kind, id: jsonId && JSON.parse(jsonId) };
   const node = [...selected];
   if (node.length === 0) throw new Error("Select nodes in the graph first.");
   if (kind === "partition") return { do: kind, groups: [[], node] };
@@ -84,7 +94,7 @@ async function perform(order) {
     const headers = { authorization: `Bearer ${sessionStorage.getItem("token")}` };
     tell(`${step.do}…`);
     const response = await call("/steps", { method: "POST", headers, body: JSON.stringify(step) });
-    tell(`${step.do}: ${(await response.json()).result}`);
+    tell(`${step.do}: ${printable((await response.json()).result)}`);
     selected.clear();
     showSelection();
   } catch (error) {

@@ -3,18 +3,23 @@
 use std::time::{Duration, Instant};
 
 use actix_web::{HttpRequest, HttpResponse, web};
-use amp_nodes::{adversary::BEHAVIORS, http::ApiError};
+use amp_nodes::{
+    adversary::BEHAVIORS,
+    http::ApiError,
+    text::{escape_line, escape_lines},
+};
 use maud::{DOCTYPE, Markup, html};
 use serde::{Deserialize, Serialize};
 
 use super::response::{respond, respond_html};
 use crate::{
     audit::AuditInput,
-    scripts::{controller::Snapshot, model::NodeState},
+    scripts::model::NodeState,
     spec::testnet::Testnet,
     web::{
         history::{ChainHistory, HeightSample, StepHistory},
         html::{STYLE, count, duration, graph, testnet_summary, tile, timeline},
+        overview::Overview,
         state::{ServerState, now_ms, read_disk},
     },
 };
@@ -31,6 +36,8 @@ const RECENT_MS: u64 = 5000;
 /// Markup, by the id of the element that holds it.
 #[derive(Serialize)]
 struct LiveParts {
+    /// Why the chain stands still; empty while it moves.
+    stall: String,
     tiles: String,
     graph: String,
     faults: String,
@@ -79,8 +86,9 @@ async fn live(
         let is_behind = chain.height() - before == HEIGHTS_AT_ONCE as u64;
         let last_ms = chain.samples.last().map_or(0, |sample| sample.ms);
         let now_ms = if is_behind { last_ms } else { asked_ms.max(last_ms) };
-        let snapshot = state.snapshots.borrow().clone();
-        Ok(render_live(chain, &state.step_history()?, &snapshot, now_ms, window_ms))
+        let overview =
+            Overview { cluster: state.dir.cluster()?, snapshot: state.snapshots.borrow().clone() };
+        Ok(render_live(chain, &state.step_history()?, &overview, now_ms, window_ms))
     });
     Ok(HttpResponse::Ok().json(parts.await?))
 }
@@ -101,6 +109,7 @@ fn render_page(testnet: &Testnet) -> Markup {
                 nav { a href="/status" { "status" } a href="/openapi.json" { "API" } }
             }
             p #offline .banner.fail hidden {}
+            p #stall .stall.banner.fail role="status" {}
             #tiles .tiles {}
             .columns {
                 section {
@@ -178,10 +187,11 @@ fn render_page(testnet: &Testnet) -> Markup {
 fn render_live(
     chain: &ChainHistory,
     step_history: &StepHistory,
-    snapshot: &Snapshot,
+    overview: &Overview,
     now_ms: u64,
     window_ms: Option<u64>,
 ) -> LiveParts {
+    let (snapshot, stall) = (&overview.snapshot, overview.stalled());
     let mut model = step_history.model.clone();
     model.nodes.extend(&snapshot.states);
     let from_ms = window_ms.map_or(0, |it| now_ms.saturating_sub(it)).max(step_history.began_ms);
@@ -194,7 +204,7 @@ fn render_live(
     let (progress, class) = match chain.fork {
         Some(height) => (format!("forked at {height}"), "fail"),
         // One round that times out is no stall.
-        None if idle_ms > 2000.max(3 * round_ms) => {
+        None if stall.is_some() || idle_ms > 2000.max(3 * round_ms) => {
             (format!("stalled {} s", idle_ms / 1000), "fail")
         }
         None if chain.height() == 0 => ("starting".into(), ""),
@@ -219,14 +229,18 @@ fn render_live(
     let faults = html! {
         @for span in step_history.spans.iter().filter(|span| span.to_ms.is_none()) {
             @if let Some(id) = &span.id {
-                button class={ "chip " (span.sort) } data-do="heal" data-id=(id) title={ "Lift " (id) } { (span.label) " ×" }
+                // An attribute would not bring back the control characters of an id, and JSON does.
+                button class={ "chip " (span.sort) } data-do="heal" data-id=(id) data-json-id=(serde_json::json!(id))
+                    title="Lift this fault" { (escape_line(id)) ": " (span.label) " ×" }
             }
         }
     };
+    let escape = |markup: Markup| escape_lines(markup.into_string());
     LiveParts {
-        tiles: tiles.into(),
-        graph: graph::render(&model, &snapshot.statuses).into(),
-        faults: faults.into(),
-        timeline: timeline::render(chain, step_history, from_ms, to_ms, now_ms).into(),
+        stall: escape(html! { @if let Some(stall) = stall { (stall.to_string()) } }),
+        tiles: escape(tiles),
+        graph: escape(graph::render(&model, &snapshot.statuses)),
+        faults: escape(faults),
+        timeline: escape(timeline::render(chain, step_history, from_ms, to_ms, now_ms)),
     }
 }

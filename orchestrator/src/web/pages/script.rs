@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use super::response::respond;
 use crate::{
     failure::{Failure, Verdict},
+    scripts::writer,
     spec::{
         Apps,
         input::Document,
@@ -78,9 +79,6 @@ fn to_toml(
         if taken.claims_id {
             step["id"] = taken.id.as_str().into();
         }
-        if let Some(keys) = step.as_object_mut() {
-            keys.retain(|_, value| !value.is_null());
-        }
         // A wait or an expectation that ran out changed nothing, and would end the replay.
         let is_passive = taken.step.kind == "wait" || taken.step.kind.starts_with("expect-");
         if is_passive && taken.result.as_ref().is_some_and(|it| it.0 != Verdict::Pass) {
@@ -99,7 +97,7 @@ fn to_toml(
         "load": {"rate": load.rate, "size": load.size},
         "step": steps,
     });
-    toml::to_string(&script).map_err(Failure::no_verdict)
+    Ok(writer::to_toml(&script))
 }
 
 #[cfg(test)]
