@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use crate::{
     faults::Faults,
     limits,
+    net::exposure::Exposure,
     store::{disk::directory, unknown_format},
 };
 
@@ -36,6 +37,9 @@ pub struct Config {
     pub name: NodeName,
     pub http: SocketAddr,
     pub p2p: SocketAddr,
+    /// Left out when it is off, because version 0.1 refuses a key that it does not know.
+    #[serde(default, skip_serializing_if = "Exposure::is_off")]
+    pub exposure: Exposure,
     /// The peers that this node dials. It accepts any peer that the genesis admits.
     pub dial: Vec<Peer>,
     /// Seeds jitter, loss and adversaries.

@@ -5,6 +5,13 @@ use std::time::Duration;
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
+/// The file descriptors that a process with a server asks the system for.
+pub const OPEN_FILES: u64 = 8192;
+/// Connections that the system may queue for one listener, until they are accepted.
+pub const ACCEPT_BACKLOG: i32 = 4096;
+/// How long a starting node waits for the orchestrator to lend it a port.
+pub const PORT_LOAN_TIME: Duration = Duration::from_secs(30);
+
 /// One frame, before the peer has proved its key.
 pub const HANDSHAKE_FRAME_BYTES: usize = 512;
 /// Incoming connections that have not yet proved a key.
@@ -20,7 +27,20 @@ pub const DELAYED_BYTES: usize = 256 * MIB;
 pub const BANDWIDTH_BACKLOG: Duration = Duration::from_secs(10);
 
 pub const HTTP_BODY_BYTES: usize = 2 * MIB;
-pub const HTTP_CONNECTIONS: usize = 256;
+/// Connections to one server. Those that hold an ordinary request, and those that are kept open
+/// between requests, must leave some over, or `/health` and the control routes could not get in.
+pub const HTTP_CONNECTIONS: usize = 512;
+pub const HTTP_REQUESTS: usize = 256;
+pub const HTTP_KEPT_ALIVE: usize = 128;
+const _: () = assert!(HTTP_REQUESTS + HTTP_KEPT_ALIVE + EVENT_STREAMS < HTTP_CONNECTIONS);
+/// How long a client has to send a request's head, to send its body, and to begin its next request.
+pub const HTTP_HEAD_TIME: Duration = Duration::from_secs(5);
+pub const HTTP_BODY_TIME: Duration = Duration::from_secs(10);
+pub const HTTP_IDLE_TIME: Duration = Duration::from_secs(5);
+/// How long a client may take none of its answer.
+pub const HTTP_STALL_TIME: Duration = Duration::from_secs(10);
+/// Members of `allow_hosts`, and of `allow_origins`.
+pub const ALLOWED_NAMES: usize = 64;
 /// Clients of `/events`, and the events that one may fall behind before it is cut off.
 pub const EVENT_STREAMS: usize = 64;
 pub const EVENT_BACKLOG: usize = 256;

@@ -71,9 +71,12 @@ pub fn run(
     let HomeFiles { config, genesis, key, app, faults, token } = HomeFiles::read(home, apps)?;
     let claim = HomeClaim::take(home)?;
 
-    let listen =
-        |address| net::listen(address).map_err(|cause| NodeError::Listen { address, cause });
-    let (p2p, web) = (listen(config.p2p)?, listen(config.http)?);
+    let listen = |address| {
+        net::port::listen(address, &token).map_err(|cause| NodeError::Listen { address, cause })
+    };
+    let p2p = listen(config.exposure.main_address(config.p2p))?;
+    let web = config.exposure.addresses(config.http).into_iter().map(listen);
+    let web = web.collect::<Result<_, _>>()?;
     let identity =
         Identity { name: config.name, key, verifier: Verifier::new(Arc::new(genesis)), app };
     let (clock, disk) = (Clock::start(), claim.disk.clone());
@@ -123,7 +126,7 @@ struct Process {
     disk: Disk,
     clock: Clock,
     p2p: TcpListener,
-    web: TcpListener,
+    web: Vec<TcpListener>,
     has_parent: bool,
 }
 
@@ -172,7 +175,7 @@ impl Process {
                 driver.recipient(),
                 clock,
             );
-            actix::spawn(http::serve(web, api, role_api)?);
+            actix::spawn(http::serve(web, &config, api, role_api)?);
 
             let reason = tokio::select! {
                 reason = reasons.recv() => reason.unwrap_or(ShutdownReason::Stopped),

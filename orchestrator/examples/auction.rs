@@ -9,7 +9,9 @@
 
 use std::{collections::BTreeMap, process::ExitCode, sync::Arc};
 
-use amp_testnet::app::{Application, Draft, Hash, Json, Rejection, State, Transaction};
+use amp_testnet::app::{
+    Application, Draft, Hash, Json, Rejection, State, Transaction, read_request,
+};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -61,7 +63,7 @@ impl Application for Auction {
     }
 
     fn compose(&self, request: &Json, draft: &Draft) -> Result<Transaction, Rejection> {
-        Ok(Bid::deserialize(request).map_err(Rejection::new)?.into_transaction(draft))
+        Ok(read_request::<Bid>(request)?.into_transaction(draft))
     }
 
     fn sample(&self, draft: &Draft) -> Transaction {

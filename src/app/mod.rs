@@ -4,14 +4,16 @@
 
 pub(crate) mod ledger;
 mod opaque;
+mod request;
 
 use std::{cmp::Ordering, sync::Arc};
 
 pub use bytes::Bytes;
 pub use serde_json::Value as Json;
 
+pub use self::request::read_request;
 #[doc(hidden)]
-pub use self::ledger::market;
+pub use self::{ledger::market, request::name_field};
 pub use crate::{crypto::Hash, types::Transaction};
 
 /// The part of an application that needs no state. Proposers use it as well as validators.
@@ -36,7 +38,8 @@ pub trait Application: Send + Sync + 'static {
     /// The state before the first block.
     fn genesis(&self) -> Box<dyn State>;
 
-    /// Builds a transaction from the JSON that a client posted to a proposer.
+    /// Builds a transaction from the JSON that a client posted to a proposer. Read it with
+    /// [`read_request`], so that the client is told which field is wrong.
     fn compose(&self, request: &Json, draft: &Draft) -> Result<Transaction, Rejection>;
 
     /// A valid transaction for generated load. It must differ for each nonce.

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use super::{Application, Draft, Hash, Json, Rejection, State, Transaction};
+use super::{Application, Draft, Hash, Json, Rejection, State, Transaction, read_request};
 use crate::limits;
 
 pub struct Opaque;
@@ -32,8 +32,11 @@ impl Application for Opaque {
     }
 
     fn compose(&self, request: &Json, draft: &Draft) -> Result<Transaction, Rejection> {
-        let Request { data, fee, gas, expiry } =
-            Request::deserialize(request).map_err(Rejection::new)?;
+        let Request { data, fee, gas, expiry } = read_request(request)?;
+        let (size, most) = (data.len(), limits::TRANSACTION_BYTES);
+        if size > most {
+            return Err(Rejection::new(format!("`data` has {size} bytes; the limit is {most}")));
+        }
         Ok(Transaction::new(fee, gas.unwrap_or(1), expiry.unwrap_or(draft.expiry), data))
     }
 

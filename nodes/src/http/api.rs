@@ -51,6 +51,3 @@ pub trait RoleApi: Send + Sync + 'static {
 
     fn description() -> OpenApi;
 }
-
-/// Describes all the routes of this node.
-pub struct Describe(pub fn() -> OpenApi);

@@ -2,20 +2,25 @@
 
 use actix_web::{
     HttpResponse,
-    body::MessageBody,
+    body::BoxBody,
     dev::{ServiceRequest, ServiceResponse},
     middleware::{self, Next},
     web,
 };
+use amp::app::Json;
+use serde::Deserialize;
+use serde_json::json;
 
 use super::{
     api::Api,
-    error::{ApiError, ErrorBody, read_json},
+    body::{from_json, read_json},
+    error::{ApiError, ErrorBody},
     guard,
 };
 use crate::{
     actors::{ShutdownReason, driver::SetFaults},
-    faults::{Crash, CrashPoint, FaultStatus, Faults},
+    faults::{Crash, CrashPoint, FaultStatus, Faults, LinkRule},
+    scope::Scope,
     store::DiskFault,
 };
 
@@ -37,10 +42,39 @@ pub fn routes(config: &mut web::ServiceConfig) {
 async fn authorize(
     api: web::Data<Api>,
     request: ServiceRequest,
-    next: Next<impl MessageBody>,
-) -> Result<ServiceResponse<impl MessageBody>, actix_web::Error> {
-    guard::require_token(request.request(), &api.token)?;
-    next.call(request).await
+    next: Next<BoxBody>,
+) -> Result<ServiceResponse, actix_web::Error> {
+    match guard::require_token(request.request(), &api.token) {
+        Ok(()) => next.call(request).await,
+        // As a response, and not an error, it gets the headers that every answer gets.
+        Err(refusal) => Ok(request.error_response(refusal)),
+    }
+}
+
+/// `serde` would take a list for an object's fields in order, and `[]` for all their defaults.
+async fn read_object(body: web::Payload) -> Result<Json, ApiError> {
+    let json = Some(read_json(body).await?).filter(Json::is_object);
+    json.ok_or_else(|| ApiError::bad_request("the body must be a JSON object"))
+}
+
+/// `serde` loses its place inside an enum that is tagged by a key, as a rule is by `do`. So each of
+/// a rule's fields is tried alone, and the error is that of the first to fail.
+fn check_rule_fields(place: usize, rule: &Json) -> Result<(), ApiError> {
+    let flaw = |rule: Json| {
+        let cause = LinkRule::deserialize(rule).err().map(|cause| cause.to_string());
+        cause.filter(|cause| !cause.starts_with("missing field"))
+    };
+    let Some(kind) = rule.get("do") else { return Ok(()) };
+    let fields = rule.as_object().into_iter().flatten();
+    for (key, value) in [(&"do".to_owned(), kind)].into_iter().chain(fields) {
+        if let Some(cause) = flaw(json!({"do": kind, key: value})) {
+            let within = (key == "scope").then(|| from_json::<Scope>(value).err()).flatten();
+            let cause = within.map_or(cause, |error| error.to_string());
+            let cause = format!("`links[{place}].rule.{key:.60}`: {cause:.400}");
+            return Err(ApiError::bad_request(cause));
+        }
+    }
+    Ok(())
 }
 
 /// The faults in force.
@@ -56,7 +90,11 @@ async fn put_faults(
     api: web::Data<Api>,
     body: web::Payload,
 ) -> Result<web::Json<Vec<FaultStatus>>, ApiError> {
-    let faults: Faults = read_json(body).await?;
+    let json = read_object(body).await?;
+    for (place, link) in json["links"].as_array().into_iter().flatten().enumerate() {
+        check_rule_fields(place, &link["rule"])?;
+    }
+    let faults: Faults = from_json(&json)?;
     faults.check(api.identity.name).map_err(ApiError::bad_request)?;
     api.home.write_faults(&faults).map_err(ApiError::internal)?;
     Ok(web::Json(api.set_faults.send(SetFaults(faults)).await?))
@@ -64,13 +102,13 @@ async fn put_faults(
 
 /// Makes the node kill itself, at once or at a named point.
 #[utoipa::path(post, path = "/control/crash", security(("token" = [])), request_body = Crash,
-    responses((status = 202), (status = 400, body = ErrorBody)))]
+    responses((status = 202, body = Crash), (status = 400, body = ErrorBody)))]
 async fn crash(api: web::Data<Api>, body: web::Payload) -> Result<HttpResponse, ApiError> {
-    let crash: Crash = read_json(body).await?;
+    let crash: Crash = from_json(&read_object(body).await?)?;
     if !api.identity.name.is_validator()
         && crash.after.is_some_and(|point| point != CrashPoint::Payload)
     {
-        return Err(ApiError::bad_request("a proposer's only crash point is `payload`"));
+        return Err(ApiError::bad_request("`after`: a proposer's only crash point is `payload`"));
     }
     api.crash.send(crash).await?;
     Ok(HttpResponse::Accepted().json(crash))
@@ -78,16 +116,16 @@ async fn crash(api: web::Data<Api>, body: web::Payload) -> Result<HttpResponse, 
 
 /// Makes every later write fail, until the node is started again.
 #[utoipa::path(post, path = "/control/disk", security(("token" = [])), request_body = DiskFault,
-    responses((status = 202), (status = 400, body = ErrorBody)))]
+    responses((status = 202, body = DiskFault), (status = 400, body = ErrorBody)))]
 async fn disk(api: web::Data<Api>, body: web::Payload) -> Result<HttpResponse, ApiError> {
-    let fault: DiskFault = read_json(body).await?;
+    let fault: DiskFault = from_json(&read_json(body).await?)?;
     api.disk.set_fault(Some(fault));
     Ok(HttpResponse::Accepted().json(fault))
 }
 
 /// Stops the node cleanly. It may be gone before it has answered.
-#[utoipa::path(post, path = "/control/stop", security(("token" = [])), responses((status = 202)))]
+#[utoipa::path(post, path = "/control/stop", security(("token" = [])), responses((status = 202, body = Object)))]
 async fn stop(api: web::Data<Api>) -> HttpResponse {
     ShutdownReason::Stopped.announce(&api.shutdown);
-    HttpResponse::Accepted().json(serde_json::json!({}))
+    HttpResponse::Accepted().json(json!({}))
 }

@@ -3,11 +3,10 @@
 use actix_web::{
     HttpRequest, HttpResponse, ResponseError,
     http::{StatusCode, header},
-    web,
 };
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 
-use crate::{limits, store::StoreError};
+use crate::store::StoreError;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}")]
@@ -75,23 +74,4 @@ pub async fn no_such_route(request: HttpRequest) -> Result<HttpResponse, ApiErro
         _ => "/openapi.json lists them",
     };
     Err(ApiError::not_found(format!("no route is at {}; {hint}", request.path())))
-}
-
-/// Reads a request's body, and stops reading at the limit.
-pub async fn read_body(body: web::Payload) -> Result<web::Bytes, ApiError> {
-    match body.to_bytes_limited(limits::HTTP_BODY_BYTES).await {
-        Ok(bytes) => bytes.map_err(ApiError::bad_request),
-        Err(_) => {
-            let cause = format!("the body is over the limit of {} bytes", limits::HTTP_BODY_BYTES);
-            Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, cause))
-        }
-    }
-}
-
-/// Reads JSON whatever the content type says, since curl's default says otherwise.
-pub async fn read_json<T: DeserializeOwned>(body: web::Payload) -> Result<T, ApiError> {
-    let bytes = read_body(body).await?;
-    let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-    serde_json::from_slice(text)
-        .map_err(|cause| ApiError::bad_request(format!("bad JSON: {cause}")))
 }

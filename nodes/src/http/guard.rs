@@ -1,21 +1,30 @@
-//! Who may call: the bearer token, and the checks that keep other web pages out.
+//! Who may call: the bearer token, the checks that keep other web pages out, and the CORS headers
+//! that let allowed ones in.
 
 use std::net::IpAddr;
 
 use actix_web::{
-    HttpRequest,
-    body::{BoxBody, MessageBody},
+    HttpRequest, HttpResponse,
+    body::BoxBody,
     dev::{ServiceRequest, ServiceResponse},
-    http::{StatusCode, header},
+    http::{
+        Method, StatusCode,
+        header::{self, HeaderValue},
+    },
     middleware::Next,
+    web,
 };
 use amp::crypto::Hash;
-use utoipa::openapi::{
-    OpenApi,
-    security::{Http, HttpAuthScheme, SecurityScheme},
-};
 
 use super::error::ApiError;
+use crate::net::exposure::Exposure;
+
+pub struct Policy {
+    /// The testnet's `host`.
+    pub host: IpAddr,
+    pub exposure: Exposure,
+    pub token: String,
+}
 
 pub fn require_token(request: &HttpRequest, token: &str) -> Result<(), ApiError> {
     let given = request.headers().get(header::AUTHORIZATION).and_then(|it| it.to_str().ok());
@@ -32,48 +41,61 @@ pub fn require_token(request: &HttpRequest, token: &str) -> Result<(), ApiError>
     Err(ApiError::new(StatusCode::UNAUTHORIZED, cause))
 }
 
-/// Refuses what a page from elsewhere makes a browser send: a foreign `Origin`, or, on loopback,
-/// a `Host` that some DNS record has pointed here. It also gives a 405 its JSON body.
-pub async fn same_site(
+/// Refuses what a page from elsewhere makes a browser send: a foreign `Origin`, or a `Host` that
+/// some DNS record has pointed here. A page that is allowed may read every answer, errors too.
+pub async fn check_caller(
+    policy: web::Data<Policy>,
     request: ServiceRequest,
-    next: Next<impl MessageBody + 'static>,
-) -> Result<ServiceResponse<BoxBody>, actix_web::Error> {
-    let text = |name| {
-        request.headers().get(name).map(|it: &header::HeaderValue| it.to_str().unwrap_or("?"))
-    };
+    next: Next<BoxBody>,
+) -> Result<ServiceResponse, actix_web::Error> {
+    let text = |name| request.headers().get(name).map(|it| it.to_str().unwrap_or("?"));
     let (host, origin) = (text(header::HOST), text(header::ORIGIN));
-    let is_local = |host: &str| {
-        let name =
-            host.rsplit_once(':').filter(|_| !host.ends_with(']')).map_or(host, |(name, _)| name);
-        name.eq_ignore_ascii_case("localhost")
-            || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    let foreign = origin.filter(|origin| origin.strip_prefix("http://") != host);
+    let allowed = foreign.filter(|origin| policy.exposure.allows_origin(origin));
+    let allowed = allowed.map(HeaderValue::from_str).transpose()?;
+    let refusal = match host.filter(|host| !policy.exposure.allows_host(policy.host, host)) {
+        Some(host) => Some(forbidden("Host", host, "allow_hosts")),
+        None if allowed.is_some() => None,
+        None => foreign.map(|origin| forbidden("Origin", origin, "allow_origins")),
     };
-    let is_loopback = request.app_config().local_addr().ip().is_loopback();
-    let foreign = if is_loopback && !host.is_none_or(is_local) {
-        Some("Host")
-    } else {
-        origin.filter(|origin| origin.strip_prefix("http://") != host).map(|_| "Origin")
+    let is_preflight = request.method() == Method::OPTIONS
+        && request.headers().contains_key(header::ACCESS_CONTROL_REQUEST_METHOD);
+    let mut response = match refusal {
+        Some(refusal) => request.error_response(refusal),
+        None if is_preflight && allowed.is_some() => answer_preflight(request),
+        None => next.call(request).await?,
     };
-    if let Some(header) = foreign {
-        let error =
-            ApiError::new(StatusCode::FORBIDDEN, format!("the request has a foreign {header}"));
-        return Ok(request.error_response(error));
+    let headers = response.headers_mut();
+    // Without this, a cache could give one page the answer that was meant for another.
+    headers.append(header::VARY, HeaderValue::from_static("Origin"));
+    if let Some(origin) = allowed {
+        headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
+        let exposed = HeaderValue::from_static("Allow, Retry-After, WWW-Authenticate");
+        headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, exposed);
     }
-    let response = next.call(request).await?;
-    if response.status() == StatusCode::METHOD_NOT_ALLOWED {
-        let cause =
-            format!("{} does not take {}", response.request().path(), response.request().method());
-        return Ok(response.error_response(ApiError::new(StatusCode::METHOD_NOT_ALLOWED, cause)));
-    }
-    Ok(response.map_into_boxed_body())
+    Ok(response)
 }
 
-/// Adds the token's scheme to an OpenAPI description.
-pub struct BearerToken;
+fn forbidden(header: &str, value: &str, key: &str) -> ApiError {
+    let cause = format!(
+        "the request has a foreign {header}, {value:.300}; the testnet key `{key}` allows one"
+    );
+    ApiError::new(StatusCode::FORBIDDEN, cause)
+}
 
-impl utoipa::Modify for BearerToken {
-    fn modify(&self, description: &mut OpenApi) {
-        let scheme = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-        description.components.get_or_insert_default().add_security_scheme("token", scheme);
+/// A preflight carries no token, so it grants nothing: each route still judges the real request.
+fn answer_preflight(request: ServiceRequest) -> ServiceResponse {
+    let mut response = HttpResponse::NoContent();
+    response
+        .insert_header((header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, POST, PUT"))
+        .insert_header((header::ACCESS_CONTROL_MAX_AGE, 600))
+        .insert_header((header::VARY, "Access-Control-Request-Headers"));
+    if let Some(asked) = request.headers().get(header::ACCESS_CONTROL_REQUEST_HEADERS) {
+        response.insert_header((header::ACCESS_CONTROL_ALLOW_HEADERS, asked));
     }
+    // Chromium asks this as well before a public page may call a local address.
+    if request.headers().contains_key("access-control-request-private-network") {
+        response.insert_header(("access-control-allow-private-network", "true"));
+    }
+    request.into_response(response)
 }

@@ -97,7 +97,7 @@ fn registry(status: &Status) -> Registry {
 }
 
 /// Prometheus metrics.
-#[utoipa::path(get, path = "/metrics", responses((status = 200, body = String)))]
+#[utoipa::path(get, path = "/metrics", responses((status = 200, body = String, content_type = "application/openmetrics-text")))]
 pub async fn metrics(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
     let mut body = String::new();
     text::encode(&mut body, &registry(&api.status().await?)).map_err(ApiError::internal)?;

@@ -1,48 +1,60 @@
-//! A node's HTTP API.
+//! A node's HTTP API, and the server on which the orchestrator's runs too.
 
+mod admission;
 mod api;
+mod body;
+mod client_stream;
+mod connection;
 mod control;
+pub mod description;
 mod error;
 pub mod guard;
+mod methods;
 mod metrics;
 mod page;
 mod proposer;
+pub mod server;
 mod validator;
 pub mod views;
 
-use actix_web::{App, HttpResponse, HttpServer, dev::Server, middleware, web};
+use actix_web::{HttpResponse, web};
 pub(crate) use api::{Api, RoleApi};
-pub use error::{ApiError, ErrorBody, no_such_route, read_body, read_json};
+pub use body::read_json;
+pub use error::{ApiError, ErrorBody};
 pub(crate) use proposer::ProposerApi;
 use utoipa::OpenApi;
 pub(crate) use validator::ValidatorApi;
 
-use self::{api::Describe, guard::BearerToken};
-use crate::{actors::driver::GetStatus, limits, node::Status};
+use self::{
+    description::{ApiDescription, Health},
+    guard::Policy,
+};
+use crate::{actors::driver::GetStatus, home::Config, node::Status};
 
 pub(crate) fn serve<A: RoleApi>(
-    listener: std::net::TcpListener,
+    listeners: Vec<std::net::TcpListener>,
+    config: &Config,
     api: Api,
     role_api: A,
-) -> std::io::Result<Server> {
-    let (api, role_api) = (web::Data::new(api), web::Data::new(role_api));
-    let app = move || {
-        App::new()
-            .app_data(api.clone())
-            .app_data(role_api.clone())
-            .app_data(web::Data::new(Describe(describe::<A>)))
-            .wrap(middleware::from_fn(guard::same_site))
+) -> std::io::Result<impl Future<Output = ()> + use<A>> {
+    let policy = Policy {
+        host: config.http.ip(),
+        exposure: config.exposure.clone(),
+        token: api.token.clone(),
+    };
+    server::start(listeners, policy, |routes| {
+        routes
+            .app_data(web::Data::new(api))
+            .app_data(web::Data::new(role_api))
+            .app_data(web::Data::new(ApiDescription::new(describe::<A>())))
             .service(web::resource("/").get(page::page))
             .service(web::resource("/status").get(status))
             .service(web::resource("/health").get(health))
             .service(web::resource("/metrics").get(metrics::metrics))
             .service(web::resource("/openapi.json").get(openapi))
             .configure(control::routes)
-            .configure(A::routes)
-            .default_service(web::to(no_such_route))
-    };
-    let server = HttpServer::new(app).workers(1).max_connections(limits::HTTP_CONNECTIONS);
-    Ok(server.disable_signals().listen(listener)?.run())
+            .configure(A::routes);
+    })
 }
 
 /// Where the node stands, the faults in force, and its counters.
@@ -52,17 +64,16 @@ async fn status(api: web::Data<Api>) -> Result<web::Json<Status>, ApiError> {
 }
 
 /// Answers once the node has recovered its logs and is taking part.
-#[utoipa::path(get, path = "/health", responses((status = 200), (status = 503, body = ErrorBody)))]
+#[utoipa::path(get, path = "/health", responses((status = 200, body = Health)))]
 async fn health(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
     api.status.send(GetStatus).await?;
-    Ok(HttpResponse::Ok().json(serde_json::json!({"ready": true})))
+    Ok(HttpResponse::Ok().json(Health { ready: true }))
 }
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "amp-testnet node", description = "The routes of one validator or proposer."),
-    paths(page::page, status, health, openapi, metrics::metrics),
-    modifiers(&BearerToken)
+    paths(page::page, status, health, openapi, metrics::metrics)
 )]
 struct Description;
 
@@ -71,7 +82,7 @@ fn describe<A: RoleApi>() -> utoipa::openapi::OpenApi {
 }
 
 /// This description.
-#[utoipa::path(get, path = "/openapi.json", responses((status = 200)))]
-async fn openapi(describe: web::Data<Describe>) -> HttpResponse {
-    HttpResponse::Ok().json((describe.0)())
+#[utoipa::path(get, path = "/openapi.json", responses((status = 200, body = Object)))]
+async fn openapi(description: web::Data<ApiDescription>) -> HttpResponse {
+    description.response()
 }

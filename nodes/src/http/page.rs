@@ -4,10 +4,7 @@ use actix_web::{HttpResponse, http::header, web};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use utoipa::openapi::OpenApi;
 
-use super::{
-    api::{Api, Describe},
-    error::ApiError,
-};
+use super::{api::Api, description::ApiDescription, error::ApiError};
 use crate::node::Status;
 
 const STYLE: &str = "\
@@ -77,10 +74,10 @@ fn routes(description: &OpenApi) -> Markup {
 }
 
 /// A page for people: the node's status, and links to its routes.
-#[utoipa::path(get, path = "/", responses((status = 200, content_type = "text/html")))]
+#[utoipa::path(get, path = "/", responses((status = 200, body = String, content_type = "text/html")))]
 pub async fn page(
     api: web::Data<Api>,
-    describe: web::Data<Describe>,
+    description: web::Data<ApiDescription>,
 ) -> Result<HttpResponse, ApiError> {
     let status = api.status().await?;
     let page = html! {
@@ -93,7 +90,7 @@ pub async fn page(
             h1 { (status.name) " " small { "AMP " (status.role) } }
             table { @for (name, value) in facts(&status) { tr { th { (name) } td { (value) } } } }
             h2 { "Routes" }
-            table { (routes(&(describe.0)())) }
+            table { (routes(&description.routes)) }
         }
     };
     Ok(HttpResponse::Ok()

@@ -10,7 +10,8 @@ use amp::{
 
 use super::{
     api::{Api, RoleApi},
-    error::{ApiError, ErrorBody, read_body, read_json},
+    body::{read_body, read_json},
+    error::{ApiError, ErrorBody},
     views::Accepted,
 };
 use crate::{
@@ -36,12 +37,23 @@ impl RoleApi for ProposerApi {
     }
 }
 
+/// One transaction, or a list of them. The application says which fields each has.
+#[derive(utoipa::ToSchema)]
+#[serde(untagged)]
+#[expect(dead_code, reason = "only its schema is used")]
+enum Submission {
+    #[schema(value_type = Object)]
+    One(Json),
+    #[schema(value_type = Vec<Object>)]
+    List(Vec<Json>),
+}
+
 /// Takes one transaction or a list: all of it, or none. A 202 means that it is on disk.
 ///
 /// JSON is the application's form, or `{"raw": "<hex of one encoded transaction>"}`.
 /// `application/octet-stream` is encoded transactions laid end to end.
 #[utoipa::path(post, path = "/tx",
-    request_body(content((Object = "application/json"), (Vec<u8> = "application/octet-stream"))),
+    request_body(content((Submission = "application/json"), ("application/octet-stream"))),
     responses((status = 202, body = Accepted), (status = 400, body = ErrorBody),
         (status = 413, body = ErrorBody), (status = 429, body = ErrorBody), (status = 503, body = ErrorBody)))]
 async fn submit(
@@ -83,6 +95,11 @@ fn at(place: usize, count: usize, error: ApiError) -> ApiError {
 
 fn compose(api: &Api, request: &Json, decided: Option<Height>) -> Result<Transaction, ApiError> {
     if let Some(raw) = request.get("raw") {
+        let mut keys = request.as_object().into_iter().flat_map(|fields| fields.keys());
+        if let Some(other) = keys.find(|key| *key != "raw") {
+            let cause = format!("`raw` is a whole transaction, so `{other:.60}` cannot go with it");
+            return Err(ApiError::bad_request(cause));
+        }
         let bytes = raw.as_str().and_then(|raw| hex::decode(raw).ok());
         let transaction = bytes.and_then(|bytes| amp::codec::decode(&bytes).ok());
         return transaction.ok_or_else(|| {

@@ -3,7 +3,11 @@
 use std::{str::FromStr, sync::Arc};
 
 use actix::Addr;
-use actix_web::{HttpResponse, http::StatusCode, web};
+use actix_web::{
+    HttpResponse,
+    http::{StatusCode, header},
+    web,
+};
 use amp::{
     app::Json,
     crypto::{Hash, PayloadId},
@@ -119,7 +123,8 @@ async fn payload(
 
 /// A finalized transaction's receipt.
 #[utoipa::path(get, path = "/tx/{hash}", params(("hash" = String, Path)),
-    responses((status = 200, body = TxPlace), (status = 400, body = ErrorBody), (status = 404, body = ErrorBody)))]
+    responses((status = 200, body = TxPlace), (status = 400, body = ErrorBody), (status = 404, body = ErrorBody),
+        (status = 501, body = ErrorBody, description = "The testnet has `index_transactions = false`")))]
 async fn transaction(
     validator: web::Data<ValidatorApi>,
     hash: web::Path<String>,
@@ -179,7 +184,7 @@ async fn evidence(validator: web::Data<ValidatorApi>) -> Result<web::Json<Vec<Js
 
 /// Server-sent events: one `finalized` for each block. A client that falls behind is cut off.
 #[utoipa::path(get, path = "/events",
-    responses((status = 200, content_type = "text/event-stream"), (status = 429, body = ErrorBody)))]
+    responses((status = 200, body = String, content_type = "text/event-stream"), (status = 429, body = ErrorBody)))]
 async fn events(validator: web::Data<ValidatorApi>) -> Result<HttpResponse, ApiError> {
     if validator.finalized.receiver_count() >= limits::EVENT_STREAMS {
         return Err(ApiError::new(
@@ -189,14 +194,17 @@ async fn events(validator: web::Data<ValidatorApi>) -> Result<HttpResponse, ApiE
     }
     let stream =
         futures_util::stream::unfold(validator.finalized.subscribe(), |mut blocks| async {
-            // A comment now and then finds out whether a client of a stalled chain has gone.
-            let text = match tokio::time::timeout(std::time::Duration::from_secs(5), blocks.recv())
-                .await
+            // A comment now and then finds out whether a client of a stalled chain has gone, and
+            // keeps the server from taking the client for one that does not read.
+            let text = match tokio::time::timeout(limits::HTTP_STALL_TIME / 2, blocks.recv()).await
             {
                 Ok(block) => format!("event: finalized\ndata: {}\n\n", json!(block.ok()?)),
                 Err(_) => ": waiting\n\n".into(),
             };
             Some((Ok::<web::Bytes, ApiError>(text.into()), blocks))
         });
-    Ok(HttpResponse::Ok().content_type("text/event-stream").streaming(stream))
+    Ok(HttpResponse::Ok()
+        .content_type("text/event-stream")
+        .insert_header((header::CACHE_CONTROL, "no-store"))
+        .streaming(stream))
 }

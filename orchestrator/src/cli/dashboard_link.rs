@@ -1,4 +1,4 @@
-//! Tells the user where the dashboard is.
+//! Tells the user where the dashboard is, and whether others can reach it.
 
 use std::io::IsTerminal;
 
@@ -12,5 +12,10 @@ pub(super) fn announce(dir: &RunDir, url: &str) -> Result<(), Failure> {
         let token = dir.join(amp_nodes::home::TOKEN);
         format!("dashboard: {url}/ (its controls need the token in {})", token.display())
     });
+    if let Some(address) = dir.testnet()?.exposure.listen.filter(|it| !it.is_loopback()) {
+        console::progress(format!(
+            "listening on {address}: whoever can reach it can read the chain and send transactions"
+        ));
+    }
     Ok(())
 }

@@ -3,6 +3,7 @@
 
 mod apps;
 pub mod bundle;
+mod exposure;
 pub mod input;
 pub mod load;
 pub mod testnet;

@@ -10,10 +10,11 @@ use amp::{
         ValidatorSet,
     },
 };
+use amp_nodes::net::exposure::Exposure;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Apps,
+    Apps, exposure,
     input::{Field, Problem, Read},
     topology::{Graph, Topology},
 };
@@ -24,11 +25,12 @@ pub const FORMAT: u32 = 1;
 pub const KEYS: &[&str] = &[
     "description", "n", "f", "proposers", "powers", "protocol", "app", "permissioned", "fifo",
     "topology", "degree", "links", "host", "port", "seed", "log_format", "index_transactions",
+    "listen", "allow_hosts", "allow_origins",
     "block_time", "propose_timeout", "vote_timeout", "repair_interval", "payload_bytes",
     "payload_interval", "quota", "ageing", "rebroadcast", "broadcast", "block_parts", "relay_parts",
 ];
 /// The last of [`KEYS`]: those that [`read_tuning`] reads, and that a node may restart with.
-pub const TUNING_KEYS: &[&str] = KEYS.split_at(17).1;
+pub const TUNING_KEYS: &[&str] = KEYS.split_at(20).1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Testnet {
@@ -45,6 +47,8 @@ pub struct Testnet {
     pub host: IpAddr,
     /// The first of a run of ports, if the user chose it. 0 asks for any that are free.
     pub port: Option<u16>,
+    #[serde(flatten)]
+    pub exposure: Exposure,
     pub seed: u64,
     pub log_format: String,
     pub index_transactions: bool,
@@ -76,6 +80,7 @@ impl Testnet {
             topology: base.topology.clone(),
             host: table.or("host", base.host)?,
             port: table.optional("port")?.or(base.port),
+            exposure: exposure::read(table, &base.exposure)?,
             seed: table.or("seed", base.seed)?,
             log_format: word("log_format", &["text", "json"], &base.log_format)?,
             index_transactions: table.or("index_transactions", base.index_transactions)?,
@@ -101,6 +106,7 @@ impl Testnet {
             topology: Topology::Mesh,
             host: Ipv4Addr::LOCALHOST.into(),
             port: None,
+            exposure: Exposure::default(),
             seed: 0,
             log_format: "text".into(),
             index_transactions: true,
@@ -132,7 +138,8 @@ impl Testnet {
             );
         }
         if self.host.is_unspecified() {
-            return fail("host", &"`host` is an address at which the nodes can reach each other");
+            let cause = "`host` is an address at which the nodes can reach each other";
+            return fail("host", &format!("{cause}; to bind every address, set `listen`"));
         }
         Ok(())
     }

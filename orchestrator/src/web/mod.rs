@@ -6,31 +6,30 @@ mod html;
 pub mod overview;
 mod pages;
 pub mod report;
+mod schemas;
 mod state;
 
-use actix_web::{App, HttpServer, dev::Server, middleware, web};
+use actix_web::web;
 use amp_nodes::{
-    http::{guard, no_such_route},
-    limits,
+    http::{guard::Policy, server},
+    net::port,
 };
 pub use state::{Done, QUEUED_STEPS, ServerState, StepRequest};
 
 use crate::{failure::Failure, rundir};
 
-pub fn serve(url: &str, state: ServerState) -> Result<Server, Failure> {
-    let address = rundir::address(url)?;
+/// Serves until the returned future is dropped.
+pub fn serve(url: &str, state: ServerState) -> Result<impl Future<Output = ()> + use<>, Failure> {
+    let (address, exposure) = (rundir::address(url)?, state.dir.testnet()?.exposure);
     let fail =
         |cause: std::io::Error| Failure::no_verdict(format!("cannot listen on {address}: {cause}"));
-    let listener = amp_nodes::net::listen(address).map_err(fail)?;
-    let state = web::Data::new(state);
-    let app = move || {
-        App::new()
-            .app_data(state.clone())
-            .wrap(middleware::from_fn(guard::same_site))
-            .configure(|config| pages::PAGES.iter().for_each(|routes| routes(config)))
-            .configure(api::routes)
-            .default_service(web::to(no_such_route))
+    let listeners =
+        exposure.addresses(address).into_iter().map(|it| port::listen(it, &state.token));
+    let listeners = listeners.collect::<Result<_, _>>().map_err(fail)?;
+    let policy = Policy { host: address.ip(), exposure, token: state.token.clone() };
+    let routes = |config: &mut web::ServiceConfig| {
+        config.app_data(web::Data::new(state)).configure(api::routes);
+        pages::PAGES.iter().for_each(|routes| routes(config));
     };
-    let server = HttpServer::new(app).workers(1).max_connections(limits::HTTP_CONNECTIONS);
-    Ok(server.disable_signals().listen(listener).map_err(fail)?.run())
+    server::start(listeners, policy, routes).map_err(fail)
 }

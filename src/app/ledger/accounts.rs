@@ -27,7 +27,8 @@ pub fn resolve(name: &str) -> Option<PublicKey> {
     if is_known { Some(secret_of(&name).public()) } else { name.parse().ok() }
 }
 
-pub fn unknown_account(name: &str) -> Rejection {
+pub fn unknown_account(field: &str, name: &str) -> Rejection {
     let name: String = name.chars().take(64).collect();
-    Rejection::new(format!("no account is named {name:?}; there are {}", PEOPLE.join(", ")))
+    let people = PEOPLE.join(", ");
+    Rejection::new(format!("no account is named {name:?}; `{field}` may be {people}"))
 }

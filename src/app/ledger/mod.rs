@@ -16,7 +16,7 @@ use self::{
     accounts::{LOAD_ACCOUNTS, PEOPLE, account_names, resolve, secret_of, unknown_account},
     order::{Action, Asset, Order},
 };
-use super::{Application, Draft, Hash, Json, Rejection, State, Transaction};
+use super::{Application, Draft, Hash, Json, Rejection, State, Transaction, read_request};
 use crate::{
     codec,
     crypto::{self, PublicKey, SecretKey, Signature},
@@ -87,14 +87,15 @@ impl Application for Ledger {
     }
 
     fn compose(&self, request: &Json, draft: &Draft) -> Result<Transaction, Rejection> {
-        let request = Request::deserialize(request).map_err(Rejection::new)?;
+        let request: Request = read_request(request)?;
         let sender = account_names().position(|name| name.eq_ignore_ascii_case(&request.from));
-        let sender = sender.ok_or_else(|| unknown_account(&request.from))?;
+        let sender = sender.ok_or_else(|| unknown_account("from", &request.from))?;
         let amount = request.amount;
         let action = match (&request.to, request.sell, request.min_out) {
-            (Some(to), None, None) => {
-                Action::Transfer { to: resolve(to).ok_or_else(|| unknown_account(to))?, amount }
-            }
+            (Some(to), None, None) => Action::Transfer {
+                to: resolve(to).ok_or_else(|| unknown_account("to", to))?,
+                amount,
+            },
             (None, Some(sell), least) => Action::Swap { sell, amount, min_out: least.unwrap_or(0) },
             _ => {
                 let cause = "give `to` for a transfer, or `sell` and `min_out` for a swap";

@@ -84,6 +84,7 @@ mod tests {
             name: ValidatorId(0).into(),
             http: address,
             p2p: address,
+            exposure: Default::default(),
             dial: Vec::new(),
             seed: 0,
             index_transactions: false,

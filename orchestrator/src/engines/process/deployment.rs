@@ -76,7 +76,7 @@ impl Deployment {
         let old = resumed.as_ref().map(|_| dir.cluster()).transpose()?;
         let stays_put =
             resumed.is_some_and(|it| (it.host, it.port) == (testnet.host, testnet.port));
-        let (ports, (http, nodes)) = with_retries(|ports| match &old {
+        let (mut ports, (http, nodes)) = with_retries(&testnet, |ports| match &old {
             Some(old) if stays_put && !must_move => reserve_old_ports(old, ports),
             Some(old) => {
                 allocate_ports(&testnet, old.nodes.iter().map(|node| node.name).collect(), ports)
@@ -89,6 +89,7 @@ impl Deployment {
             Some(_) => (dir.genesis()?, dir.token()?),
             None => (testnet.genesis(&secret), rundir::random_secret()?.to_string()),
         };
+        ports.lend_to(&token)?;
         // A home that a later release wrote must be refused, not written over.
         let stored_key = |name| dir.home(name).config().and_then(|_| dir.home(name).key());
         let key = |name| if old.is_some() { stored_key(name) } else { Ok(key_of(&secret, name)) };
@@ -182,6 +183,7 @@ impl Deployment {
             name: node.name,
             http: rundir::address(&node.http)?,
             p2p: node.p2p,
+            exposure: self.testnet.exposure.clone(),
             dial: neighbours.map(|other| Peer { name: other.name, address: other.p2p }).collect(),
             seed: self.testnet.seed,
             index_transactions: self.testnet.index_transactions,
@@ -196,10 +198,11 @@ type Layout = (String, Vec<NodeEntry>);
 
 /// Tries `hold` until it gets all its ports, or has tried for long enough.
 fn with_retries(
+    testnet: &Testnet,
     hold: impl Fn(&mut Ports) -> Result<Layout, Failure>,
 ) -> Result<(Ports, Layout), Failure> {
     let attempt = || {
-        let mut ports = Ports::default();
+        let mut ports = Ports::new(&testnet.exposure);
         hold(&mut ports).map(|layout| (ports, layout))
     };
     for _ in 0..PORT_RETRIES {

@@ -35,7 +35,7 @@ impl<'a> Field<'a> {
             Some((file, line)) => Some(format!("{file}:{line}")),
             None => self.document.file.clone().filter(|_| self.path.is_empty()),
         };
-        Problem { place, ..problem }
+        Problem { place, key: Some(self.key().to_owned()).filter(|it| !it.is_empty()), ..problem }
     }
 
     pub fn expected(&self, what: &str) -> Problem {

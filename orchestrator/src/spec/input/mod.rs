@@ -24,6 +24,8 @@ pub const NESTING: usize = 8;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
     place: Option<String>,
+    /// The key at fault, for a reader who has no file and line to go by.
+    pub key: Option<String>,
     message: String,
     hint: Option<String>,
 }
@@ -36,7 +38,7 @@ impl From<Problem> for Failure {
 
 impl Problem {
     pub fn new(message: impl ToString) -> Self {
-        Self { place: None, message: message.to_string(), hint: None }
+        Self { place: None, key: None, message: message.to_string(), hint: None }
     }
 
     pub fn hint(self, hint: impl ToString) -> Self {
