@@ -47,6 +47,9 @@ pub struct Config {
     /// Whether `GET /tx/{hash}` is answered. The index costs a write for each transaction.
     pub index_transactions: bool,
     pub tuning: Tuning,
+    /// How long the network takes to bring a frame from each peer. A twin's is its original's.
+    #[serde(default, skip_serializing_if = "std::collections::BTreeMap::is_empty")]
+    pub latencies: std::collections::BTreeMap<NodeName, crate::net::latency::Latency>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -167,14 +167,7 @@ impl Process {
             };
             driver_context.run(Driver::new(node, workers, clock, network, shutdown));
             let p2p = tokio::net::TcpListener::from_std(p2p)?;
-            Network::launch(
-                network_context,
-                &identity,
-                p2p,
-                &config.dial,
-                driver.recipient(),
-                clock,
-            );
+            Network::launch(network_context, &identity, p2p, &config, driver.recipient(), clock);
             actix::spawn(http::serve(web, &config, api, role_api)?);
 
             let reason = tokio::select! {

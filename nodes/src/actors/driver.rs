@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 
 use super::{
     clock::{Clock, Timer},
-    network::{Network, Transmit},
+    network::{Close, Network, Transmit},
     shutdown::ShutdownReason,
 };
 use crate::{
@@ -82,6 +82,7 @@ impl<R: DrivenRole> Driver<R> {
         for action in actions {
             match action {
                 Action::Send { to, frame, at } => frames.0.push((to, frame, at)),
+                Action::Close(peer) => self.network.do_send(Close(peer)),
                 Action::Delegate(job) => R::delegate(&self.workers, job),
                 Action::Crash(crash) => self.crash(crash, context),
                 Action::Fail(cause) => ShutdownReason::Broken(cause).announce(&self.shutdown),

@@ -1,4 +1,5 @@
-//! Owns the connections: accepts, dials and redials, and holds back frames that a fault delays.
+//! Owns the connections: accepts, dials and redials, and holds back frames that a fault delays or
+//! that have far to come.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -9,7 +10,6 @@ use std::{
 
 use actix::prelude::*;
 use amp::{codec, crypto::PublicKey, effect::Time, types::NodeName};
-use futures_util::StreamExt;
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::{Semaphore, oneshot},
@@ -17,13 +17,14 @@ use tokio::{
 
 use super::clock::{Clock, Timer};
 use crate::{
-    home::Peer,
+    home::{Config, Peer},
     identity::Identity,
     limits,
     net::{
         frame::{self, Frame},
         handshake::{HandshakeError, Link, handshake},
         lanes::Lanes,
+        latency::{DelayLine, Latency},
     },
     node::Event,
 };
@@ -32,6 +33,7 @@ pub struct Network {
     driver: Recipient<Event>,
     clock: Clock,
     connections: HashMap<NodeName, Connection>,
+    latencies: BTreeMap<NodeName, Latency>,
     /// Frames by the time at which they may go, and then in the order in which they came.
     delayed: BTreeMap<(Time, u64), (NodeName, Frame)>,
     delayed_bytes: usize,
@@ -68,7 +70,7 @@ impl Network {
         context: Context<Self>,
         identity: &Identity,
         listener: TcpListener,
-        dial: &[Peer],
+        config: &Config,
         driver: Recipient<Event>,
         clock: Clock,
     ) {
@@ -76,6 +78,7 @@ impl Network {
             driver,
             clock,
             connections: HashMap::new(),
+            latencies: config.latencies.clone(),
             delayed: BTreeMap::new(),
             delayed_bytes: 0,
             serial: 0,
@@ -83,7 +86,7 @@ impl Network {
             totals: Totals::default(),
         });
         actix::spawn(accept(listener, identity.clone(), network.clone()));
-        for peer in dial {
+        for peer in &config.dial {
             actix::spawn(keep_dialling(*peer, identity.clone(), network.clone()));
         }
     }
@@ -163,7 +166,7 @@ impl Handler<HandshakeDone> for Network {
             Some(other) if other.key != link.key => Err(HandshakeError::Stranger(link.peer)),
             _ => Ok(link),
         });
-        let Link { peer, key, mut reader, writer } = match link {
+        let Link { peer, key, reader, writer } = match link {
             Ok(link) => link,
             Err(cause) => {
                 self.totals.failed_handshakes += 1;
@@ -176,6 +179,13 @@ impl Handler<HandshakeDone> for Network {
         };
         let (lanes, driver) = (Rc::new(Lanes::default()), self.driver.clone());
         let writing = lanes.clone();
+        let latency = self.latencies.get(&peer.original()).copied().unwrap_or_default();
+        let mut reader = DelayLine::new(reader, latency);
+        // A socket that fails a write ends its reads too, but only after what is on its way here.
+        let writing = async move {
+            let _ = writing.drain_into(writer).await;
+            std::future::pending().await
+        };
         // Ends with the reason, if the peer sent something that is no message.
         let reading = async move {
             loop {
@@ -200,7 +210,7 @@ impl Handler<HandshakeDone> for Network {
             let _alive = alive;
             tokio::select! {
                 biased;
-                _ = writing.drain_into(writer) => None,
+                () = writing => None,
                 malformed = reading => malformed,
             }
         });
@@ -259,6 +269,25 @@ impl Handler<Transmit> for Network {
             }
         }
         self.release(context);
+    }
+}
+
+/// Closes the connection to a peer, with all that waits in it. Whichever end dialled it dials again.
+pub struct Close(pub NodeName);
+
+impl Message for Close {
+    type Result = ();
+}
+
+impl Handler<Close> for Network {
+    type Result = ();
+
+    fn handle(&mut self, Close(peer): Close, context: &mut Context<Self>) {
+        if let Some(connection) = self.connections.remove(&peer) {
+            context.cancel_future(connection.task);
+            tracing::debug!(%peer, "closed the connection");
+            self.driver.do_send(Event::Disconnected(peer));
+        }
     }
 }
 

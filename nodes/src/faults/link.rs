@@ -21,6 +21,9 @@ pub struct LinkFault {
     #[serde(default)]
     #[schema(value_type = Vec<String>)]
     pub to: Vec<NodeName>,
+    /// Whether it also concerns the opposite direction, from `to` to `from`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub both: bool,
     pub rule: LinkRule,
 }
 
@@ -66,6 +69,11 @@ pub enum LinkRule {
         signers: Vec<NodeName>,
         scope: Scope,
     },
+    /// The first node of each pair closes its connection to the second, once, as it gets this rule.
+    Reset {
+        #[schema(value_type = Vec<Vec<String>>)]
+        connections: Vec<(NodeName, NodeName)>,
+    },
 }
 
 fn names(list: &[NodeName], node: NodeName) -> bool {
@@ -74,7 +82,8 @@ fn names(list: &[NodeName], node: NodeName) -> bool {
 
 impl LinkFault {
     pub fn covers(&self, from: NodeName, to: NodeName) -> bool {
-        names(&self.from, from) && names(&self.to, to)
+        let leads = |from, to| names(&self.from, from) && names(&self.to, to);
+        leads(from, to) || self.both && leads(to, from)
     }
 
     /// Whether nothing at all gets from `from` to `to`.

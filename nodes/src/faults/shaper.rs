@@ -1,6 +1,9 @@
 //! The stage between gossip and the socket: it says whether, and when, a message may go.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use amp::{effect::Time, gossip::Message, types::NodeName};
 use rand::RngExt;
@@ -21,6 +24,8 @@ pub struct Shaper {
 struct ActiveFault {
     fault: LinkFault,
     hits: u64,
+    /// For a reset, whether it has been carried out.
+    is_spent: bool,
     /// For a bandwidth cap, each link's queue.
     link_queues: BTreeMap<NodeName, CappedQueue>,
     /// For a cap on capacity, the queues that all links share.
@@ -66,12 +71,30 @@ impl Shaper {
             let fresh = || ActiveFault {
                 fault: fault.clone(),
                 hits: 0,
+                is_spent: false,
                 link_queues: BTreeMap::new(),
                 egress: CappedQueue::default(),
                 ingress: CappedQueue::default(),
             };
             self.faults.push(kept.unwrap_or_else(fresh));
         }
+    }
+
+    /// Those of `peers` whose connections a reset that is new has this node close.
+    pub fn take_resets(&mut self, peers: &BTreeSet<NodeName>) -> BTreeSet<NodeName> {
+        let mut closed: BTreeSet<NodeName> = BTreeSet::new();
+        for active in &mut self.faults {
+            if let LinkRule::Reset { connections } = &active.fault.rule
+                && !std::mem::replace(&mut active.is_spent, true)
+            {
+                for &(node, peer) in connections {
+                    if node == self.me && peers.contains(&peer) && active.fault.covers(node, peer) {
+                        active.hits += u64::from(closed.insert(peer));
+                    }
+                }
+            }
+        }
+        closed
     }
 
     /// When `message`, which is `bytes` long, may reach `to`; `None` if it never does.
@@ -94,7 +117,9 @@ impl Shaper {
                     active.hits += 1;
                     false
                 }
-                LinkRule::Bandwidth { .. } | LinkRule::Capacity { .. } => false,
+                LinkRule::Bandwidth { .. } | LinkRule::Capacity { .. } | LinkRule::Reset { .. } => {
+                    false
+                }
             };
             active.hits += u64::from(drops);
             is_lost |= drops;
@@ -163,6 +188,7 @@ mod tests {
             id: "f".into(),
             from: vec![ME],
             to: vec![],
+            both: false,
             rule: rule.clone(),
         };
         shaper.set(&rules.iter().map(fault).collect::<Vec<_>>());
@@ -174,6 +200,30 @@ mod tests {
         let mut shaper = shaper(&[LinkRule::Cut]);
         assert_eq!(shaper.send(PEER, &Message::CatchUp(None), 1, Time::ZERO), None);
         assert!(shaper.receive(PEER));
+    }
+
+    #[test]
+    fn a_fault_for_both_ways_covers_the_way_back_and_no_other_link() {
+        let mut shaper = shaper(&[]);
+        let (from, to, rule) = (vec![PEER], vec![ME], LinkRule::Cut);
+        shaper.set(&[LinkFault { id: "f".into(), from, to, both: true, rule }]);
+        let mut passes = |peer| {
+            let is_sent = shaper.send(peer, &Message::CatchUp(None), 1, Time::ZERO).is_some();
+            (is_sent, shaper.receive(peer))
+        };
+        assert_eq!([PEER, NodeName::validator(2)].map(&mut passes), [(false, false), (true, true)]);
+    }
+
+    #[test]
+    fn a_reset_closes_only_this_nodes_open_connections_and_only_once() {
+        let (other, absent) = (NodeName::validator(2), NodeName::validator(3));
+        let connections = vec![(ME, PEER), (other, ME), (ME, absent)];
+        let mut shaper = shaper(&[LinkRule::Reset { connections }]);
+        let peers = BTreeSet::from([PEER, other]);
+        assert_eq!(shaper.take_resets(&peers), BTreeSet::from([PEER]));
+        shaper.set(&[shaper.faults[0].fault.clone()]);
+        assert_eq!(shaper.take_resets(&peers), BTreeSet::new());
+        assert_eq!(shaper.status().next().unwrap().hits, 1);
     }
 
     #[test]
@@ -192,7 +242,7 @@ mod tests {
     fn all_links_share_a_capacity_in_each_direction() {
         let mut shaper = Shaper::new(ME, ChaCha8Rng::seed_from_u64(1));
         let rule = LinkRule::Capacity { rate: 100 };
-        shaper.set(&[LinkFault { id: "f".into(), from: vec![], to: vec![], rule }]);
+        shaper.set(&[LinkFault { id: "f".into(), from: vec![], to: vec![], both: false, rule }]);
         let (peers, bulk) = ([PEER, NodeName::proposer(0)], Message::Offer(vec![]));
         let in_turn = [2, 4].map(|seconds| Some(Duration::from_secs(seconds)));
         assert_eq!(peers.map(|to| shaper.send(to, &bulk, 200, Time::ZERO)), in_turn);

@@ -5,4 +5,5 @@ pub mod exposure;
 pub mod frame;
 pub mod handshake;
 pub(crate) mod lanes;
+pub mod latency;
 pub mod port;

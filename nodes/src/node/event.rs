@@ -20,6 +20,8 @@ pub enum Event {
 pub enum Action<J> {
     /// Send the frame, but not before `at`.
     Send { to: NodeName, frame: Frame, at: Time },
+    /// Close the connection to this peer.
+    Close(NodeName),
     /// Give a worker one of the role's jobs.
     Delegate(J),
     /// A crash point was reached. The node ignores all later events.
@@ -33,6 +35,7 @@ impl Action<Infallible> {
     pub fn widen<J>(self) -> Action<J> {
         match self {
             Self::Send { to, frame, at } => Action::Send { to, frame, at },
+            Self::Close(peer) => Action::Close(peer),
             Self::Crash(crash) => Action::Crash(crash),
             Self::Fail(cause) => Action::Fail(cause),
         }

@@ -2,6 +2,8 @@
 //!
 //! With no faults in force, this only encodes and counts.
 
+mod round_trips;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use amp::{
@@ -12,6 +14,7 @@ use amp::{
 };
 use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
 
+use self::round_trips::RoundTrips;
 use super::{
     event::{Action, Event},
     role::MachineView,
@@ -30,6 +33,7 @@ pub struct FaultLayer {
     pub counters: Counters,
     peers: BTreeSet<NodeName>,
     shaper: Shaper,
+    round_trips: RoundTrips,
     adversaries: Vec<ActiveBehavior>,
     /// The adversaries' own, so that their draws do not change what the links lose.
     rng: ChaCha8Rng,
@@ -60,6 +64,7 @@ impl FaultLayer {
             identity,
             counters: Counters::default(),
             peers: BTreeSet::new(),
+            round_trips: RoundTrips::default(),
             adversaries: Vec::new(),
             allies: Vec::new(),
             blocked: Vec::new(),
@@ -89,6 +94,11 @@ impl FaultLayer {
             }
         }
         std::mem::replace(&mut self.blocked, faults.blocked.clone())
+    }
+
+    /// Closes the connections that the resets among the new faults name.
+    pub fn reset_connections<J>(&mut self, actions: &mut Vec<Action<J>>) {
+        actions.extend(self.shaper.take_resets(&self.peers).into_iter().map(Action::Close));
     }
 
     /// The messages that are through a capped ingress by `now`.
@@ -137,6 +147,7 @@ impl FaultLayer {
                     return false;
                 }
                 self.counters.received.entry(message.kind()).or_default().add(*bytes);
+                self.round_trips.received(*from, message, view.now);
                 let mut is_heard = true;
                 for index in 0..self.adversaries.len() {
                     let sent = self.run_adversary(index, view, |active, context| {
@@ -245,6 +256,7 @@ impl FaultLayer {
         for to in to {
             if let Some(at) = self.shaper.send(to, &message, frame.bytes.len(), now) {
                 self.counters.sent.entry(frame.kind).or_default().add(frame.bytes.len());
+                self.round_trips.sent(to, &message, now);
                 actions.push(Action::Send { to, frame: frame.clone(), at });
             }
         }

@@ -149,6 +149,7 @@ impl<R: NodeRole> Node<R> {
     ) -> Result<Vec<Action<R::Job>>, StoreError> {
         let mut actions: Vec<Action<R::Job>> = Vec::new();
         let before = self.fault_layer.set_faults(faults);
+        self.fault_layer.reset_connections(&mut actions);
         let lifted =
             before.iter().filter(|key| !faults.blocked.contains(key)).map(|key| (*key, false));
         for (key, is_blocked) in lifted.chain(faults.blocked.iter().map(|key| (*key, true))) {

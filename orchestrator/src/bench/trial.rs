@@ -77,7 +77,10 @@ impl<'a> Trial<'a> {
 
     /// Performs one step of a fault script.
     pub async fn step(&mut self, step: Value) -> Result<(), Failure> {
-        let step = steps::read(&Document::from_json(step).root())?;
+        let step = steps::read(
+            &Document::from_json(step).root(),
+            &self.controller.model.testnet.geography.regions,
+        )?;
         self.controller.perform(&step).await.map(drop)
     }
 

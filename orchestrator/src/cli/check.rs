@@ -22,12 +22,22 @@ pub struct Check {
 /// What the file comes to, as JSON and as text.
 fn examine(path: &Path, context: &Context) -> Result<(Value, String), Problem> {
     let document = BundleKind::load_either(path)?;
-    let size = |it: &Testnet| format!("n = {}, f = {}, {} proposers", it.n(), it.f, it.proposers);
+    let size = |it: &Testnet| {
+        format!(
+            "n = {}, f = {}, {} proposers{}",
+            it.n(),
+            it.f,
+            it.proposers,
+            it.geography.summary()
+        )
+    };
     if !script::is_script(&document) {
         let testnet = Testnet::read(&document.root(), None, &context.apps)?;
+        let warning = testnet.geography.warning(testnet.nodes());
+        let note = warning.map(|it| format!("\n  warning: {it}")).unwrap_or_default();
         return Ok((
             json!({"file": path.to_string_lossy(), "kind": "testnet", "testnet": testnet}),
-            format!("a testnet with {}", size(&testnet)),
+            format!("a testnet with {}{note}", size(&testnet)),
         ));
     }
     let Script { testnet, steps, warnings, .. } =

@@ -73,7 +73,7 @@ fn table(name: &str, words: &[String]) -> Result<Map<String, Value>, Failure> {
         let (key, value) =
             match (word.strip_prefix("--"), word.trim_start_matches("--").split_once('=')) {
                 (_, Some((key, value))) => (normal_key(key), value),
-                (Some(flag @ ("json" | "power-loss" | "power_loss")), None) => (
+                (Some(flag @ ("json" | "both" | "power-loss" | "power_loss")), None) => (
                     normal_key(flag),
                     words.next_if(|it| it.parse::<bool>().is_ok()).map_or("true", String::as_str),
                 ),
@@ -140,7 +140,9 @@ pub(super) async fn run(fault: &Fault, context: &mut Context) -> CommandResult {
         .shift_remove("dir")
         .and_then(|dir| Some(RunDir(dir.as_str()?.into())))
         .unwrap_or_else(|| fault.dir.get());
-    let step = steps::read(&Document::from_json(table.into()).root())?;
+    // A mistake in the step is reported even where there is no testnet.
+    let regions = dir.testnet().map(|it| it.geography.regions).unwrap_or_default();
+    let step = steps::read(&Document::from_json(table.into()).root(), &regions)?;
     let done = post(&dir, &step.json).await?;
     let id = if step.action.effect_criteria().is_some() {
         format!(", as {}", done.id)

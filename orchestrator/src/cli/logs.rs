@@ -21,8 +21,8 @@ use crate::{
 
 #[derive(Args)]
 pub struct Logs {
-    /// One node [default: all]
-    node: Option<NodeName>,
+    /// One node, or a region [default: all]
+    node: Option<String>,
     /// Go on printing until the testnet stops
     #[arg(short, long)]
     follow: bool,
@@ -69,7 +69,11 @@ impl Tail {
 pub(super) fn run(logs: &Logs, context: &Context) -> CommandResult {
     let (dir, mut tails) = (logs.dir.get(), Vec::<Tail>::new());
     let cluster = dir.cluster()?;
-    logs.node.map(|node| cluster.node(node)).transpose()?;
+    let only: Vec<NodeName> = match &logs.node {
+        Some(word) => dir.testnet()?.geography.regions.resolve(word, None)?,
+        None => Vec::new(),
+    };
+    only.iter().try_for_each(|node| cluster.node(*node).map(drop))?;
     if logs.follow && context.json {
         return Err(Failure::input(
             "--json prints one document, so it cannot follow\n  for JSON lines, set log_format = \"json\"",
@@ -77,9 +81,7 @@ pub(super) fn run(logs: &Logs, context: &Context) -> CommandResult {
     }
     loop {
         let is_running = dir.has_orchestrator();
-        for node in
-            dir.homes().into_iter().filter(|node| logs.node.is_none_or(|only| only == *node))
-        {
+        for node in dir.homes().into_iter().filter(|node| only.is_empty() || only.contains(node)) {
             if tails.iter().all(|tail| tail.node != node) {
                 let older = File::open(dir.home(node).0.join(OLD_NODE_LOG)).ok();
                 tails.push(Tail {
@@ -93,7 +95,7 @@ pub(super) fn run(logs: &Logs, context: &Context) -> CommandResult {
         for tail in &mut tails {
             lines.extend(tail.lines().into_iter().map(|line| (tail.node, line)));
         }
-        if logs.node.is_none() {
+        if only.len() != 1 {
             // A line of either format begins with its time.
             lines.sort_by(|a, b| a.1.cmp(&b.1));
         }
@@ -104,7 +106,7 @@ pub(super) fn run(logs: &Logs, context: &Context) -> CommandResult {
             return Ok(Verdict::Pass);
         }
         let print = |(node, line): &(NodeName, String)| {
-            if logs.node.is_some() {
+            if only.len() == 1 {
                 console::result(line)
             } else {
                 console::result(format!("{node:3} {line}"))

@@ -9,7 +9,7 @@ use amp::{
     app::{self, Application, Draft},
     crypto::Hash,
     limits::TRANSACTION_LIFETIME_HEIGHTS,
-    types::{Height, NodeName, Transaction},
+    types::{Height, Role, Transaction},
 };
 use amp_nodes::http::views::Accepted;
 use clap::{Args, Subcommand};
@@ -38,9 +38,9 @@ pub struct Tx {
     /// The whole priority fee of a transfer or a swap [default: 0]
     #[arg(long, global = true)]
     fee: Option<u64>,
-    /// The proposer to send it to [default: the first that answers]
+    /// The proposer to send it to, or its region [default: the first that answers]
     #[arg(long, global = true, value_name = "PROPOSER")]
-    via: Option<NodeName>,
+    via: Option<String>,
     /// Wait until the validators have finalized it
     #[arg(long, global = true)]
     wait: bool,
@@ -118,13 +118,17 @@ impl Session {
     }
 
     /// The running proposers that may be used, the most promising first.
-    fn proposers(&self, via: Option<NodeName>) -> Result<Vec<&NodeEntry>, Failure> {
+    fn proposers(&self, via: Option<&str>) -> Result<Vec<&NodeEntry>, Failure> {
         let mut proposers: Vec<&NodeEntry> = match via {
-            Some(name) if name.is_validator() => {
-                let cause = format!("{name} is a validator; --via takes a proposer");
-                return Err(Failure::Input(cause));
+            Some(word) => {
+                let regions = self.dir.testnet()?.geography.regions;
+                let names = regions.resolve(word, Some(Role::Proposer))?;
+                if let Some(name) = names.iter().find(|name| name.is_validator()) {
+                    let cause = format!("{name} is a validator; --via takes a proposer");
+                    return Err(Failure::Input(cause));
+                }
+                names.into_iter().map(|name| self.cluster.node(name)).collect::<Result<_, _>>()?
             }
-            Some(name) => vec![self.cluster.node(name)?],
             None => self.cluster.nodes.iter().filter(|node| !node.name.is_validator()).collect(),
         };
         proposers.retain(|node| self.is_running(node));
@@ -138,10 +142,7 @@ impl Session {
 
     /// The first proposer to answer, and the height that it has followed the chain to. Asking for
     /// its status first means that a silent one is never left with a transaction to find later.
-    async fn choose_proposer(
-        &self,
-        via: Option<NodeName>,
-    ) -> Result<(&NodeEntry, Height), Failure> {
+    async fn choose_proposer(&self, via: Option<&str>) -> Result<(&NodeEntry, Height), Failure> {
         let proposers = self.proposers(via)?;
         // All of them get their turn within the first half of the time.
         let head_start = HEAD_START.min(self.time_left() / (2 * proposers.len() as u32));
@@ -212,7 +213,7 @@ pub(super) async fn run(tx: &Tx, context: &Context) -> CommandResult {
     })?;
     let timeout = humantime::format_duration(timeout);
     let session = Session { dir, cluster, client, deadline, timeout };
-    let (proposer, height) = session.choose_proposer(tx.via).await?;
+    let (proposer, height) = session.choose_proposer(tx.via.as_deref()).await?;
     let transaction = compose(&*app, &request, session.cluster.chain_id, height)?;
     let (via, hash) = (proposer.name, session.submit(proposer, transaction).await?);
     if !tx.wait {

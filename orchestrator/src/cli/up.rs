@@ -98,12 +98,16 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     }
     let verb = if model.is_resumed { "resuming" } else { "starting" };
     console::progress(format!(
-        "{verb} {} validators (f = {}) and {} proposers in {}",
+        "{verb} {} validators (f = {}) and {} proposers in {}{}",
         deployment.testnet.n(),
         deployment.testnet.f,
         deployment.testnet.proposers,
-        dir.0.display()
+        dir.0.display(),
+        deployment.testnet.geography.summary()
     ));
+    if let Some(warning) = deployment.testnet.geography.warning(deployment.testnet.nodes()) {
+        console::progress(format!("warning: {warning}"));
+    }
 
     let (publisher, snapshots) = watch::channel(Snapshot::default());
     let ((steps, mut requests), (down, mut downs)) =
@@ -112,6 +116,7 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
         dir: dir.clone(),
         apps: context.apps.clone(),
         load,
+        regions: deployment.testnet.geography.regions.clone(),
         token: deployment.token.clone(),
         snapshots: snapshots.clone(),
         steps,

@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::{
     audit::Audit,
     failure::Verdict,
-    scripts::{controller::Controller, outcome::Outcome, script::Script},
+    scripts::{controller::Controller, outcome::Outcome, script::Script, steps::KINDS},
 };
 
 type Count = fn(&Run) -> u64;
@@ -48,6 +48,11 @@ pub const COVERAGE_MARKS: &[(&str, Count)] = &[
     ("torn_logs", |run| run.events(&["torn_log"])),
     ("zeroed_logs", |run| run.events(&["zeroed_log"])),
     ("tampering", |run| run.steps("byzantine", |it| it["behavior"] == "tamper")),
+    ("distant_regions", |run| (!run.script.testnet.geography.longest_latency().is_zero()).into()),
+    ("resets", |run| run.steps("reset", |_| true)),
+    ("two_way_faults", |run| {
+        KINDS.iter().map(|kind| run.steps(kind.name, |it| it["both"] == true)).sum()
+    }),
     ("swap_loads", |run| (run.script.load.mix.swap > 0).into()),
 ];
 

@@ -120,6 +120,9 @@ fn remove_node(scenario: &mut Scenario, gone: NodeName) {
     {
         powers.remove(gone.index.into());
     }
+    if let Some(Value::Object(regions)) = scenario.testnet.get_mut("regions") {
+        regions.retain(|_, nodes| rename(nodes, gone));
+    }
     scenario.steps.retain_mut(|step| step.values_mut().all(|value| rename(value, gone)));
 }
 

@@ -3,7 +3,7 @@
 //! These are upper bounds. A cluster that is stuck for longer has broken its promise; one that is
 //! not has only been slow.
 
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
 use amp::{
     effect::Time,
@@ -24,13 +24,14 @@ pub fn response_timeout(model: &ClusterModel) -> Duration {
         + tuning.payload_interval
 }
 
-/// The delays in force, were they all on one link.
+/// The delays in force, were they all on the link between the farthest regions.
 pub fn latency(model: &ClusterModel) -> Duration {
     let delay = |rule: &LinkRule| match rule {
         LinkRule::Delay { latency, jitter } => *latency + *jitter,
         _ => Duration::ZERO,
     };
-    model.links.iter().map(|fault| delay(&fault.rule)).sum()
+    model.links.iter().map(|fault| delay(&fault.rule)).sum::<Duration>()
+        + model.testnet.geography.longest_latency()
 }
 
 /// Whether any time is enough for the protocol. Under random loss none is certain to be, and under
@@ -42,7 +43,8 @@ pub fn has_bound(model: &ClusterModel) -> bool {
         LinkRule::Partition { .. }
         | LinkRule::Cut
         | LinkRule::Delay { .. }
-        | LinkRule::Drop { .. } => true,
+        | LinkRule::Drop { .. }
+        | LinkRule::Reset { .. } => true,
     })
 }
 
@@ -87,6 +89,34 @@ pub fn height_time(model: &ClusterModel, latency: Duration) -> Duration {
 pub fn delivery_heights(model: &ClusterModel, depends_on_ageing: bool) -> Height {
     let ageing = if depends_on_ageing { model.slowest.ageing } else { 0 };
     Height::from(2 + hops(model)).saturating_mul(ageing.saturating_add(4))
+}
+
+/// The height that a validator must have to count as level with a chain that moves on.
+///
+/// It is the chain's height at the poll before. Between regions it is older still, since a far
+/// validator hears of each height late for good, and may then have to fetch a payload.
+pub struct TrailingTip {
+    lag: Duration,
+    /// The heights that the chain has had, from the one that is due, each with its first poll.
+    heights: VecDeque<(Time, Height)>,
+}
+
+impl TrailingTip {
+    pub fn new(model: &ClusterModel, now: Time, height: Height) -> Self {
+        let lag = model.testnet.geography.longest_latency() * (hops(model) + 2);
+        Self { lag, heights: VecDeque::from([(now, height)]) }
+    }
+
+    /// The height that is due at a poll which finds the chain at `height`.
+    pub fn due(&mut self, now: Time, height: Height) -> Height {
+        while self.heights.get(1).is_some_and(|(seen, _)| *seen + self.lag <= now) {
+            self.heights.pop_front();
+        }
+        if self.heights.back().is_some_and(|(_, last)| *last < height) {
+            self.heights.push_back((now, height));
+        }
+        self.heights[0].1
+    }
 }
 
 /// Tells a cluster that is stuck from one that is slow, while something is awaited of it.
@@ -171,6 +201,30 @@ mod tests {
         assert_eq!(stuck_at(json!({}), |_| (5, 0)), Some(86));
         assert_eq!(stuck_at(json!({"repair_interval": "10s"}), |_| (5, 0)), Some(1306));
         assert_eq!(stuck_at(json!({"vote_timeout": "100s"}), |_| (5, 2)), Some(487));
+    }
+
+    #[test]
+    fn latencies_lengthen_the_wait_even_with_the_same_timeouts() {
+        let testnet = |latencies: serde_json::Value| {
+            json!({
+                "regions": {"A": ["v0"], "B": ["v1"]}, "latencies": latencies,
+                "propose_timeout": "1s", "vote_timeout": "1s", "repair_interval": "1s",
+            })
+        };
+        let near = stuck_at(testnet(json!("none")), |_| (5, 0)).unwrap();
+        let far = stuck_at(testnet(json!({"A": {"B": "2s"}})), |_| (5, 0)).unwrap();
+        assert_eq!(far - near, (3 + 4) * 2, "three steps of a round, and two round trips");
+    }
+
+    #[test]
+    fn the_height_that_is_due_trails_by_one_poll_or_by_the_lag() {
+        let due = |lag: u64| {
+            let heights = VecDeque::from([(Time::ZERO, 10)]);
+            let mut tip = TrailingTip { lag: Duration::from_secs(lag), heights };
+            [1, 2, 3, 4, 5].map(|second| tip.due(Time::from_secs(second), 10 + second))
+        };
+        assert_eq!(due(0), [10, 11, 12, 13, 14]);
+        assert_eq!(due(3), [10, 10, 10, 11, 12]);
     }
 
     #[test]

@@ -35,7 +35,7 @@ pub struct Script {
     pub stale_certificate_delays: u64,
     /// Whether inclusion is held to Theorem 4 as written, so that such a delay fails the run.
     pub has_paper_bound: bool,
-    /// Where the script goes past the fault budget.
+    /// Where the script goes past the fault budget, or leaves nodes out of its regions.
     pub warnings: Vec<String>,
 }
 
@@ -86,7 +86,7 @@ impl Script {
         let (mut model, mut steps) = (ClusterModel::new(testnet.clone(), load), Vec::<Step>::new());
         let mut outage: Option<String> = None;
         for (table, number) in tables.iter().zip(1..) {
-            let step = steps::read(table)?;
+            let step = steps::read(table, &testnet.geography.regions)?;
             step.action
                 .plan(&mut model, &step.id(number))
                 .map_err(|it| table.blame(it.key).locate(it.problem))?;
@@ -98,6 +98,7 @@ impl Script {
             });
             steps.push(step);
         }
+        let unplaced = testnet.geography.warning(testnet.nodes());
         Ok(Self {
             name: path.file_stem().unwrap_or_default().to_string_lossy().into_owned(),
             description: root.or("description", String::new())?.trim().to_owned(),
@@ -108,7 +109,7 @@ impl Script {
             stale_certificate_delays: root.or("stale_certificate_delays", 0)?,
             has_paper_bound: root.optional_word("bound", "bound", &["exact", "paper"])?
                 == Some("paper"),
-            warnings: model.over_budget().or(outage).into_iter().collect(),
+            warnings: model.over_budget().or(outage).into_iter().chain(unplaced).collect(),
         })
     }
 }

@@ -4,6 +4,7 @@
 mod apps;
 pub mod bundle;
 mod exposure;
+pub mod geography;
 pub mod input;
 pub mod load;
 pub mod testnet;

@@ -1,6 +1,10 @@
 //! The description of a cluster: what a file in `testnets/` says, with every default filled in.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, Ipv4Addr},
+    time::Duration,
+};
 
 use amp::{
     crypto::{Hash, SecretKey},
@@ -15,7 +19,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Apps, exposure,
-    input::{Field, Problem, Read},
+    geography::Geography,
+    input::{Field, Problem},
     topology::{Graph, Topology},
 };
 
@@ -26,11 +31,12 @@ pub const KEYS: &[&str] = &[
     "description", "n", "f", "proposers", "powers", "protocol", "app", "permissioned", "fifo",
     "topology", "degree", "links", "host", "port", "seed", "log_format", "index_transactions",
     "listen", "allow_hosts", "allow_origins",
+    "regions", "latencies",
     "block_time", "propose_timeout", "vote_timeout", "repair_interval", "payload_bytes",
     "payload_interval", "quota", "ageing", "rebroadcast", "broadcast", "block_parts", "relay_parts",
 ];
 /// The last of [`KEYS`]: those that [`read_tuning`] reads, and that a node may restart with.
-pub const TUNING_KEYS: &[&str] = KEYS.split_at(20).1;
+pub const TUNING_KEYS: &[&str] = KEYS.split_at(KEYS.len() - 12).1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Testnet {
@@ -44,6 +50,8 @@ pub struct Testnet {
     pub permissioned: bool,
     pub fifo: bool,
     pub topology: Topology,
+    #[serde(flatten)]
+    pub geography: Geography,
     pub host: IpAddr,
     /// The first of a run of ports, if the user chose it. 0 asks for any that are free.
     pub port: Option<u16>,
@@ -78,19 +86,22 @@ impl Testnet {
             permissioned: table.or("permissioned", base.permissioned || fifo)?,
             fifo,
             topology: base.topology.clone(),
+            geography: base.geography.clone(),
             host: table.or("host", base.host)?,
             port: table.optional("port")?.or(base.port),
             exposure: exposure::read(table, &base.exposure)?,
             seed: table.or("seed", base.seed)?,
             log_format: word("log_format", &["text", "json"], &base.log_format)?,
             index_transactions: table.or("index_transactions", base.index_transactions)?,
-            tuning: read_tuning(table, &base.tuning)?,
+            tuning: base.tuning.clone(),
         };
         if let Some(resumed) = resumed {
             testnet.check_resumes(resumed, table)?;
         }
         testnet.check(table)?;
+        testnet.geography = base.geography.read(table, |name| testnet.require_known(name))?;
         testnet.topology = testnet.read_topology(table)?;
+        testnet.tuning = read_tuning(table, &testnet.tuning_after(base))?;
         Ok(testnet)
     }
 
@@ -104,6 +115,7 @@ impl Testnet {
             permissioned: false,
             fifo: false,
             topology: Topology::Mesh,
+            geography: Geography::default(),
             host: Ipv4Addr::LOCALHOST.into(),
             port: None,
             exposure: Exposure::default(),
@@ -113,6 +125,41 @@ impl Testnet {
             tuning: Tuning::for_size(powers.len()),
             powers,
         }
+    }
+
+    /// The longest that the network may take to carry a message between two validators.
+    fn longest_path(&self) -> Duration {
+        match self.geography.longest_latency() {
+            Duration::ZERO => Duration::ZERO,
+            latency => latency * self.graph().diameter(&self.validators()).unwrap_or(1).max(1),
+        }
+    }
+
+    /// The default times allow for the latencies, so that a healthy chain decides in round 0.
+    pub fn default_tuning(&self) -> Tuning {
+        let (mut tuning, path) = (Tuning::for_size(self.powers.len()), self.longest_path());
+        // The assembler may begin a height one path after others, and its proposal takes another.
+        tuning.propose_timeout += 2 * path;
+        tuning.vote_timeout += path;
+        // A request is tried again after four of these, and its answer takes two latencies.
+        tuning.repair_interval += self.geography.longest_latency();
+        tuning
+    }
+
+    /// The tuning of `base`, in which the times that were at their defaults follow the latencies.
+    fn tuning_after(&self, base: &Self) -> Tuning {
+        let (mut tuning, old, new) =
+            (base.tuning.clone(), base.default_tuning(), self.default_tuning());
+        for (time, old, new) in [
+            (&mut tuning.propose_timeout, old.propose_timeout, new.propose_timeout),
+            (&mut tuning.vote_timeout, old.vote_timeout, new.vote_timeout),
+            (&mut tuning.repair_interval, old.repair_interval, new.repair_interval),
+        ] {
+            if *time == old {
+                *time = new;
+            }
+        }
+        tuning
     }
 
     fn check(&self, table: &Field) -> Result<(), Problem> {
@@ -193,7 +240,7 @@ impl Testnet {
             Some(_) => {
                 let links =
                     table.get("links").ok_or_else(|| table.problem("`links` is missing"))?;
-                Topology::Explicit { links: links.each(|link| self.read_link(link))? }
+                Topology::Explicit { links: self.read_links(&links)? }
             }
         };
         if !Graph::new(&topology, self.n()).connects(&self.validators()) {
@@ -204,15 +251,38 @@ impl Testnet {
         Ok(topology)
     }
 
-    fn read_link(&self, field: &Field) -> Result<[NodeName; 2], Problem> {
-        let ends: Vec<NodeName> = Read::read(field)?;
-        if let Some(stranger) = ends.iter().find(|end| !self.nodes().contains(end)) {
-            return Err(field.locate(self.no_such_node(*stranger)));
+    /// An end that is a region stands for each of its nodes, as far as they can be linked.
+    fn read_links(&self, field: &Field) -> Result<Vec<[NodeName; 2]>, Problem> {
+        let is_link = |[a, b]: &[NodeName; 2]| a != b && (a.is_validator() || b.is_validator());
+        let pairs = |ends: &[Vec<NodeName>]| -> Vec<[NodeName; 2]> {
+            let [these, those] = ends else { return Vec::new() };
+            these.iter().flat_map(|a| those.iter().map(|b| [*a, *b])).filter(is_link).collect()
+        };
+        let field = field.clone().with_regions(&self.geography.regions);
+        let given = field.each(|link| link.each(|end| end.nodes(None)))?;
+        let (mut seen, mut links) = (BTreeSet::new(), Vec::<[NodeName; 2]>::new());
+        for (place, ends) in given.into_iter().enumerate() {
+            // A file that repeated a pair of large regions would otherwise grow without bound.
+            if !seen.insert(ends.clone()) {
+                continue;
+            }
+            let blamed = || field.items().map_or_else(|| field.clone(), |it| it[place].clone());
+            let is_known = ends.iter().flatten().try_for_each(|end| self.require_known(*end));
+            is_known.map_err(|problem| blamed().locate(problem))?;
+            match pairs(&ends) {
+                none if none.is_empty() => {
+                    let what = "a list of pairs of nodes, each with a validator in it";
+                    return Err(blamed().expected(what));
+                }
+                pairs => links.extend(pairs),
+            }
         }
-        match ends[..] {
-            [a, b] if a != b && (a.is_validator() || b.is_validator()) => Ok([a, b]),
-            _ => Err(field.expected("a list of pairs of nodes, each with a validator in it")),
-        }
+        Ok(links)
+    }
+
+    fn require_known(&self, name: NodeName) -> Result<(), Problem> {
+        let count = if name.is_validator() { self.n() } else { self.proposers };
+        if name.twin || name.index >= count { Err(self.no_such_node(name)) } else { Ok(()) }
     }
 
     pub fn no_such_node(&self, name: NodeName) -> Problem {

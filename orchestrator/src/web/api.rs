@@ -21,7 +21,7 @@ use super::{
 use crate::{
     failure::Failure,
     scripts::{controller::Step, steps},
-    spec::input::{Document, normal_key},
+    spec::input::{Document, Regions, normal_key},
 };
 
 pub fn routes(config: &mut web::ServiceConfig) {
@@ -64,7 +64,7 @@ async fn health() -> web::Json<Health> {
     web::Json(Health { ready: true })
 }
 
-fn read_step(json: Value) -> Result<Step, ApiError> {
+fn read_step(json: Value, regions: &Regions) -> Result<Step, ApiError> {
     // A step's keys may be spelt in several ways, so two that differ as text can still be one.
     let mut seen: HashSet<String> = HashSet::new();
     for key in json.as_object().into_iter().flat_map(|fields| fields.keys()) {
@@ -72,7 +72,7 @@ fn read_step(json: Value) -> Result<Step, ApiError> {
             return Err(ApiError::bad_request(format!("`{key:.60}` is given twice")));
         }
     }
-    steps::read(&Document::from_json(json).root()).map_err(|problem| {
+    steps::read(&Document::from_json(json).root(), regions).map_err(|problem| {
         let cause = problem.to_string();
         match problem.key.filter(|key| !cause.contains(&format!("`{key}`"))) {
             Some(key) => ApiError::bad_request(format!("`{key:.60}`: {cause}")),
@@ -95,7 +95,7 @@ async fn step(
     body: web::Payload,
 ) -> Result<web::Json<Done>, ApiError> {
     guard::require_token(&request, &state.token)?;
-    let step = read_step(read_json(body).await?)?;
+    let step = read_step(read_json(body).await?, &state.regions)?;
     let (reply, outcome) = oneshot::channel();
     state.steps.try_send((step, reply)).map_err(|cause| match cause {
         mpsc::error::TrySendError::Full(_) => {

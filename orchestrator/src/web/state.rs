@@ -39,6 +39,7 @@ pub struct ServerState {
     pub apps: Apps,
     /// The load that the testnet was started with.
     pub load: Load,
+    pub regions: crate::spec::input::Regions,
     pub token: String,
     pub client: Client,
     pub snapshots: watch::Receiver<Snapshot>,

@@ -89,6 +89,7 @@ mod tests {
             seed: 0,
             index_transactions: false,
             tuning: Tuning::for_size(4),
+            latencies: Default::default(),
         };
         let fixture =
             concat!(env!("CARGO_MANIFEST_DIR"), "/../orchestrator/tests/fixtures/format-1");

@@ -188,6 +188,7 @@ impl Deployment {
             seed: self.testnet.seed,
             index_transactions: self.testnet.index_transactions,
             tuning: self.testnet.tuning.clone(),
+            latencies: self.testnet.geography.latencies_to(node.name),
         };
         self.claim.write(|dir| dir.home(node.name).write(&config, &self.genesis, key, &self.token))
     }

@@ -5,6 +5,7 @@ use std::{
     collections::BTreeMap,
     panic::{self, AssertUnwindSafe},
     sync::Once,
+    time::Duration,
 };
 
 use amp::{
@@ -20,6 +21,8 @@ use super::node::AnyNode;
 /// Tells one incarnation from every other, so that nothing meant for a process reaches its
 /// successor.
 pub type IncarnationId = u64;
+/// Tells one connection from every other, so that nothing sent on it comes out of its successor.
+pub type ConnectionId = u64;
 
 pub struct Host {
     pub incarnation: IncarnationId,
@@ -38,7 +41,10 @@ pub struct Host {
 
 /// This end of a connection.
 pub struct Link {
+    pub connection: ConnectionId,
     pub peer_incarnation: IncarnationId,
+    /// From this end's region to the peer's.
+    pub latency: Duration,
     /// When the last frame of the urgent lane, and of the bulk lane, arrives.
     pub arrivals: [Time; 2],
     /// The bytes that have come on it since this end was paused.
@@ -50,8 +56,8 @@ pub enum Task {
     Dial(NodeName),
     /// A link fault has held this frame back until now.
     Release(NodeName, Frame),
-    Receive(NodeName, IncarnationId, Frame),
-    HangUp(NodeName, IncarnationId),
+    Receive(NodeName, ConnectionId, Frame),
+    HangUp(NodeName, ConnectionId),
     Check(Payload),
     Finalize(Ordered),
     /// The timer that was set for this deadline fires.

@@ -1,5 +1,6 @@
 //! Connections between hosts. As on TCP, each lane keeps its order and loses nothing while both
-//! ends live. Loss, reordering and partitions come from the nodes' own link faults.
+//! ends keep it open, and takes the latency between their regions. Loss, reordering and partitions
+//! come from the nodes' own link faults.
 
 use std::{collections::btree_map::Entry, ops::Range, time::Duration};
 
@@ -11,7 +12,7 @@ use amp_nodes::{
 };
 
 use super::{
-    host::{IncarnationId, Link, Task},
+    host::{ConnectionId, Link, Task},
     world::World,
 };
 
@@ -42,12 +43,20 @@ impl World {
         if theirs.backlog.is_some() {
             return self.schedule(self.now + limits::REDIAL_TIME / 5, name, Task::Dial(peer));
         }
+        let connection = self.next_serial();
         for (end, other, peer_incarnation) in ends {
+            let latency = self.recording.testnet.geography.latency(end, other).duration();
             let Some(host) = self.hosts.get_mut(&end) else { continue };
             if is_admitted {
                 host.links.insert(
                     other,
-                    Link { peer_incarnation, arrivals: [self.now; 2], unread_bytes: 0 },
+                    Link {
+                        connection,
+                        peer_incarnation,
+                        latency,
+                        arrivals: [self.now; 2],
+                        unread_bytes: 0,
+                    },
                 );
             } else {
                 host.failed_handshakes += 1;
@@ -65,10 +74,10 @@ impl World {
         let Some(link) = host.links.get_mut(&to) else { return };
         // Votes overtake bulk, and never the other way round.
         let lane = usize::from(frame.kind.is_bulk());
-        let at = earliest.max(link.arrivals[0]).max(link.arrivals[lane]);
+        let at = (earliest + link.latency).max(link.arrivals[0]).max(link.arrivals[lane]);
         link.arrivals[lane] = at;
         let (peer_incarnation, task) =
-            (link.peer_incarnation, Task::Receive(name, host.incarnation, frame));
+            (link.peer_incarnation, Task::Receive(name, link.connection, frame));
         self.schedule_for(at, to, peer_incarnation, task);
     }
 
@@ -76,11 +85,11 @@ impl World {
         &mut self,
         name: NodeName,
         from: NodeName,
-        incarnation: IncarnationId,
+        connection: ConnectionId,
         frame: &Frame,
     ) {
         let link = self.hosts.get(&name).and_then(|host| host.links.get(&from));
-        if link.is_none_or(|link| link.peer_incarnation != incarnation) {
+        if link.is_none_or(|link| link.connection != connection) {
             return;
         }
         match codec::decode::<Message>(&frame.bytes[LENGTH_BYTES..]) {
@@ -89,33 +98,32 @@ impl World {
                 self.handle_event(name, Event::Received(from, message, frame.bytes.len()));
             }
             // A node closes the connection on a malformed frame, and it is dialled again.
-            _ => {
-                let own_incarnation = self.hosts[&name].incarnation;
-                self.schedule_for(self.now, from, incarnation, Task::HangUp(name, own_incarnation));
-                self.hang_up(name, from, incarnation);
-                let at = self.random_time_within(DIAL_MICROS);
-                self.schedule(at, name, Task::Dial(from));
-            }
+            _ => self.reset(name, from),
         }
     }
 
-    /// Lets a peer find that `name` has ended, once it has read all that was sent before.
-    pub(super) fn close(
-        &mut self,
-        name: NodeName,
-        incarnation: IncarnationId,
-        peer: NodeName,
-        link: &Link,
-    ) {
-        let last: Duration = link.arrivals[0].max(link.arrivals[1]);
-        let at = self.random_time_within(LATENCY_MICROS).max(last);
-        self.schedule_for(at, peer, link.peer_incarnation, Task::HangUp(name, incarnation));
+    /// Has `name` close its connection to `peer`, and dial it again.
+    pub(super) fn reset(&mut self, name: NodeName, peer: NodeName) {
+        let link = self.hosts.get_mut(&name).and_then(|host| host.links.remove(&peer));
+        let Some(link) = link else { return };
+        self.close(name, peer, &link);
+        self.recording.trace(self.now, name, format_args!("closes its connection to {peer}"));
+        self.handle_event(name, Event::Disconnected(peer));
+        let at = self.random_time_within(DIAL_MICROS);
+        self.schedule(at, name, Task::Dial(peer));
     }
 
-    pub(super) fn hang_up(&mut self, name: NodeName, peer: NodeName, incarnation: IncarnationId) {
+    /// Lets a peer find that `name` has hung up, once it has read all that was sent before.
+    pub(super) fn close(&mut self, name: NodeName, peer: NodeName, link: &Link) {
+        let last: Duration = link.arrivals[0].max(link.arrivals[1]);
+        let at = (self.random_time_within(LATENCY_MICROS) + link.latency).max(last);
+        self.schedule_for(at, peer, link.peer_incarnation, Task::HangUp(name, link.connection));
+    }
+
+    pub(super) fn hang_up(&mut self, name: NodeName, peer: NodeName, connection: ConnectionId) {
         let Some(host) = self.hosts.get_mut(&name) else { return };
         if let Entry::Occupied(link) = host.links.entry(peer)
-            && link.get().peer_incarnation == incarnation
+            && link.get().connection == connection
         {
             link.remove();
             self.recording.trace(self.now, name, format_args!("loses {peer}"));

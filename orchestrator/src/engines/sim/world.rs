@@ -42,7 +42,7 @@ pub struct World {
     pub recording: Recording,
     pub graph: Graph,
     queue: BTreeMap<(Time, u64), (NodeName, IncarnationId, Task)>,
-    /// Numbers both tasks and incarnations.
+    /// Numbers tasks, incarnations and connections.
     serial: u64,
     rng: ChaCha8Rng,
     /// All nodes share its cache, so a valid signature is not checked once for each of them.
@@ -82,8 +82,13 @@ impl World {
         incarnation: IncarnationId,
         task: Task,
     ) {
+        let serial = self.next_serial();
+        self.queue.insert((at, serial), (name, incarnation, task));
+    }
+
+    pub(super) fn next_serial(&mut self) -> u64 {
         self.serial += 1;
-        self.queue.insert((at, self.serial), (name, incarnation, task));
+        self.serial
     }
 
     pub fn run_until(&mut self, end: Time) {
@@ -117,10 +122,8 @@ impl World {
         match task {
             Task::Dial(peer) => self.connect(name, peer),
             Task::Release(to, frame) => self.transmit(name, to, frame),
-            Task::Receive(from, incarnation, frame) => {
-                self.receive(name, from, incarnation, &frame)
-            }
-            Task::HangUp(peer, incarnation) => self.hang_up(name, peer, incarnation),
+            Task::Receive(from, connection, frame) => self.receive(name, from, connection, &frame),
+            Task::HangUp(peer, connection) => self.hang_up(name, peer, connection),
             Task::Check(payload) => {
                 self.drive(name, |host| host.node.work(Job::Check(payload), &host.identity, now));
             }
@@ -171,6 +174,7 @@ impl World {
             match action {
                 Action::Send { to, frame, at } if at <= self.now => self.transmit(name, to, frame),
                 Action::Send { to, frame, at } => self.schedule(at, name, Task::Release(to, frame)),
+                Action::Close(peer) => self.reset(name, peer),
                 Action::Delegate(Job::Check(it)) => {
                     self.delegate(name, Task::Check(it), |it| &mut it.checker_done)
                 }
@@ -211,9 +215,8 @@ impl World {
             Ok(opened) => opened,
             Err(cause) => return self.end(name, Exit { cause, was_killed: false }),
         };
-        self.serial += 1;
         let host = Host {
-            incarnation: self.serial,
+            incarnation: self.next_serial(),
             identity,
             node,
             links: BTreeMap::new(),
@@ -282,9 +285,7 @@ impl World {
         self.recording.disk(name).set_fault(None);
         self.exits.push((name, exit));
         if let Some(host) = self.hosts.remove(&name) {
-            host.links
-                .iter()
-                .for_each(|(peer, link)| self.close(name, host.incarnation, *peer, link));
+            host.links.iter().for_each(|(peer, link)| self.close(name, *peer, link));
         }
     }
 

@@ -26,8 +26,11 @@ impl ScenarioBuilder {
     /// Adds the step if it may be taken, and returns whether it was.
     pub fn add(&mut self, step: Value) -> bool {
         let (step, mut model) = (table(step), self.model.clone());
-        let planned = steps::read(&Document::from_json(step.clone().into()).root())
-            .is_ok_and(|it| it.action.plan(&mut model, &it.id(self.steps.len() + 1)).is_ok());
+        let planned = steps::read(
+            &Document::from_json(step.clone().into()).root(),
+            &self.model.testnet.geography.regions,
+        )
+        .is_ok_and(|it| it.action.plan(&mut model, &it.id(self.steps.len() + 1)).is_ok());
         let is_added = planned && is_within_fault_budget(&model);
         if is_added {
             self.model = model;

@@ -10,7 +10,7 @@ use amp_nodes::{
     adversary::{BEHAVIORS, Spec},
     faults::CrashPoint,
 };
-use serde_json::json;
+use serde_json::{Value, json};
 use strum::VariantArray;
 
 use super::{builder::ScenarioBuilder, features::Features, rng::ScenarioRng};
@@ -41,6 +41,9 @@ pub const FAULTS: &[(Weigh, Inject)] = &[
     (|_| 4, change_proposers),
     (|it| if it.guests { 70 } else { 0 }, guests),
     (|it| if it.changed_settings { 45 } else { 0 }, change_settings),
+    (|it| if it.resets { 70 } else { 0 }, reset),
+    (|it| if it.two_way_faults { 50 } else { 0 }, degrade_links),
+    (|it| if it.regions { 40 } else { 0 }, lose_region),
 ];
 
 /// A step that waits for a node to get somewhere gives up after this long.
@@ -166,7 +169,8 @@ fn narrow_rounds(builder: &mut ScenarioBuilder) {
 fn drop_kind(builder: &mut ScenarioBuilder) {
     let (validators, rng) = (nodes_of(builder, Role::Validator), &mut builder.rng);
     let kind = if rng.chance(40) { Kind::Payload } else { rng.pick(Kind::VARIANTS) };
-    let step = json!({"do": "drop", "kinds": [kind], "to": rng.some(&validators)});
+    let mut step = json!({"do": "drop", "kinds": [kind], "to": rng.some(&validators)});
+    step["both"] = both_ways(builder);
     builder.add(step);
 }
 
@@ -208,6 +212,38 @@ fn degrade_links(builder: &mut ScenarioBuilder) {
     for end in ["from", "to"] {
         step[end] = json!(rng.chance(40).then(|| rng.some(&nodes)));
     }
+    step["both"] = both_ways(builder);
+    if step["both"] == true && step["from"].is_null() {
+        step["from"] = json!(builder.rng.some(&nodes));
+    }
+    builder.add(step);
+}
+
+/// The value of `both`, or null.
+fn both_ways(builder: &mut ScenarioBuilder) -> Value {
+    json!((builder.features.two_way_faults && builder.rng.chance(80)).then_some(true))
+}
+
+/// Closes some connections, once or again and again, as a link that flaps does.
+fn reset(builder: &mut ScenarioBuilder) {
+    let (nodes, rng) = (builder.model.in_state(NodeState::Running), &mut builder.rng);
+    let [from, to] = [70, 30].map(|percent| rng.chance(percent).then(|| rng.some(&nodes)));
+    for _ in 0..builder.rng.pick(&[1, 1, 2, 5]) {
+        if builder.add(json!({"do": "reset", "from": from, "to": to})) {
+            builder.wait(&[5, 30, 100]);
+        }
+    }
+}
+
+/// A whole region is cut off, or loses power.
+fn lose_region(builder: &mut ScenarioBuilder) {
+    let regions = builder.model.testnet.geography.regions.names();
+    let Some(region) = builder.rng.maybe(100, &regions) else { return };
+    let step = match builder.rng.number(1..=4) {
+        1 => json!({"do": "crash", "node": region, "power_loss": true}),
+        2 => json!({"do": "cut", "from": region}),
+        _ => json!({"do": "partition", "groups": [[], [region]]}),
+    };
     builder.add(step);
 }
 

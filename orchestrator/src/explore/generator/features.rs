@@ -4,11 +4,14 @@
 //! leaves the rest off (swarm testing). So extremes meet each other now and then, and most
 //! scenarios stay small and fast.
 
-use amp::limits;
-use serde_json::json;
+use amp::{limits, types::NodeName};
+use serde_json::{Value, json};
 
 use super::rng::ScenarioRng;
-use crate::explore::scenario::{Table, table};
+use crate::{
+    explore::scenario::{Table, table},
+    spec::geography::cities,
+};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Features {
@@ -27,11 +30,18 @@ pub struct Features {
     pub duplicates: bool,
     pub expiries: bool,
     pub swaps: bool,
+    pub regions: bool,
+    pub resets: bool,
+    /// Link faults with `both = true`.
+    pub two_way_faults: bool,
 }
 
 impl Features {
     pub fn draw(rng: &mut ScenarioRng) -> Self {
         let (large_set, capped_links) = (rng.chance(3), rng.chance(6));
+        // A seed that gets none of the features drawn from this has the scenario that it would
+        // have if they did not exist.
+        let mut fork = rng.fork();
         Self {
             large_set,
             low_f: rng.chance(12),
@@ -48,6 +58,9 @@ impl Features {
             duplicates: rng.chance(20),
             expiries: rng.chance(20),
             swaps: rng.chance(8),
+            regions: fork.chance(8),
+            resets: fork.chance(8),
+            two_way_faults: fork.chance(8),
         }
     }
 
@@ -55,7 +68,7 @@ impl Features {
     pub fn time_scale(&self) -> u64 {
         if self.long_waits {
             10
-        } else if self.long_timeouts || self.slow_links {
+        } else if self.long_timeouts || self.slow_links || self.regions {
             4
         } else {
             1
@@ -156,6 +169,12 @@ impl Features {
             "relay_parts": rng.maybe(if self.baseline { 30 } else { 0 }, &[false]),
         }));
         testnet.extend(self.times(rng));
+        if self.regions {
+            let proposers = testnet["proposers"].as_u64().unwrap_or(0) as u16;
+            let validators = (0..n as u16).map(NodeName::validator);
+            testnet
+                .extend(geography(validators.chain((0..proposers).map(NodeName::proposer)), rng));
+        }
         testnet
     }
 
@@ -170,4 +189,28 @@ impl Features {
             "lifetime": self.expiries.then(|| rng.pick(&[2, 3, 4, 6, premature])),
         }))
     }
+}
+
+/// Scatters nodes over a few cities, and now and then leaves one in none. The latencies are the
+/// world's, or drawn blindly, so that they differ by direction and a detour may be quicker.
+fn geography(nodes: impl Iterator<Item = NodeName>, rng: &mut ScenarioRng) -> Table {
+    let cities: Vec<&str> = (0..rng.number(2..=5)).map(|_| rng.pick(&cities())).collect();
+    let mut regions = Table::new();
+    for node in nodes {
+        if (regions.is_empty() || rng.chance(95))
+            && let Value::Array(members) = regions.entry(rng.pick(&cities)).or_insert(json!([]))
+        {
+            members.push(json!(node));
+        }
+    }
+    let is_world = rng.chance(60);
+    let mut row = |from: &String| -> (String, Value) {
+        let cell = |to: &String| {
+            let millis: &[u64] = if from == to { &[0, 1] } else { &[1, 20, 80, 150, 400] };
+            (to.clone(), json!(rng.pick(millis)))
+        };
+        (from.clone(), regions.keys().map(cell).collect())
+    };
+    let latencies = if is_world { json!("world") } else { regions.keys().map(&mut row).collect() };
+    table(json!({"regions": regions, "latencies": latencies}))
 }

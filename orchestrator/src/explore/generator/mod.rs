@@ -89,6 +89,7 @@ fn fit(drawn: Features, testnet: &Testnet) -> Features {
         long_timeouts: tuning.propose_timeout.max(tuning.vote_timeout) >= Duration::from_secs(2),
         baseline: testnet.protocol() == Protocol::Tendermint,
         changed_settings: false,
+        regions: !testnet.geography.regions.is_empty(),
         guests: drawn.guests && !testnet.permissioned,
         swaps: drawn.swaps && testnet.app == "ledger",
         ..drawn

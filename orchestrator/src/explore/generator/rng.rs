@@ -13,6 +13,13 @@ impl ScenarioRng {
         Self(ChaCha8Rng::seed_from_u64(seed))
     }
 
+    /// Draws of their own, which leave this generator's as they would have been.
+    pub fn fork(&self) -> Self {
+        let mut fork = self.0.clone();
+        fork.set_stream(self.0.get_stream() + 1);
+        Self(fork)
+    }
+
     pub fn chance(&mut self, percent: u64) -> bool {
         self.number(1..=100) <= percent
     }

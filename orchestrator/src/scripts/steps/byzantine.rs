@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use amp::types::NodeName;
+use amp::types::{NodeName, Role};
 use amp_nodes::adversary::{BEHAVIORS, Misbehavior, Options, Spec};
 use async_trait::async_trait;
 
 use super::{
-    keys::{message_kinds, names, required_names, scope},
+    keys::{message_kinds, names, names_in_role, required_nodes, scope, validators},
     kind::{Parsed, StepKind},
 };
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
         controller::{Action, Controller, EffectCriteria},
         model::{ClusterModel, NodeState, PlanError},
     },
-    spec::input::Field,
+    spec::input::{Field, Problem, normal_key},
 };
 
 pub const BYZANTINE: StepKind = StepKind {
@@ -28,16 +28,35 @@ pub const BYZANTINE: StepKind = StepKind {
 pub const HONEST: StepKind = StepKind {
     name: "honest",
     keys: &["node"],
-    read: |table| Ok(Arc::new(Honest(required_names(table, "node")?))),
+    read: |table| {
+        required_nodes(table, names)?;
+        Ok(Arc::new(Honest(table.blame("node").each(|word| word.nodes(None))?)))
+    },
 };
 pub const TWIN: StepKind = StepKind {
     name: "twin",
     keys: &["node"],
-    read: |table| Ok(Arc::new(Twin(required_names(table, "node")?))),
+    read: |table| Ok(Arc::new(Twin(required_nodes(table, validators)?))),
 };
 
+/// A region stands for its nodes of a role that has the behaviour: its validators, if both have it.
+fn byzantine_nodes(table: &Field) -> Result<Vec<NodeName>, Problem> {
+    let all = required_nodes(table, names)?;
+    let behavior = table.optional::<String>("behavior")?.map(|it| normal_key(&it));
+    let has_it = |role: &Role| {
+        let mut specs = BEHAVIORS.iter().filter(|spec| spec.role == *role);
+        specs.any(|spec| Some(normal_key(spec.name)) == behavior)
+    };
+    let mut roles = [Role::Validator, Role::Proposer].into_iter().filter(has_it);
+    match roles.find(|role| all.iter().any(|node| node.role == *role)) {
+        Some(role) => names_in_role(table, "node", Some(role)),
+        // No node has the behaviour, and the caller says which they do have.
+        None => Ok(vec![all[0]]),
+    }
+}
+
 fn byzantine(table: &Field) -> Parsed {
-    let nodes = required_names(table, "node")?;
+    let nodes = byzantine_nodes(table)?;
     let role = nodes[0].role;
     if nodes.iter().any(|node| node.role != role) {
         return Err(table.blame("node").expected("all validators or all proposers"));
@@ -59,9 +78,14 @@ fn byzantine(table: &Field) -> Parsed {
         [] => table.optional("how")?,
         variants => table.optional_word("how", "way", variants)?.map(String::from),
     };
+    let proposers = names_in_role(table, "proposer", Some(Role::Proposer))?;
+    if proposers.len() > 1 {
+        let cause = format!("`proposer` is one proposer, and this names {}", list(proposers));
+        return Err(table.blame("proposer").problem(cause));
+    }
     misbehavior.options = Options {
-        proposer: table.optional("proposer")?,
-        to: names(table, "to")?,
+        proposer: proposers.first().copied(),
+        to: validators(table, "to")?,
         how,
         rate: table.optional("rate")?,
         kinds: message_kinds(table)?,
@@ -107,20 +131,23 @@ impl Action for Byzantine {
 }
 
 /// Ends a node's behaviours. The audit still does not count it as correct.
-struct Honest(Vec<NodeName>);
+///
+/// It holds the nodes that each word names. Of a region's, only some need have a behaviour.
+struct Honest(Vec<Vec<NodeName>>);
 
 #[async_trait(?Send)]
 impl Action for Honest {
     fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
-        for node in &self.0 {
-            model.state("node", *node)?;
-            if model.behaviors.extract_if(.., |(other, _)| other == node).count() == 0 {
-                return Err(PlanError::new(
-                    "node",
-                    format!("{node} has no behavior in force at this point"),
-                ));
+        for nodes in &self.0 {
+            nodes.iter().try_for_each(|node| model.state("node", *node).map(drop))?;
+            if !model.behaviors.iter().any(|(node, _)| nodes.contains(node)) {
+                let verb = if nodes.len() == 1 { "has" } else { "have" };
+                let cause = format!("{} {verb} no behavior in force at this point", list(nodes));
+                return Err(PlanError::new("node", cause));
             }
         }
+        let named = self.0.concat();
+        model.behaviors.retain(|(node, _)| !named.contains(node));
         Ok(())
     }
 

@@ -8,7 +8,7 @@ use amp::types::{Height, NodeName};
 use async_trait::async_trait;
 
 use super::{
-    keys::{names, positive},
+    keys::{positive, validators},
     kind::{Parsed, StepKind},
     within::Within,
 };
@@ -17,6 +17,7 @@ use crate::{
     failure::Failure,
     scripts::{
         controller::{Action, Controller},
+        liveness::TrailingTip,
         model::{ClusterModel, NodeState, PlanError},
     },
     spec::input::Field,
@@ -31,7 +32,7 @@ pub const EXPECT_PROGRESS: StepKind = StepKind {
         let goal = Goal::More(positive(table, "heights")?.unwrap_or(1));
         Ok(Arc::new(WaitForHeight {
             goal,
-            nodes: names(table, "node")?,
+            nodes: validators(table, "node")?,
             within: Within::read(table)?,
             is_expected: true,
         }))
@@ -41,14 +42,20 @@ pub const EXPECT_STALL: StepKind = StepKind {
     name: "expect-stall",
     keys: &["for", "node"],
     read: |table| {
-        Ok(Arc::new(ExpectStall { duration: table.required("for")?, nodes: names(table, "node")? }))
+        Ok(Arc::new(ExpectStall {
+            duration: table.required("for")?,
+            nodes: validators(table, "node")?,
+        }))
     },
 };
 pub const EXPECT_CAUGHT_UP: StepKind = StepKind {
     name: "expect-caught-up",
     keys: &["node", "within"],
     read: |table| {
-        Ok(Arc::new(ExpectCaughtUp { nodes: names(table, "node")?, within: Within::read(table)? }))
+        Ok(Arc::new(ExpectCaughtUp {
+            nodes: validators(table, "node")?,
+            within: Within::read(table)?,
+        }))
     },
 };
 
@@ -228,10 +235,11 @@ impl Action for ExpectCaughtUp {
         } else {
             self.nodes.clone()
         };
-        // The tip moves, so each poll is held to the tip of the poll before.
         let mut tip = controller.height();
+        let mut trailing = TrailingTip::new(&controller.model, controller.engine.now(), tip);
         let behind = |it: &Controller| {
-            let due = std::mem::replace(&mut tip, it.height());
+            tip = it.height();
+            let due = trailing.due(it.engine.now(), tip);
             // A node gets nearer only if it gains on the tip.
             let gain = |(name, height): (NodeName, Height)| (name, Height::MAX - (due - height));
             it.nodes_below(&nodes, due).into_iter().map(gain).collect()

@@ -12,7 +12,7 @@ use async_trait::async_trait;
 use serde_json::Value;
 
 use super::{
-    keys::{required_names, variant},
+    keys::{names, required_nodes, validators, variant},
     kind::{Parsed, StepKind},
     within::Within,
 };
@@ -57,23 +57,29 @@ pub const RESTART: StepKind = StepKind {
     keys: &["node", "set"],
     read: |table| {
         let settings = table.get("set").map(|field| read_settings(&field)).transpose()?;
-        Ok(Arc::new(Restart { nodes: required_names(table, "node")?, settings }))
+        Ok(Arc::new(Restart { nodes: required_nodes(table, names)?, settings }))
     },
 };
 pub const PAUSE: StepKind = StepKind {
     name: "pause",
     keys: &["node"],
-    read: |table| Ok(Arc::new(Pause(required_names(table, "node")?))),
+    read: |table| Ok(Arc::new(Pause(required_nodes(table, names)?))),
 };
 pub const RESUME: StepKind = StepKind {
     name: "resume",
     keys: &["node"],
-    read: |table| Ok(Arc::new(Resume(required_names(table, "node")?))),
+    read: |table| Ok(Arc::new(Resume(required_nodes(table, names)?))),
 };
 
+/// Whether it waits for a crash point that no proposer has.
+fn is_for_validators(command: NodeCommand) -> bool {
+    matches!(command, NodeCommand::Crash(Crash { after: Some(point), .. }) if point != CrashPoint::Payload)
+}
+
 fn end(table: &Field, command: NodeCommand) -> Parsed {
+    let read = if is_for_validators(command) { validators } else { names };
     Ok(Arc::new(Terminate {
-        nodes: required_names(table, "node")?,
+        nodes: required_nodes(table, read)?,
         command,
         within: Within::read(table)?,
     }))
@@ -89,10 +95,7 @@ pub(super) struct Terminate {
 #[async_trait(?Send)]
 impl Action for Terminate {
     fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
-        if let NodeCommand::Crash(Crash { after: Some(point), .. }) = self.command
-            && point != CrashPoint::Payload
-            && self.nodes.iter().any(|node| !node.is_validator())
-        {
+        if is_for_validators(self.command) && self.nodes.iter().any(|node| !node.is_validator()) {
             return Err(PlanError::new("after", "a proposer's only crash point is \"payload\""));
         }
         // A paused node can be signalled, but cannot be told anything.

@@ -7,7 +7,7 @@ use amp_nodes::faults::{LinkFault, LinkRule};
 use async_trait::async_trait;
 
 use super::{
-    keys::{message_kinds, names, scope},
+    keys::{message_kinds, names, require_both_ways, scope, validators},
     kind::{Parsed, StepKind},
 };
 use crate::{
@@ -19,15 +19,16 @@ use crate::{
     spec::input::{ByteRate, Field, Problem},
 };
 
-pub const PARTITION: StepKind = StepKind { name: "partition", keys: &["groups"], read: partition };
+pub const PARTITION: StepKind =
+    StepKind { name: "partition", keys: &["groups", "both"], read: partition };
 pub const CUT: StepKind = StepKind {
     name: "cut",
-    keys: &["from", "to"],
+    keys: &["from", "to", "both"],
     read: |table| fault(table, "do", LinkRule::Cut),
 };
 pub const DELAY: StepKind = StepKind {
     name: "delay",
-    keys: &["latency", "jitter", "from", "to"],
+    keys: &["latency", "jitter", "from", "to", "both"],
     read: |table| {
         let (latency, jitter) = (table.required("latency")?, table.or("jitter", Duration::ZERO)?);
         fault(table, "latency", LinkRule::Delay { latency, jitter })
@@ -35,26 +36,26 @@ pub const DELAY: StepKind = StepKind {
 };
 pub const LOSS: StepKind = StepKind {
     name: "loss",
-    keys: &["percent", "from", "to"],
+    keys: &["percent", "from", "to", "both"],
     read: |table| fault(table, "percent", LinkRule::Loss { percent: table.required("percent")? }),
 };
 pub const BANDWIDTH: StepKind = StepKind {
     name: "bandwidth",
-    keys: &["rate", "from", "to"],
+    keys: &["rate", "from", "to", "both"],
     read: |table| {
         fault(table, "rate", LinkRule::Bandwidth { rate: table.required::<ByteRate>("rate")?.0 })
     },
 };
 pub const CAPACITY: StepKind = StepKind {
     name: "capacity",
-    keys: &["rate", "from", "to"],
+    keys: &["rate", "from", "to", "both"],
     read: |table| {
         fault(table, "rate", LinkRule::Capacity { rate: table.required::<ByteRate>("rate")?.0 })
     },
 };
 pub const DROP: StepKind = StepKind {
     name: "drop",
-    keys: &["kinds", "from", "to", "heights", "rounds", "signers"],
+    keys: &["kinds", "from", "to", "heights", "rounds", "signers", "both"],
     read: drop_rule,
 };
 pub const HEAL: StepKind = StepKind {
@@ -64,7 +65,10 @@ pub const HEAL: StepKind = StepKind {
 };
 
 fn partition(table: &Field) -> Parsed {
-    let groups: Vec<Vec<NodeName>> = table.required("groups")?;
+    require_both_ways(table, "a partition")?;
+    let field = table.get("groups").ok_or_else(|| table.problem("`groups` is missing"))?;
+    let groups: Vec<Vec<NodeName>> =
+        field.each(|group| Ok(group.each(|word| word.nodes(None))?.concat()))?;
     if !table.value["groups"].is_array() {
         return Err(table.blame("groups").expected("a list of groups, each a list of nodes"));
     }
@@ -87,7 +91,7 @@ fn drop_rule(table: &Field) -> Parsed {
     fault(
         table,
         "kinds",
-        LinkRule::Drop { kinds, signers: names(table, "signers")?, scope: scope(table)? },
+        LinkRule::Drop { kinds, signers: validators(table, "signers")?, scope: scope(table)? },
     )
 }
 
@@ -97,6 +101,7 @@ fn fault(table: &Field, key: &str, rule: LinkRule) -> Parsed {
         id: String::new(),
         from: names(table, "from")?,
         to: names(table, "to")?,
+        both: table.or("both", false)?,
         rule,
     })))
 }

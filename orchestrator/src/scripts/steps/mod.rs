@@ -11,12 +11,13 @@ mod kind;
 mod lifecycle;
 mod links;
 mod proposers;
+mod reset;
 mod within;
 
 pub use kind::StepKind;
 
 use super::controller::Step;
-use crate::spec::input::{Field, Problem};
+use crate::spec::input::{Field, Problem, Regions};
 
 pub const KINDS: &[StepKind] = &[
     heights::WAIT,
@@ -27,6 +28,7 @@ pub const KINDS: &[StepKind] = &[
     links::BANDWIDTH,
     links::CAPACITY,
     links::DROP,
+    reset::RESET,
     links::HEAL,
     lifecycle::CRASH,
     lifecycle::STOP,
@@ -60,8 +62,9 @@ pub fn kind(field: &Field) -> Result<&'static StepKind, Problem> {
     KINDS.iter().find(|kind| kind.name == name).ok_or_else(|| field.expected("a step"))
 }
 
-/// Reads one step from its table.
-pub fn read(table: &Field) -> Result<Step, Problem> {
+/// Reads one step from its table, in which the name of one of `regions` does for its nodes.
+pub fn read(table: &Field, regions: &Regions) -> Result<Step, Problem> {
+    let table = &table.clone().with_regions(regions);
     let Some(name) = table.get("do") else {
         let keys: Vec<&str> = ["do", "id"]
             .into_iter()

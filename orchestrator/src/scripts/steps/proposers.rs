@@ -5,8 +5,14 @@ use std::sync::Arc;
 use amp::{effect::Refusal, limits, types::NodeName};
 use async_trait::async_trait;
 
-use super::{keys::names, kind::StepKind, lifecycle::Terminate, within::Within};
+use super::{
+    keys::{proposers, required_nodes, validators},
+    kind::StepKind,
+    lifecycle::Terminate,
+    within::Within,
+};
 use crate::{
+    console::list,
     failure::Failure,
     scripts::{
         controller::{Action, Controller, EffectCriteria},
@@ -14,7 +20,7 @@ use crate::{
         model::{ClusterModel, NodeState, PlanError, ProposerBlock},
     },
     spec::{
-        input::{Document, Field, Problem},
+        input::Document,
         load::{self, Load},
     },
 };
@@ -22,17 +28,19 @@ use crate::{
 pub const JOIN: StepKind = StepKind {
     name: "join",
     keys: &["node"],
-    read: |table| Ok(Arc::new(Join(table.get("node").map(|_| proposer(table)).transpose()?))),
+    read: |table| Ok(Arc::new(Join(proposers(table, "node")?))),
 };
 pub const LEAVE: StepKind = StepKind {
     name: "leave",
     keys: &["node", "within"],
-    read: |table| Ok(Arc::new(Leave(proposer(table)?, Within::read(table)?))),
+    read: |table| Ok(Arc::new(Leave(required_nodes(table, proposers)?, Within::read(table)?))),
 };
 pub const BLOCK: StepKind = StepKind {
     name: "block",
     keys: &["node", "at"],
-    read: |table| Ok(Arc::new(BlockProposer(proposer(table)?, names(table, "at")?))),
+    read: |table| {
+        Ok(Arc::new(BlockProposer(required_nodes(table, proposers)?, validators(table, "at")?)))
+    },
 };
 pub const LOAD: StepKind = StepKind {
     name: "load",
@@ -44,21 +52,34 @@ pub const LOAD: StepKind = StepKind {
     },
 };
 
-fn proposer(table: &Field) -> Result<NodeName, Problem> {
-    let node: NodeName = table.required("node")?;
-    if node.is_validator() { Err(table.blame("node").expected("a proposer")) } else { Ok(node) }
-}
-
-/// Starts a proposer that has left, or a guest with a new key.
-struct Join(Option<NodeName>);
+/// Starts proposers that have left, or guests with new keys. With no name, it starts one guest.
+struct Join(Vec<NodeName>);
 
 #[async_trait(?Send)]
 impl Action for Join {
     fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
+        match self.0[..] {
+            [] => Self::plan_one(None, model),
+            _ => self.0.iter().try_for_each(|node| Self::plan_one(Some(*node), model)),
+        }
+    }
+
+    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        let newest = controller.model.nodes.keys().copied().rfind(|node| !node.is_validator());
+        let mut results: Vec<String> = Vec::new();
+        for node in if self.0.is_empty() { newest.as_slice() } else { &self.0 } {
+            results.push(Self::start(*node, controller).await?);
+        }
+        Ok(results.join("; "))
+    }
+}
+
+impl Join {
+    fn plan_one(node: Option<NodeName>, model: &mut ClusterModel) -> Result<(), PlanError> {
         let next = NodeName::proposer(
             model.nodes.keys().filter(|node| !node.is_validator()).count() as u16,
         );
-        let node = self.0.unwrap_or(next);
+        let node = node.unwrap_or(next);
         let is_guest = |it: &NodeName| model.is_guest(*it);
         let guests = model
             .nodes
@@ -86,10 +107,7 @@ impl Action for Join {
         Ok(())
     }
 
-    async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
-        let newest = controller.model.nodes.keys().copied().rfind(|node| !node.is_validator());
-        let node =
-            self.0.or(newest).ok_or_else(|| Failure::no_verdict("no proposer was planned"))?;
+    async fn start(node: NodeName, controller: &mut Controller) -> Result<String, Failure> {
         let is_outsider = controller.model.is_outsider(node);
         let refusals = |it: &Controller| -> u64 {
             it.model
@@ -122,17 +140,29 @@ impl Action for Join {
     }
 }
 
-/// Retires a proposer once all that it has accepted is ordered.
-struct Leave(NodeName, Within);
+/// Retires each proposer once all that it has accepted is ordered.
+struct Leave(Vec<NodeName>, Within);
 
 #[async_trait(?Send)]
 impl Action for Leave {
     fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
-        model.transition(&[self.0], &[NodeState::Running], NodeState::Left)
+        model.transition(&self.0, &[NodeState::Running], NodeState::Left)
     }
 
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
-        let Self(node, within) = *self;
+        for node in &self.0 {
+            Self::retire(*node, self.1, controller).await?;
+        }
+        Ok(format!("{} left", list(&self.0)))
+    }
+}
+
+impl Leave {
+    async fn retire(
+        node: NodeName,
+        within: Within,
+        controller: &mut Controller,
+    ) -> Result<(), Failure> {
         let is_all_ordered = |it: &Controller| {
             let status = it.status(node).and_then(|status| status.proposer.as_ref());
             !it.model.is_correct(node) || status.is_some_and(|it| it.ordered == it.accepted)
@@ -148,25 +178,30 @@ impl Action for Leave {
         controller.retired.extend(accepted.map(|accepted| (node, accepted)));
         Terminate { nodes: vec![node], command: NodeCommand::Stop, within }
             .perform(controller)
-            .await?;
-        Ok(format!("{node} left"))
+            .await
+            .map(drop)
     }
 }
 
-/// Blocks a proposer at some validators, or at all.
-struct BlockProposer(NodeName, Vec<NodeName>);
+/// Blocks proposers at some validators, or at all.
+struct BlockProposer(Vec<NodeName>, Vec<NodeName>);
 
 impl Action for BlockProposer {
     fn plan(&self, model: &mut ClusterModel, id: &str) -> Result<(), PlanError> {
-        model.state("node", self.0)?;
+        self.0.iter().try_for_each(|node| model.state("node", *node).map(drop))?;
         model.require_validators("at", &self.1)?;
         model.claim_id(id)?;
-        model.blocks.push(ProposerBlock { id: id.into(), proposer: self.0, at: self.1.clone() });
+        for proposer in self.0.iter().copied() {
+            model.blocks.push(ProposerBlock { id: id.into(), proposer, at: self.1.clone() });
+        }
         Ok(())
     }
 
     fn effect_criteria(&self) -> Option<EffectCriteria> {
-        Some(EffectCriteria { hits: None, refusal: Some((Refusal::BlockedProposer, vec![self.0])) })
+        Some(EffectCriteria {
+            hits: None,
+            refusal: Some((Refusal::BlockedProposer, self.0.clone())),
+        })
     }
 }
 

@@ -4,18 +4,25 @@
 //! and line where there is one.
 
 mod field;
+mod regions;
 mod values;
 
-use std::{collections::HashMap, fmt, path::Path, sync::Arc};
+use std::{
+    collections::HashMap,
+    fmt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 pub use field::{Field, Read};
+pub use regions::{Regions, region_key};
 use serde_json::{Map, Value};
 use toml::de::{DeTable, DeValue};
 pub use values::ByteRate;
 
 use crate::failure::Failure;
 
-/// A testnet or script file.
+/// A testnet, script or latency file.
 pub const FILE_BYTES: u64 = 1024 * 1024;
 /// Tables and lists inside each other.
 pub const NESTING: usize = 8;
@@ -48,7 +55,8 @@ impl Problem {
     /// Suggests the nearest of `words` to `word`, or lists them if none is near.
     pub fn nearest(self, word: &str, words: &[&str]) -> Self {
         let word: String = word.chars().take(60).collect();
-        let distance = |other: &&&str| strsim::damerau_levenshtein(&word, other);
+        let lower = word.to_lowercase();
+        let distance = |other: &&&str| strsim::damerau_levenshtein(&lower, &other.to_lowercase());
         match words
             .iter()
             .min_by_key(distance)
@@ -74,9 +82,27 @@ impl fmt::Display for Problem {
 pub struct Document {
     root: Value,
     file: Option<String>,
-    /// The file and line of each value, by its path.
-    places: HashMap<String, (Arc<str>, usize)>,
+    /// Where each value was written, by its path.
+    places: HashMap<String, Place>,
 }
+
+#[derive(Clone, Debug)]
+struct Place {
+    source: Arc<Source>,
+    line: usize,
+    /// The value's key as it was spelt; empty for an item of a list.
+    spelling: String,
+}
+
+#[derive(Debug)]
+struct Source {
+    name: String,
+    /// Where the paths that it gives begin. It is empty for text that is in no file.
+    directory: PathBuf,
+}
+
+/// The offset in the text of each value, and the spelling of its key, by its path.
+type Offsets = HashMap<String, (usize, String)>;
 
 /// Keys and words are the same in any case, and with either kind of dash.
 pub fn normal_key(key: &str) -> String {
@@ -91,10 +117,14 @@ pub fn quote(text: &str) -> String {
 impl Document {
     pub fn load(path: &Path) -> Result<Self, Problem> {
         let text = amp_nodes::home::read_text(path, FILE_BYTES).map_err(Problem::new)?;
-        Self::parse(&text, &path.display().to_string())
+        Self::parse_in(&text, &path.display().to_string(), path.parent().unwrap_or(path))
     }
 
     pub fn parse(text: &str, file: &str) -> Result<Self, Problem> {
+        Self::parse_in(text, file, Path::new(""))
+    }
+
+    fn parse_in(text: &str, file: &str, directory: &Path) -> Result<Self, Problem> {
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let breaks: Vec<usize> = text.match_indices('\n').map(|(offset, _)| offset).collect();
         let line_of = |offset: usize| 1 + breaks.partition_point(|it| *it < offset);
@@ -114,12 +144,13 @@ impl Document {
         if text.trim().is_empty() {
             return Err(at(0, "the file is empty"));
         }
-        let mut offsets: HashMap<String, usize> = HashMap::new();
-        let root = convert(&DeValue::Table(table.into_inner()), "", 0, &mut offsets);
+        let mut offsets = Offsets::new();
+        let root = convert(&DeValue::Table(table.into_inner()), "", (0, ""), &mut offsets);
         let root = root.map_err(|(offset, message)| at(offset, &message))?;
-        let shared: Arc<str> = file.into();
-        let places =
-            offsets.into_iter().map(|(path, offset)| (path, (shared.clone(), line_of(offset))));
+        let source = Arc::new(Source { name: file.into(), directory: directory.into() });
+        let places = offsets.into_iter().map(|(path, (offset, spelling))| {
+            (path, Place { source: source.clone(), line: line_of(offset), spelling })
+        });
         Ok(Self { root, file: Some(file.into()), places: places.collect() })
     }
 
@@ -155,7 +186,7 @@ impl Document {
     }
 
     pub fn root(&self) -> Field<'_> {
-        Field { document: self, value: &self.root, path: String::new() }
+        Field { document: self, value: &self.root, path: String::new(), regions: Regions::NONE }
     }
 }
 
@@ -163,8 +194,8 @@ impl Document {
 fn convert(
     value: &DeValue,
     path: &str,
-    offset: usize,
-    offsets: &mut HashMap<String, usize>,
+    (offset, spelling): (usize, &str),
+    offsets: &mut Offsets,
 ) -> Result<Value, (usize, String)> {
     if path.matches('/').count() > NESTING {
         return Err((offset, format!("tables and lists nest at most {NESTING} deep")));
@@ -172,7 +203,7 @@ fn convert(
     if path.len() > 200 {
         return Err((offset, "this key is too long to be one of ours".into()));
     }
-    if !path.is_empty() && offsets.insert(path.into(), offset).is_some() {
+    if !path.is_empty() && offsets.insert(path.into(), (offset, spelling.trim().into())).is_some() {
         return Err((offset, "this key is given twice".into()));
     }
     let out_of_range = || (offset, "this number is out of range".to_owned());
@@ -193,7 +224,7 @@ fn convert(
             .into(),
         DeValue::Array(items) => {
             let item = |(place, it): (usize, &toml::Spanned<DeValue>)| {
-                convert(it.get_ref(), &format!("{path}/{place}"), it.span().start, offsets)
+                convert(it.get_ref(), &format!("{path}/{place}"), (it.span().start, ""), offsets)
             };
             Value::Array(items.iter().enumerate().map(item).collect::<Result<_, _>>()?)
         }
@@ -203,8 +234,8 @@ fn convert(
             let mut map = Map::new();
             for (key, it) in entries {
                 let name = normal_key(key.get_ref());
-                let value =
-                    convert(it.get_ref(), &format!("{path}/{name}"), key.span().start, offsets)?;
+                let written = (key.span().start, key.get_ref().as_ref());
+                let value = convert(it.get_ref(), &format!("{path}/{name}"), written, offsets)?;
                 map.insert(name, value);
             }
             Value::Object(map)

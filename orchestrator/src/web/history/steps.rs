@@ -71,9 +71,10 @@ fn link_label(fault: &LinkFault, model: &ClusterModel) -> String {
     let LinkRule::Partition { groups } = &fault.rule else {
         let ends = |names: &[NodeName]| if names.is_empty() { "all".into() } else { few(names) };
         return format!(
-            "{} {} → {}",
+            "{} {} {} {}",
             <&str>::from(&fault.rule),
             ends(&fault.from),
+            if fault.both { "↔" } else { "→" },
             ends(&fault.to)
         );
     };
@@ -175,7 +176,10 @@ impl StepHistory {
     }
 
     fn take(&mut self, entry: &Entry, id: &str, json: &Value) {
-        let Ok(step) = steps::read(&Document::from_json(json.clone()).root()) else { return };
+        let regions = &self.model.testnet.geography.regions;
+        let Ok(step) = steps::read(&Document::from_json(json.clone()).root(), regions) else {
+            return;
+        };
         let is_in_force = |model: &ClusterModel| model.ids_in_force().contains(&id);
         let was_in_force = is_in_force(&self.model);
         // It was planned once already. It is refused now only if an earlier step did not do all

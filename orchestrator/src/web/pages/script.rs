@@ -53,7 +53,8 @@ fn settings(testnet: &Testnet) -> Map<String, Value> {
 fn testnet_table(testnet: &Testnet, apps: &Apps) -> Result<Value, Failure> {
     let mut table = json!({"n": testnet.n(), "f": testnet.f, "proposers": testnet.proposers});
     let plain = Document::from_json(json!({"n": testnet.n()}));
-    let defaults = settings(&Testnet::read(&plain.root(), None, apps)?);
+    let tuning = testnet.default_tuning();
+    let defaults = settings(&Testnet { tuning, ..Testnet::read(&plain.root(), None, apps)? });
     for (key, value) in settings(testnet) {
         if defaults.get(&key) != Some(&value) {
             table[key] = value;
@@ -128,6 +129,7 @@ mod tests {
         for table in [
             json!({"n": 7, "f": 1, "block_time": "0ms", "app": "bytes", "fifo": true}),
             json!({"powers": [9, 9, 9, 2], "broadcast": "reliable", "proposers": 0}),
+            json!({"regions": "A=v0,B=v1", "latencies": {"A": {"B": 0.5}}, "vote_timeout": "104ms"}),
             json!({"n": 9, "degree": 3, "seed": 5}),
             json!({"protocol": "tendermint", "block_parts": 7, "relay_parts": false}),
             json!({"n": 3, "links": [["v0", "v1"], ["v1", "v2"]]}),
