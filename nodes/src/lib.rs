@@ -14,6 +14,8 @@ pub mod http;
 #[doc(hidden)]
 pub mod identity;
 #[doc(hidden)]
+pub mod intake;
+#[doc(hidden)]
 pub mod limits;
 #[doc(hidden)]
 pub mod net;

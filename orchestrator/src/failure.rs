@@ -57,6 +57,13 @@ impl Failure {
         Self::NoVerdict(cause.to_string())
     }
 
+    /// The same failure, with one more clause.
+    pub fn and(mut self, clause: &str) -> Self {
+        let (Self::Input(text) | Self::NoVerdict(text) | Self::Unmet(text)) = &mut self;
+        *text += &format!("; {clause}");
+        self
+    }
+
     pub fn verdict(&self) -> Verdict {
         if matches!(self, Self::Unmet(_)) { Verdict::Fail } else { Verdict::Inconclusive }
     }

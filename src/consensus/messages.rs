@@ -110,11 +110,19 @@ impl HeightMessages {
         })
     }
 
-    pub fn nil_precommits(&self, round: Round) -> NodeSet {
+    pub fn has_proposal(&self, round: Round) -> bool {
+        self.rounds.get(&round).is_some_and(|in_round| !in_round.proposals.is_empty())
+    }
+
+    pub fn voters(&self, round: Round, kind: VoteKind) -> NodeSet {
+        self.rounds.get(&round).map(|in_round| in_round.voters(kind)).unwrap_or_default()
+    }
+
+    pub fn nil_voters(&self, round: Round, kind: VoteKind) -> NodeSet {
         let votes =
             self.rounds.get(&round).into_iter().flat_map(|in_round| in_round.votes.values());
         let votes = votes.map(|(ballot, _)| *ballot.vote);
-        let nils = votes.filter(|vote| vote.kind == VoteKind::Precommit && vote.value.is_none());
+        let nils = votes.filter(|vote| vote.kind == kind && vote.value.is_none());
         nils.map(|vote| vote.validator).collect()
     }
 

@@ -18,11 +18,11 @@ pub use messages::HeightMessages;
 
 use self::core_types::{CoreContext, Members};
 use crate::{
-    crypto::PayloadId,
+    crypto::{PayloadId, ValueId},
     effect::{Effects, Note, Record, Time},
     types::{
-        ConsensusMessage, Decision, Height, NodeName, Round, Step, Tuning, Value, WalEntry,
-        WalEvent,
+        ConsensusMessage, Decision, Height, NodeName, Round, Step, Tuning, Value, VoteKind,
+        WalEntry, WalEvent,
     },
     verifier::Signer,
 };
@@ -171,7 +171,8 @@ impl Consensus {
     /// quorum has precommitted nil and no value can be decided in it.
     pub fn cut_round_short(&mut self, now: Time) {
         let validators = self.signer.genesis().validators_at(self.height);
-        let is_lost = validators.is_quorum(self.messages.nil_precommits(self.round));
+        let is_lost =
+            validators.is_quorum(self.messages.nil_voters(self.round, VoteKind::Precommit));
         for step in [Step::Propose].into_iter().chain(is_lost.then_some(Step::Precommit)) {
             self.timers.entry((self.round, step)).and_modify(|due| *due = now.min(*due));
         }
@@ -218,14 +219,27 @@ impl Consensus {
         self.round
     }
 
+    /// The step whose messages the core waits for, unless it has decided or sits the height out.
+    pub fn awaited_step(&self) -> Option<Step> {
+        Some(match &self.core.as_ref()?.driver {
+            driver if driver.step_is_propose() => Step::Propose,
+            driver if driver.step_is_prevote() => Step::Prevote,
+            _ => Step::Precommit,
+        })
+    }
+
     pub fn step(&self) -> &'static str {
-        match &self.core {
-            Some(core) if core.driver.step_is_propose() => "propose",
-            Some(core) if core.driver.step_is_prevote() => "prevote",
-            Some(_) => "precommit",
+        match self.awaited_step() {
+            Some(step) => step.into(),
             None if self.decided.is_some() => "commit",
             None => "passive",
         }
+    }
+
+    /// The round in which the validator locked, and the value, while the height is undecided.
+    pub fn locked(&self) -> Option<(Round, ValueId)> {
+        let lock = self.core.as_ref()?.driver.round_state().locked.as_ref()?;
+        Some((core_types::number(lock.round), lock.value.id()))
     }
 
     pub fn messages(&self) -> &HeightMessages {

@@ -17,9 +17,11 @@ mod reliable;
 mod repair;
 mod retrieval;
 mod serving;
+mod waiting;
 
 use std::{collections::BTreeMap, sync::Arc};
 
+pub use self::waiting::{RoundFailure, RoundState, Wait};
 use self::{
     accusations::Accusations,
     admission::Admission,

@@ -10,7 +10,7 @@ use crate::{
     crypto::PayloadId,
     effect::{Archive, Refusal, Time},
     gossip::{Links, Part},
-    types::{NodeName, Proposed, Value},
+    types::{Height, NodeName, Proposed, Round, Value},
 };
 
 /// The defaults suit a protocol whose proposals are whole in themselves.
@@ -69,6 +69,11 @@ pub trait Mode: Send {
     /// Whether a proposal that is held back waits for this payload.
     fn awaits(&self, _: &PayloadId) -> bool {
         false
+    }
+
+    /// How many parts it lacks, if a proposal of this round is held back.
+    fn missing_parts(&self, _: Height, _: Round) -> Option<usize> {
+        None
     }
 
     /// Takes the payloads that such proposals need fetched, each with a peer that should hold it.

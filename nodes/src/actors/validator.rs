@@ -13,7 +13,7 @@ use super::{
 use crate::{
     identity::Identity,
     limits,
-    node::{Executor, Finalized, JobResult, ValidatorRole},
+    node::{ConsensusView, Executor, Finalized, JobResult, ValidatorRole},
 };
 
 pub struct Workers {
@@ -63,5 +63,19 @@ impl Handler<JobResult> for Driver<ValidatorRole> {
         }
         let outcome = self.node.handle_result(result, self.clock.now());
         self.act(outcome, context);
+    }
+}
+
+pub struct GetConsensus;
+
+impl Message for GetConsensus {
+    type Result = ConsensusView;
+}
+
+impl Handler<GetConsensus> for Driver<ValidatorRole> {
+    type Result = MessageResult<GetConsensus>;
+
+    fn handle(&mut self, _: GetConsensus, _: &mut Context<Self>) -> Self::Result {
+        MessageResult(self.node.consensus_view(self.clock.now()))
     }
 }

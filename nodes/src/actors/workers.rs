@@ -75,17 +75,17 @@ impl Handler<Finalize> for Finalizer {
     }
 }
 
-/// Asks for an account. The answer comes with the height as of which it holds.
+/// Asks for an account.
 pub struct Account(pub String);
 
 impl Message for Account {
-    type Result = Option<(u64, Json)>;
+    type Result = Option<Json>;
 }
 
 impl Handler<Account> for Finalizer {
-    type Result = Option<(u64, Json)>;
+    type Result = Option<Json>;
 
     fn handle(&mut self, Account(name): Account, _: &mut Context<Self>) -> Self::Result {
-        Some((self.executor.latest().height, self.executor.account(&name)?))
+        self.executor.account(&name)
     }
 }

@@ -29,14 +29,15 @@ pub async fn read_body(body: web::Payload) -> Result<web::Bytes, ApiError> {
 
 /// Reads JSON whatever the content type says, since curl's default says otherwise.
 pub async fn read_json(body: web::Payload) -> Result<Json, ApiError> {
-    parse(&read_body(body).await?).map_err(ApiError::bad_request)
+    parse_json(&read_body(body).await?).map_err(ApiError::bad_request)
 }
 
 pub fn from_json<T: DeserializeOwned>(json: &Json) -> Result<T, ApiError> {
     app::read_request(json).map_err(ApiError::bad_request)
 }
 
-fn parse(bytes: &[u8]) -> Result<Json, String> {
+/// Reads JSON in which no key comes twice.
+pub fn parse_json(bytes: &[u8]) -> Result<Json, String> {
     let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     let mut reader = serde_json::Deserializer::from_slice(text);
     if let Err(error) = serde_path_to_error::deserialize::<_, UniqueKeys>(&mut reader) {
@@ -117,9 +118,9 @@ mod tests {
         #[test]
         fn json_is_refused_exactly_when_it_repeats_a_key(json in any_json()) {
             let twice = format!(r#"[{json}, {{"in": {{"k": {json}, "\u006b": {json}}}}}]"#);
-            let refusal = parse(twice.as_bytes()).unwrap_err();
+            let refusal = parse_json(twice.as_bytes()).unwrap_err();
             prop_assert!(refusal.contains("`[1].in`: `k` is given twice"), "{}", refusal);
-            prop_assert_eq!(parse(json.to_string().as_bytes()), Ok(json));
+            prop_assert_eq!(parse_json(json.to_string().as_bytes()), Ok(json));
         }
     }
 }

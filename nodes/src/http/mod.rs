@@ -19,7 +19,7 @@ pub mod views;
 
 use actix_web::{HttpResponse, web};
 pub(crate) use api::{Api, RoleApi};
-pub use body::read_json;
+pub use body::{parse_json, read_json};
 pub use error::{ApiError, ErrorBody};
 pub(crate) use proposer::ProposerApi;
 use utoipa::OpenApi;

@@ -2,11 +2,7 @@
 
 use actix::Addr;
 use actix_web::{HttpMessage, HttpRequest, HttpResponse, http::StatusCode, web};
-use amp::{
-    app::{self, Draft, Json},
-    limits::TRANSACTION_LIFETIME_HEIGHTS,
-    types::{Height, Transaction},
-};
+use amp::{app::Json, types::Transaction};
 
 use super::{
     api::{Api, RoleApi},
@@ -16,6 +12,7 @@ use super::{
 };
 use crate::{
     actors::{Driver, driver::Inspect, proposer::Submit},
+    intake::{Intake, IntakeError},
     node::{ProposerNode, ProposerRole},
 };
 
@@ -63,6 +60,7 @@ async fn submit(
     body: web::Payload,
 ) -> Result<HttpResponse, ApiError> {
     let decided = proposer.driver.send(Inspect(Box::new(ProposerNode::decided))).await?;
+    let intake = Intake::at(&api.identity, decided);
     let transactions: Vec<Transaction> = if request.content_type() == "application/octet-stream" {
         let transactions = Transaction::split_all(read_body(body).await?);
         transactions.ok_or_else(|| {
@@ -73,12 +71,13 @@ async fn submit(
             Json::Array(requests) => requests,
             request => vec![request],
         };
-        let compose = |(place, request)| {
-            compose(&api, request, decided).map_err(|it| at(place, requests.len(), it))
+        let compose = |(place, request)| -> Result<Transaction, ApiError> {
+            let nonce = getrandom::u64().map_err(ApiError::internal)?;
+            Ok(intake.compose(request, nonce).map_err(|it| it.in_list(place, requests.len()))?)
         };
         requests.iter().enumerate().map(compose).collect::<Result<_, _>>()?
     };
-    check(&api, &transactions, decided)?;
+    intake.check(&transactions)?;
     let hashes = transactions.iter().map(Transaction::hash).collect();
     match proposer.driver.send(Submit(transactions)).await? {
         Some(Ok(())) => Ok(HttpResponse::Accepted().json(Accepted { hashes })),
@@ -87,62 +86,11 @@ async fn submit(
     }
 }
 
-/// Says which member of a list is at fault.
-fn at(place: usize, count: usize, error: ApiError) -> ApiError {
-    let status = actix_web::ResponseError::status_code(&error);
-    if count == 1 { error } else { ApiError::new(status, format!("transaction {place}: {error}")) }
-}
-
-fn compose(api: &Api, request: &Json, decided: Option<Height>) -> Result<Transaction, ApiError> {
-    if let Some(raw) = request.get("raw") {
-        let mut keys = request.as_object().into_iter().flat_map(|fields| fields.keys());
-        if let Some(other) = keys.find(|key| *key != "raw") {
-            let cause = format!("`raw` is a whole transaction, so `{other:.60}` cannot go with it");
-            return Err(ApiError::bad_request(cause));
+impl From<IntakeError> for ApiError {
+    fn from(error: IntakeError) -> Self {
+        match error {
+            IntakeError::Invalid(_) => Self::bad_request(error),
+            IntakeError::NoHeight => Self::unavailable(error),
         }
-        let bytes = raw.as_str().and_then(|raw| hex::decode(raw).ok());
-        let transaction = bytes.and_then(|bytes| amp::codec::decode(&bytes).ok());
-        return transaction.ok_or_else(|| {
-            ApiError::bad_request("`raw` is not the hex of one encoded transaction")
-        });
-    }
-    if !request.is_object() {
-        return Err(ApiError::bad_request("a transaction is a JSON object"));
-    }
-    let unknown = || {
-        ApiError::unavailable(
-            "the proposer has seen no decision yet, so it cannot choose an expiry",
-        )
-    };
-    let expiry = decided.ok_or_else(unknown)? + TRANSACTION_LIFETIME_HEIGHTS / 2;
-    let nonce = getrandom::u64().map_err(ApiError::internal)?;
-    let draft = Draft::new(api.identity.verifier.genesis().chain_id, expiry, nonce);
-    api.identity.app.compose(request, &draft).map_err(ApiError::bad_request)
-}
-
-fn check(api: &Api, transactions: &[Transaction], decided: Option<Height>) -> Result<(), ApiError> {
-    if transactions.is_empty() {
-        return Err(ApiError::bad_request("there is no transaction in the request"));
-    }
-    let (app, chain) = (&*api.identity.app, &api.identity.verifier.genesis().chain_id);
-    // One by one is slower, so it is done only to find the culprit.
-    let are_valid = app::validate(app, chain, transactions).is_ok();
-    for (place, transaction) in transactions.iter().enumerate() {
-        let fail = |cause: String| at(place, transactions.len(), ApiError::bad_request(cause));
-        if !are_valid {
-            app::validate(app, chain, std::slice::from_ref(transaction))
-                .map_err(|it| fail(it.to_string()))?;
-        }
-        let (expiry, most) = (transaction.expiry, TRANSACTION_LIFETIME_HEIGHTS);
-        if let Some(height) = decided.filter(|height| expiry <= *height || expiry - height > most) {
-            return Err(fail(format!(
-                "expiry {expiry} is not within the {most} heights after {height}"
-            )));
-        }
-    }
-    if are_valid {
-        Ok(())
-    } else {
-        Err(ApiError::bad_request("the transactions are not valid together"))
     }
 }

@@ -19,12 +19,12 @@ use tokio::sync::broadcast;
 use super::{
     api::{Api, RoleApi},
     error::{ApiError, ErrorBody},
-    views::{BlockView, PayloadView, TxPlace, TxView},
+    views::{BlockView, PayloadView, TxPlace},
 };
 use crate::{
-    actors::{Driver, Finalizer, driver::Inspect, workers::Account},
+    actors::{Driver, Finalizer, driver::Inspect, validator::GetConsensus, workers::Account},
     limits,
-    node::{Finalized, ValidatorNode, ValidatorRole},
+    node::{ConsensusView, Finalized, ValidatorNode, ValidatorRole},
     store::Store,
 };
 
@@ -36,12 +36,13 @@ pub struct ValidatorApi {
 }
 
 #[derive(utoipa::OpenApi)]
-#[openapi(paths(block, payload, transaction, account, evidence, events))]
+#[openapi(paths(consensus, block, payload, transaction, account, evidence, events))]
 struct Description;
 
 impl RoleApi for ValidatorApi {
     fn routes(config: &mut web::ServiceConfig) {
         config
+            .service(web::resource("/consensus").get(consensus))
             .service(web::resource("/blocks/{height}").get(block))
             .service(web::resource("/payloads/{id}").get(payload))
             .service(web::resource("/tx/{hash}").get(transaction))
@@ -57,6 +58,14 @@ impl RoleApi for ValidatorApi {
 
 fn parse<T: FromStr<Err: std::fmt::Display>>(what: &str, text: &str) -> Result<T, ApiError> {
     text.parse().map_err(|cause| ApiError::bad_request(format!("this is no {what}: {cause}")))
+}
+
+/// The round that the validator is in, whose votes it lacks, and what it is waiting for.
+#[utoipa::path(get, path = "/consensus", responses((status = 200, body = ConsensusView)))]
+async fn consensus(
+    validator: web::Data<ValidatorApi>,
+) -> Result<web::Json<ConsensusView>, ApiError> {
+    Ok(web::Json(validator.driver.send(GetConsensus).await?))
 }
 
 /// A finalized block.
@@ -137,18 +146,7 @@ async fn transaction(
             "this testnet has index_transactions = false",
         ));
     }
-    let block =
-        store.finalized_at(&hash)?.map(|height| store.read_block(height)).transpose()?.flatten();
-    let place = block.and_then(|entry| {
-        let block = entry.record;
-        let index = block.receipts.iter().position(|receipt| receipt.hash == hash)?;
-        Some(TxPlace {
-            height: block.height,
-            index,
-            tx: TxView::new(&block.receipts[index], &block),
-        })
-    });
-    place
+    TxPlace::find(store, &hash)?
         .map(web::Json)
         .ok_or_else(|| ApiError::not_found("that transaction is not finalized here"))
 }
@@ -161,12 +159,9 @@ async fn account(
     name: web::Path<String>,
 ) -> Result<web::Json<Json>, ApiError> {
     let found = validator.finalizer.send(Account(name.clone())).await?;
-    let (height, mut account) =
-        found.ok_or_else(|| ApiError::not_found(format!("no account is named {:?}", *name)))?;
-    if let Some(fields) = account.as_object_mut() {
-        fields.entry("height").or_insert(height.into());
-    }
-    Ok(web::Json(account))
+    found
+        .map(web::Json)
+        .ok_or_else(|| ApiError::not_found(format!("no account is named {:?}", *name)))
 }
 
 /// Signed proof of equivocation: for each, `accused`, `kind`, `height` and the two `signed` things.

@@ -7,7 +7,7 @@ use amp::{
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::store::log::Entry;
+use crate::store::{Store, StoreError, log::Entry};
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Accepted {
@@ -130,6 +130,17 @@ pub struct TxPlace {
     pub index: usize,
     #[serde(flatten)]
     pub tx: TxView,
+}
+
+impl TxPlace {
+    /// Looks a transaction up in a validator's index.
+    pub fn find(store: &Store, hash: &Hash) -> Result<Option<Self>, StoreError> {
+        let Some(height) = store.finalized_at(hash)? else { return Ok(None) };
+        Ok(store.read_block(height)?.and_then(|Entry { record: block, .. }| {
+            let index = block.receipts.iter().position(|receipt| receipt.hash == *hash)?;
+            Some(Self { height, index, tx: TxView::new(&block.receipts[index], &block) })
+        }))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]

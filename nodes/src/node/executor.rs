@@ -81,7 +81,12 @@ impl Executor {
         self.latest
     }
 
+    /// What the application holds for an account, with the height as of which it does.
     pub fn account(&self, name: &str) -> Option<Json> {
-        self.finalizer.account(name)
+        let mut account = self.finalizer.account(name)?;
+        if let Some(fields) = account.as_object_mut() {
+            fields.entry("height").or_insert(self.latest.height.into());
+        }
+        Some(account)
     }
 }

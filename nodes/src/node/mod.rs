@@ -3,6 +3,7 @@
 //!
 //! This file holds what both roles do alike. [`ValidatorNode`] and [`ProposerNode`] add the rest.
 
+mod consensus_view;
 mod event;
 mod executor;
 mod fault_layer;
@@ -18,6 +19,7 @@ use amp::{
     effect::{Effect, Time},
     types::Height,
 };
+pub use consensus_view::{ConsensusView, WaitKind, in_words};
 pub use event::{Action, Event};
 pub use executor::{Executor, Finalized};
 pub use proposer::{ProposerNode, ProposerRole};

@@ -12,6 +12,7 @@ use amp::{
 
 use super::{
     Node,
+    consensus_view::ConsensusView,
     event::{Action, Event},
     executor::Finalized,
     role::{MachineView, NodeRole},
@@ -29,6 +30,8 @@ pub struct ValidatorRole {
     store: Arc<Store>,
     wal: Wal,
     finalized: Finalized,
+    /// When that height came back from the finalizer, or else when the first input came.
+    finalized_at: Option<Time>,
     /// The last height whose decision had been appended before the input whose effects are being
     /// performed.
     decided_before_input: Height,
@@ -61,6 +64,14 @@ impl ValidatorNode {
     pub fn is_pending(&self, id: &PayloadId) -> bool {
         self.role.machine.is_pending(id)
     }
+
+    pub fn consensus_view(&self, now: Time) -> ConsensusView {
+        let ValidatorRole { machine, finalized, finalized_at, .. } = &self.role;
+        let (identity, progress) = (&self.fault_layer.identity, machine.progress());
+        let validators = identity.verifier.genesis().validators_at(progress.height);
+        let finalized = (finalized.height, now.saturating_sub(finalized_at.unwrap_or(now)));
+        ConsensusView::new(identity.name, progress, machine.round_state(now), validators, finalized)
+    }
 }
 
 impl ValidatorRole {
@@ -70,11 +81,13 @@ impl ValidatorRole {
         wal: Wal,
         finalized: Finalized,
     ) -> Self {
-        Self { decided_before_input: machine.progress().decided, machine, store, wal, finalized }
+        let decided_before_input = machine.progress().decided;
+        Self { machine, store, wal, finalized, finalized_at: None, decided_before_input }
     }
 
     fn input(&mut self, input: Input, now: Time) -> Result<Vec<Effect>, StoreError> {
         self.decided_before_input = self.machine.progress().decided;
+        self.finalized_at.get_or_insert(now);
         let effects = self.machine.handle(input, now, &*self.store);
         self.store.check().map(|()| effects)
     }
@@ -83,7 +96,7 @@ impl ValidatorRole {
         let input = match result {
             JobResult::Checked { payload, is_valid } => Input::Checked { payload, is_valid },
             JobResult::Finalized(latest) => {
-                self.finalized = latest;
+                (self.finalized, self.finalized_at) = (latest, Some(now));
                 Input::Finalized(latest.height)
             }
         };

@@ -20,11 +20,11 @@ use reqwest::{Method, StatusCode, header::CONTENT_TYPE};
 use serde::Serialize;
 use serde_json::json;
 
-use super::{
-    finalized::{Meter, percentile},
-    trial::Trial,
+use super::trial::Trial;
+use crate::{
+    failure::Failure,
+    scripts::measure::{Meter, percentile},
 };
-use crate::failure::Failure;
 
 /// The encoded size of a transaction of the `bytes` application.
 pub const TRANSACTION_BYTES: usize = 512;

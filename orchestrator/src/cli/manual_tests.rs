@@ -153,6 +153,8 @@ fn the_page_of_limits_states_those_that_the_code_has() {
         ("Steps in a script", steps::MOST_STEPS),
         ("Runs of one", super::run::MOST_RUNS),
         ("Steps in all those", super::run::MOST_STEPS),
+        ("`tx` steps", steps::MOST_TRANSACTIONS),
+        ("Transactions that `expect-latency`", crate::spec::load::MOST_SAMPLES),
         ("Steps waiting", web::QUEUED_STEPS),
         ("A file in a node", node::HOME_FILE_BYTES as usize),
         ("WAL", node::WAL_BYTES as usize),

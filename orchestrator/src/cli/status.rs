@@ -2,8 +2,8 @@
 
 use super::{CommandResult, Context};
 use crate::{
-    engines::client::Client, failure::Verdict, rundir::RunDir, scripts::controller::Snapshot,
-    web::overview::Overview,
+    console, engines::client::Client, failure::Verdict, rundir::RunDir,
+    scripts::controller::Snapshot, web::overview::Overview,
 };
 
 pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
@@ -12,13 +12,11 @@ pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
     // Only the orchestrator knows why a node is silent.
     let (known, overview) =
         tokio::join!(client.overview(dir), Overview::gather(dir, &client, Snapshot::default()));
-    let known = known.as_ref().map_or_else(Snapshot::default, Overview::snapshot_from);
     let mut overview = overview?;
-    overview.snapshot.states.extend(known.states);
-    overview.snapshot.faulty = known.faulty;
-    context.report(
-        &overview.to_json(),
-        format!("{}\n{}", overview.table(usize::MAX), overview.summary()),
-    );
+    match known {
+        Some(known) => overview.adopt(&known),
+        None => overview.find_stall(&dir.testnet()?.powers, &client).await,
+    }
+    context.report(&overview.to_json(), overview.text(usize::MAX, console::result_columns()));
     Ok(Verdict::Pass)
 }

@@ -1,17 +1,17 @@
 //! `tx`: composes a transaction, and sends it to a proposer.
 
-mod json;
 mod receipt;
 
 use std::time::Duration;
 
 use amp::{
-    app::{self, Application, Draft},
     crypto::Hash,
-    limits::TRANSACTION_LIFETIME_HEIGHTS,
     types::{Height, Role, Transaction},
 };
-use amp_nodes::http::views::Accepted;
+use amp_nodes::{
+    http::{parse_json, views::Accepted},
+    intake::Intake,
+};
 use clap::{Args, Subcommand};
 use futures_util::future::select_ok;
 use reqwest::Method;
@@ -81,7 +81,13 @@ impl Tx {
             Kind::Send { .. } if self.fee.is_some() => Err(Failure::input(
                 "--fee is for transfer and swap\n  give the fee in the JSON, if the app has one",
             )),
-            Kind::Send { body } => json::read_object(body).map_err(Failure::Input),
+            Kind::Send { body } => match parse_json(body.as_bytes()) {
+                Ok(request) if request.is_object() => Ok(request),
+                Ok(_) => Err(Failure::input("a transaction is one JSON object")),
+                Err(cause) => Err(Failure::Input(format!(
+                    "{cause}\n  give one object in single quotes, as in '{{\"data\": \"c0ffee\"}}'"
+                ))),
+            },
             _ if app != "ledger" => Err(Failure::input(format!(
                 "transfer and swap are the ledger's, and this testnet runs the app {app:?}\n  \
                  send its transactions with {}",
@@ -188,20 +194,6 @@ impl Session {
     }
 }
 
-/// Builds and checks the transaction as a proposer at `height` would.
-fn compose(
-    app: &dyn Application,
-    request: &Value,
-    chain: Hash,
-    height: Height,
-) -> Result<Transaction, Failure> {
-    let nonce = getrandom::u64().map_err(Failure::no_verdict)?;
-    let draft = Draft::new(chain, height.saturating_add(TRANSACTION_LIFETIME_HEIGHTS / 2), nonce);
-    let transaction = app.compose(request, &draft).map_err(Failure::input)?;
-    app::validate(app, &chain, std::slice::from_ref(&transaction)).map_err(Failure::input)?;
-    Ok(transaction)
-}
-
 pub(super) async fn run(tx: &Tx, context: &Context) -> CommandResult {
     let timeout: Duration =
         Document::from_json(json!({"timeout": tx.timeout})).root().required("timeout")?;
@@ -214,7 +206,10 @@ pub(super) async fn run(tx: &Tx, context: &Context) -> CommandResult {
     let timeout = humantime::format_duration(timeout);
     let session = Session { dir, cluster, client, deadline, timeout };
     let (proposer, height) = session.choose_proposer(tx.via.as_deref()).await?;
-    let transaction = compose(&*app, &request, session.cluster.chain_id, height)?;
+    let intake = Intake { app: &*app, chain: session.cluster.chain_id, decided: Some(height) };
+    let nonce = getrandom::u64().map_err(Failure::no_verdict)?;
+    let transaction = intake.compose(&request, nonce).map_err(Failure::input)?;
+    intake.check(std::slice::from_ref(&transaction)).map_err(Failure::input)?;
     let (via, hash) = (proposer.name, session.submit(proposer, transaction).await?);
     if !tx.wait {
         context.report(

@@ -25,6 +25,7 @@ use crate::{
     scripts::{
         controller::{Controller, Snapshot},
         model::{ClusterModel, NodeState},
+        stall::Stall,
     },
     spec::{input::Document, load::Load},
     web::{self, Done, StepRequest, overview::Overview},
@@ -211,14 +212,16 @@ async fn show(dir: &RunDir, snapshots: watch::Receiver<Snapshot>) {
     for frame in 0_u64.. {
         if let Ok(cluster) = dir.cluster() {
             let overview = Overview { cluster, snapshot: snapshots.borrow().clone() };
-            match console::terminal_rows() {
-                Some(rows) => console::live(&format!(
-                    "{}\n{}",
-                    overview.table(rows.saturating_sub(4)),
-                    overview.summary()
-                )),
-                None if frame == 0 => console::progress_lines(overview.table(usize::MAX)),
-                None if frame % 4 == 0 => console::progress(overview.summary()),
+            match console::terminal_rows().zip(console::terminal_columns()) {
+                Some((rows, columns)) => {
+                    console::live(&overview.text(rows.saturating_sub(2), columns))
+                }
+                None if frame == 0 => {
+                    console::progress_lines(overview.text(usize::MAX, usize::MAX))
+                }
+                None if frame % 4 == 0 => console::progress(
+                    overview.stalled().map_or_else(|| overview.summary(), Stall::to_string),
+                ),
                 None => {}
             }
         }

@@ -68,7 +68,7 @@ fn fold(mut line: &str, columns: usize) -> Vec<&str> {
 }
 
 /// Breaks `line` between words where it can.
-fn wrap(mut line: &str, columns: usize) -> Vec<String> {
+pub fn wrap(mut line: &str, columns: usize) -> Vec<String> {
     let mut rows: Vec<String> = Vec::new();
     while rows.is_empty() || !line.is_empty() {
         let (fitting, rest) = line.split_at(fitting_bytes(line, columns));

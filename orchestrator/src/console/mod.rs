@@ -17,6 +17,7 @@ use amp_nodes::text::{escape_line, escape_lines, escape_message, needs_escape};
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
+pub use self::live_view::wrap;
 use self::live_view::{LiveView, Size};
 
 /// Where a detached orchestrator's progress goes.
@@ -98,6 +99,12 @@ pub fn terminal_rows() -> Option<usize> {
 /// The columns that a live view may take, or `None` if progress does not go to a terminal.
 pub fn terminal_columns() -> Option<usize> {
     is_terminal().then(|| size().columns)
+}
+
+/// The columns that a result may take without wrapping, which only a terminal limits.
+pub fn result_columns() -> usize {
+    terminal_size::terminal_size_of(io::stdout())
+        .map_or(usize::MAX, |(columns, _)| columns.0.into())
 }
 
 /// Aligns rows in columns. Each row stays one line, whatever its cells hold.

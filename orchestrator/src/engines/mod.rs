@@ -5,6 +5,7 @@
 
 pub mod client;
 pub mod process;
+pub mod queries;
 pub mod running_clock;
 pub mod sim;
 

@@ -53,6 +53,8 @@ pub const COVERAGE_MARKS: &[(&str, Count)] = &[
     ("two_way_faults", |run| {
         KINDS.iter().map(|kind| run.steps(kind.name, |it| it["both"] == true)).sum()
     }),
+    ("sent_transactions", |run| run.steps("tx", |_| true)),
+    ("explained_stalls", |run| run.steps("expect-cause", |_| true)),
     ("swap_loads", |run| (run.script.load.mix.swap > 0).into()),
 ];
 

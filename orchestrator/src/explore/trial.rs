@@ -2,12 +2,13 @@
 //!
 //! A scenario makes no claim that each of its faults takes effect, so unlike a script it is not
 //! held to that. It fails if a property is violated, a node dies by itself, a log cannot be read or
-//! replayed, or the chain does not recover over links that are slow but good enough.
+//! replayed, the chain does not recover over links that are slow but good enough, or a stall names
+//! the wrong cause.
 
 use super::{
     Scenario,
     coverage::{COVERAGE_MARKS, Run},
-    generator::{is_within_fault_budget, recovery},
+    generator::{failure_kind, is_within_fault_budget},
 };
 use crate::{
     engines::sim::{self, Simulator},
@@ -18,7 +19,7 @@ use crate::{
 
 #[derive(Clone, Debug)]
 pub struct Finding {
-    /// A property's name, `recovery`, `replay`, `paper-bound`, or `node-failure`.
+    /// A property's name, `recovery`, `explanation`, `replay`, `paper-bound`, or `node-failure`.
     pub kind: String,
     pub message: String,
 }
@@ -102,9 +103,9 @@ fn find(script: &Script, outcome: &Outcome) -> Option<Finding> {
     // A node that gets to its crash point after the step has given up dies as it was told to.
     let obstacle = audit.obstacles.first().filter(|_| unreached(outcome).is_none());
     let unmet = outcome.steps.iter().position(|step| step.verdict == Some(Verdict::Fail));
-    let unmet = unmet.filter(|step| recovery::is_required(script, *step));
+    let unmet = unmet.and_then(|step| Some((step, failure_kind(script, step)?)));
     violation
         .or_else(|| obstacle.map(|it| finding("node-failure", it)))
-        .or_else(|| unmet.map(|step| finding("recovery", &outcome.steps[step].result)))
+        .or_else(|| unmet.map(|(step, kind)| finding(kind, &outcome.steps[step].result)))
         .or_else(|| delay.map(|it| finding("paper-bound", &it.message)))
 }

@@ -6,13 +6,15 @@
 use std::time::Duration;
 
 use amp::{
-    crypto::PublicKey,
+    app::Json,
+    crypto::{Hash, PublicKey},
     effect::Time,
-    types::{NodeName, Tuning},
+    types::{Height, NodeName, Tuning},
 };
 use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
-    node::Status,
+    http::views::{TxPlace, TxView},
+    node::{ConsensusView, Status},
     store::DiskFault,
 };
 use async_trait::async_trait;
@@ -21,7 +23,11 @@ use crate::{
     audit::AuditInput,
     failure::Failure,
     rundir::{RunDir, journal::Entry},
-    spec::{Apps, load::Target, testnet::Testnet},
+    spec::{
+        Apps,
+        load::{Samples, Target},
+        testnet::Testnet,
+    },
 };
 
 /// An engine's entry in the list of those that `--engine` may name.
@@ -76,6 +82,19 @@ pub struct Accusation {
     pub kind: String,
 }
 
+/// A proposer's answer to a transaction that is valid.
+pub enum Submission {
+    Accepted(Hash),
+    /// It has not taken the transaction, for this reason, and may later.
+    Busy(String),
+}
+
+pub struct FinalizedBlock {
+    /// When the validator says that it finalized the block, on the scale of [`Engine::now`].
+    pub time: Time,
+    pub txs: Vec<TxView>,
+}
+
 #[async_trait(?Send)]
 pub trait Engine {
     /// The clock of every wait. It leaves out time in which the orchestrator was stopped.
@@ -122,6 +141,24 @@ pub trait Engine {
 
     /// The evidence that a validator holds; none if it does not answer.
     async fn accusations(&mut self, validator: NodeName) -> Vec<Accusation>;
+
+    /// What those of `validators` that answer are waiting for.
+    async fn consensus(&mut self, validators: &[NodeName]) -> Vec<ConsensusView>;
+
+    /// Gives a proposer what `POST /tx` takes as JSON. One that is invalid is [`Failure::Input`].
+    async fn submit(&mut self, proposer: NodeName, body: &Json) -> Result<Submission, Failure>;
+
+    /// `None` if the validator's index does not have it, or the validator does not answer.
+    async fn receipt(&mut self, validator: NodeName, transaction: Hash) -> Option<TxPlace>;
+
+    /// `None` if the validator has not finalized it, or does not answer.
+    async fn block(&mut self, validator: NodeName, height: Height) -> Option<FinalizedBlock>;
+
+    /// What `GET /accounts/{name}` gives. It fails if the validator does not answer.
+    async fn account(&mut self, validator: NodeName, name: &str) -> Result<Option<Json>, Failure>;
+
+    /// The load's transactions that were timed since the last call, by [`Engine::now`].
+    fn take_samples(&mut self) -> Samples;
 
     /// Replaces the load that the engine sends to the proposers.
     fn set_load(&mut self, target: Target);

@@ -51,6 +51,8 @@ pub struct ClusterModel {
     pub faulty: BTreeSet<NodeName>,
     /// The id of every fault so far, in force or not.
     pub ids: BTreeSet<String>,
+    /// The id of every `tx` step so far, in order.
+    pub transactions: Vec<String>,
     pub load: Load,
     /// Whether the chain has run before.
     pub is_resumed: bool,
@@ -81,6 +83,7 @@ impl ClusterModel {
             blocks: Vec::new(),
             faulty: BTreeSet::new(),
             ids: BTreeSet::new(),
+            transactions: Vec::new(),
             is_resumed: false,
             is_retuned: false,
             testnet,

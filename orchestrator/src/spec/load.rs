@@ -1,6 +1,10 @@
 //! Generated load: which transactions are due, and for which proposer. An engine delivers them.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 use amp::{
     app::{Application, Draft, Hash, Transaction},
@@ -14,6 +18,8 @@ use super::input::{Field, Problem};
 
 pub const KEYS: &[&str] = &["rate", "size", "mix", "duplicates", "lifetime"];
 pub const MOST_RATE: u64 = 1_000_000;
+/// The transactions that are timed at once.
+pub const MOST_SAMPLES: usize = 100_000;
 /// How often an engine asks what is due.
 pub const TICK: Duration = Duration::from_millis(20);
 /// A generator that has fallen further behind than this skips what it missed.
@@ -108,11 +114,25 @@ pub struct Target {
     pub proposers: Vec<NodeName>,
     /// The chain's height, from which expiries count.
     pub height: Height,
+    /// One in so many transactions is timed, if any is.
+    pub sample_every: Option<u64>,
+}
+
+/// The transactions that were timed.
+#[derive(Default)]
+pub struct Samples {
+    /// When each was sent, unless its proposer turned it away.
+    pub sent: HashMap<Hash, Time>,
+    pub refused: usize,
 }
 
 impl Target {
-    pub const IDLE: Self =
-        Self { load: Load { rate: 0, ..Load::LIGHT }, proposers: Vec::new(), height: 0 };
+    pub const IDLE: Self = Self {
+        load: Load { rate: 0, ..Load::LIGHT },
+        proposers: Vec::new(),
+        height: 0,
+        sample_every: None,
+    };
 }
 
 pub struct Generator {
@@ -123,6 +143,7 @@ pub struct Generator {
     owed: f64,
     last: Time,
     recent: VecDeque<Transaction>,
+    pub samples: Samples,
 }
 
 impl Generator {
@@ -137,7 +158,8 @@ impl Generator {
         // Validators remember a transaction until it expires, so load lives for about ten seconds.
         let heights = 10_000 / block_time.as_millis().max(1) as u64;
         let lifetime = heights.clamp(20, limits::TRANSACTION_LIFETIME_HEIGHTS / 2);
-        Self { app, chain, lifetime, nonce, owed: 0.0, last: now, recent: VecDeque::new() }
+        let (recent, samples) = (VecDeque::new(), Samples::default());
+        Self { app, chain, lifetime, nonce, owed: 0.0, last: now, recent, samples }
     }
 
     /// The transactions that have fallen due, dealt out over the proposers.
@@ -159,13 +181,21 @@ impl Generator {
         batches
     }
 
+    /// Takes note that a proposer has not accepted `batch`.
+    pub fn refused(&mut self, batch: &[Transaction]) {
+        let Samples { sent, refused } = &mut self.samples;
+        if !sent.is_empty() {
+            *refused += batch.iter().filter(|it| sent.remove(&it.hash()).is_some()).count();
+        }
+    }
+
     /// A number below `bound` that follows from the nonce, and differs for each `purpose`.
     fn draw(&self, purpose: &str, bound: u64) -> u64 {
         let hash = Hash::of(purpose, &self.nonce);
         hash.as_bytes().first_chunk().copied().map_or(0, u64::from_le_bytes) % bound
     }
 
-    fn transaction(&mut self, Target { load, height, .. }: &Target) -> Transaction {
+    fn transaction(&mut self, Target { load, height, sample_every, .. }: &Target) -> Transaction {
         if !self.recent.is_empty() && self.draw("duplicate", 100) < load.duplicates {
             return self.recent[self.draw("which", self.recent.len() as u64) as usize].clone();
         }
@@ -176,6 +206,12 @@ impl Generator {
         let is_swap = swap > 0 && self.draw("mix", transfer + swap) < swap;
         let swap = is_swap.then(|| self.swap(&draft)).flatten();
         let transaction = swap.unwrap_or_else(|| self.app.sample(&draft));
+        // A draw, since every nth transaction could always be the same proposer's.
+        if sample_every.is_some_and(|every| self.draw("sample", every) == 0)
+            && self.samples.sent.len() < MOST_SAMPLES
+        {
+            self.samples.sent.insert(transaction.hash(), self.last);
+        }
         if load.duplicates > 0 {
             self.recent.truncate(REMEMBERED - 1);
             self.recent.push_front(transaction.clone());
@@ -217,8 +253,9 @@ mod tests {
         let (load, proposers) = (read(load).unwrap(), vec![NodeName::proposer(0)]);
         let ledger = crate::spec::app_named(&amp::app::bundled(), "ledger").unwrap();
         let mut generator = Generator::new(ledger.clone(), Hash::ZERO, TICK, 0, Time::ZERO);
-        let (_, all) =
-            generator.due(&Target { load, proposers, height: 7 }, MOST_OVERDUE).remove(0);
+        let (_, all) = generator
+            .due(&Target { load, proposers, height: 7, ..Target::IDLE }, MOST_OVERDUE)
+            .remove(0);
         let distinct: BTreeSet<Hash> = all.iter().map(Transaction::hash).collect();
         assert_eq!((all.len(), ledger.validate(&Hash::ZERO, &all)), (1000, Ok(())));
         assert!((750..850).contains(&distinct.len()), "{}", distinct.len());

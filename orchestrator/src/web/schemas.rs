@@ -5,6 +5,8 @@
 
 use utoipa::ToSchema;
 
+use crate::scripts::stall::Stall;
+
 #[derive(ToSchema)]
 pub struct ClusterStatus {
     format: u32,
@@ -17,7 +19,7 @@ pub struct ClusterStatus {
     running: bool,
     finalized_height: u64,
     /// Null while the chain advances.
-    stalled: Option<Stalled>,
+    stalled: Option<Stall>,
 }
 
 #[derive(ToSchema)]
@@ -39,10 +41,4 @@ struct NodeOverview {
     /// `running`, `silent`, `paused`, `down`, `dead` or `left`.
     state: String,
     byzantine: bool,
-}
-
-#[derive(ToSchema)]
-struct Stalled {
-    for_ms: u64,
-    cause: String,
 }

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod assertions;
 mod bad_input;
 mod bench;
 mod cluster;
@@ -30,8 +31,10 @@ mod silence;
 mod simulation;
 mod slow_clients;
 mod soak;
+mod stalls;
 mod stored;
 mod support;
+mod terminal;
 mod transactions;
 mod tutorial;
 mod verdicts;

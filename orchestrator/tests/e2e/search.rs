@@ -84,7 +84,7 @@ fn bad_flags_and_paths_are_refused_before_anything_starts() {
         ("explore --duration 0s", "more than 0"),
         ("explore --config sevn", "did you mean \"seven\""),
         ("explore --config net.toml", "net.toml:2"),
-        ("explore --config s.toml", "this is a script"),
+        ("explore --config s.toml", "is a script, not a testnet"),
     ] {
         net.run(line).exits(2).says(cause);
         assert_eq!(fs::read_dir(net.path("")).unwrap().count(), 4, "{line} left something");

@@ -11,7 +11,7 @@ fn tx_send_takes_the_json_of_the_testnets_application() {
     assert_eq!(block["txs"][0]["hash"], receipt["hash"]);
     assert!(block["txs"][0]["priority_fee"] == 7 && receipt["via"] == "p1", "{receipt}");
     for (line, cause) in [
-        (r#"send {"data":"00","data":"01"}"#, "\"data\" is given twice"),
+        (r#"send {"data":"00","data":"01"}"#, "`data` is given twice"),
         (r#"send {data:"00"}"#, "bad JSON: key must be a string at line 1 column 2"),
         (r#"send [{"data":"00"}]"#, "one JSON object"),
         (r#"send {"date":"00"}"#, "date"),

@@ -17,7 +17,7 @@ use crate::{
     effect::{Archive, Refusal, Time},
     gossip::{Links, Part},
     limits,
-    types::{Content, Height, NodeName, Proposed, Tuning, Value},
+    types::{Content, Height, NodeName, Proposed, Round, Tuning, Value},
     verifier::Signer,
 };
 
@@ -116,6 +116,10 @@ impl Mode for Tendermint {
 
     fn awaits(&self, id: &PayloadId) -> bool {
         self.parts.awaits(id)
+    }
+
+    fn missing_parts(&self, height: Height, round: Round) -> Option<usize> {
+        self.parts.missing(height, round)
     }
 
     fn take_overdue(&mut self) -> Vec<(PayloadId, NodeName)> {

@@ -79,6 +79,11 @@ impl Parts {
         waiting.any(|it| it.missing.contains(id))
     }
 
+    pub fn missing(&self, height: Height, round: Round) -> Option<usize> {
+        let mut waiting = self.heights.get(&height)?.waiting.iter();
+        waiting.find(|((other, _), _)| *other == round).map(|(_, it)| it.missing.len())
+    }
+
     pub fn receive(
         &mut self,
         from: NodeName,

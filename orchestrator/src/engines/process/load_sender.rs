@@ -5,7 +5,6 @@ use std::{
     collections::{HashMap, VecDeque},
     rc::Rc,
     sync::Arc,
-    time::Instant,
 };
 
 use amp::{
@@ -20,8 +19,8 @@ use tokio::{
 };
 
 use crate::{
-    engines::client::Client,
-    spec::load::{self, Generator, Target},
+    engines::{client::Client, running_clock},
+    spec::load::{self, Generator, Samples, Target},
 };
 
 /// Requests that one proposer may leave unanswered before its share of the load is skipped.
@@ -34,45 +33,51 @@ pub struct LoadSender {
     /// The target, and the URL of each of its proposers.
     pub target: watch::Sender<(Target, HashMap<NodeName, String>)>,
     acknowledgements: Acknowledgements,
+    generator: Rc<RefCell<Generator>>,
     task: JoinHandle<()>,
 }
 
 impl LoadSender {
-    /// The generator's clock must read zero now.
-    pub fn start(mut generator: Generator, client: Client) -> Self {
+    /// The generator's clock is the running clock.
+    pub fn start(generator: Generator, client: Client) -> Self {
         let (target, targets) = watch::channel((Target::IDLE, HashMap::<NodeName, String>::new()));
         let acknowledgements = Acknowledgements::default();
-        let shared = acknowledgements.clone();
+        let generator = Rc::new(RefCell::new(generator));
+        let (shared, source) = (acknowledgements.clone(), generator.clone());
         let task = tokio::task::spawn_local(async move {
-            let (began, mut ticks) = (Instant::now(), tokio::time::interval(load::TICK));
+            let mut ticks = tokio::time::interval(load::TICK);
             let mut limits: HashMap<NodeName, Arc<Semaphore>> = HashMap::new();
             ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
             loop {
                 ticks.tick().await;
                 let (target, urls) = &*targets.borrow();
-                for (proposer, batch) in generator.due(target, began.elapsed()) {
+                let due = source.borrow_mut().due(target, running_clock::now());
+                for (proposer, batch) in due {
                     let limit = limits
                         .entry(proposer)
                         .or_insert_with(|| Arc::new(Semaphore::new(IN_FLIGHT)));
                     let (Ok(permit), Some(url)) =
                         (limit.clone().try_acquire_owned(), urls.get(&proposer))
                     else {
+                        source.borrow_mut().refused(&batch);
                         continue;
                     };
                     let request = client
                         .request(Method::POST, url, "/tx")
                         .header("content-type", "application/octet-stream");
                     let request = request.body(Transaction::join_all(&batch));
-                    let (last, acknowledgements) =
-                        (batch.last().map(Transaction::hash), shared.clone());
+                    let (acknowledgements, source) = (shared.clone(), source.clone());
                     tokio::task::spawn_local(async move {
-                        if let Ok(response) = request.send().await {
-                            if response.status() == StatusCode::ACCEPTED {
-                                let mut acknowledgements = acknowledgements.borrow_mut();
-                                let latest = acknowledgements.entry(proposer).or_default();
-                                latest.extend(last);
-                                latest.drain(..latest.len().saturating_sub(IN_FLIGHT));
-                            }
+                        let response = request.send().await;
+                        if response.as_ref().is_ok_and(|it| it.status() == StatusCode::ACCEPTED) {
+                            let mut acknowledgements = acknowledgements.borrow_mut();
+                            let latest = acknowledgements.entry(proposer).or_default();
+                            latest.extend(batch.last().map(Transaction::hash));
+                            latest.drain(..latest.len().saturating_sub(IN_FLIGHT));
+                        } else {
+                            source.borrow_mut().refused(&batch);
+                        }
+                        if let Ok(response) = response {
                             let _ = response.bytes().await;
                         }
                         drop(permit);
@@ -80,7 +85,11 @@ impl LoadSender {
                 }
             }
         });
-        Self { target, acknowledgements, task }
+        Self { target, acknowledgements, generator, task }
+    }
+
+    pub fn take_samples(&self) -> Samples {
+        std::mem::take(&mut self.generator.borrow_mut().samples)
     }
 
     /// Takes what `proposer` has last acknowledged. A crash can only take the end of its log, so

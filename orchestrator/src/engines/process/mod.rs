@@ -10,14 +10,15 @@ mod status_poller;
 use std::{collections::BTreeMap, time::Duration};
 
 use amp::{
-    crypto::PublicKey,
+    crypto::{Hash, PublicKey},
     effect::Time,
-    types::{NodeName, Tuning},
+    types::{Height, NodeName, Tuning},
 };
 use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
     home::{self, Config},
-    node::Status,
+    http::views::TxPlace,
+    node::{ConsensusView, Status},
     process::Clock,
 };
 use async_trait::async_trait;
@@ -33,16 +34,18 @@ use serde_json::Value;
 use self::{child::Child, load_sender::LoadSender, status_poller::StatusPoller};
 use super::{
     client::{CallError, Client, call_process},
-    running_clock,
+    queries, running_clock,
 };
 use crate::{
     audit::AuditInput,
     failure::Failure,
     rundir::journal::{Entry, Event},
-    scripts::engine::{Accusation, Engine, EngineKind, Exit, NodeCommand},
+    scripts::engine::{
+        Accusation, Engine, EngineKind, Exit, FinalizedBlock, NodeCommand, Submission,
+    },
     spec::{
         Apps, app_named,
-        load::{Generator, Target},
+        load::{Generator, Samples, Target},
     },
 };
 
@@ -76,8 +79,6 @@ pub struct ProcessEngine {
     /// Whether a step has changed the settings that the homes were written with.
     is_retuned: bool,
     log_clock: Clock,
-    /// The log clock at the start, and the same moment on the running clock.
-    epoch: (Time, Duration),
 }
 
 impl ProcessEngine {
@@ -85,10 +86,10 @@ impl ProcessEngine {
     pub fn new(mut deployment: Deployment, apps: &Apps) -> Result<Self, Failure> {
         let app = app_named(apps, &deployment.genesis.app)?;
         let log_clock = Clock::start();
-        let now = log_clock.now();
+        let nonce = log_clock.now().as_nanos() as u64;
         let (chain, block_time) =
             (deployment.genesis.chain_id, deployment.testnet.tuning.block_time);
-        let generator = Generator::new(app, chain, block_time, now.as_nanos() as u64, Time::ZERO);
+        let generator = Generator::new(app, chain, block_time, nonce, running_clock::now());
         let client = Client::new(deployment.token.clone())?;
         deployment.cluster.orchestrator.pid = Some(std::process::id());
         Ok(Self {
@@ -102,7 +103,6 @@ impl ProcessEngine {
             exits: Vec::new(),
             is_retuned: false,
             log_clock,
-            epoch: (now, running_clock::now()),
             client,
             deployment,
         })
@@ -124,7 +124,7 @@ impl ProcessEngine {
     /// Journals what only this engine can see.
     fn record_event(&mut self, event: Event) -> Result<(), Failure> {
         let height = self.load_sender.target.borrow().0.height;
-        self.record(Entry::new(self.now().as_millis() as u64, height, event))
+        self.record(Entry::new(self.log_time().as_millis() as u64, height, event))
     }
 
     async fn put_faults(
@@ -182,7 +182,7 @@ fn cannot_start(name: NodeName, cause: impl std::fmt::Display) -> Failure {
 #[async_trait(?Send)]
 impl Engine for ProcessEngine {
     fn now(&self) -> Time {
-        self.epoch.0 + (running_clock::now() - self.epoch.1)
+        running_clock::now()
     }
 
     fn log_time(&self) -> Time {
@@ -195,7 +195,7 @@ impl Engine for ProcessEngine {
     }
 
     fn record(&mut self, entry: Entry) -> Result<(), Failure> {
-        self.deployment.record(&Entry { ms: self.log_time().as_millis() as u64, ..entry })
+        self.deployment.record(&entry)
     }
 
     async fn public_key(&mut self, name: NodeName) -> Result<PublicKey, Failure> {
@@ -351,8 +351,35 @@ impl Engine for ProcessEngine {
 
     async fn accusations(&mut self, validator: NodeName) -> Vec<Accusation> {
         let Ok(node) = self.deployment.cluster.node(validator) else { return Vec::new() };
-        let request = self.client.request(Method::GET, &node.http, "/evidence");
-        call_process(request, node.pid).await.unwrap_or_default()
+        queries::accusations(&self.client, node).await
+    }
+
+    async fn consensus(&mut self, validators: &[NodeName]) -> Vec<ConsensusView> {
+        let nodes = self.deployment.cluster.nodes.iter();
+        queries::consensus(&self.client, nodes.filter(|node| validators.contains(&node.name))).await
+    }
+
+    async fn submit(&mut self, proposer: NodeName, body: &Value) -> Result<Submission, Failure> {
+        queries::submit(&self.client, self.deployment.cluster.node(proposer)?, body).await
+    }
+
+    async fn receipt(&mut self, validator: NodeName, transaction: Hash) -> Option<TxPlace> {
+        let node = self.deployment.cluster.node(validator).ok()?;
+        queries::receipt(&self.client, node, transaction).await
+    }
+
+    async fn block(&mut self, validator: NodeName, height: Height) -> Option<FinalizedBlock> {
+        let node = self.deployment.cluster.node(validator).ok()?;
+        let (txs, age) = queries::block(&self.client, node, height).await?;
+        Some(FinalizedBlock { time: self.now().saturating_sub(age), txs })
+    }
+
+    async fn account(&mut self, validator: NodeName, name: &str) -> Result<Option<Value>, Failure> {
+        queries::account(&self.client, self.deployment.cluster.node(validator)?, name).await
+    }
+
+    fn take_samples(&mut self) -> Samples {
+        self.load_sender.take_samples()
     }
 
     fn set_load(&mut self, target: Target) {

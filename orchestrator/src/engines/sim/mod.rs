@@ -13,17 +13,21 @@ mod world;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use amp::{
-    crypto::PublicKey,
+    app::Json,
+    crypto::{Hash, PublicKey},
     effect::Time,
-    types::{NodeName, Transaction, Tuning},
+    proposer::Full,
+    types::{Height, NodeName, Transaction, Tuning},
 };
 use amp_nodes::{
     faults::{FaultStatus, Faults},
-    node::Status,
+    http::views::{TxPlace, TxView},
+    intake::{Intake, IntakeError},
+    node::{ConsensusView, Executor, Status, ValidatorNode},
 };
 use async_trait::async_trait;
 
-use self::{recording::Recording, world::World};
+use self::{host::Host, recording::Recording, world::World};
 use crate::{
     audit::AuditInput,
     failure::Failure,
@@ -31,10 +35,12 @@ use crate::{
         RunDir,
         journal::{Entry, Event},
     },
-    scripts::engine::{Accusation, Engine, EngineKind, Exit, NodeCommand},
+    scripts::engine::{
+        Accusation, Engine, EngineKind, Exit, FinalizedBlock, NodeCommand, Submission,
+    },
     spec::{
         Apps, app_named,
-        load::{self, Generator, Target},
+        load::{self, Generator, Samples, Target},
         testnet::Testnet,
     },
 };
@@ -56,6 +62,8 @@ pub struct Simulator {
     next_load: Time,
     /// The last transaction that each proposer has acknowledged in its current incarnation.
     acknowledged: BTreeMap<NodeName, Transaction>,
+    /// That of the last transaction which a step sent. It counts down, and the load's count up.
+    nonce: u64,
 }
 
 impl Simulator {
@@ -67,7 +75,16 @@ impl Simulator {
         let generator = Generator::new(app, chain, block_time, 0, Time::ZERO);
         let world = World::new(recording);
         let (target, acknowledged) = (Target::IDLE, BTreeMap::new());
-        Ok(Self { world, generator, target, next_load: Time::ZERO, acknowledged })
+        Ok(Self { world, generator, target, next_load: Time::ZERO, acknowledged, nonce: u64::MAX })
+    }
+
+    /// A node that would answer a request.
+    fn running(&self, name: NodeName) -> Option<&Host> {
+        self.world.hosts.get(&name).filter(|host| host.backlog.is_none())
+    }
+
+    fn validator(&self, name: NodeName) -> Option<(&ValidatorNode, &Executor)> {
+        self.running(name)?.node.as_validator()
     }
 }
 
@@ -82,9 +99,9 @@ impl Engine for Simulator {
         while self.next_load <= end {
             self.world.run_until(self.next_load);
             for (proposer, batch) in self.generator.due(&self.target, self.next_load) {
-                let last = batch.last().cloned();
-                if self.world.submit(proposer, batch) {
-                    self.acknowledged.extend(last.map(|last| (proposer, last)));
+                match self.world.submit(proposer, batch.clone()) {
+                    true => self.acknowledged.extend(batch.last().map(|it| (proposer, it.clone()))),
+                    false => self.generator.refused(&batch),
                 }
             }
             self.next_load += load::TICK;
@@ -153,11 +170,53 @@ impl Engine for Simulator {
     }
 
     async fn accusations(&mut self, validator: NodeName) -> Vec<Accusation> {
-        let store = self.world.hosts.get(&validator).and_then(|host| host.node.store());
+        let store = self.validator(validator).map(|(node, _)| node.store());
         let entries = store.into_iter().flat_map(|it| it.evidence.reader().map_while(Result::ok));
         entries
             .map(|it| Accusation { accused: it.record.accused(), kind: it.record.kind().into() })
             .collect()
+    }
+
+    async fn consensus(&mut self, validators: &[NodeName]) -> Vec<ConsensusView> {
+        let nodes = validators.iter().filter_map(|name| self.validator(*name));
+        nodes.map(|(node, _)| node.consensus_view(self.now())).collect()
+    }
+
+    async fn submit(&mut self, proposer: NodeName, body: &Json) -> Result<Submission, Failure> {
+        self.nonce -= 1;
+        let silent = || Failure::no_verdict(format!("{proposer} did not answer"));
+        let host = self.running(proposer).ok_or_else(silent)?;
+        let intake = Intake::at(&host.identity, host.node.decided());
+        let transaction = match intake.compose(body, self.nonce) {
+            Ok(transaction) => transaction,
+            Err(cause @ IntakeError::NoHeight) => return Ok(Submission::Busy(cause.to_string())),
+            Err(cause) => return Err(Failure::input(cause)),
+        };
+        let (hash, batch) = (transaction.hash(), vec![transaction]);
+        intake.check(&batch).map_err(Failure::input)?;
+        Ok(match self.world.submit(proposer, batch) {
+            true => Submission::Accepted(hash),
+            false => Submission::Busy(Full.to_string()),
+        })
+    }
+
+    async fn receipt(&mut self, validator: NodeName, transaction: Hash) -> Option<TxPlace> {
+        TxPlace::find(self.validator(validator)?.0.store(), &transaction).ok()?
+    }
+
+    async fn block(&mut self, validator: NodeName, height: Height) -> Option<FinalizedBlock> {
+        let entry = self.validator(validator)?.0.store().read_block(height).ok()??;
+        let txs = entry.record.receipts.iter().map(|it| TxView::new(it, &entry.record)).collect();
+        Some(FinalizedBlock { time: entry.time, txs })
+    }
+
+    async fn account(&mut self, validator: NodeName, name: &str) -> Result<Option<Json>, Failure> {
+        let silent = || Failure::no_verdict(format!("{validator} did not answer"));
+        Ok(self.validator(validator).ok_or_else(silent)?.1.account(name))
+    }
+
+    fn take_samples(&mut self) -> Samples {
+        std::mem::take(&mut self.generator.samples)
     }
 
     fn set_load(&mut self, target: Target) {

@@ -5,13 +5,13 @@ use std::convert::Infallible;
 use amp::{
     effect::{Job, Time},
     proposer::Full,
-    types::{Role, Transaction},
+    types::{Height, Role, Transaction},
 };
 use amp_nodes::{
     faults::{Crash, Faults},
     identity::Identity,
     node::{Action, Event, Executor, JobResult, ProposerNode, Setup, Status, ValidatorNode},
-    store::{Store, StoreError},
+    store::StoreError,
 };
 
 pub type Actions = Vec<Action<Job>>;
@@ -101,9 +101,16 @@ impl AnyNode {
         }
     }
 
-    pub fn store(&self) -> Option<&Store> {
+    pub fn decided(&self) -> Option<Height> {
         match self {
-            Self::Validator(node, _) => Some(node.store()),
+            Self::Validator(node, _) => node.decided(),
+            Self::Proposer(node) => node.decided(),
+        }
+    }
+
+    pub fn as_validator(&self) -> Option<(&ValidatorNode, &Executor)> {
+        match self {
+            Self::Validator(node, executor) => Some((node, executor)),
             Self::Proposer(_) => None,
         }
     }

@@ -46,8 +46,13 @@ impl ScenarioBuilder {
         let heights_scale = self.model.testnet.tuning.block_time.as_millis() as u64 / 300;
         let millis = self.rng.pick(choices) * self.features.time_scale().max(heights_scale);
         self.add(json!({"do": "wait", "for": format!("{millis}ms")}));
-        self.elapsed += Duration::from_millis(millis);
-        self.load_bytes += load_bytes_per_second(&self.model.load) * millis / 1000;
+        self.let_pass(Duration::from_millis(millis));
+    }
+
+    /// Takes account of time that a step will take.
+    pub fn let_pass(&mut self, time: Duration) {
+        self.elapsed += time;
+        self.load_bytes += load_bytes_per_second(&self.model.load) * time.as_millis() as u64 / 1000;
     }
 }
 

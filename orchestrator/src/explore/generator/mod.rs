@@ -6,7 +6,8 @@
 mod builder;
 mod faults;
 mod features;
-pub mod recovery;
+mod probes;
+mod recovery;
 mod rng;
 
 use std::time::Duration;
@@ -15,13 +16,18 @@ use amp::types::Protocol;
 pub use builder::is_within_fault_budget;
 use serde_json::json;
 
-use self::{builder::ScenarioBuilder, faults::FAULTS, features::Features, rng::ScenarioRng};
+use self::{
+    builder::ScenarioBuilder, faults::FAULTS, features::Features, probes::Probes, rng::ScenarioRng,
+};
 use super::{
     held_testnet::HeldTestnet,
     scenario::{Bound, Scenario},
 };
 use crate::{
-    scripts::model::{ClusterModel, NodeState},
+    scripts::{
+        model::{ClusterModel, NodeState},
+        script::Script,
+    },
     spec::{
         Apps,
         input::{Document, Problem},
@@ -113,6 +119,8 @@ fn with_steps(
         return Err(Problem::new("this testnet has no proposer, and none can join it"));
     }
     let phases = if features.large_set { 1 } else { builder.rng.pick(&[1, 1, 2, 2, 3]) };
+    let mut probes = Probes::new(scenario.seed);
+    probes.send_transaction(&mut builder);
     for phase in 0..phases {
         if phase > 0 {
             undo_some_faults(&mut builder);
@@ -121,11 +129,26 @@ fn with_steps(
             add_fault(&mut builder);
         }
         builder.wait(&[200, 400, 700, 1200]);
+        probes.check_explanation(&mut builder);
     }
     if features.slow_links || features.capped_links {
         recovery::expect(&mut builder);
     }
     Ok(Scenario { steps: builder.steps, ..scenario })
+}
+
+/// The kind of failure that it is, if the expectation at `place` is not met. It is none if
+/// shrinking has taken away what made the expectation certain.
+pub fn failure_kind(script: &Script, place: usize) -> Option<&'static str> {
+    let mut model = ClusterModel::new(script.testnet.clone(), script.load);
+    for (step, number) in script.steps[..place].iter().zip(1..) {
+        step.action.plan(&mut model, &step.id(number)).ok()?;
+    }
+    let step = &script.steps[place];
+    match step.json["contains"].as_str() {
+        Some(words) => (probes::certain_cause(&model)? == words).then_some("explanation"),
+        None => recovery::is_required(&model, step).then_some("recovery"),
+    }
 }
 
 #[cfg(test)]
@@ -135,7 +158,7 @@ mod tests {
     use amp_nodes::adversary::BEHAVIORS;
 
     use super::*;
-    use crate::scripts::{script::Script, steps::KINDS};
+    use crate::scripts::steps::KINDS;
 
     #[test]
     fn every_scenario_reads_back_from_its_toml_as_the_same_script() {

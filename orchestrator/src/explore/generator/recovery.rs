@@ -15,9 +15,9 @@ use super::{
 };
 use crate::{
     scripts::{
+        controller::Step,
         liveness,
         model::{ClusterModel, NodeState},
-        script::Script,
     },
     spec::input::Document,
 };
@@ -103,13 +103,9 @@ pub fn expect(builder: &mut ScenarioBuilder) {
     }
 }
 
-/// Whether the protocol guarantees what the step at `place` expects. Shrinking may have taken away
-/// the heal before it, or its time.
-pub fn is_required(script: &Script, place: usize) -> bool {
-    let mut model = ClusterModel::new(script.testnet.clone(), script.load);
-    let mut before = script.steps[..place].iter().zip(1..);
-    let step = Document::from_json(script.steps[place].json.clone());
+/// Whether the protocol guarantees what `step` expects of this cluster, in the time that it gives.
+pub fn is_required(model: &ClusterModel, step: &Step) -> bool {
+    let step = Document::from_json(step.json.clone());
     let within: Option<Duration> = step.root().optional("within").ok().flatten();
-    before.all(|(step, number)| step.action.plan(&mut model, &step.id(number)).is_ok())
-        && time_allowed(&model).zip(within).is_some_and(|(allowed, within)| within >= allowed)
+    time_allowed(model).zip(within).is_some_and(|(allowed, within)| within >= allowed)
 }

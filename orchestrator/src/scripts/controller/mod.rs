@@ -1,13 +1,18 @@
 //! Takes a cluster through steps, on any engine: plans each, journals it, and watches the outcome.
 
 mod effects;
+mod explain;
 mod polling;
 mod settle;
 mod step;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use amp::{
+    crypto::Hash,
     effect::Time,
     types::{Height, NodeName},
 };
@@ -19,6 +24,7 @@ use tokio::sync::watch;
 use super::{
     engine::{Engine, Exit, NodeCommand},
     model::{ClusterModel, NodeState},
+    stall::Stall,
 };
 use crate::{
     console::list,
@@ -33,6 +39,18 @@ pub struct Snapshot {
     pub states: BTreeMap<NodeName, NodeState>,
     pub faulty: Vec<NodeName>,
     pub statuses: BTreeMap<NodeName, Status>,
+    pub stall: Option<Stall>,
+}
+
+/// A transaction that a step has sent.
+#[derive(Clone, Copy)]
+pub struct SentTransaction {
+    pub hash: Hash,
+    pub via: NodeName,
+    /// The chain's height before its first copy was sent.
+    pub after: Height,
+    /// How many steps had sent the same transaction before.
+    pub copy: usize,
 }
 
 pub struct Controller {
@@ -41,6 +59,8 @@ pub struct Controller {
     pub effects: FaultEffects,
     /// What each proposer that has left had accepted by then.
     pub retired: BTreeMap<NodeName, u64>,
+    /// By the id of the step that sent each.
+    pub transactions: BTreeMap<String, SentTransaction>,
     pub snapshots: Option<watch::Sender<Snapshot>>,
     /// Tells the user what happens unasked.
     log: fn(&str),
@@ -48,6 +68,13 @@ pub struct Controller {
     statuses: BTreeMap<NodeName, Status>,
     /// The highest height seen finalized by a correct validator.
     height: Height,
+    /// When that was first seen, and when the last poll began.
+    moved_at: Time,
+    polled_at: Time,
+    /// Why the chain stood at the last poll. It is looked into only if there are `snapshots`.
+    stall: Option<Stall>,
+    /// One in so many of the load's transactions is timed, if any is.
+    sample_every: Option<u64>,
     alive: BTreeMap<NodeName, Incarnation>,
     /// How nodes ended that were told to.
     expected_exits: BTreeMap<NodeName, Exit>,
@@ -73,14 +100,19 @@ struct Incarnation {
 impl Controller {
     pub fn new(engine: Box<dyn Engine>, model: ClusterModel, log: fn(&str)) -> Self {
         Self {
+            moved_at: engine.now(),
+            polled_at: engine.now(),
             engine,
             model,
             effects: FaultEffects::default(),
             retired: BTreeMap::new(),
+            transactions: BTreeMap::new(),
             snapshots: None,
             log,
             statuses: BTreeMap::new(),
             height: 0,
+            stall: None,
+            sample_every: None,
             alive: BTreeMap::new(),
             expected_exits: BTreeMap::new(),
             dead: BTreeSet::new(),
@@ -100,10 +132,9 @@ impl Controller {
         if self.wait_until_stuck(|this| this.nodes_below(&nodes, target)).await? {
             return Ok(());
         }
-        Err(Failure::no_verdict(format!(
-            "the cluster started, but {} did not reach height {target}",
-            list(self.nodes_below(&nodes, target).into_iter().map(|(name, _)| name))
-        )))
+        let behind = list(self.nodes_below(&nodes, target).into_iter().map(|(name, _)| name));
+        let cause = format!("the cluster started, but {behind} did not reach height {target}");
+        Err(Failure::NoVerdict(cause).and(&self.explain(Duration::MAX).await))
     }
 
     /// The id that `step` gets if it is performed next.
@@ -129,11 +160,19 @@ impl Controller {
             self.effects.watch(&id, criteria, &self.model.ids_in_force());
         }
         self.model = model;
+        let (began, deaths) = (self.engine.now(), self.dead.len());
         let outcome = match self.apply_faults().await {
             Ok(()) => step.action.perform(self).await,
             Err(failure) => Err(failure),
         };
         self.reconcile();
+        let outcome = match outcome {
+            // A step that lost a node, or could not be taken, has said all that there is to say.
+            Err(failure) if self.dead.len() <= deaths && !matches!(failure, Failure::Input(_)) => {
+                Err(failure.and(&self.explain(self.engine.now() - began).await))
+            }
+            outcome => outcome,
+        };
         self.publish();
         let verdict = outcome.as_ref().map_or_else(Failure::verdict, |_| Verdict::Pass);
         let result = outcome.clone().unwrap_or_else(|failure| failure.to_string());
@@ -155,7 +194,7 @@ impl Controller {
     }
 
     pub fn record(&mut self, event: Event) -> Result<(), Failure> {
-        let entry = Entry::new(self.engine.now().as_millis() as u64, self.height, event);
+        let entry = Entry::new(self.engine.log_time().as_millis() as u64, self.height, event);
         self.engine.record(entry)
     }
 
@@ -223,7 +262,14 @@ impl Controller {
         let crashing = self.model.in_state(NodeState::Down).into_iter();
         let mut proposers = self.model.running_proposers();
         proposers.extend(crashing.filter(|name| !name.is_validator() && self.is_alive(*name)));
-        self.engine.set_load(Target { load: self.model.load, proposers, height: self.height });
+        let (load, height, sample_every) = (self.model.load, self.height, self.sample_every);
+        self.engine.set_load(Target { load, proposers, height, sample_every });
+    }
+
+    /// Has the engine time one in `every` of the load's transactions, or none.
+    pub fn sample_load(&mut self, every: Option<u64>) {
+        self.sample_every = every;
+        self.set_load();
     }
 
     /// Starts nodes, and waits until they answer.

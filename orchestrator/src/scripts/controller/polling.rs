@@ -2,7 +2,10 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use amp::types::{Height, NodeName, Round};
+use amp::{
+    effect::Time,
+    types::{Height, NodeName, Round},
+};
 use amp_nodes::node::{Status, ValidatorStatus};
 
 use super::{Controller, Snapshot};
@@ -31,6 +34,7 @@ impl Controller {
 
     /// Finds out who has ended, and where the others stand.
     pub async fn poll(&mut self) -> Result<(), Failure> {
+        self.polled_at = self.engine.now();
         for (name, exit) in self.engine.exits().await? {
             let may_fail =
                 self.alive.remove(&name).is_some_and(|incarnation| incarnation.has_bad_disk);
@@ -76,8 +80,14 @@ impl Controller {
                 )?;
             }
         }
-        self.height = self.height.max(self.tip(|it| it.finalized_height));
+        let tip = self.tip(|it| it.finalized_height);
+        if tip > self.height {
+            (self.height, self.moved_at) = (tip, now);
+        }
         self.set_load();
+        if self.snapshots.is_some() {
+            self.stall = self.stall().await;
+        }
         self.publish();
         Ok(())
     }
@@ -89,6 +99,7 @@ impl Controller {
                 states: self.model.nodes.clone(),
                 faulty,
                 statuses: self.statuses.clone(),
+                stall: self.stall.clone(),
             });
         }
     }
@@ -227,8 +238,31 @@ impl Controller {
         names.filter_map(|name| self.validator(*name)).map(height).max().unwrap_or(0)
     }
 
+    /// The running, correct validator that had finalized the most at the last poll, and how much.
+    pub fn leader(&self) -> Option<(NodeName, Height)> {
+        let validators = self.model.running_correct_validators().into_iter().rev();
+        let heights =
+            validators.filter_map(|name| Some((name, self.validator(name)?.finalized_height)));
+        heights.max_by_key(|(_, height)| *height)
+    }
+
+    /// Nothing can be said of the chain on the word of no correct validator.
+    pub fn require_leader(&self) -> Result<(NodeName, Height), Failure> {
+        self.leader().ok_or_else(|| Failure::no_verdict("no correct validator answers"))
+    }
+
     /// The highest height ever seen finalized.
     pub fn height(&self) -> Height {
         self.height
+    }
+
+    /// When that height was first seen.
+    pub fn moved_at(&self) -> Time {
+        self.moved_at
+    }
+
+    /// When the last poll began.
+    pub fn polled_at(&self) -> Time {
+        self.polled_at
     }
 }

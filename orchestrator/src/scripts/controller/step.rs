@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use amp::app::Application;
 use async_trait::async_trait;
 use serde_json::Value;
 
@@ -17,6 +18,11 @@ pub trait Action: Send + Sync {
     /// Changes the cluster model to what it will be after the step, or says why the step cannot be
     /// taken.
     fn plan(&self, model: &mut ClusterModel, id: &str) -> Result<(), PlanError>;
+
+    /// Says why the testnet's application cannot take the step, if that can be told beforehand.
+    fn check_for(&self, _app: &dyn Application) -> Result<(), PlanError> {
+        Ok(())
+    }
 
     /// What must be seen, by the end of the run, for the fault to have taken effect.
     fn effect_criteria(&self) -> Option<EffectCriteria> {

@@ -67,24 +67,23 @@ impl Action for ExpectEvidence {
     }
 
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
-        let end = controller.engine.now() + self.within.limit(controller);
-        loop {
-            let is_last = controller.engine.now() >= end;
+        let find_holder = async |controller: &mut Controller| {
             for validator in controller.model.running_correct_validators() {
                 let mut held = controller.engine.accusations(validator).await;
                 held.retain(|it| self.kind.is_none_or(|kind| kind == it.kind));
                 let accuses = |node: &NodeName| held.iter().any(|it| it.accused == node.original());
                 if !held.is_empty() && self.nodes.iter().all(accuses) {
-                    return Ok(format!("{validator} holds the evidence"));
+                    return Ok(Some(validator));
                 }
             }
-            if is_last {
-                return Err(Failure::Unmet(format!(
-                    "no correct validator held such evidence {}",
-                    self.within.describe(controller)
-                )));
-            }
-            controller.wait_until(controller.poll_interval() * 3, |_| false).await?;
+            Ok(None)
+        };
+        match self.within.retry(controller, find_holder).await? {
+            Some(validator) => Ok(format!("{validator} holds the evidence")),
+            None => Err(Failure::Unmet(format!(
+                "no correct validator held such evidence {}",
+                self.within.describe(controller)
+            ))),
         }
     }
 }

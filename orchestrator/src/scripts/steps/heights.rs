@@ -76,7 +76,7 @@ fn wait(table: &Field) -> Parsed {
 }
 
 /// Requires validators that can be asked.
-fn require_running(model: &ClusterModel, nodes: &[NodeName]) -> Result<(), PlanError> {
+pub fn require_running(model: &ClusterModel, nodes: &[NodeName]) -> Result<(), PlanError> {
     model.require_validators("node", nodes)?;
     if !model.in_state(NodeState::Running).iter().any(|node| node.is_validator()) {
         return Err(PlanError::new("do", "no validator is running at this point"));

@@ -3,18 +3,25 @@
 //! To add one, write a file that implements [`Action`](super::controller::Action), and list its
 //! [`StepKind`] in [`KINDS`].
 
+mod account;
 mod byzantine;
+mod cause;
 mod expect;
 mod heights;
 mod keys;
 mod kind;
 mod lifecycle;
 mod links;
+mod performance;
 mod proposers;
 mod reset;
+mod table;
+mod transactions;
 mod within;
 
 pub use kind::StepKind;
+#[cfg(test)]
+pub use transactions::MOST_TRANSACTIONS;
 
 use super::controller::Step;
 use crate::spec::input::{Field, Problem, Regions};
@@ -43,9 +50,15 @@ pub const KINDS: &[StepKind] = &[
     proposers::LEAVE,
     proposers::BLOCK,
     proposers::LOAD,
+    transactions::TX,
     heights::EXPECT_PROGRESS,
     heights::EXPECT_STALL,
+    cause::EXPECT_CAUSE,
     heights::EXPECT_CAUGHT_UP,
+    transactions::EXPECT_TX,
+    account::EXPECT_ACCOUNT,
+    performance::EXPECT_LATENCY,
+    performance::EXPECT_THROUGHPUT,
     expect::EVIDENCE,
     expect::EFFECT,
     expect::EVENT,
@@ -74,7 +87,8 @@ pub fn read(table: &Field, regions: &Regions) -> Result<Step, Problem> {
         return Err(table.problem("a step needs `do`, such as do = \"partition\""));
     };
     let kind = kind(&name)?;
-    table.only(&format!("the step \"{}\"", kind.name), &[kind.keys, &["do", "id"]].concat())?;
+    let common: &[&str] = if kind.keys.contains(&"id") { &["do"] } else { &["do", "id"] };
+    table.only(&format!("the step \"{}\"", kind.name), &[kind.keys, common].concat())?;
     if table.optional::<String>("id")?.is_some_and(|id| id.is_empty() || id.len() > ID_BYTES) {
         return Err(table.blame("id").expected(&format!("1 to {ID_BYTES} bytes of text")));
     }

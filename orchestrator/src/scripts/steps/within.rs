@@ -32,6 +32,24 @@ impl Within {
         format!("within {}", humantime::format_duration(self.limit(controller)))
     }
 
+    /// Makes `attempt` until it gives something, or the time is up. The last one begins after that,
+    /// so a slow attempt cannot cause a miss.
+    pub async fn retry<T>(
+        self,
+        controller: &mut Controller,
+        mut attempt: impl AsyncFnMut(&mut Controller) -> Result<Option<T>, Failure>,
+    ) -> Result<Option<T>, Failure> {
+        let end = controller.engine.now() + self.limit(controller);
+        loop {
+            let left = end.saturating_sub(controller.engine.now());
+            match attempt(controller).await? {
+                None if !left.is_zero() => {}
+                found => return Ok(found),
+            }
+            controller.wait_until(left.min(controller.poll_interval() * 3), |_| false).await?;
+        }
+    }
+
     /// Waits until `waiting` names no node: for so long, or else until the cluster is stuck.
     /// If that is in vain, says how long it had.
     pub async fn await_nodes(

@@ -190,6 +190,11 @@ impl Document {
     }
 }
 
+/// Whether the table at `path` is one whose keys belong to the application, and keep their spelling.
+fn is_verbatim(path: &str) -> bool {
+    path.starts_with("/step/") && matches!(path.split('/').nth(3), Some("body" | "equals"))
+}
+
 /// Fails with an offset in the text, and the cause.
 fn convert(
     value: &DeValue,
@@ -233,7 +238,10 @@ fn convert(
             entries.sort_by_key(|(key, _)| key.span().start);
             let mut map = Map::new();
             for (key, it) in entries {
-                let name = normal_key(key.get_ref());
+                let name = match is_verbatim(path) {
+                    true => key.get_ref().to_string(),
+                    false => normal_key(key.get_ref()),
+                };
                 let written = (key.span().start, key.get_ref().as_ref());
                 let value = convert(it.get_ref(), &format!("{path}/{name}"), written, offsets)?;
                 map.insert(name, value);

@@ -42,7 +42,7 @@ pub struct TakenStep {
     pub height: Height,
     pub id: String,
     pub step: Step,
-    /// Whether it began a fault that a later step can name by its id.
+    /// Whether it began a fault, or sent a transaction, that a later step can name by its id.
     pub claims_id: bool,
     /// What came of it, if it came to an end.
     pub result: Option<(Verdict, String)>,
@@ -185,7 +185,8 @@ impl StepHistory {
         // It was planned once already. It is refused now only if an earlier step did not do all
         // that it planned, and then the cluster model is already as this one would leave it.
         let _ = step.action.plan(&mut self.model, id);
-        let claims_id = !was_in_force && is_in_force(&self.model);
+        let is_sent = self.model.transactions.last().is_some_and(|last| last == id);
+        let claims_id = is_sent || !was_in_force && is_in_force(&self.model);
         self.steps.push(TakenStep {
             ms: entry.ms,
             height: entry.height,

@@ -199,14 +199,9 @@ fn render_live(
     let running = model.in_state(NodeState::Running).len();
     let tuning = &model.testnet.tuning;
     let round_ms = (tuning.propose_timeout + tuning.block_time).as_millis() as u64;
-    let idle_ms = now_ms
-        .saturating_sub(chain.samples.last().map_or(0, |it| it.ms).max(step_history.began_ms));
     let (progress, class) = match chain.fork {
         Some(height) => (format!("forked at {height}"), "fail"),
-        // One round that times out is no stall.
-        None if stall.is_some() || idle_ms > 2000.max(3 * round_ms) => {
-            (format!("stalled {} s", idle_ms / 1000), "fail")
-        }
+        None if let Some(stall) = stall => (format!("stalled {} s", stall.for_ms / 1000), "fail"),
         None if chain.height() == 0 => ("starting".into(), ""),
         None => ("advancing".into(), "pass"),
     };

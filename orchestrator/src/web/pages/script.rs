@@ -80,9 +80,11 @@ fn to_toml(
         if taken.claims_id {
             step["id"] = taken.id.as_str().into();
         }
-        // A wait or an expectation that ran out changed nothing, and would end the replay.
+        // A wait or an expectation that ran out changed nothing, and would end the replay. So
+        // would a transaction that was turned away.
         let is_passive = taken.step.kind == "wait" || taken.step.kind.starts_with("expect-");
-        if is_passive && taken.result.as_ref().is_some_and(|it| it.0 != Verdict::Pass) {
+        let has_failed = taken.result.as_ref().is_some_and(|it| it.0 != Verdict::Pass);
+        if has_failed && (is_passive || taken.step.kind == "tx") {
             continue;
         }
         steps.push(step);

@@ -1,18 +1,25 @@
 //! The whole cluster at a glance: the body of `status`, of `GET /status` and of the live view.
 
-use std::collections::BTreeMap;
+mod node_table;
+
+use std::time::Duration;
 
 use amp::types::NodeName;
-use amp_nodes::node::Status;
+use amp_nodes::text::escape_line;
 use futures_util::future::join_all;
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::{
     console,
-    engines::client::Client,
+    engines::{client::Client, queries},
     failure::Failure,
     rundir::{Cluster, NodeEntry, RunDir},
-    scripts::{controller::Snapshot, model::NodeState},
+    scripts::{
+        controller::Snapshot,
+        model::NodeState,
+        stall::{self, Observation, Stall},
+    },
 };
 
 pub struct Overview {
@@ -56,6 +63,17 @@ impl Overview {
         Ok(Self { cluster, snapshot })
     }
 
+    /// An orchestrator looks for stalls all the time. Without one, the validators are asked here.
+    pub async fn find_stall(&mut self, powers: &[u64], client: &Client) {
+        let Snapshot { states, statuses, .. } = &self.snapshot;
+        let answers =
+            |node: &&NodeEntry| node.name.is_validator() && statuses.contains_key(&node.name);
+        let views = queries::consensus(client, self.cluster.nodes.iter().filter(answers)).await;
+        let (faulty, seen_idle) = (Vec::new(), Duration::ZERO);
+        let observation = Observation { powers, states, statuses, views, faulty, seen_idle };
+        self.snapshot.stall = observation.chain_stall(stall::patience(powers.len()));
+    }
+
     fn state(&self, node: NodeName) -> String {
         match (self.snapshot.statuses.contains_key(&node), self.snapshot.states.get(&node)) {
             (true, _) => NodeState::Running.to_string(),
@@ -69,6 +87,7 @@ impl Overview {
         let mut all = json!(self.cluster);
         all["running"] = (!self.snapshot.statuses.is_empty()).into();
         all["finalized_height"] = self.height().into();
+        all["stalled"] = json!(self.stalled());
         for (place, node) in self.cluster.nodes.iter().enumerate() {
             let entry = &mut all["nodes"][place];
             entry["state"] = self.state(node.name).into();
@@ -82,23 +101,15 @@ impl Overview {
         all
     }
 
-    /// Reads back the states that [`Overview::to_json`] wrote.
-    pub fn snapshot_from(all: &Value) -> Snapshot {
-        let nodes = all["nodes"].as_array().into_iter().flatten();
-        let nodes: Vec<(NodeName, &Value)> =
-            nodes.filter_map(|it| Some((it["name"].as_str()?.parse().ok()?, it))).collect();
-        let state = |node: &Value| {
-            serde_json::from_value(node["state"].clone()).unwrap_or(NodeState::Running)
-        };
-        Snapshot {
-            states: nodes.iter().map(|(name, node)| (*name, state(node))).collect(),
-            faulty: nodes
-                .iter()
-                .filter(|(_, node)| node["byzantine"] == true)
-                .map(|(name, _)| *name)
-                .collect(),
-            statuses: BTreeMap::new(),
+    /// Takes what only the orchestrator knows from its answer, which [`Overview::to_json`] wrote.
+    pub fn adopt(&mut self, all: &Value) {
+        for node in all["nodes"].as_array().into_iter().flatten() {
+            let Ok(name) = NodeName::deserialize(&node["name"]) else { continue };
+            let state = NodeState::deserialize(&node["state"]).unwrap_or(NodeState::Running);
+            self.snapshot.states.insert(name, state);
+            self.snapshot.faulty.extend((node["byzantine"] == true).then_some(name));
         }
+        self.snapshot.stall = Stall::deserialize(&all["stalled"]).ok();
     }
 
     fn leader(&self) -> Option<&amp_nodes::node::ValidatorStatus> {
@@ -107,11 +118,6 @@ impl Overview {
             .values()
             .filter_map(|it| it.validator.as_ref())
             .max_by_key(|it| it.finalized_height)
-    }
-
-    /// A stand-in, until the controller finds the cause.
-    pub fn stalled(&self) -> Option<&String> {
-        None
     }
 
     pub fn height(&self) -> u64 {
@@ -136,49 +142,17 @@ impl Overview {
         )
     }
 
-    /// At most `most` nodes.
-    pub fn table(&self, most: usize) -> String {
-        let head = [
-            "NODE", "PID", "STATE", "HEIGHT", "ROUND", "BLOCK", "PENDING", "TXS", "PEERS", "URL",
-            "FAULTS",
-        ];
-        let mut rows: Vec<Vec<String>> = vec![head.map(String::from).into()];
-        for node in self.cluster.nodes.iter().take(most) {
-            let (status, dash) = (self.snapshot.statuses.get(&node.name), || "-".to_owned());
-            let figures: [String; 5] = match status {
-                Some(Status { validator: Some(it), .. }) => [
-                    it.finalized_height.to_string(),
-                    it.round.to_string(),
-                    it.finalized_hash.short(),
-                    it.pending.to_string(),
-                    it.finalized_txs.to_string(),
-                ],
-                Some(Status { proposer: Some(it), .. }) => [
-                    it.followed_height.map_or_else(dash, |it| it.to_string()),
-                    dash(),
-                    dash(),
-                    it.open_payloads.to_string(),
-                    it.ordered.to_string(),
-                ],
-                _ => std::array::from_fn(|_| dash()),
-            };
-            let is_syncing =
-                status.and_then(|it| it.validator.as_ref()).is_some_and(|it| it.syncing);
-            let state = if is_syncing { "syncing".into() } else { self.state(node.name) };
-            let who =
-                [node.name.to_string(), node.pid.map_or_else(dash, |pid| pid.to_string()), state];
-            let peers = status.map_or_else(dash, |it| it.peers.len().to_string());
-            let faults = console::list(
-                status.into_iter().flat_map(|it| &it.faults).map(|fault| &fault.kind),
-            );
-            rows.push([&who[..], &figures, &[peers, node.http.clone(), faults]].concat());
-        }
-        match self.cluster.nodes.len().saturating_sub(most) {
-            0 => console::table(&rows),
-            rest => format!(
-                "{}\n… and {rest} more; `amp-testnet status` lists them all",
-                console::table(&rows)
-            ),
-        }
+    pub fn stalled(&self) -> Option<&Stall> {
+        self.snapshot.stall.as_ref()
+    }
+
+    /// The table of nodes, the summary and any stall. The table leaves room for the rest to wrap.
+    pub fn text(&self, rows: usize, columns: usize) -> String {
+        let sentences = [Some(self.summary()), self.stalled().map(escape_line)];
+        let sentences: Vec<String> = sentences.into_iter().flatten().collect();
+        let below: usize = sentences.iter().map(|it| console::wrap(it, columns).len()).sum();
+        // The heading and the count of nodes that are left out take a row each.
+        let table = node_table::render(self, rows.saturating_sub(below + 2), columns);
+        format!("{table}\n{}", sentences.join("\n"))
     }
 }

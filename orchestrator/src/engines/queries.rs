@@ -1,0 +1,91 @@
+//! What the orchestrator asks one node over HTTP, besides its status.
+
+use std::time::{Duration, SystemTime};
+
+use amp::{app::Json, crypto::Hash, types::Height};
+use amp_nodes::{
+    http::views::{Accepted, BlockView, TxPlace, TxView},
+    node::ConsensusView,
+};
+use futures_util::future::join_all;
+use reqwest::{Method, StatusCode};
+use serde::de::DeserializeOwned;
+
+use super::client::{CallError, Client, call_process};
+use crate::{
+    failure::Failure,
+    rundir::NodeEntry,
+    scripts::engine::{Accusation, Submission},
+};
+
+/// A validator is asked about consensus just after it has given its status.
+const CONSENSUS_TIME: Duration = Duration::from_secs(2);
+
+async fn get<T: DeserializeOwned>(
+    client: &Client,
+    node: &NodeEntry,
+    path: &str,
+) -> Result<T, CallError> {
+    call_process(client.request(Method::GET, &node.http, path), node.pid).await
+}
+
+/// What a validator's evidence says; nothing if it does not answer.
+pub async fn accusations(client: &Client, node: &NodeEntry) -> Vec<Accusation> {
+    get(client, node, "/evidence").await.unwrap_or_default()
+}
+
+/// The views of those of `validators` that answer.
+pub async fn consensus(
+    client: &Client,
+    validators: impl Iterator<Item = &NodeEntry>,
+) -> Vec<ConsensusView> {
+    let ask = |node: &NodeEntry| {
+        let request = client.request(Method::GET, &node.http, "/consensus");
+        call_process(request.timeout(CONSENSUS_TIME), node.pid)
+    };
+    join_all(validators.map(ask)).await.into_iter().flatten().collect()
+}
+
+pub async fn submit(client: &Client, node: &NodeEntry, body: &Json) -> Result<Submission, Failure> {
+    let request = client.request(Method::POST, &node.http, "/tx").json(body);
+    match call_process(request, node.pid).await {
+        Ok(Accepted { hashes }) => hashes
+            .first()
+            .map(|hash| Submission::Accepted(*hash))
+            .ok_or_else(|| Failure::no_verdict(format!("{} gave no hash", node.name))),
+        Err(CallError::Refused {
+            status: StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE,
+            cause,
+        }) => Ok(Submission::Busy(cause)),
+        // It may have been taken, so it must not be sent again.
+        Err(other) => Err(other.into()),
+    }
+}
+
+pub async fn receipt(client: &Client, node: &NodeEntry, transaction: Hash) -> Option<TxPlace> {
+    get(client, node, &format!("/tx/{transaction}")).await.ok()
+}
+
+/// A block's transactions, and how long ago the validator says that it finalized them.
+pub async fn block(
+    client: &Client,
+    node: &NodeEntry,
+    height: Height,
+) -> Option<(Vec<TxView>, Duration)> {
+    let block: BlockView = get(client, node, &format!("/blocks/{height}")).await.ok()?;
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Some((block.txs, now.saturating_sub(Duration::from_millis(block.finalized_ms))))
+}
+
+pub async fn account(
+    client: &Client,
+    node: &NodeEntry,
+    name: &str,
+) -> Result<Option<Json>, Failure> {
+    let escaped: String = name.bytes().map(|byte| format!("%{byte:02x}")).collect();
+    match get(client, node, &format!("/accounts/{escaped}")).await {
+        Ok(account) => Ok(Some(account)),
+        Err(CallError::Refused { status: StatusCode::NOT_FOUND, .. }) => Ok(None),
+        Err(other) => Err(Failure::no_verdict(other)),
+    }
+}

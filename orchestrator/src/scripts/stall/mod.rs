@@ -1,0 +1,256 @@
+//! Says in one sentence why the chain, or one validator, finalizes nothing.
+//!
+//! A validator knows what it is waiting for, and on whom. Only someone who sees the whole cluster
+//! knows what has become of those. All of it is what the nodes report, and none is deduced from the
+//! faults that were ordered, so it is as true of a cluster that was broken by hand.
+
+mod reach;
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    time::Duration,
+};
+
+use amp::types::{Height, NodeName, Round};
+use amp_nodes::{
+    adversary::BEHAVIORS,
+    faults::FaultStatus,
+    node::{ConsensusView, Status, WaitKind, in_words},
+};
+use serde::{Deserialize, Serialize};
+
+use self::reach::Reach;
+use super::model::NodeState;
+
+/// The link faults that a sentence names.
+const LISTED_FAULTS: usize = 6;
+
+/// How long past its block time a height may take before it is a stall. Validators that share a
+/// machine check about n² signatures for each height.
+pub fn patience(validators: usize) -> Duration {
+    Duration::from_millis(2000 + (validators * validators) as u64)
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
+pub struct Stall {
+    /// The time since the last block was finalized.
+    pub for_ms: u64,
+    /// The height that is awaited; null if no validator answers.
+    pub height: Option<u64>,
+    /// Null if it is not consensus that holds the height up.
+    pub round: Option<u32>,
+    pub cause: String,
+}
+
+impl fmt::Display for Stall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let decimals = usize::from(self.for_ms < 10_000);
+        write!(f, "stalled for {:.decimals$} s", self.for_ms as f64 / 1000.0)?;
+        self.height.iter().try_for_each(|height| write!(f, " at height {height}"))?;
+        self.round.iter().try_for_each(|round| write!(f, ", round {round}"))?;
+        write!(f, ": {}", self.cause)
+    }
+}
+
+/// All that is known of a cluster at one moment.
+pub struct Observation<'a> {
+    /// The power of each validator.
+    pub powers: &'a [u64],
+    /// Empty if the cluster has no orchestrator.
+    pub states: &'a BTreeMap<NodeName, NodeState>,
+    /// Those of the nodes that answer.
+    pub statuses: &'a BTreeMap<NodeName, Status>,
+    pub views: Vec<ConsensusView>,
+    /// The validators whose heights do not count as the chain's.
+    pub faulty: Vec<NodeName>,
+    /// How long the chain has been seen to stand. A validator only counts from its own start.
+    pub seen_idle: Duration,
+}
+
+/// What has become of a node, from where one validator stands.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Condition {
+    Down,
+    Paused,
+    NotAnswering,
+    /// Nothing passes either way.
+    Partitioned,
+    Byzantine(String),
+    Unheard,
+    /// It runs, and is heard.
+    Present,
+}
+
+impl Observation<'_> {
+    /// Why the chain has finalized nothing for `patience` beyond its block time, if it has not.
+    pub fn chain_stall(&self, patience: Duration) -> Option<Stall> {
+        let Some(witness) = self.chain_witness() else {
+            let absent = self.describe(&self.validators(), None);
+            return (self.seen_idle >= patience).then(|| Stall {
+                for_ms: self.seen_idle.as_millis() as u64,
+                height: None,
+                round: None,
+                cause: format!("no validator answers; {}", absent.join("; ")),
+            });
+        };
+        let level = self.witnesses().filter(|it| it.finalized_height == witness.finalized_height);
+        let idle_ms = level.map(|it| it.idle_ms).fold(self.seen_idle.as_millis() as u64, u64::max);
+        self.stall(witness, idle_ms, patience)
+    }
+
+    /// The same for one validator, which may be stalled while the chain moves.
+    pub fn stall_of(&self, validator: NodeName, patience: Duration) -> Option<Stall> {
+        let view = self.views.iter().find(|it| it.name == validator)?;
+        self.stall(view, view.idle_ms, patience)
+    }
+
+    /// What keeps a proposer's payloads from the validators that are furthest on, if anything does.
+    pub fn obstacle_of(&self, proposer: NodeName) -> Option<String> {
+        self.describe(&[proposer], self.chain_witness()).pop()
+    }
+
+    fn validators(&self) -> Vec<NodeName> {
+        (0..self.powers.len() as u16).map(NodeName::validator).collect()
+    }
+
+    /// The views that count: those of correct validators, or of any if none is correct.
+    fn witnesses(&self) -> impl Iterator<Item = &ConsensusView> {
+        let is_correct = |view: &ConsensusView| {
+            !self.faulty.contains(&view.name.original()) && self.behaviors(view.name).is_empty()
+        };
+        let has_correct = self.views.iter().any(is_correct);
+        self.views.iter().filter(move |it| !it.name.twin && (!has_correct || is_correct(it)))
+    }
+
+    /// The validator that is nearest to the next block.
+    fn chain_witness(&self) -> Option<&ConsensusView> {
+        let reach = Reach::new(&self.views);
+        self.witnesses().max_by_key(|it| {
+            let power = self.power(reach.side(it.name).iter().map(|name| name.index));
+            // An assembler whose proposal is lost lacks votes, but it is the others who know why.
+            let lacks_proposal = it.wait == WaitKind::Proposal;
+            (it.finalized_height, power, it.height, it.round, lacks_proposal, Reverse(it.name))
+        })
+    }
+
+    fn power(&self, indexes: impl Iterator<Item = u16>) -> u64 {
+        indexes.filter_map(|index| self.powers.get(usize::from(index))).sum()
+    }
+
+    fn stall(&self, view: &ConsensusView, idle_ms: u64, patience: Duration) -> Option<Stall> {
+        let allowed = Duration::from_millis(view.block_time_ms) + patience;
+        if view.wait == WaitKind::BlockTime || Duration::from_millis(idle_ms) < allowed {
+            return None;
+        }
+        let is_in_round =
+            matches!(view.wait, WaitKind::Proposal | WaitKind::Votes | WaitKind::Timeout);
+        let (height, round): (Height, Option<Round>) = match is_in_round {
+            true => (view.height, Some(view.round)),
+            false => (view.finalized_height + 1, None),
+        };
+        let reach = Reach::new(&self.views);
+        let (power, needed) = (self.power(reach.sources(view.name).iter()), view.prevotes.needed);
+        let mut clauses: Vec<String> = vec![view.waiting_for.clone()];
+        if power < needed {
+            // Whatever it happens to be waiting for, all who are absent are the cause.
+            let mut suspects = self.validators();
+            let sources = reach.sources(view.name);
+            suspects.retain(|it| !sources.contains(it.index) || view.waiting_on.contains(it));
+            clauses.extend(self.describe(&suspects, Some(view)));
+            if view.wait != WaitKind::Votes {
+                clauses.push(format!("the rest have power {power} of the {needed} needed"));
+            }
+        } else {
+            clauses.extend(self.describe(&view.waiting_on, Some(view)));
+            let mut present = view.waiting_on.clone();
+            present.retain(|it| self.condition(*it, Some(view), &reach) == Condition::Present);
+            if view.wait == WaitKind::Votes && !present.is_empty() {
+                clauses.push(format!("no vote has come from {}", in_words(&present)));
+            }
+            clauses.extend(view.last_round.clone().filter(|_| is_in_round));
+            clauses.extend(self.link_faults(view.name));
+        }
+        Some(Stall { for_ms: idle_ms, height: Some(height), round, cause: clauses.join("; ") })
+    }
+
+    /// A clause for each group of `nodes` that is in the same bad condition.
+    fn describe(&self, nodes: &[NodeName], witness: Option<&ConsensusView>) -> Vec<String> {
+        let reach = Reach::new(&self.views);
+        let mut groups: BTreeMap<Condition, Vec<NodeName>> = BTreeMap::new();
+        for node in nodes {
+            groups.entry(self.condition(*node, witness, &reach)).or_default().push(*node);
+        }
+        let side = in_words(&witness.map(|it| reach.side(it.name)).unwrap_or_default());
+        let clause = |(condition, names): (Condition, Vec<NodeName>)| {
+            let (is, names) = (if names.len() == 1 { "is" } else { "are" }, in_words(&names));
+            Some(match condition {
+                Condition::Down => format!("{names} {is} down"),
+                Condition::Paused => format!("{names} {is} paused"),
+                Condition::NotAnswering => format!("{names} {is} not answering"),
+                Condition::Partitioned => format!("a partition separates {side} from {names}"),
+                Condition::Byzantine(how) => format!("{names} {is} Byzantine ({how})"),
+                Condition::Unheard => format!("nothing from {names} reaches {side}"),
+                Condition::Present => return None,
+            })
+        };
+        groups.into_iter().filter_map(clause).collect()
+    }
+
+    fn condition(
+        &self,
+        node: NodeName,
+        witness: Option<&ConsensusView>,
+        reach: &Reach,
+    ) -> Condition {
+        let has_view = self.views.iter().any(|it| it.name == node);
+        if !self.statuses.contains_key(&node) || node.is_validator() && !has_view {
+            return match self.states.get(&node) {
+                Some(NodeState::Running) => Condition::NotAnswering,
+                Some(NodeState::Paused) => Condition::Paused,
+                Some(NodeState::Down | NodeState::Dead | NodeState::Left) | None => Condition::Down,
+            };
+        }
+        let (is_heard, hears) = witness.map_or((true, true), |witness| {
+            // A proposer does not say whom it hears.
+            let hears = !node.is_validator() || reach.gets_through(witness.name, node);
+            (reach.gets_through(node, witness.name), hears)
+        });
+        match self.behaviors(node) {
+            _ if !is_heard && !hears => Condition::Partitioned,
+            behaviors if !behaviors.is_empty() => Condition::Byzantine(behaviors.join(", ")),
+            _ if !is_heard => Condition::Unheard,
+            _ => Condition::Present,
+        }
+    }
+
+    fn faults(&self, node: NodeName) -> impl Iterator<Item = &FaultStatus> {
+        self.statuses.get(&node).into_iter().flat_map(|status| &status.faults)
+    }
+
+    fn behaviors(&self, node: NodeName) -> Vec<&str> {
+        let kinds = self.faults(node).filter(|it| is_behavior(it)).map(|it| it.kind.as_str());
+        kinds.collect::<BTreeSet<&str>>().into_iter().collect()
+    }
+
+    /// Where to look, when no node is plainly absent.
+    fn link_faults(&self, node: NodeName) -> Option<String> {
+        let name = |fault: &FaultStatus| match fault.id.starts_with(&fault.kind) {
+            true => fault.id.clone(),
+            false => format!("{} ({})", fault.id, fault.kind),
+        };
+        let mut names: Vec<String> =
+            self.faults(node).filter(|it| !is_behavior(it)).map(name).collect();
+        names.dedup();
+        if names.len() > LISTED_FAULTS {
+            let rest = names.split_off(LISTED_FAULTS);
+            names.push(format!("and {} more", rest.len()));
+        }
+        (!names.is_empty()).then(|| format!("link faults in force: {}", names.join(", ")))
+    }
+}
+
+fn is_behavior(fault: &FaultStatus) -> bool {
+    BEHAVIORS.iter().any(|spec| spec.name == fault.kind)
+}
