@@ -47,12 +47,6 @@ impl<'a> Intake<'a> {
     /// Reads the application's JSON, or `{"raw": "<hex of one encoded transaction>"}`.
     pub fn compose(&self, request: &Json, nonce: u64) -> Result<Transaction, IntakeError> {
         if let Some(raw) = request.get("raw") {
-            let mut keys = request.as_object().into_iter().flat_map(|fields| fields.keys());
-            if let Some(other) = keys.find(|key| *key != "raw") {
-                let cause =
-                    format!("`raw` is a whole transaction, so `{other:.60}` cannot go with it");
-                return Err(IntakeError::Invalid(cause));
-            }
             let bytes = raw.as_str().and_then(|raw| hex::decode(raw).ok());
             let transaction = bytes.and_then(|bytes| amp::codec::decode(&bytes).ok());
             return transaction.ok_or_else(|| {

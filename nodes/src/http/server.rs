@@ -9,7 +9,6 @@ use actix_http::{HttpService, error::DispatchError};
 use actix_service::{IntoServiceFactory, Service, ServiceFactory, ServiceFactoryExt, map_config};
 use actix_web::{App, dev::AppConfig, middleware::from_fn, rt, web};
 use futures_util::future::join_all;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::sync::oneshot;
 
 use super::{
@@ -34,9 +33,7 @@ pub fn start(
     routes: impl FnOnce(&mut web::ServiceConfig) + Send + 'static,
 ) -> io::Result<impl Future<Output = ()>> {
     // A shell may allow as few as 256 descriptors, and then clients could use up the node's own.
-    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(limits::OPEN_FILES)), hard);
-    }
+    crate::net::raise_open_files();
     let (mut running, stopped) = oneshot::channel::<()>();
     let serve = async move || {
         tokio::select! {

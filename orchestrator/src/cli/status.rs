@@ -15,7 +15,7 @@ pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
     let mut overview = overview?;
     match known {
         Some(known) => overview.adopt(&known),
-        None => overview.find_stall(&dir.testnet()?.powers, &client).await,
+        None => overview.find_stall(&dir.testnet()?, &client).await,
     }
     context.report(&overview.to_json(), overview.text(usize::MAX, console::result_columns()));
     Ok(Verdict::Pass)

@@ -4,18 +4,21 @@ use std::time::{Duration, SystemTime};
 
 use amp::{app::Json, crypto::Hash, types::Height};
 use amp_nodes::{
-    http::views::{Accepted, BlockView, TxPlace, TxView},
+    http::views::{Accepted, BlockView, TxPlace},
     node::ConsensusView,
 };
 use futures_util::future::join_all;
 use reqwest::{Method, StatusCode};
 use serde::de::DeserializeOwned;
 
-use super::client::{CallError, Client, call_process};
+use super::{
+    client::{CallError, Client, call_process},
+    running_clock,
+};
 use crate::{
     failure::Failure,
     rundir::NodeEntry,
-    scripts::engine::{Accusation, Submission},
+    scripts::engine::{Accusation, FinalizedBlock, Submission},
 };
 
 /// A validator is asked about consensus just after it has given its status.
@@ -62,19 +65,20 @@ pub async fn submit(client: &Client, node: &NodeEntry, body: &Json) -> Result<Su
     }
 }
 
-pub async fn receipt(client: &Client, node: &NodeEntry, transaction: Hash) -> Option<TxPlace> {
-    get(client, node, &format!("/tx/{transaction}")).await.ok()
+pub async fn height_of(client: &Client, node: &NodeEntry, transaction: Hash) -> Option<Height> {
+    get(client, node, &format!("/tx/{transaction}")).await.ok().map(|it: TxPlace| it.height)
 }
 
-/// A block's transactions, and how long ago the validator says that it finalized them.
-pub async fn block(
-    client: &Client,
-    node: &NodeEntry,
-    height: Height,
-) -> Option<(Vec<TxView>, Duration)> {
+pub async fn block(client: &Client, node: &NodeEntry, height: Height) -> Option<FinalizedBlock> {
     let block: BlockView = get(client, node, &format!("/blocks/{height}")).await.ok()?;
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    Some((block.txs, now.saturating_sub(Duration::from_millis(block.finalized_ms))))
+    let wall_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let age = wall_time.saturating_sub(Duration::from_millis(block.finalized_ms));
+    let proposers = block.payloads.into_iter().zip(block.proposers).collect();
+    Some(FinalizedBlock {
+        time: running_clock::now().saturating_sub(age),
+        txs: block.txs,
+        proposers,
+    })
 }
 
 pub async fn account(

@@ -3,17 +3,17 @@
 //! Nodes are known here by name alone: no call takes a process id, an address or a path. Each call
 //! that reaches a node is asynchronous and may fail, so the nodes may be anywhere.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use amp::{
     app::Json,
-    crypto::{Hash, PublicKey},
+    crypto::{Hash, PayloadId, PublicKey},
     effect::Time,
     types::{Height, NodeName, Tuning},
 };
 use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
-    http::views::{TxPlace, TxView},
+    http::views::TxView,
     node::{ConsensusView, Status},
     store::DiskFault,
 };
@@ -93,6 +93,8 @@ pub struct FinalizedBlock {
     /// When the validator says that it finalized the block, on the scale of [`Engine::now`].
     pub time: Time,
     pub txs: Vec<TxView>,
+    /// The proposer of each payload.
+    pub proposers: BTreeMap<PayloadId, NodeName>,
 }
 
 #[async_trait(?Send)]
@@ -148,8 +150,8 @@ pub trait Engine {
     /// Gives a proposer what `POST /tx` takes as JSON. One that is invalid is [`Failure::Input`].
     async fn submit(&mut self, proposer: NodeName, body: &Json) -> Result<Submission, Failure>;
 
-    /// `None` if the validator's index does not have it, or the validator does not answer.
-    async fn receipt(&mut self, validator: NodeName, transaction: Hash) -> Option<TxPlace>;
+    /// The height in the validator's index of transactions; `None` if it has none, or is silent.
+    async fn height_of(&mut self, validator: NodeName, transaction: Hash) -> Option<Height>;
 
     /// `None` if the validator has not finalized it, or does not answer.
     async fn block(&mut self, validator: NodeName, height: Height) -> Option<FinalizedBlock>;

@@ -128,7 +128,7 @@ impl Testnet {
     }
 
     /// The longest that the network may take to carry a message between two validators.
-    fn longest_path(&self) -> Duration {
+    pub fn longest_path(&self) -> Duration {
         match self.geography.longest_latency() {
             Duration::ZERO => Duration::ZERO,
             latency => latency * self.graph().diameter(&self.validators()).unwrap_or(1).max(1),

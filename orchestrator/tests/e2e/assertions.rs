@@ -96,6 +96,45 @@ fn an_assertion_with_nothing_to_measure_is_inconclusive() {
 }
 
 #[test]
+fn each_copy_of_a_transaction_has_its_own_receipt() {
+    let body = r#"body = { from = "alice", to = "bob", amount = 5, nonce = 1, expiry = 900 }"#;
+    let steps = format!(
+        r#"{{ do = "cut", from = "p0" }}, {{ do = "tx", id = "lost", via = "p0", {body} }},
+        {{ do = "tx", id = "retry", via = "p1", {body} }}, {{ do = "expect-tx", id = "retry" }},
+        {{ do = "tx", id = "again", via = "p1", {body} }}, {{ do = "expect-tx", status = "duplicate" }},
+        {{ do = "heal" }}, {{ do = "expect-tx", id = "lost", status = "duplicate" }}"#
+    );
+    simulate(&Net::new(), "", &steps).exits(0);
+}
+
+#[test]
+fn neither_a_stale_validator_nor_a_leftover_of_the_load_gives_a_verdict() {
+    let net = Net::new();
+    let stale = format!(
+        r#"{{ do = "partition", groups = [[], ["v3"]] }}, {PAY}, {{ do = "expect-tx" }},
+        {{ do = "pause", node = "v0,v1,v2" }},
+        {{ do = "expect-account", name = "bob", equals = {{ balance = 1000000000000 }}, within = "1s" }}"#
+    );
+    simulate(&net, "", &stale).exits(3).says("at the chain's height");
+    let leftover = r#"{ do = "wait", heights = 5 }, { do = "load", rate = 0 },
+        { do = "expect-throughput", at_least = 1 }"#;
+    simulate(&net, "", leftover).exits(3).says("nothing to measure");
+}
+
+#[test]
+fn a_healthy_chain_between_far_regions_is_neither_stalled_nor_idle() {
+    let net = Net::new();
+    let far = r#"[testnet]
+        regions = { West = "v0,v1,p0,p1", East = "v2,v3,p2" }
+        latencies = { West = { East = 900 } }"#;
+    let busy =
+        r#"{ do = "wait", heights = 5 }, { do = "expect-throughput", at_least = 50, for = "1s" }"#;
+    simulate(&net, far, busy).exits(0);
+    simulate(&net, far, r#"{ do = "expect-cause", contains = "power", within = "30s" }"#).exits(1);
+    simulate(&net, far, r#"{ do = "expect-stall", for = "2s" }"#).exits(2).says("healthy chain");
+}
+
+#[test]
 fn the_figures_follow_the_load_and_the_links() {
     let net = Net::new();
     let steps = r#"{ do = "wait", heights = 5 }, { do = "expect-throughput", at_least = 390 },

@@ -40,8 +40,7 @@ fn a_mistake_in_a_transaction_gets_a_400_that_names_the_field() {
         [{"from": "alice", "to": "bob", "amount": 5}, {"from": "bob", "to": 7}] => transaction 1: `to`
         [{"from": "alice", "to": "bob", "amount": 5}, {"to": "a", "to": "b"}] => `[1]`: `to` is given twice
         {"raw": 5} => `raw`
-        {"raw": "00", "raw": "00"} => `raw` is given twice
-        {"raw": "00", "fee": 1} => `fee` cannot go with it"#;
+        {"raw": "00", "raw": "00"} => `raw` is given twice"#;
     assert_refused(&net, "POST p0 /tx", cases);
     let long = "é".repeat(100_000);
     assert_refused(&net, "POST p0 /tx", &format!(r#"{{"amount": "{long}"}} => a whole number"#));

@@ -178,3 +178,13 @@ fn a_bad_latency_file_is_refused_before_anything_is_written() {
     net.run("init --config nets/far.toml --set latencies=here.csv").exits(0);
     net.run("check world").exits(0).says("modelled latencies");
 }
+
+#[test]
+fn a_unit_as_a_heading_is_applied_and_a_note_of_round_trips_is_refused() {
+    let net = Net::new();
+    net.write("net.toml", "latencies = 'far.csv'\nregions = { West = 'v0,v1', East = 'v2,v3' }");
+    net.write("far.csv", "from,to,seconds\nWest,East,0.09\n");
+    net.run("check net.toml").exits(0).says("up to 90ms");
+    net.write("far.csv", ",West,East\nWest,0,9\nEast,9,0\nNote: these are RTT figures\n");
+    net.run("check net.toml").exits(2).says("latencies are one-way");
+}

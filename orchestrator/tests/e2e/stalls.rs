@@ -146,6 +146,12 @@ fn each_kind_of_stall_has_its_own_cause() {
     let all_down = r#"{ do = "crash", node = "v0,v1,v2,v3" },
         { do = "expect-cause", contains = "no validator answers; v0, v1, v2 and v3 are down" }"#;
     simulate(&net, "", all_down).exits(0);
+    let hinted = r#"{ do = "partition", groups = [[], ["p1"]] }, { do = "drop", kinds = "proposal" },
+        { do = "expect-cause", contains = "partition", within = "9s" }"#;
+    simulate(&net, "", hinted).exits(1);
+    let slow = r#"{ do = "delay", latency = "20s", id = "slow" },
+        { do = "expect-cause", contains = "nothing has lately passed" }"#;
+    simulate(&net, "", slow).exits(0).says("link faults in force: slow (delay)");
     let wrong =
         r#"{ do = "crash", node = "v2,v3" }, { do = "expect-cause", contains = "partition" }"#;
     simulate(&net, "", wrong).exits(1).says("there was no stall whose cause has \"partition\"");

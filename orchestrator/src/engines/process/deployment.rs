@@ -10,7 +10,6 @@ use amp_nodes::{
     home::{self, Config, FileError, Peer},
     process::HomeFiles,
 };
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use super::{child, ports::Ports};
 use crate::{
@@ -50,9 +49,7 @@ impl Deployment {
         describe: impl Fn(Option<&Testnet>) -> Result<Testnet, Failure>,
     ) -> Result<Self, Failure> {
         // A large cluster needs more descriptors than the usual soft limit. Children inherit this.
-        if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-            let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(8192)), hard);
-        }
+        amp_nodes::net::raise_open_files();
         child::check_environment()?;
         if !dir.0.exists() {
             describe(None)?;

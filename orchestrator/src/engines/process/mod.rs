@@ -17,7 +17,6 @@ use amp::{
 use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
     home::{self, Config},
-    http::views::TxPlace,
     node::{ConsensusView, Status},
     process::Clock,
 };
@@ -363,15 +362,14 @@ impl Engine for ProcessEngine {
         queries::submit(&self.client, self.deployment.cluster.node(proposer)?, body).await
     }
 
-    async fn receipt(&mut self, validator: NodeName, transaction: Hash) -> Option<TxPlace> {
+    async fn height_of(&mut self, validator: NodeName, transaction: Hash) -> Option<Height> {
         let node = self.deployment.cluster.node(validator).ok()?;
-        queries::receipt(&self.client, node, transaction).await
+        queries::height_of(&self.client, node, transaction).await
     }
 
     async fn block(&mut self, validator: NodeName, height: Height) -> Option<FinalizedBlock> {
         let node = self.deployment.cluster.node(validator).ok()?;
-        let (txs, age) = queries::block(&self.client, node, height).await?;
-        Some(FinalizedBlock { time: self.now().saturating_sub(age), txs })
+        queries::block(&self.client, node, height).await
     }
 
     async fn account(&mut self, validator: NodeName, name: &str) -> Result<Option<Value>, Failure> {

@@ -21,7 +21,7 @@ use amp::{
 };
 use amp_nodes::{
     faults::{FaultStatus, Faults},
-    http::views::{TxPlace, TxView},
+    http::views::TxView,
     intake::{Intake, IntakeError},
     node::{ConsensusView, Executor, Status, ValidatorNode},
 };
@@ -200,14 +200,17 @@ impl Engine for Simulator {
         })
     }
 
-    async fn receipt(&mut self, validator: NodeName, transaction: Hash) -> Option<TxPlace> {
-        TxPlace::find(self.validator(validator)?.0.store(), &transaction).ok()?
+    async fn height_of(&mut self, validator: NodeName, transaction: Hash) -> Option<Height> {
+        self.validator(validator)?.0.store().finalized_at(&transaction).ok()?
     }
 
     async fn block(&mut self, validator: NodeName, height: Height) -> Option<FinalizedBlock> {
-        let entry = self.validator(validator)?.0.store().read_block(height).ok()??;
+        let store = self.validator(validator)?.0.store();
+        let entry = store.read_block(height).ok()??;
         let txs = entry.record.receipts.iter().map(|it| TxView::new(it, &entry.record)).collect();
-        Some(FinalizedBlock { time: entry.time, txs })
+        let payloads = entry.record.payloads.iter().filter_map(|id| store.read_payload(id).ok()?);
+        let proposers = payloads.map(|it| (it.id(), it.header.proposer.into())).collect();
+        Some(FinalizedBlock { time: entry.time, txs, proposers })
     }
 
     async fn account(&mut self, validator: NodeName, name: &str) -> Result<Option<Json>, Failure> {

@@ -52,7 +52,7 @@ impl Probes {
         let Some(cause) = certain_cause(model).filter(|_| is_cheap && self.0.chance(40)) else {
             return;
         };
-        let patience = stall::patience(model.testnet.powers.len());
+        let patience = stall::patience(&model.testnet);
         let wait = (patience + tuning.block_time).max(tuning.retry_timeout());
         if builder.add(json!({"do": "expect-cause", "contains": cause})) {
             builder.let_pass(wait);

@@ -27,7 +27,7 @@ impl Controller {
     }
 
     pub fn patience(&self) -> Duration {
-        stall::patience(self.model.testnet.powers.len())
+        stall::patience(&self.model.testnet)
     }
 
     /// A chain that moves costs the validators no request.

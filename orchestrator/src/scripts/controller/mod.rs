@@ -49,7 +49,7 @@ pub struct SentTransaction {
     pub via: NodeName,
     /// The chain's height before its first copy was sent.
     pub after: Height,
-    /// How many steps had sent the same transaction before.
+    /// How many steps had sent the same transaction to the same proposer before.
     pub copy: usize,
 }
 

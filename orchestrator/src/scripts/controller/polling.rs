@@ -238,17 +238,21 @@ impl Controller {
         names.filter_map(|name| self.validator(*name)).map(height).max().unwrap_or(0)
     }
 
-    /// The running, correct validator that had finalized the most at the last poll, and how much.
+    /// A running, correct validator that was at the chain's height at the last poll, and that height.
+    /// One that is known to be behind would answer with a state that no longer holds.
     pub fn leader(&self) -> Option<(NodeName, Height)> {
-        let validators = self.model.running_correct_validators().into_iter().rev();
-        let heights =
-            validators.filter_map(|name| Some((name, self.validator(name)?.finalized_height)));
-        heights.max_by_key(|(_, height)| *height)
+        let mut validators = self.model.running_correct_validators().into_iter();
+        Some((validators.find(|name| self.progress_of(*name) == Some(self.height))?, self.height))
     }
 
     /// Nothing can be said of the chain on the word of no correct validator.
     pub fn require_leader(&self) -> Result<(NodeName, Height), Failure> {
-        self.leader().ok_or_else(|| Failure::no_verdict("no correct validator answers"))
+        self.leader().ok_or_else(|| {
+            Failure::no_verdict(format!(
+                "no correct validator that answers is at height {}",
+                self.height
+            ))
+        })
     }
 
     /// The highest height ever seen finalized.

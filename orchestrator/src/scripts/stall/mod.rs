@@ -2,7 +2,7 @@
 //!
 //! A validator knows what it is waiting for, and on whom. Only someone who sees the whole cluster
 //! knows what has become of those. All of it is what the nodes report, and none is deduced from the
-//! faults that were ordered, so it is as true of a cluster that was broken by hand.
+//! orchestrator's model of the faults, so it is as true of a cluster that was broken by hand.
 
 mod reach;
 
@@ -23,14 +23,20 @@ use serde::{Deserialize, Serialize};
 
 use self::reach::Reach;
 use super::model::NodeState;
+use crate::spec::testnet::Testnet;
 
 /// The link faults that a sentence names.
 const LISTED_FAULTS: usize = 6;
 
+const LINK_FAULTS: &str = "link faults in force";
+/// A proposal, a prevote and a precommit, and then a payload that is asked for and served.
+pub const HOPS_IN_A_HEIGHT: u32 = 5;
+
 /// How long past its block time a height may take before it is a stall. Validators that share a
 /// machine check about n² signatures for each height.
-pub fn patience(validators: usize) -> Duration {
-    Duration::from_millis(2000 + (validators * validators) as u64)
+pub fn patience(testnet: &Testnet) -> Duration {
+    Duration::from_millis(2000 + u64::from(testnet.n()).pow(2))
+        + HOPS_IN_A_HEIGHT * testnet.longest_path()
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
@@ -42,6 +48,13 @@ pub struct Stall {
     /// Null if it is not consensus that holds the height up.
     pub round: Option<u32>,
     pub cause: String,
+}
+
+impl Stall {
+    /// The cause without its list of link faults, which is only a hint of where to look.
+    pub fn observed_cause(&self) -> &str {
+        self.cause.split_once(LINK_FAULTS).map_or(&self.cause, |(observed, _)| observed)
+    }
 }
 
 impl fmt::Display for Stall {
@@ -162,6 +175,8 @@ impl Observation<'_> {
             if view.wait != WaitKind::Votes {
                 clauses.push(format!("the rest have power {power} of the {needed} needed"));
             }
+            clauses
+                .extend(self.link_faults(view.name).filter(|_| self.are_links_only_bad(view.name)));
         } else {
             clauses.extend(self.describe(&view.waiting_on, Some(view)));
             let mut present = view.waiting_on.clone();
@@ -183,12 +198,18 @@ impl Observation<'_> {
             groups.entry(self.condition(*node, witness, &reach)).or_default().push(*node);
         }
         let side = in_words(&witness.map(|it| reach.side(it.name)).unwrap_or_default());
+        let are_links_only_bad = witness.is_some_and(|it| self.are_links_only_bad(it.name));
         let clause = |(condition, names): (Condition, Vec<NodeName>)| {
             let (is, names) = (if names.len() == 1 { "is" } else { "are" }, in_words(&names));
             Some(match condition {
                 Condition::Down => format!("{names} {is} down"),
                 Condition::Paused => format!("{names} {is} paused"),
                 Condition::NotAnswering => format!("{names} {is} not answering"),
+                Condition::Partitioned if are_links_only_bad => {
+                    format!(
+                        "nothing has lately passed between {side} on one side and {names} on the other"
+                    )
+                }
                 Condition::Partitioned => format!("a partition separates {side} from {names}"),
                 Condition::Byzantine(how) => format!("{names} {is} Byzantine ({how})"),
                 Condition::Unheard => format!("nothing from {names} reaches {side}"),
@@ -234,6 +255,13 @@ impl Observation<'_> {
         kinds.collect::<BTreeSet<&str>>().into_iter().collect()
     }
 
+    /// Whether there are link faults, and none that severs a link. A long delay or a heavy loss
+    /// looks like a partition to the nodes, and must not be called one.
+    fn are_links_only_bad(&self, node: NodeName) -> bool {
+        let mut faults = self.faults(node).filter(|it| !is_behavior(it)).peekable();
+        faults.peek().is_some() && faults.all(|it| !matches!(&*it.kind, "partition" | "cut"))
+    }
+
     /// Where to look, when no node is plainly absent.
     fn link_faults(&self, node: NodeName) -> Option<String> {
         let name = |fault: &FaultStatus| match fault.id.starts_with(&fault.kind) {
@@ -247,7 +275,7 @@ impl Observation<'_> {
             let rest = names.split_off(LISTED_FAULTS);
             names.push(format!("and {} more", rest.len()));
         }
-        (!names.is_empty()).then(|| format!("link faults in force: {}", names.join(", ")))
+        (!names.is_empty()).then(|| format!("{LINK_FAULTS}: {}", names.join(", ")))
     }
 }
 

@@ -85,7 +85,9 @@ impl Action for ExpectAccount {
 
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
         let name = quote(&self.name);
-        let mut failure = Failure::no_verdict(format!("no correct validator answered for {name}"));
+        let mut failure = Failure::no_verdict(format!(
+            "no correct validator at the chain's height answered for {name}"
+        ));
         let compare = async |it: &mut Controller| {
             let Some((validator, _)) = it.leader() else { return Ok(None) };
             failure = match it.engine.account(validator, &self.name).await {
@@ -106,8 +108,10 @@ impl Action for ExpectAccount {
                 let fields = self.equals.iter().map(|(key, it)| format!("{key} = {}", shown(it)));
                 Ok(format!("{validator} has {}", fields.collect::<Vec<String>>().join(", ")))
             }
-            None => Err(failure
-                .and(&format!("it did not come to fit {}", self.within.describe(controller)))),
+            None => {
+                Err(failure
+                    .and(&format!("that did not change {}", self.within.describe(controller))))
+            }
         }
     }
 }

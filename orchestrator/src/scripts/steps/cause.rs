@@ -46,7 +46,9 @@ impl ExpectCause {
         };
         let words = self.contains.to_lowercase();
         let fitting = stalls.into_iter().map(|stall| {
-            stall.filter(|it| it.cause.to_lowercase().contains(&words)).map(|it| it.to_string())
+            stall
+                .filter(|it| it.observed_cause().to_lowercase().contains(&words))
+                .map(|it| it.to_string())
         });
         fitting.collect::<Option<Vec<String>>>()?.into_iter().next()
     }

@@ -19,6 +19,7 @@ use crate::{
         controller::{Action, Controller},
         liveness::TrailingTip,
         model::{ClusterModel, NodeState, PlanError},
+        stall::HOPS_IN_A_HEIGHT,
     },
     spec::input::Field,
 };
@@ -166,6 +167,13 @@ impl Action for ExpectStall {
         if self.duration <= 2 * block_time {
             let message = format!(
                 "a healthy chain would pass this too: `for` must be over two block times of {block_time:?}"
+            );
+            return Err(PlanError::new("for", message));
+        }
+        let far_height = HOPS_IN_A_HEIGHT * model.testnet.longest_path();
+        if self.duration <= far_height {
+            let message = format!(
+                "a healthy chain would pass this too: `for` must be over {far_height:?}, which a height may take between these regions"
             );
             return Err(PlanError::new("for", message));
         }

@@ -12,8 +12,10 @@ use crate::{
     failure::Failure,
     scripts::{
         controller::{Action, Controller},
+        liveness,
         measure::{Meter, percentile},
         model::{ClusterModel, PlanError},
+        stall::HOPS_IN_A_HEIGHT,
     },
     spec::{
         input::{Field, Problem},
@@ -233,6 +235,12 @@ impl Action for ExpectLatency {
     }
 }
 
+/// All that the proposers which answer have ever accepted.
+fn accepted(controller: &Controller) -> u64 {
+    let statuses = controller.model.nodes.keys().filter_map(|name| controller.status(*name));
+    statuses.filter_map(|it| it.proposer.as_ref()).map(|it| it.accepted).sum()
+}
+
 struct ExpectThroughput {
     at_least: f64,
     window: Duration,
@@ -252,20 +260,28 @@ impl Action for ExpectThroughput {
         let (end, mut counted) = (start + self.window, total(controller).unwrap_or(0));
         let mut meter = Meter::new(start..end);
         meter.add(0, controller.moved_at());
+        // What the proposers accept late in the window is no leftover of an earlier load.
+        let mut accepted_halfway: Option<u64> = None;
         // The first block after the window holds some of the window's transactions.
         let count = |it: &Controller| {
+            if it.polled_at() >= start + self.window / 2 {
+                accepted_halfway.get_or_insert_with(|| accepted(it));
+            }
             let Some(total) = total(it).filter(|_| it.height() > height) else { return false };
             meter.add(total.saturating_sub(counted) as usize, it.moved_at());
             (height, counted) = (it.height(), counted.max(total));
             it.moved_at() >= end
         };
-        let longest = 2 * self.window + controller.model.slowest.block_time;
-        controller.wait_until(longest, count).await?;
+        let slow_height = controller.model.slowest.block_time
+            + controller.patience()
+            + HOPS_IN_A_HEIGHT * liveness::latency(&controller.model);
+        controller.wait_until(self.window + slow_height, count).await?;
         controller.require_leader()?;
 
         let (rate, load) = (meter.per_second(), controller.model.load.rate);
-        // Someone else may be sending transactions, so a lack of load matters only if none ran.
-        if let Some(why) = lack_of_load(&controller.model).filter(|_| rate == 0.0) {
+        let has_other_senders =
+            accepted_halfway.is_some_and(|before| accepted(controller) > before);
+        if let Some(why) = lack_of_load(&controller.model).filter(|_| !has_other_senders) {
             return Err(Failure::no_verdict(format!("there is nothing to measure: {why}")));
         }
         let seen = format!("{rate:.1} tx/s over {}", humantime::format_duration(self.window));

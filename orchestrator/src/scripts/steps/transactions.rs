@@ -6,10 +6,7 @@ use amp::{
     app::{Application, Hash, Json},
     types::{Height, NodeName},
 };
-use amp_nodes::{
-    http::views::{TxPlace, TxView},
-    intake::Intake,
-};
+use amp_nodes::{http::views::TxView, intake::Intake};
 use async_trait::async_trait;
 
 use super::{
@@ -129,7 +126,7 @@ impl Action for SendTransaction {
                 "{via} did not take it {within}: {last_refusal}"
             )));
         };
-        let copies = controller.transactions.values().filter(|it| it.hash == hash);
+        let copies = controller.transactions.values().filter(|it| (it.hash, it.via) == (hash, via));
         let (copy, after) =
             copies.fold((0, after), |(count, first), it| (count + 1, it.after.min(first)));
         controller.transactions.insert(id.clone(), SentTransaction { hash, via, after, copy });
@@ -146,7 +143,8 @@ struct ExpectReceipt {
     within: Within,
 }
 
-/// Finds a transaction's receipt, reading each block once if the index cannot tell.
+/// Finds the receipt of one copy of a transaction, reading each block at most once. Copies that went
+/// to other proposers, or came before it was sent, have receipts of their own.
 struct ReceiptSearch {
     sent: SentTransaction,
     read: Height,
@@ -157,16 +155,19 @@ struct ReceiptSearch {
 impl ReceiptSearch {
     async fn look(&mut self, controller: &mut Controller) -> Option<(Height, TxView)> {
         let (validator, finalized) = controller.leader()?;
-        // The index has one receipt for each hash, that of the copy which ran.
-        if controller.model.testnet.index_transactions && self.sent.copy == 0 {
-            let TxPlace { height, tx, .. } =
-                controller.engine.receipt(validator, self.sent.hash).await?;
-            return Some((height, tx));
+        if controller.model.testnet.index_transactions {
+            // The index leads to the first copy, so the blocks before that need not be read.
+            let first = controller.engine.height_of(validator, self.sent.hash).await?;
+            self.read = self.read.max(first.saturating_sub(1));
         }
         while self.read < finalized {
             let block = controller.engine.block(validator, self.read + 1).await?;
             self.read += 1;
-            for tx in block.txs.into_iter().filter(|it| it.hash == self.sent.hash) {
+            let is_copy = |tx: &TxView| {
+                let proposer = tx.payload.and_then(|id| block.proposers.get(&id));
+                tx.hash == self.sent.hash && proposer == Some(&self.sent.via)
+            };
+            for tx in block.txs.into_iter().filter(is_copy) {
                 match self.earlier.checked_sub(1) {
                     Some(rest) => self.earlier = rest,
                     None => return Some((self.read, tx)),

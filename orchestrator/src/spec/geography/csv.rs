@@ -32,6 +32,8 @@ pub struct Sheet<'a> {
     is_half: bool,
     /// The milliseconds in the unit that the title declares, or else 1.
     unit: f64,
+    /// Whether the row below the header gives each column's unit.
+    has_row_of_units: bool,
     /// The decimal mark, if the file shows which it is.
     decimal: Option<char>,
 }
@@ -49,6 +51,7 @@ impl<'a> Sheet<'a> {
         };
         let mut sheet = Self {
             file,
+            has_row_of_units: rows.get(header + 1).is_some_and(Row::is_units),
             rows,
             header,
             layout,
@@ -193,8 +196,12 @@ impl<'a> Sheet<'a> {
             cell.0 < self.header || !self.receivers.contains_key(&label_key(self.text(*cell)))
         };
         let titles: Vec<Cell> = (0..=self.header).flat_map(all).filter(is_title).collect();
+        let notes = (self.header + 1..self.rows.len()).filter_map(|row| {
+            let mut filled = all(row).filter(|cell| !self.text(*cell).is_empty());
+            filled.next().filter(|_| filled.next().is_none())
+        });
         let says = |words: &[&str]| {
-            titles.iter().copied().find(|cell| {
+            titles.iter().copied().chain(notes.clone()).find(|cell| {
                 let key = region_key(self.text(*cell));
                 words.iter().any(|word| key.contains(word))
             })
@@ -221,10 +228,8 @@ impl<'a> Sheet<'a> {
     /// The unit of a cell that has none of its own: its column's, or else the file's.
     fn unit_above(&self, column: usize) -> f64 {
         let heading = self.rows[self.header].cell(column.saturating_sub(self.shift));
-        let units = self.rows.get(self.header + 1).and_then(|row| {
-            let unit = unit_of_cell(row.cell(column))?;
-            row.is_units().then_some(unit)
-        });
+        let units = self.rows.get(self.header + 1).filter(|_| self.has_row_of_units);
+        let units = units.and_then(|row| unit_of_cell(row.cell(column)));
         split_unit(heading).1.or(units).unwrap_or(self.unit)
     }
 

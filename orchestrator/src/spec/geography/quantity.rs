@@ -40,7 +40,9 @@ pub fn declared_units(title: &str) -> Vec<f64> {
         // `latency us-east-1` names a region.
         .filter(|pair| !pair[1].eq_ignore_ascii_case("us") || title.ends_with("us"))
         .filter_map(|pair| unit(pair[1]));
-    in_brackets.chain(introduced).collect()
+    // A short word, such as `US`, is more likely to be a name.
+    let alone = unit(title.trim()).filter(|_| title.trim().len() > 2);
+    in_brackets.chain(introduced).chain(alone).collect()
 }
 
 /// Whether a cell says that there is no figure.

@@ -20,6 +20,7 @@ use crate::{
         model::NodeState,
         stall::{self, Observation, Stall},
     },
+    spec::testnet::Testnet,
 };
 
 pub struct Overview {
@@ -64,14 +65,14 @@ impl Overview {
     }
 
     /// An orchestrator looks for stalls all the time. Without one, the validators are asked here.
-    pub async fn find_stall(&mut self, powers: &[u64], client: &Client) {
+    pub async fn find_stall(&mut self, testnet: &Testnet, client: &Client) {
         let Snapshot { states, statuses, .. } = &self.snapshot;
         let answers =
             |node: &&NodeEntry| node.name.is_validator() && statuses.contains_key(&node.name);
         let views = queries::consensus(client, self.cluster.nodes.iter().filter(answers)).await;
-        let (faulty, seen_idle) = (Vec::new(), Duration::ZERO);
+        let (powers, faulty, seen_idle) = (&testnet.powers[..], Vec::new(), Duration::ZERO);
         let observation = Observation { powers, states, statuses, views, faulty, seen_idle };
-        self.snapshot.stall = observation.chain_stall(stall::patience(powers.len()));
+        self.snapshot.stall = observation.chain_stall(stall::patience(testnet));
     }
 
     fn state(&self, node: NodeName) -> String {
