@@ -303,10 +303,17 @@ impl<'a> Sheet<'a> {
         Ok(Some((row.0, column.1 + self.shift)))
     }
 
+    /// Whether a matrix's corner says `to/from`, which puts the receivers down the side.
+    fn is_transposed(&self) -> bool {
+        let mut headings = self.rows[self.header].cells.iter();
+        matches!(self.layout, Layout::Matrix) && headings.any(|cell| label_key(cell) == "tofrom")
+    }
+
     pub fn latency(&self, from: &str, to: &str) -> Result<Latency, Problem> {
         // A region that the file lacks is a better cause than a pair that it lacks.
         self.locate(to, to)?;
-        let (cell, opposite) = (self.locate(from, to)?, self.locate(to, from)?);
+        let (side, top) = if self.is_transposed() { (to, from) } else { (from, to) };
+        let (cell, opposite) = (self.locate(side, top)?, self.locate(top, side)?);
         let filled = |cell: Option<Cell>| cell.filter(|cell| !is_blank(self.text(*cell)));
         let is_mirrored = self.is_half && (cell.is_none() || matches!(self.layout, Layout::Matrix));
         let missing = format!("no latency from {from} to {to}");

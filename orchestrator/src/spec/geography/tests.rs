@@ -17,6 +17,7 @@ fn figures(text: &str) -> Result<Vec<f64>, String> {
 fn a_file_reads_the_same_however_it_was_saved() {
     for text in [
         "From/to,London,Sao Paulo\nLondon,0,94.5\nSao Paulo,95,1\n",
+        "To \\ From,London,Sao Paulo\nLondon,0,95\nSao Paulo,94.5,1\n",
         ";LONDON;são_paulo\r\nlondon;0;94,5\r\nSÃO-PAULO;95;1",
         "sep=;\rLatencies, 2024;;\r;;\r;London;Sao Paulo\r\rLondon;-;94,50\rSao Paulo;95,00;1\r",
         "London,Sao Paulo\n\n,London,Sao Paulo\nLondon,,\"94,5\"\nSao Paulo,95,1\nSource: us,,\n",
