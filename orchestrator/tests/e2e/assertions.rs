@@ -42,6 +42,12 @@ fn a_failure_shows_what_was_expected_and_what_was_seen() {
             "not finalized within 3s; p0 accepted it, and nothing from p0 reaches v0, v1, v2 and v3",
         ),
         (
+            format!(
+                r#"{{ do = "block", node = "p0" }}, {PAY}, {{ do = "expect-tx", within = "3s" }}"#
+            ),
+            "p0 accepted it, and p0 is blocked at v0, v1, v2 and v3",
+        ),
+        (
             r#"{ do = "expect-account", name = "bob", equals = { coins = 1 }, within = "1s" }"#
                 .into(),
             "expected coins = 1, saw no such field in {",

@@ -105,6 +105,13 @@ fn each_kind_of_stall_has_its_own_cause() {
             "v2 and v3 are Byzantine (silent)",
         ),
         ("", r#"{ do = "cut", from = "v2,v3" }"#, "v0", "nothing from v2 and v3 reaches v0 and v1"),
+        ("", r#"{ do = "cut", to = "v0,v1" }"#, "v2", "nothing from v2 and v3 reaches v0 and v1"),
+        (
+            "",
+            r#"{ do = "byzantine", node = "v3", behavior = "equivocate" }, { do = "crash", node = "v2" }"#,
+            "v0",
+            "v2 is down; v3 is Byzantine (equivocate)",
+        ),
         ("", r#"{ do = "partition", groups = [[], ["v3"]] }"#, "v3", "but v3 is stalled"),
         (
             "",

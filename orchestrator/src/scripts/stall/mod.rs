@@ -13,7 +13,10 @@ use std::{
     time::Duration,
 };
 
-use amp::types::{Height, NodeName, Round};
+use amp::{
+    crypto::PublicKey,
+    types::{Height, NodeName, Round},
+};
 use amp_nodes::{
     adversary::BEHAVIORS,
     faults::FaultStatus,
@@ -91,7 +94,10 @@ enum Condition {
     /// Nothing passes either way.
     Partitioned,
     Byzantine(String),
+    /// It hears, and nothing from it gets through.
     Unheard,
+    /// It is heard, and nothing gets through to it.
+    Unreached,
     /// It runs, and is heard.
     Present,
 }
@@ -120,8 +126,16 @@ impl Observation<'_> {
     }
 
     /// What keeps a proposer's payloads from the validators that are furthest on, if anything does.
-    pub fn obstacle_of(&self, proposer: NodeName) -> Option<String> {
-        self.describe(&[proposer], self.chain_witness()).pop()
+    pub fn obstacle_of(&self, proposer: NodeName, key: Option<PublicKey>) -> Option<String> {
+        let has_blocked = |name: &NodeName| {
+            let status = self.statuses.get(name).and_then(|it| it.validator.as_ref());
+            status.zip(key).is_some_and(|(status, key)| status.blocked.contains(&key))
+        };
+        let blockers: Vec<NodeName> = self.validators().into_iter().filter(has_blocked).collect();
+        self.describe(&[proposer], self.chain_witness()).pop().or_else(|| {
+            (!blockers.is_empty())
+                .then(|| format!("{proposer} is blocked at {}", in_words(&blockers)))
+        })
     }
 
     fn validators(&self) -> Vec<NodeName> {
@@ -178,13 +192,19 @@ impl Observation<'_> {
             clauses
                 .extend(self.link_faults(view.name).filter(|_| self.are_links_only_bad(view.name)));
         } else {
-            clauses.extend(self.describe(&view.waiting_on, Some(view)));
+            // When rounds pass without a decision, this round's wait is only part of the cause.
+            let last_round = view.last_round.clone().filter(|_| is_in_round);
+            let suspects = match last_round {
+                Some(_) => self.validators(),
+                None => view.waiting_on.clone(),
+            };
+            clauses.extend(self.describe(&suspects, Some(view)));
             let mut present = view.waiting_on.clone();
             present.retain(|it| self.condition(*it, Some(view), &reach) == Condition::Present);
             if view.wait == WaitKind::Votes && !present.is_empty() {
                 clauses.push(format!("no vote has come from {}", in_words(&present)));
             }
-            clauses.extend(view.last_round.clone().filter(|_| is_in_round));
+            clauses.extend(last_round);
             clauses.extend(self.link_faults(view.name));
         }
         Some(Stall { for_ms: idle_ms, height: Some(height), round, cause: clauses.join("; ") })
@@ -213,6 +233,7 @@ impl Observation<'_> {
                 Condition::Partitioned => format!("a partition separates {side} from {names}"),
                 Condition::Byzantine(how) => format!("{names} {is} Byzantine ({how})"),
                 Condition::Unheard => format!("nothing from {names} reaches {side}"),
+                Condition::Unreached => format!("nothing from {side} reaches {names}"),
                 Condition::Present => return None,
             })
         };
@@ -242,6 +263,7 @@ impl Observation<'_> {
             _ if !is_heard && !hears => Condition::Partitioned,
             behaviors if !behaviors.is_empty() => Condition::Byzantine(behaviors.join(", ")),
             _ if !is_heard => Condition::Unheard,
+            _ if !hears => Condition::Unreached,
             _ => Condition::Present,
         }
     }

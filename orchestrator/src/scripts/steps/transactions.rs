@@ -210,7 +210,8 @@ impl Action for ExpectReceipt {
         let Some((height, TxView { status, note, .. })) = found else {
             controller.require_leader()?;
             let within = self.within.describe(controller);
-            let obstacle = controller.observe().await.obstacle_of(sent.via);
+            let key = controller.engine.public_key(sent.via).await.ok();
+            let obstacle = controller.observe().await.obstacle_of(sent.via, key);
             let obstacle = obstacle.map(|it| format!(", and {it}")).unwrap_or_default();
             return Err(Failure::Unmet(format!(
                 "{expected}, but it was not finalized {within}; {} accepted it{obstacle}",
