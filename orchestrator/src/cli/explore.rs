@@ -174,7 +174,7 @@ async fn try_on_engine(
             return Ok((trial, None));
         }
         // A crash point that the simulated node got to may be out of reach with real timing.
-        if !trial.missed_crash().is_some_and(|step| scenario.crash_at_once(step, apps)) {
+        if !trial.amend_missed_crash(scenario, apps) {
             return Ok((trial, Some(dir)));
         }
         dir.discard()?;

@@ -60,7 +60,7 @@ impl Space {
         };
         loop {
             let trial = Trial::simulate(&scenario, apps).await?;
-            if !trial.missed_crash().is_some_and(|step| scenario.crash_at_once(step, apps)) {
+            if !trial.amend_missed_crash(&mut scenario, apps) {
                 return Ok((scenario, trial));
             }
         }

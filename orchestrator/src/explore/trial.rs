@@ -8,7 +8,7 @@
 use super::{
     Scenario,
     coverage::{COVERAGE_MARKS, Run},
-    generator::{failure_kind, is_within_fault_budget},
+    generator::{drop_unfounded_causes, failure_kind, is_within_fault_budget},
 };
 use crate::{
     engines::sim::{self, Simulator},
@@ -68,9 +68,15 @@ impl Trial {
         }
     }
 
-    /// The step that waited in vain for a node to crash, if nothing else came of the scenario.
-    pub fn missed_crash(&self) -> Option<usize> {
-        self.unreached.filter(|_| self.finding.is_none())
+    /// If a step waited in vain for a node to crash, and nothing else came of the scenario, makes
+    /// that step crash the node at once. Returns whether there is a new scenario to try.
+    pub fn amend_missed_crash(&self, scenario: &mut Scenario, apps: &Apps) -> bool {
+        let missed = self.unreached.filter(|_| self.finding.is_none());
+        let is_amended = missed.is_some_and(|step| scenario.crash_at_once(step, apps));
+        if is_amended {
+            drop_unfounded_causes(scenario, apps);
+        }
+        is_amended
     }
 }
 

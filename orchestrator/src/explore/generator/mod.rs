@@ -151,6 +151,17 @@ pub fn failure_kind(script: &Script, place: usize) -> Option<&'static str> {
     }
 }
 
+/// Drops each `expect-cause` that no longer follows from the steps before it, as when the fault that
+/// it rested on has been dropped. The chain would not stall, and the step would wait in vain.
+pub fn drop_unfounded_causes(scenario: &mut Scenario, apps: &Apps) {
+    let Ok(script) = scenario.script(apps) else { return };
+    for place in (0..scenario.steps.len()).rev() {
+        if scenario.steps[place]["do"] == "expect-cause" && failure_kind(&script, place).is_none() {
+            scenario.steps.remove(place);
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::{collections::BTreeSet, path::Path};
@@ -158,7 +169,7 @@ mod tests {
     use amp_nodes::adversary::BEHAVIORS;
 
     use super::*;
-    use crate::scripts::steps::KINDS;
+    use crate::{explore::scenario::table, scripts::steps::KINDS};
 
     #[test]
     fn every_scenario_reads_back_from_its_toml_as_the_same_script() {
@@ -198,6 +209,23 @@ mod tests {
                 assert!(scenario.steps.iter().all(|step| !step.contains_key("set")));
             }
         }
+    }
+
+    #[test]
+    fn a_cause_is_expected_only_where_the_steps_before_it_make_it_certain() {
+        let crash = json!({"do": "crash", "node": ["v0", "v1"]});
+        let expect = |words| json!({"do": "expect-cause", "contains": words});
+        let (down, paused) = (expect("; v0 and v1 are down"), expect("; v2 and v3 are paused"));
+        let mut scenario = Scenario {
+            seed: 1,
+            bound: Bound::Exact,
+            testnet: table(json!({"n": 4})),
+            is_testnet_held: false,
+            load: table(json!({})),
+            steps: [down.clone(), crash.clone(), paused, down.clone()].map(table).into(),
+        };
+        drop_unfounded_causes(&mut scenario, &amp::app::bundled());
+        assert_eq!(scenario.steps, [crash, down].map(table));
     }
 
     #[test]
