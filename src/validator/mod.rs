@@ -248,7 +248,7 @@ impl Validator {
             }
             _ if !from.is_validator() => Err(Refusal::Malformed),
             Message::Consensus(message) => self.receive_consensus(from, message, context),
-            Message::Want(ids) => self.serving.payloads(from, &ids, context),
+            Message::Want(ids) => self.serving.payloads(from, &ids, &mut self.pool, context),
             Message::Decisions(decisions) => self.receive_decisions(from, decisions, context),
             Message::Support(support) => self.receive_support(from, support, context),
             Message::Part(part) => {

@@ -34,7 +34,7 @@ impl Validator {
             }
         };
         self.signer.verifier.payload(&payload)?;
-        self.pool.take(&id);
+        let state = self.pool.take(&id);
         let was_asked = self.retrieval.arrived(&id, payload.body.len(), from, context.now);
         if let Some(evidence) = self.admission.record_header(&payload.header) {
             self.accuse(evidence, context);
@@ -45,7 +45,7 @@ impl Validator {
                 context.out.note(Note::Retrieved);
             }
             // A correct validator checked it, and it is ordered whatever our quotas say.
-            context.out.append(Record::Payload(PayloadRecord::Held(payload)));
+            self.hold(payload, state, context);
             return Ok(());
         }
         // Quotas and blocks guard the baseline's mempool. They have no say over a proposed block.
@@ -73,14 +73,14 @@ impl Validator {
             Some(State::Missing { .. }) if is_valid => None,
             _ => return,
         };
-        self.pool.take(&id);
+        let state = self.pool.take(&id);
         if !is_valid {
             // The check gives the same answer everywhere, so no correct proposer signed this.
             self.admission.block(header.key, true);
             context.out.note(Note::Blocked);
             return context.out.push(Effect::Refused(origin, Refusal::InvalidPayload));
         }
-        context.out.append(Record::Payload(PayloadRecord::Held(payload)));
+        self.hold(payload, state, context);
         if let Some(from) = admitted_from {
             let targets = self.links.relay_targets(origin, from, context.now);
             context.out.send(targets, Message::Offer(vec![id]));
@@ -89,6 +89,14 @@ impl Validator {
                 context,
             );
         }
+    }
+
+    /// Stores a valid payload, which was in `state` until now.
+    fn hold(&mut self, payload: Payload, state: Option<State>, context: &mut InputContext) {
+        if let Some(State::Missing { wanted_by, .. }) = state {
+            self.serving.answer_late(&payload, wanted_by, context);
+        }
+        context.out.append(Record::Payload(PayloadRecord::Held(payload)));
     }
 
     /// Delivers a valid, stored payload, or starts the reliable broadcast that will.

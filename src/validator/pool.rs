@@ -30,8 +30,9 @@ pub enum State {
     Undelivered(WaitingPayload),
     /// It is in Algorithm 1's `pending`, so it is attested.
     Pending(WaitingPayload),
-    /// `height` orders it, and waits for it. It is asked for from `due` on.
-    Missing { height: Height, attesters: NodeSet, due: Time },
+    /// `height` orders it, and waits for it. It is asked for from `due` on. The validators in
+    /// `wanted_by` have asked this one for it, and get it when it comes.
+    Missing { height: Height, attesters: NodeSet, due: Time, wanted_by: NodeSet },
 }
 
 /// What is remembered about a payload that is pending, or about to be.
@@ -177,6 +178,13 @@ impl Pool {
     /// In the order in which the finalizer needs them.
     pub fn missing(&self) -> impl Iterator<Item = PayloadId> {
         self.missing.iter().map(|(_, id)| *id)
+    }
+
+    /// Notes that the validator `peer` asks for `id`, if that is missing here too.
+    pub fn note_wanted(&mut self, id: &PayloadId, peer: NodeName) {
+        if let Some(State::Missing { wanted_by, .. }) = self.states.get_mut(id) {
+            wanted_by.insert(peer.index);
+        }
     }
 
     pub fn is_missing(&self, id: &PayloadId) -> bool {

@@ -82,7 +82,7 @@ impl Retrieval {
         let signers: NodeSet = decision.commit.votes.iter().map(|vote| vote.validator).collect();
         for id in missing {
             let attesters = attesters.get(&id).copied().unwrap_or(signers);
-            pool.set(id, State::Missing { height, attesters, due });
+            pool.set(id, State::Missing { height, attesters, due, wanted_by: NodeSet::default() });
         }
         self.poll_by(due);
     }

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::context::InputContext;
+use super::{context::InputContext, pool::Pool};
 use crate::{
     crypto::PayloadId,
     effect::Refusal,
     gossip::Message,
     limits,
-    types::{Decision, Height, NodeName},
+    types::{Decision, Height, NodeName, NodeSet, Payload, ValidatorId},
 };
 
 /// What a lookup counts for, so that asking for small or absent things is not free.
@@ -41,6 +41,7 @@ impl Serving {
         &mut self,
         peer: NodeName,
         ids: &[PayloadId],
+        pool: &mut Pool,
         context: &mut InputContext,
     ) -> Result<(), Refusal> {
         for id in ids {
@@ -48,9 +49,24 @@ impl Serving {
             if let Some(payload) = context.archive.payload(id) {
                 self.spent.entry(peer).and_modify(|spent| *spent += payload.body.len());
                 context.out.send(vec![peer], Message::Payload(payload));
+            } else {
+                pool.note_wanted(id, peer);
             }
         }
         Ok(())
+    }
+
+    /// Answers those who asked for `payload` while it was missing. Left to ask again, each validator
+    /// along a line would back off for longer than the one before it.
+    pub fn answer_late(
+        &mut self,
+        payload: &Payload,
+        wanted_by: NodeSet,
+        context: &mut InputContext,
+    ) {
+        let askers = wanted_by.iter().map(|index| NodeName::from(ValidatorId(index)));
+        let to = askers.filter(|peer| self.spend(*peer, payload.body.len()).is_ok()).collect();
+        context.out.send(to, Message::Payload(payload.clone()));
     }
 
     pub fn decisions(

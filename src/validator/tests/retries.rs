@@ -129,3 +129,17 @@ fn a_round_does_not_wait_for_an_assembler_that_is_gone() {
     net.reach(20);
     assert!(net.now < ms(4000), "{:?}", net.now);
 }
+
+#[test]
+fn a_request_for_a_payload_that_is_missing_here_too_is_answered_once_it_comes() {
+    let chain = Chain::new();
+    let (ordered, other) = (chain.payload(0, 0), chain.payload(0, 1));
+    let mut node = Node::after(&chain, 0, &chain.history(&[&[ordered.id()], &[]]));
+    for peer in [2, 3, 3] {
+        let effects = node.hear(v(peer), Message::Want(vec![ordered.id(), other.id()]));
+        assert_eq!(receivers(&effects, Kind::Payload), []);
+    }
+    assert_eq!(receivers(&node.hear(v(1), ordered), Kind::Payload), [v(2), v(3)]);
+    // Any peer can name ids without end, so only those that are ordered are remembered.
+    assert_eq!(receivers(&node.hear(p(0), other), Kind::Payload), []);
+}
