@@ -22,7 +22,13 @@ use crate::{
     console,
     engines::{ENGINES, process},
     failure::{Failure, Verdict},
-    scripts::{engine::EngineKind, junit, outcome::Outcome, runner, script::Script},
+    scripts::{
+        engine::EngineKind,
+        junit,
+        outcome::{Outcome, Summary},
+        runner,
+        script::Script,
+    },
     spec::{Apps, input::Problem},
 };
 
@@ -206,14 +212,6 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::CommandResult {
 
     let verdict =
         outcomes.iter().map(|outcome| outcome.verdict).max().unwrap_or(Verdict::Inconclusive);
-    let count =
-        |verdict: Verdict| outcomes.iter().filter(|outcome| outcome.verdict == verdict).count();
-    let text = format!(
-        "{} passed, {} failed, {} without a verdict",
-        count(Verdict::Pass),
-        count(Verdict::Fail),
-        count(Verdict::Inconclusive)
-    );
-    context.report(&json!({"verdict": verdict, "scripts": outcomes}), text);
+    context.report(&json!({"verdict": verdict, "scripts": outcomes}), Summary(&outcomes));
     Ok(verdict)
 }

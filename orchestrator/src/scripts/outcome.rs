@@ -9,6 +9,9 @@ use serde_json::Value;
 use super::{controller::FaultEffect, engine::EngineKind, script::Script};
 use crate::{audit::Audit, failure::Verdict};
 
+/// Runs that the summary names, of those that did not pass.
+const MOST_LISTED: usize = 20;
+
 #[derive(Clone, Debug, Serialize)]
 pub struct Outcome {
     pub name: String,
@@ -140,5 +143,34 @@ impl fmt::Display for Outcome {
         }
         lines.extend(self.report.iter().map(|file| format!("report: {}", file.display())));
         lines.iter().try_for_each(|line| writeln!(f, "  {}", escape_line(line)))
+    }
+}
+
+/// The last lines of `run`. After several runs they name those that did not pass, since the end of
+/// a long log is often all that a CI system shows.
+pub struct Summary<'a>(pub &'a [Outcome]);
+
+impl fmt::Display for Summary<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let outcomes = self.0;
+        let having = |verdict: Verdict| outcomes.iter().filter(move |it| it.verdict == verdict);
+        if outcomes.len() > 1 {
+            let mut not_passed = having(Verdict::Fail).chain(having(Verdict::Inconclusive));
+            for Outcome { verdict, title, reasons, .. } in not_passed.by_ref().take(MOST_LISTED) {
+                let line = format!("{verdict}: {title}: {}", reasons.join("; "));
+                writeln!(f, "{}", escape_line(&line))?;
+            }
+            match not_passed.count() {
+                0 => {}
+                unlisted => writeln!(f, "and {unlisted} more")?,
+            }
+        }
+        write!(
+            f,
+            "{} passed, {} failed, {} without a verdict",
+            having(Verdict::Pass).count(),
+            having(Verdict::Fail).count(),
+            having(Verdict::Inconclusive).count()
+        )
     }
 }

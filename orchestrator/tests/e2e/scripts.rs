@@ -112,6 +112,30 @@ fn a_fault_that_never_takes_effect_exits_3() {
 }
 
 #[test]
+fn the_last_lines_name_the_runs_that_did_not_pass() {
+    let net = Net::new();
+    net.write("good.toml", r#"step = [{do = "expect-progress", heights = 1}]"#);
+    net.write("unmet.toml", r#"step = [{do = "expect-evidence", within = "100ms"}]"#);
+    net.write(
+        "idle.toml",
+        r#"step = [{do = "byzantine", node = "v3", behavior = "equivocate", heights = [1000000]}]"#,
+    );
+    let last_lines = |line: &str, count: usize| {
+        let out = net.run(line).exits(1).stdout;
+        let lines: Vec<String> = out.lines().map(String::from).collect();
+        lines[lines.len() - count..].to_vec()
+    };
+    let lines = last_lines("run idle.toml unmet.toml good.toml --engine sim", 3);
+    assert!(lines[0].starts_with("fail: unmet: step 1 (line 1), expect-evidence"), "{lines:?}");
+    assert!(lines[1].starts_with("inconclusive: idle: the fault byzantine-1 never"), "{lines:?}");
+    assert_eq!(lines[2], "1 passed, 1 failed, 1 without a verdict");
+
+    let lines = last_lines("run unmet.toml --engine sim --seeds 1..22", 3);
+    assert!(lines[0].starts_with("fail: unmet, seed 20: step 1"), "{lines:?}");
+    assert_eq!(lines[1..], ["and 2 more", "0 passed, 22 failed, 0 without a verdict"]);
+}
+
+#[test]
 fn a_mistake_exits_2_with_its_line_before_anything_starts() {
     let net = Net::new();
     net.write("good.toml", "[[step]]\ndo = \"heal\"\n");
