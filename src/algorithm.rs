@@ -6,11 +6,13 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::{
+    block_time,
     crypto::PayloadId,
     effect::{Archive, Ordered, Refusal},
+    epochs::Epochs,
     fifo::Fifo,
     limits,
-    types::{Certificate, Content, Decision, Genesis, Height, NodeSet, ValidatorSet, Value},
+    types::{Certificate, Content, Decision, Height, NodeSet, Stamp, ValidatorSet, Value},
     verifier::Verifier,
 };
 
@@ -24,6 +26,9 @@ pub struct Algorithm {
     /// Payloads that are held and not yet ordered.
     pending: BTreeSet<PayloadId>,
     fifo: Option<Fifo>,
+    epochs: Epochs,
+    /// The time of the last decided block, if the chain's format has one.
+    time_ms: Option<u64>,
 }
 
 /// Who attests each id. A set, so that no validator counts twice.
@@ -43,10 +48,11 @@ pub fn sound_ids(certificate: &Certificate, validators: &ValidatorSet) -> Vec<Pa
     attested.filter(|(_, set)| validators.has_correct(*set)).map(|(id, _)| id).collect()
 }
 
-/// The payloads that `value` orders, unless FIFO makes some of them wait.
-pub fn ordered_ids(value: &Value, genesis: &Genesis) -> Vec<PayloadId> {
+/// The payloads that `value` orders, unless FIFO makes some of them wait. A certificate is
+/// judged by the set of its own height, which for an epoch's first value is the set before.
+pub fn ordered_ids(value: &Value, epochs: &Epochs) -> Vec<PayloadId> {
     match value.certificate() {
-        Some(it) => sound_ids(it, genesis.validators_at(it.height)),
+        Some(it) => sound_ids(it, &epochs.at(it.height).validators),
         None => value.parts().to_vec(),
     }
 }
@@ -55,7 +61,9 @@ impl Algorithm {
     pub fn new(verifier: Verifier) -> Self {
         let fifo = verifier.genesis().fifo.then(Fifo::default);
         let (ordered, pending) = (VecDeque::new(), BTreeSet::new());
-        Self { verifier, ordered, attestations: None, pending, fifo }
+        let (epochs, time_ms) =
+            (Epochs::new(verifier.genesis().clone()), verifier.genesis().time_ms);
+        Self { verifier, ordered, attestations: None, pending, fifo, epochs, time_ms }
     }
 
     /// Upon deliver: a valid, stored payload becomes pending, unless it is ordered already.
@@ -72,7 +80,11 @@ impl Algorithm {
     /// ReceivedProposal, which is the paper's validCommit.
     pub fn received_proposal(&self, value: &Value) -> Result<(), Refusal> {
         self.follows_last(value)?;
-        value.certificate().map_or(Ok(()), |certificate| self.verifier.certificate(certificate))
+        self.verify_last_commit(value)
+    }
+
+    pub fn verify_last_commit(&self, value: &Value) -> Result<(), Refusal> {
+        value.last_commit().map_or(Ok(()), |it| self.verifier.certificate(it, &self.epochs))
     }
 
     /// Whether `value` certifies the last decision. Its round may differ from ours: correct
@@ -110,8 +122,12 @@ impl Algorithm {
         self.pending.retain(|id| !fifo.as_ref().is_some_and(|it| it.is_passed(id)));
         self.fifo = fifo;
         self.attestations = Some(commit.clone());
-        let (height, value) = (commit.height, value.id());
-        self.ordered.push_back(Ordered { height, value, payloads: payloads.clone() });
+        self.time_ms = self.time_ms.map(|last| block_time::after(last, value, &self.epochs));
+        self.epochs.follow(value);
+        let (height, value, epoch) =
+            (commit.height, value.id(), self.epochs.at(commit.height).number);
+        let stamp = self.time_ms.map(|time_ms| Stamp { epoch, time_ms });
+        self.ordered.push_back(Ordered { height, value, stamp, payloads: payloads.clone() });
         payloads
     }
 
@@ -121,7 +137,7 @@ impl Algorithm {
     }
 
     fn orders(&self, value: &Value, fifo: Option<&mut Fifo>) -> Vec<PayloadId> {
-        let sound = ordered_ids(value, self.verifier.genesis());
+        let sound = ordered_ids(value, &self.epochs);
         match fifo {
             Some(fifo) => fifo.take_in_sequence(sound),
             None => sound,
@@ -148,6 +164,10 @@ impl Algorithm {
 
     pub fn pending(&self) -> &BTreeSet<PayloadId> {
         &self.pending
+    }
+
+    pub fn epochs(&self) -> &Epochs {
+        &self.epochs
     }
 
     pub fn fifo(&self) -> Option<&Fifo> {

@@ -120,7 +120,18 @@ pub trait Statement: BorshSerialize {
 }
 
 /// A statement and a signature that nobody has necessarily checked.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, serde::Serialize)]
+#[derive(
+    Clone,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    BorshSerialize,
+    BorshDeserialize,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 pub struct Signed<T> {
     #[serde(flatten)]
     pub statement: T,
@@ -149,6 +160,10 @@ pub struct ExpandedKey(VerifyingKey);
 impl ExpandedKey {
     pub fn new(key: &PublicKey) -> Option<Self> {
         VerifyingKey::from_bytes(&key.0).ok().filter(|key| !key.is_weak()).map(Self)
+    }
+
+    pub fn public(&self) -> PublicKey {
+        PublicKey(self.0.to_bytes())
     }
 
     pub fn verifies(&self, digest: &Hash, signature: &Signature) -> bool {

@@ -7,7 +7,7 @@ pub use crate::time::Time;
 use crate::{
     crypto::{PayloadId, ValueId},
     gossip::Message,
-    types::{Decision, Evidence, Height, NodeName, Payload, PayloadRecord, WalEntry},
+    types::{Decision, Evidence, Height, NodeName, Payload, PayloadRecord, Stamp, WalEntry},
 };
 
 /// Each role has its own records `R`, logs `L` and jobs `J`. The defaults are a validator's.
@@ -61,6 +61,7 @@ pub enum Job {
 pub struct Ordered {
     pub height: Height,
     pub value: ValueId,
+    pub stamp: Option<Stamp>,
     pub payloads: Vec<PayloadId>,
 }
 
@@ -130,6 +131,12 @@ pub enum Refusal {
     BlockedProposer,
     /// The peer has asked for more than its share of the archive.
     OverBudget,
+    /// A change of the validator set that the operator did not sign, or that makes no set.
+    InvalidChange,
+    /// A change that is for another epoch than the next, or that comes while one is open.
+    UntimelyChange,
+    /// A proposer is shown a later decision, and not the epochs that were adopted before it.
+    MissingEpoch,
 }
 
 /// What a validator has stored. It reflects every effect returned by earlier calls.

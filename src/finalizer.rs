@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use foldhash::HashSet;
 
 use crate::{
-    app::{Application, Json, State},
+    app::{Application, BlockInfo, Json, State},
     crypto::Hash,
     effect::Ordered,
     limits,
@@ -67,7 +67,9 @@ impl Finalizer {
     /// `payloads` are those that `ordered` names, in its order. Heights come one by one, from 1.
     /// Returns the block and its hash.
     pub fn finalize(&mut self, ordered: Ordered, payloads: &[Payload]) -> (Block, Hash) {
-        let Ordered { height, value, payloads: ids } = ordered;
+        let Ordered { height, value, stamp, payloads: ids } = ordered;
+        let epoch = stamp.map_or(0, |it| it.epoch);
+        self.state.begin_block(&BlockInfo::new(height, epoch, stamp.map(|it| it.time_ms)));
         self.ran = self.ran.split_off(&height);
         let entries = Entry::all_in(payloads);
         let entries: Vec<&Entry> = self.sort(entries.iter().collect());
@@ -75,9 +77,8 @@ impl Finalizer {
         let bars: Vec<Option<Status>> = entries.iter().map(|it| self.admit(height, it)).collect();
         let receipts: Vec<Receipt> =
             entries.iter().zip(bars).map(|(entry, bar)| self.execute(entry, bar)).collect();
-        let state_hash = self.state.state_hash();
-        let block =
-            Block { height, parent: self.parent, value, state_hash, payloads: ids, receipts };
+        let (parent, state_hash) = (self.parent, self.state.state_hash());
+        let block = Block { height, parent, value, state_hash, stamp, payloads: ids, receipts };
         self.parent = block.hash();
         (block, self.parent)
     }

@@ -1,6 +1,7 @@
 //! What the tests share: a chain whose keys are all known, and hosts that keep everything in
 //! memory.
 
+mod history;
 pub mod hostile;
 mod network;
 mod node;
@@ -8,6 +9,7 @@ mod store;
 
 use std::{sync::Arc, time::Duration};
 
+pub use history::History;
 pub use network::{Network, ProposerNode};
 pub use node::Node;
 use proptest::test_runner::{Config, RngSeed};
@@ -17,10 +19,11 @@ use crate::{
     app::{self, Application},
     crypto::{Hash, PayloadId, SecretKey, ValueId},
     effect::{Effect, Note, Refusal},
+    epochs::Epochs,
     gossip::Message,
     types::{
-        Ballot, Certificate, ConsensusMessage, Content, Decision, Endorsement, GENESIS_FORMAT,
-        Genesis, Header, Height, Member, NodeName, Payload, Proposal, Proposed, ProposerId, Round,
+        Ballot, Certificate, ConsensusMessage, Content, Decision, Endorsement, Format, Genesis,
+        Header, Height, Member, NodeName, Payload, Proposal, Proposed, ProposerId, Report, Round,
         Transaction, Tuning, ValidatorId, ValidatorSet, Value, Vote, VoteKind,
     },
     verifier::{Signer, Verifier},
@@ -40,6 +43,10 @@ pub fn ms(count: u64) -> Duration {
 
 pub fn key(name: NodeName) -> SecretKey {
     SecretKey::from_seed(*Hash::of("test/key", &name).as_bytes())
+}
+
+pub fn operator() -> SecretKey {
+    SecretKey::from_seed([7; 32])
 }
 
 /// The id of no payload. Ids ascend with `number`.
@@ -88,7 +95,9 @@ impl Chain {
     pub fn with(adjust: impl FnOnce(&mut Genesis, &mut Tuning)) -> Self {
         let mut genesis = Genesis {
             protocol: crate::types::Protocol::Amp,
-            format: GENESIS_FORMAT,
+            format: Format::LATEST,
+            operator: Some(operator().public()),
+            time_ms: Some(0),
             chain_id: Hash::of("test/chain", &0_u8),
             app: "bytes".into(),
             validators: Self::validators(&[1; 4], 1),
@@ -102,17 +111,32 @@ impl Chain {
         Self { verifier: Verifier::new(Arc::new(genesis)), tuning: Arc::new(tuning) }
     }
 
+    pub fn format_1() -> Self {
+        Self::with(|it, _| (it.format, it.operator, it.time_ms) = (Format::ONE, None, None))
+    }
+
     pub fn fifo() -> Self {
         Self::with(|genesis, _| (genesis.fifo, genesis.permissioned) = (true, true))
     }
 
     pub fn validators(powers: &[u64], faulty_power: u64) -> ValidatorSet {
-        let member = |(index, &power)| Member { key: key(v(index)).public(), power };
+        let member =
+            |(index, &power)| Member { id: ValidatorId(index), key: key(v(index)).public(), power };
         ValidatorSet { faulty_power, members: (0..).zip(powers).map(member).collect() }
     }
 
     pub fn genesis(&self) -> &Genesis {
         self.verifier.genesis()
+    }
+
+    /// As they are before any change.
+    pub fn epochs(&self) -> Epochs {
+        Epochs::new(self.verifier.genesis().clone())
+    }
+
+    /// One that says nothing, if the chain's format needs one.
+    pub fn report(&self) -> Option<Report> {
+        self.genesis().format.has_epochs().then(Report::default)
     }
 
     pub fn signer(&self, index: u16) -> Signer {
@@ -142,7 +166,7 @@ impl Chain {
 
     pub fn prevote(&self, by: u16, (height, round): (Height, Round), value: &Value) -> Ballot {
         let (kind, validator, value) = (VoteKind::Prevote, ValidatorId(by), Some(value.id()));
-        self.signer(by).ballot(Vote { height, round, kind, validator, value }, Arc::default())
+        self.signer(by).ballot(Vote { height, round, kind, validator, value }, Arc::default(), None)
     }
 
     pub fn precommit(
@@ -153,12 +177,16 @@ impl Chain {
         ids: &[PayloadId],
     ) -> Ballot {
         let (kind, validator, value) = (VoteKind::Precommit, ValidatorId(by), Some(value));
-        self.signer(by).ballot(Vote { height, round, kind, validator, value }, ids.into())
+        self.signer(by).ballot(
+            Vote { height, round, kind, validator, value },
+            ids.into(),
+            self.report(),
+        )
     }
 
     /// Signed by the round's assembler.
     pub fn proposal(&self, (height, round): (Height, Round), value: &Value) -> Message {
-        let assembler = self.genesis().validators.assembler(height, round);
+        let assembler = self.epochs().at(height).assembler(height, round);
         let proposal = Proposal { height, round, assembler, value: value.id(), valid_round: None };
         let proposal = self.signer(assembler.0).sign(proposal);
         ConsensusMessage::Proposal(Proposed { proposal, value: value.clone() }).into()

@@ -18,6 +18,8 @@ pub mod crypto;
 #[doc(hidden)]
 pub mod effect;
 #[doc(hidden)]
+pub mod epochs;
+#[doc(hidden)]
 pub mod finalizer;
 #[doc(hidden)]
 pub mod gossip;
@@ -32,6 +34,7 @@ pub mod validator;
 #[doc(hidden)]
 pub mod verifier;
 
+mod block_time;
 mod consensus;
 mod fifo;
 mod retry;

@@ -5,7 +5,7 @@
 const KIB: usize = 1024;
 const MIB: usize = 1024 * KIB;
 
-/// Validators in a testnet. A set of them is one `u128`.
+/// Validators that a chain may have in all its epochs together. A set of them is one `u128`.
 pub const VALIDATORS: usize = 128;
 /// Proposers that the genesis lists.
 pub const LISTED_PROPOSERS: usize = 120;
@@ -33,6 +33,11 @@ pub const TRANSACTION_LIFETIME_HEIGHTS: u64 = 10_000;
 
 /// Heights ahead of its own for which a validator keeps messages.
 pub const FUTURE_HEIGHTS: u64 = 16;
+/// Heights from the decision that adopts an epoch to that epoch's first. The set of each message
+/// that is kept is then known.
+pub const EPOCH_DELAY_HEIGHTS: u64 = FUTURE_HEIGHTS;
+/// Epochs of one chain. Every node keeps the set of each.
+pub const EPOCHS: usize = 10_000;
 /// Rounds ahead of its own for which a validator keeps messages.
 pub const FUTURE_ROUNDS: u32 = 10;
 /// Messages for later heights that are kept for one signer.

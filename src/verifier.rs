@@ -9,27 +9,28 @@ use std::{
 };
 
 use crate::{
-    crypto::{ExpandedKey, Hash, PayloadId, SecretKey, Signature, Signed, Statement},
+    crypto::{ExpandedKey, Hash, PayloadId, PublicKey, SecretKey, Signature, Signed, Statement},
     effect::Refusal,
+    epochs::Epochs,
     limits,
     types::{
         Attestation, Ballot, Certificate, ConsensusMessage, Evidence, Extension, Genesis, Header,
-        Height, NodeSet, Payload, Polka, Proposal, Proposed, ValidatorId, Vote,
+        Height, NodeSet, Payload, Polka, Proposal, Proposed, Report, ValidatorId, Vote,
     },
 };
 
 /// Two generations: when the young one fills, the old one is forgotten.
 #[derive(Default)]
 struct Cache {
-    young: HashSet<(Hash, ValidatorId, Signature)>,
-    old: HashSet<(Hash, ValidatorId, Signature)>,
+    young: HashSet<(Hash, PublicKey, Signature)>,
+    old: HashSet<(Hash, PublicKey, Signature)>,
 }
 
-/// Checks messages against one genesis. Clones share their cache.
+/// Checks messages against one genesis, and the epochs that the caller knows. Clones share their
+/// cache.
 #[derive(Clone)]
 pub struct Verifier {
     genesis: Arc<Genesis>,
-    keys: Arc<[Option<ExpandedKey>]>,
     /// The listed proposers' keys, each expanded when it is first needed.
     proposer_keys: Arc<[OnceLock<Option<ExpandedKey>>]>,
     cache: Arc<Mutex<Cache>>,
@@ -39,11 +40,23 @@ fn require(condition: bool, refusal: Refusal) -> Result<(), Refusal> {
     if condition { Ok(()) } else { Err(refusal) }
 }
 
+fn quorum(
+    ids: impl Iterator<Item = ValidatorId>,
+    height: Height,
+    epochs: &Epochs,
+) -> Result<(), Refusal> {
+    let (validators, mut signers) = (&epochs.at(height).validators, NodeSet::default());
+    for id in ids {
+        require(validators.get(id).is_some(), Refusal::UnknownSigner)?;
+        require(signers.insert(id.0), Refusal::RepeatedSigner)?;
+    }
+    require(validators.is_quorum(signers), Refusal::ShortQuorum)
+}
+
 impl Verifier {
     pub fn new(genesis: Arc<Genesis>) -> Self {
-        let keys = genesis.validators.members.iter().map(|it| ExpandedKey::new(&it.key)).collect();
         let proposer_keys = genesis.proposers.iter().map(|_| OnceLock::new()).collect();
-        Self { genesis, keys, proposer_keys, cache: Arc::default() }
+        Self { genesis, proposer_keys, cache: Arc::default() }
     }
 
     pub fn genesis(&self) -> &Arc<Genesis> {
@@ -54,7 +67,7 @@ impl Verifier {
         self.cache.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn remember(&self, entry: (Hash, ValidatorId, Signature)) {
+    fn remember(&self, entry: (Hash, PublicKey, Signature)) {
         let cache = &mut *self.cache();
         if cache.young.len() >= limits::CACHED_SIGNATURES {
             std::mem::swap(&mut cache.young, &mut cache.old);
@@ -63,86 +76,92 @@ impl Verifier {
         cache.young.insert(entry);
     }
 
-    pub fn signature<T: Statement>(&self, by: ValidatorId, it: &Signed<T>) -> Result<(), Refusal> {
-        let entry = (it.digest(&self.genesis.chain_id), by, it.signature);
+    /// Whether `by` votes at `height`, and signed `it`.
+    pub fn signature<T: Statement>(
+        &self,
+        (by, height): (ValidatorId, Height),
+        it: &Signed<T>,
+        epochs: &Epochs,
+    ) -> Result<(), Refusal> {
+        let key = epochs.key_at(height, by).ok_or(Refusal::UnknownSigner)?;
+        let entry = (it.digest(&self.genesis.chain_id), key.public(), it.signature);
         let known = {
             let cache = self.cache();
             cache.young.contains(&entry) || cache.old.contains(&entry)
         };
         if !known {
-            let key = self.keys.get(usize::from(by.0)).and_then(Option::as_ref);
-            let key = key.ok_or(Refusal::UnknownSigner)?;
             require(key.verifies(&entry.0, &it.signature), Refusal::BadSignature)?;
             self.remember(entry);
         }
         Ok(())
     }
 
-    pub fn consensus(&self, message: &ConsensusMessage) -> Result<(), Refusal> {
+    fn vote(&self, vote: &Signed<Vote>, epochs: &Epochs) -> Result<(), Refusal> {
+        self.signature((vote.validator, vote.height), vote, epochs)
+    }
+
+    pub fn consensus(&self, message: &ConsensusMessage, epochs: &Epochs) -> Result<(), Refusal> {
         match message {
-            ConsensusMessage::Proposal(proposed) => self.proposal(proposed),
-            ConsensusMessage::Vote(ballot) => self.ballot(ballot),
-            ConsensusMessage::Polka(polka) => self.polka(polka),
+            ConsensusMessage::Proposal(proposed) => self.proposal(proposed, epochs),
+            ConsensusMessage::Vote(ballot) => self.ballot(ballot, epochs),
+            ConsensusMessage::Polka(polka) => self.polka(polka, epochs),
         }
     }
 
     /// Whether the round's assembler really proposed this value; not whether the value is valid.
-    fn proposal(&self, Proposed { proposal, value }: &Proposed) -> Result<(), Refusal> {
-        let validators = self.genesis.validators_at(proposal.height);
-        let assembler = validators.assembler(proposal.height, proposal.round);
+    fn proposal(&self, proposed: &Proposed, epochs: &Epochs) -> Result<(), Refusal> {
+        let Proposed { proposal, value } = proposed;
+        let assembler = epochs.at(proposal.height).assembler(proposal.height, proposal.round);
         require(proposal.assembler == assembler, Refusal::WrongAssembler)?;
         require(proposal.value == value.id(), Refusal::Malformed)?;
         require(proposal.valid_round.is_none_or(|it| it < proposal.round), Refusal::Malformed)?;
-        self.signature(assembler, proposal)
+        self.signature((assembler, proposal.height), proposal, epochs)
     }
 
     /// A vote, and its extension (Algorithm 1, VerifyVoteExtension).
-    pub fn ballot(&self, ballot: &Ballot) -> Result<(), Refusal> {
-        self.signature(ballot.vote.validator, &ballot.vote)?;
+    pub fn ballot(&self, ballot: &Ballot, epochs: &Epochs) -> Result<(), Refusal> {
+        self.vote(&ballot.vote, epochs)?;
         match (ballot.attestation(), ballot.vote.is_extended()) {
-            (Some(attestation), true) => self.valid_extension(&attestation),
+            (Some(attestation), true) => self.valid_extension(&attestation, epochs),
             (None, false) => Ok(()),
             _ => Err(Refusal::InvalidExtension),
         }
     }
 
     /// The paper's validExtension. An id listed twice would count twice, so the ids are a set.
-    fn valid_extension(&self, attestation: &Signed<Attestation>) -> Result<(), Refusal> {
-        let ids = &attestation.ids;
+    ///
+    /// What a report says is not judged here. Nothing rests on it unless more than f say the same.
+    fn valid_extension(&self, it: &Signed<Attestation>, epochs: &Epochs) -> Result<(), Refusal> {
+        let Attestation { vote, ids, report } = &**it;
         let is_set = ids.len() <= limits::EXTENSION_IDS && ids.is_sorted_by(|a, b| a < b);
         require(is_set, Refusal::InvalidExtension)?;
-        self.signature(attestation.vote.validator, attestation).or(Err(Refusal::InvalidExtension))
+        require(report.is_some() == self.genesis.format.has_epochs(), Refusal::InvalidExtension)?;
+        let change = report.as_ref().and_then(|report| report.change.as_ref());
+        let fits = change.is_none_or(|it| it.validators.members.len() <= limits::VALIDATORS);
+        require(fits, Refusal::InvalidExtension)?;
+        self.signature((vote.validator, vote.height), it, epochs).or(Err(Refusal::InvalidExtension))
     }
 
-    fn polka(&self, polka: &Polka) -> Result<(), Refusal> {
-        self.quorum(polka.height, polka.signatures.iter().map(|(validator, _)| *validator))?;
-        polka.votes().try_for_each(|vote| self.signature(vote.validator, &vote))
+    fn polka(&self, polka: &Polka, epochs: &Epochs) -> Result<(), Refusal> {
+        quorum(polka.signatures.iter().map(|(validator, _)| *validator), polka.height, epochs)?;
+        polka.votes().try_for_each(|vote| self.vote(&vote, epochs))
     }
 
     /// A quorum of distinct validators, each with a valid precommit and extension.
-    pub fn certificate(&self, certificate: &Certificate) -> Result<(), Refusal> {
-        self.quorum(certificate.height, certificate.votes.iter().map(|vote| vote.validator))?;
-        certificate.ballots().try_for_each(|ballot| self.ballot(&ballot))
+    pub fn certificate(&self, it: &Certificate, epochs: &Epochs) -> Result<(), Refusal> {
+        quorum(it.votes.iter().map(|vote| vote.validator), it.height, epochs)?;
+        it.ballots().try_for_each(|ballot| self.ballot(&ballot, epochs))
     }
 
     /// Enough to know that the value was decided, for a node that has no use for the extensions.
-    pub fn precommits(&self, certificate: &Certificate) -> Result<(), Refusal> {
-        self.quorum(certificate.height, certificate.votes.iter().map(|vote| vote.validator))?;
-        certificate.ballots().try_for_each(|it| self.signature(it.vote.validator, &it.vote))
-    }
-
-    fn quorum(&self, at: Height, ids: impl Iterator<Item = ValidatorId>) -> Result<(), Refusal> {
-        let validators = self.genesis.validators_at(at);
-        let mut signers = NodeSet::default();
-        for id in ids {
-            require(validators.get(id).is_some(), Refusal::UnknownSigner)?;
-            require(signers.insert(id.0), Refusal::RepeatedSigner)?;
-        }
-        require(validators.is_quorum(signers), Refusal::ShortQuorum)
+    pub fn precommits(&self, commit: &Certificate, epochs: &Epochs) -> Result<(), Refusal> {
+        quorum(commit.votes.iter().map(|vote| vote.validator), commit.height, epochs)?;
+        commit.ballots().try_for_each(|it| self.vote(&it.vote, epochs))
     }
 
     fn header(&self, header: &Signed<Header>) -> Result<(), Refusal> {
-        require(self.genesis.admits(header.proposer.into(), &header.key), Refusal::UnknownSigner)?;
+        let is_admitted = self.genesis.admits(header.proposer.into(), &header.key, None);
+        require(is_admitted, Refusal::UnknownSigner)?;
         require(header.fifo == self.genesis.fifo, Refusal::Malformed)?;
         let (chain, guests) = (&self.genesis.chain_id, OnceLock::new());
         let key = self.proposer_keys.get(usize::from(header.proposer.0)).unwrap_or(&guests);
@@ -159,22 +178,23 @@ impl Verifier {
         require(payload.header.body_hash == Payload::hash_body(&payload.body), Refusal::Malformed)
     }
 
-    /// Two different statements by one signer, where one is allowed.
-    pub fn evidence(&self, evidence: &Evidence) -> Result<(), Refusal> {
+    /// Two different statements by one signer, where one is allowed. A validator answers for the
+    /// heights at which it voted, even once it has left.
+    pub fn evidence(&self, evidence: &Evidence, epochs: &Epochs) -> Result<(), Refusal> {
         let conflict = |holds: bool| require(holds, Refusal::FalseEvidence);
         match evidence {
             Evidence::Proposals(both @ [a, b]) => {
                 let step = |it: &Proposal| (it.height, it.round, it.assembler);
                 conflict(step(a) == step(b) && a.statement != b.statement)?;
-                both.iter().try_for_each(|it| self.signature(it.assembler, it))
+                both.iter().try_for_each(|it| self.signature((it.assembler, it.height), it, epochs))
             }
             Evidence::Votes(both @ [a, b]) => {
                 conflict(a.value != b.value && a.statement == Vote { value: a.value, ..**b })?;
-                both.iter().try_for_each(|it| self.signature(it.validator, it))
+                both.iter().try_for_each(|it| self.vote(it, epochs))
             }
             Evidence::Extensions(both @ [a, b]) => {
-                conflict(a.vote == b.vote && a.ids != b.ids)?;
-                both.iter().try_for_each(|it| self.valid_extension(it))
+                conflict(a.vote == b.vote && a.statement != b.statement)?;
+                both.iter().try_for_each(|it| self.valid_extension(it, epochs))
             }
             Evidence::Payloads(both @ [a, b]) => {
                 conflict((a.key, a.sequence) == (b.key, b.sequence) && a.statement != b.statement)?;
@@ -193,7 +213,6 @@ pub struct Signer {
 }
 
 impl Signer {
-    /// `key` must be the one that the genesis lists for `id`.
     pub fn new(id: ValidatorId, key: SecretKey, verifier: Verifier) -> Self {
         Self { id, key, verifier }
     }
@@ -205,18 +224,14 @@ impl Signer {
     pub fn sign<T: Statement>(&self, statement: T) -> Signed<T> {
         let digest = statement.digest(&self.genesis().chain_id);
         let signature = self.key.sign_digest(&digest);
-        self.verifier.remember((digest, self.id, signature));
+        self.verifier.remember((digest, self.key.public(), signature));
         Signed { statement, signature }
     }
 
-    pub fn extension(&self, vote: Vote, ids: Arc<[PayloadId]>) -> Extension {
-        let Signed { statement, signature } = self.sign(Attestation { vote, ids });
-        Extension { ids: statement.ids, signature }
-    }
-
-    /// Signs `vote`, and `ids` with it if it is the kind of vote that has an extension.
-    pub fn ballot(&self, vote: Vote, ids: Arc<[PayloadId]>) -> Ballot {
-        let extension = vote.is_extended().then(|| self.extension(vote, ids));
+    /// Signs `vote`, with `ids` and `report` if it is the kind of vote that has an extension.
+    pub fn ballot(&self, vote: Vote, ids: Arc<[PayloadId]>, report: Option<Report>) -> Ballot {
+        let attestation = vote.is_extended().then_some(Attestation { vote, ids, report });
+        let extension = attestation.map(|it| Extension::from(self.sign(it)));
         Ballot { vote: self.sign(vote), extension }
     }
 }

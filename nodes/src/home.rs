@@ -9,8 +9,8 @@ use std::{
 };
 
 use amp::{
-    crypto::{Hash, SecretKey},
-    types::{GENESIS_FORMAT, Genesis, NodeName, Tuning},
+    crypto::{Hash, SecretKey, Signature},
+    types::{Format, Genesis, NodeName, Tuning},
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -35,6 +35,9 @@ pub const FORMAT: u32 = 1;
 pub struct Config {
     pub format: u32,
     pub name: NodeName,
+    /// For a validator that is not in the genesis, the operator's signature on its name and key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub enrolment: Option<Signature>,
     pub http: SocketAddr,
     pub p2p: SocketAddr,
     /// Left out when it is off, because version 0.1 refuses a key that it does not know.
@@ -99,8 +102,7 @@ impl Home {
     ) -> Result<(), FileError> {
         let fail = |cause: io::Error| FileError::new(&self.0, cause);
         directory::create(&self.0).map_err(fail)?;
-        let key = KeyFile { format: FORMAT, ed25519_seed: Hash::from_bytes(key.seed()) };
-        swap_in(&self.0.join(KEY), &to_json(&key), Access::Owner)?;
+        write_key(&self.0.join(KEY), key)?;
         swap_in(&self.0.join(TOKEN), token.as_bytes(), Access::Owner)?;
         swap_in(&self.0.join(GENESIS), &to_json(genesis), Access::Anyone)?;
         swap_in(&self.0.join(CONFIG), &to_json(config), Access::Anyone)?;
@@ -116,14 +118,13 @@ impl Home {
 
     pub fn genesis(&self) -> Result<Genesis, FileError> {
         let path = self.0.join(GENESIS);
-        let genesis: Genesis = read_json(&path, GENESIS_FORMAT)?;
+        let genesis: Genesis = read_json(&path, Format::LATEST.number())?;
         genesis.validate().map_err(|cause| FileError::new(&path, cause))?;
         Ok(genesis)
     }
 
     pub fn key(&self) -> Result<SecretKey, FileError> {
-        let file: KeyFile = read_json(&self.0.join(KEY), FORMAT)?;
-        Ok(SecretKey::from_seed(*file.ed25519_seed.as_bytes()))
+        read_key(&self.0.join(KEY))
     }
 
     pub fn token(&self) -> Result<String, FileError> {
@@ -148,6 +149,17 @@ impl Home {
     pub fn is_running(&self) -> bool {
         is_locked(&self.0.join(LOCK))
     }
+}
+
+/// Only its owner may read the file. The caller syncs the directory.
+pub fn write_key(path: &Path, key: &SecretKey) -> Result<(), FileError> {
+    let file = KeyFile { format: FORMAT, ed25519_seed: Hash::from_bytes(key.seed()) };
+    swap_in(path, &to_json(&file), Access::Owner)
+}
+
+pub fn read_key(path: &Path) -> Result<SecretKey, FileError> {
+    let file: KeyFile = read_json(path, FORMAT)?;
+    Ok(SecretKey::from_seed(*file.ed25519_seed.as_bytes()))
 }
 
 /// Takes the lock at `path`, or gives `None` if a process holds it. The system releases it when
@@ -212,8 +224,8 @@ pub fn write_json(path: &Path, value: &impl Serialize) -> Result<(), FileError> 
     replace(path, &to_json(value), Access::Anyone)
 }
 
-/// Reads a JSON file whose `format` must be `format`.
-pub fn read_json<T: DeserializeOwned>(path: &Path, format: u32) -> Result<T, FileError> {
+/// Reads a JSON file whose `format` must be from 1 to `latest`.
+pub fn read_json<T: DeserializeOwned>(path: &Path, latest: u32) -> Result<T, FileError> {
     #[derive(Deserialize)]
     struct Versioned {
         format: u64,
@@ -221,8 +233,8 @@ pub fn read_json<T: DeserializeOwned>(path: &Path, format: u32) -> Result<T, Fil
     let text = read_text(path, limits::HOME_FILE_BYTES)?;
     let fail = |cause: serde_json::Error| FileError::new(path, cause);
     let found = serde_json::from_str::<Versioned>(&text).map_err(fail)?.format;
-    if found != u64::from(format) {
-        return Err(FileError::new(path, unknown_format(found, format)));
+    if !(1..=u64::from(latest)).contains(&found) {
+        return Err(FileError::new(path, unknown_format(found, latest)));
     }
     serde_json::from_str(&text).map_err(fail)
 }

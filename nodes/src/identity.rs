@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use amp::{
     app::{self, Application},
-    crypto::SecretKey,
+    crypto::{SecretKey, Signature},
     types::{NodeName, Payload, ValidatorId},
     verifier::{Signer, Verifier},
 };
@@ -13,6 +13,8 @@ use amp::{
 pub struct Identity {
     pub name: NodeName,
     pub key: SecretKey,
+    /// The operator's word for the key, if this is a validator that is not in the genesis.
+    pub enrolment: Option<Signature>,
     pub verifier: Verifier,
     pub app: Arc<dyn Application>,
 }

@@ -77,9 +77,9 @@ pub fn run(
     let p2p = listen(config.exposure.main_address(config.p2p))?;
     let web = config.exposure.addresses(config.http).into_iter().map(listen);
     let web = web.collect::<Result<_, _>>()?;
-    let identity =
-        Identity { name: config.name, key, verifier: Verifier::new(Arc::new(genesis)), app };
-    let (clock, disk) = (Clock::start(), claim.disk.clone());
+    let (clock, disk) = (Clock::start(), claim.disk.with_format(genesis.format));
+    let verifier = Verifier::new(Arc::new(genesis));
+    let identity = Identity { name: config.name, key, enrolment: config.enrolment, verifier, app };
     let setup = Setup {
         disk: disk.clone(),
         tuning: Arc::new(config.tuning.clone()),

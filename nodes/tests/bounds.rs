@@ -61,7 +61,7 @@ fn a_peer_can_make_a_validator_keep_only_so_much() {
     let vote = |round: u32| {
         let (kind, validator) = (VoteKind::Prevote, peer.id);
         let vote = Vote { height: 1, round, kind, validator, value: None };
-        ConsensusMessage::Vote(peer.ballot(vote, [].into())).into()
+        ConsensusMessage::Vote(peer.ballot(vote, [].into(), None)).into()
     };
     assert_eq!(taken(Refusal::TooFarAhead, &vote), Some(limits::FUTURE_ROUNDS as usize + 1));
 

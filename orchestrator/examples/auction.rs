@@ -10,7 +10,7 @@
 use std::{collections::BTreeMap, process::ExitCode, sync::Arc};
 
 use amp_testnet::app::{
-    Application, Draft, Hash, Json, Rejection, State, Transaction, read_request,
+    Application, BlockInfo, Draft, Hash, Json, Rejection, State, Transaction, read_request,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -74,30 +74,41 @@ impl Application for Auction {
 
 /// The leading bid for each lot. A hash map's order would give each validator its own state hash.
 #[derive(Default)]
-struct Lots(BTreeMap<String, Bid>);
+struct Lots {
+    /// Each with the time of the block that it came in.
+    leaders: BTreeMap<String, (Bid, Option<u64>)>,
+    time_ms: Option<u64>,
+}
 
 impl State for Lots {
+    fn begin_block(&mut self, block: &BlockInfo) {
+        self.time_ms = block.time_ms;
+    }
+
     fn execute(&mut self, transaction: &Transaction) -> Result<String, Rejection> {
         let bid = Bid::read(transaction)?;
-        if let Some(leader) = self.0.get(&bid.lot).filter(|leader| leader.amount >= bid.amount) {
+        if let Some((leader, _)) = self.leaders.get(&bid.lot)
+            && leader.amount >= bid.amount
+        {
             return Err(Rejection::new(format!("{} has bid {}", leader.bidder, leader.amount)));
         }
-        self.0.insert(bid.lot.clone(), bid);
+        self.leaders.insert(bid.lot.clone(), (bid, self.time_ms));
         Ok("leads".into())
     }
 
     fn state_hash(&mut self) -> Hash {
-        Hash::from_bytes(blake3::hash(json!(self.0).to_string().as_bytes()).into())
+        Hash::from_bytes(blake3::hash(json!(self.leaders).to_string().as_bytes()).into())
     }
 
     fn check_invariants(&mut self) -> Result<(), Rejection> {
-        match self.0.iter().find(|(lot, bid)| bid.lot != **lot || bid.amount == 0) {
+        match self.leaders.iter().find(|(lot, (bid, _))| bid.lot != **lot || bid.amount == 0) {
             Some((lot, _)) => Err(Rejection::new(format!("{lot} is led by no real bid for it"))),
             None => Ok(()),
         }
     }
 
     fn account(&self, lot: &str) -> Option<Json> {
-        self.0.get(lot).map(|bid| json!({"bidder": bid.bidder, "amount": bid.amount}))
+        let (bid, time_ms) = self.leaders.get(lot)?;
+        Some(json!({"bidder": bid.bidder, "amount": bid.amount, "time_ms": time_ms}))
     }
 }

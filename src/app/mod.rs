@@ -48,6 +48,9 @@ pub trait Application: Send + Sync + 'static {
 
 /// An application's state at one validator.
 pub trait State: Send + 'static {
+    /// Is called once for each block, before its transactions, even if it has none.
+    fn begin_block(&mut self, _block: &BlockInfo) {}
+
     /// Runs a valid transaction. Either text goes into its receipt, cut to 128 bytes.
     fn execute(&mut self, transaction: &Transaction) -> Result<String, Rejection>;
 
@@ -65,6 +68,26 @@ pub trait State: Send + 'static {
     /// Answers `GET /accounts/{name}`.
     fn account(&self, _name: &str) -> Option<Json> {
         None
+    }
+}
+
+/// What all validators know of a block before they run it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BlockInfo {
+    /// Counts the blocks, from 1.
+    pub height: u64,
+    /// Counts the changes of the validator set, from 0.
+    pub epoch: u32,
+    /// Its time, in milliseconds since the Unix epoch. It never goes back, and two blocks may have
+    /// the same. A chain of format 1 has no block times.
+    pub time_ms: Option<u64>,
+}
+
+impl BlockInfo {
+    /// A block with the given fields.
+    pub fn new(height: u64, epoch: u32, time_ms: Option<u64>) -> Self {
+        Self { height, epoch, time_ms }
     }
 }
 

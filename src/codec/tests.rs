@@ -72,12 +72,16 @@ fn payload_and_proposer_records_are_canonical() {
 
 #[test]
 fn blocks_are_canonical() {
-    assert_canonical((any::<Height>(), vec(any::<String>(), 0..3)).prop_map(|(height, notes)| {
-        let (hash, value, status) = (transaction(0).hash(), first_value().id(), Status::Failed);
-        let receipt = |note| Receipt { hash, payload: 0, priority_fee: 1, gas: 2, status, note };
-        let (payloads, receipts) = (vec![id(1)], notes.into_iter().map(receipt).collect());
-        Block { height, parent: hash, value, state_hash: Hash::ZERO, payloads, receipts }
-    }));
+    assert_canonical((any::<(Height, Option<(u32, u64)>)>(), vec(any::<String>(), 0..3)).prop_map(
+        |((height, stamp), notes)| {
+            let stamp = stamp.map(|(epoch, time_ms)| Stamp { epoch, time_ms });
+            let (hash, value, status) = (transaction(0).hash(), first_value().id(), Status::Failed);
+            let receipt =
+                |note| Receipt { hash, payload: 0, priority_fee: 1, gas: 2, status, note };
+            let (payloads, receipts) = (vec![id(1)], notes.into_iter().map(receipt).collect());
+            Block { height, parent: hash, value, state_hash: Hash::ZERO, stamp, payloads, receipts }
+        },
+    ));
 }
 
 fn unanimous(signers: u16, ids: u32) -> Certificate {
@@ -89,7 +93,8 @@ fn unanimous(signers: u16, ids: u32) -> Certificate {
 #[test]
 fn a_further_vote_costs_a_certificate_one_bit_for_each_id() {
     let size = |signers: u16| encode(&unanimous(signers, 800)).len();
-    assert_eq!(size(4) - size(3), 2 + 64 + 64 + 800 / 8);
+    let report = encode(&Chain::new().report()).len();
+    assert_eq!((report, size(4) - size(3)), (22, 2 + 64 + 64 + report + 800 / 8));
 }
 
 #[test]

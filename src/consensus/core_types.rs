@@ -8,13 +8,16 @@ use malachite_types::{self as core, NilOrVal, SignedExtension, SignedMessage, Vo
 
 use crate::{
     crypto::{PayloadId, Signature, Signed, ValueId},
+    epochs::Epoch,
     types::{
-        Ballot, Extension, Genesis, Polka, Proposal, Proposed, ValidatorId, Value, Vote, VoteKind,
+        Ballot, Extension, Polka, Proposal, Proposed, Report, ValidatorId, ValidatorSet, Value,
+        Vote, VoteKind,
     },
 };
 
+/// The core runs one height, so it needs only that height's epoch.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct CoreContext(pub Arc<Genesis>);
+pub struct CoreContext(pub Arc<Epoch>);
 
 impl core::Context for CoreContext {
     type Address = ValidatorId;
@@ -26,11 +29,12 @@ impl core::Context for CoreContext {
     type Timeouts = core::LinearTimeouts;
     type Value = Value;
     type Vote = CoreVote;
-    type Extension = Ids;
+    type Extension = CoreExtension;
     type SigningScheme = Scheme;
 
     fn select_proposer<'a>(&self, set: &'a Members, at: Height, round: core::Round) -> &'a Member {
-        &set.0[usize::from(self.0.validators_at(at.0).assembler(at.0, number(round)).0)]
+        let assembler = self.0.assembler(at.0, number(round));
+        &set.0[set.0.partition_point(|member| member.id < assembler)]
     }
 
     fn new_proposal(
@@ -142,9 +146,8 @@ impl core::Validator<CoreContext> for Member {
 pub struct Members(Arc<[Member]>);
 
 impl Members {
-    pub fn at(genesis: &Genesis, height: u64) -> Self {
-        let set = genesis.validators_at(height);
-        Self(set.ids().zip(&set.members).map(|(id, it)| Member { id, power: it.power }).collect())
+    pub fn of(set: &ValidatorSet) -> Self {
+        Self(set.members.iter().map(|it| Member { id: it.id, power: it.power }).collect())
     }
 }
 
@@ -158,7 +161,7 @@ impl core::ValidatorSet<CoreContext> for Members {
     }
 
     fn get_by_address(&self, id: &ValidatorId) -> Option<&Member> {
-        self.0.get(usize::from(id.0))
+        self.0.binary_search_by_key(id, |member| member.id).ok().map(|place| &self.0[place])
     }
 
     fn get_by_index(&self, index: usize) -> Option<&Member> {
@@ -194,11 +197,14 @@ impl core::SigningScheme for Scheme {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Ids(pub Arc<[PayloadId]>);
+pub struct CoreExtension {
+    ids: Arc<[PayloadId]>,
+    report: Option<Report>,
+}
 
-impl core::Extension for Ids {
+impl core::Extension for CoreExtension {
     fn size_bytes(&self) -> usize {
-        size_of_val(&*self.0)
+        size_of_val(&*self.ids)
     }
 }
 
@@ -259,7 +265,8 @@ impl CoreVote {
 
     pub fn our_extension(&self) -> Option<Extension> {
         let extension = self.extension.as_ref()?;
-        Some(Extension { ids: extension.message.0.clone(), signature: extension.signature })
+        let CoreExtension { ids, report } = extension.message.clone();
+        Some(Extension { ids, report, signature: extension.signature })
     }
 }
 
@@ -305,7 +312,8 @@ impl core::Vote<CoreContext> for CoreVote {
 }
 
 pub fn core_extension(extension: &Extension) -> SignedExtension<CoreContext> {
-    SignedMessage::new(Ids(extension.ids.clone()), extension.signature)
+    let Extension { ids, report, signature } = extension.clone();
+    SignedMessage::new(CoreExtension { ids, report }, signature)
 }
 
 pub fn core_vote(Ballot { vote, extension }: &Ballot) -> core::SignedVote<CoreContext> {

@@ -15,7 +15,10 @@ use super::{
 use crate::{
     crypto::{Signature, ValueId},
     effect::{Effect, Log, Note},
-    types::{Ballot, ConsensusMessage, Extension, Proposed, Round, Step, Vote, VoteKind, WalEvent},
+    types::{
+        Attestation, Ballot, ConsensusMessage, Extension, Proposed, Round, Step, Vote, VoteKind,
+        WalEvent,
+    },
 };
 
 /// Why the core cannot go on with this height.
@@ -167,11 +170,11 @@ impl Consensus {
             }
             _ => {
                 let unknown = || HaltReason::Broken(format!("{value} was never proposed"));
-                let ids =
-                    context.rules.extend_vote(self.messages.value(value).ok_or_else(unknown)?);
+                let voted = self.messages.value(value).ok_or_else(unknown)?;
+                let (ids, report) = (context.rules.extend_vote(voted), context.rules.report(voted));
                 let (height, kind, validator) = (self.height, VoteKind::Precommit, self.signer.id);
                 let vote = Vote { height, round, kind, validator, value: Some(value) };
-                Ok(self.signer.extension(vote, ids.into()))
+                Ok(self.signer.sign(Attestation { vote, ids: ids.into(), report }).into())
             }
         }
     }

@@ -59,7 +59,7 @@ impl HeightMessages {
                     return Some(Evidence::Votes([old.vote.clone(), new.vote.clone()]));
                 }
                 let both = [old.attestation()?, new.attestation()?];
-                (both[0].ids != both[1].ids).then_some(Evidence::Extensions(both))
+                (*both[0] != *both[1]).then_some(Evidence::Extensions(both))
             }
             ConsensusMessage::Polka(_) => None,
         }

@@ -20,8 +20,9 @@ use self::core_types::{CoreContext, Members};
 use crate::{
     crypto::{PayloadId, ValueId},
     effect::{Effects, Note, Record, Time},
+    epochs::Epoch,
     types::{
-        ConsensusMessage, Decision, Height, NodeName, Round, Step, Tuning, Value, VoteKind,
+        ConsensusMessage, Decision, Height, NodeName, Report, Round, Step, Tuning, Value, VoteKind,
         WalEntry, WalEvent,
     },
     verifier::Signer,
@@ -32,6 +33,8 @@ pub trait Rules {
     fn get_value(&self) -> Value;
     fn is_valid(&self, value: &Value) -> bool;
     fn extend_vote(&self, value: &Value) -> Vec<PayloadId>;
+    /// What the extension says besides, if the chain's format has it say more.
+    fn report(&self, value: &Value) -> Option<Report>;
 }
 
 /// What consensus is given while it handles one input.
@@ -46,6 +49,7 @@ pub struct ConsensusContext<'a> {
 pub struct Consensus {
     signer: Signer,
     tuning: Arc<Tuning>,
+    epoch: Arc<Epoch>,
     height: Height,
     round: Round,
     /// `None` once the height is decided, or if the validator sits it out.
@@ -58,16 +62,16 @@ pub struct Consensus {
 }
 
 impl Consensus {
-    /// Begins `height`, or resumes it if the WAL has `events` for it.
+    /// Begins `height`, or resumes it if the WAL has `events` for it. A validator that is not in
+    /// the epoch's set follows the others' votes, and signs nothing.
     pub fn start(
         signer: Signer,
         tuning: Arc<Tuning>,
-        height: Height,
+        (epoch, height): (Arc<Epoch>, Height),
         events: Vec<WalEvent>,
         context: &mut ConsensusContext,
     ) -> Self {
-        let genesis = signer.genesis().clone();
-        let members = Members::at(&genesis, height);
+        let members = Members::of(&epoch.validators);
         let params = Params {
             address: signer.id,
             threshold_params: core::ThresholdParams::default(),
@@ -77,8 +81,7 @@ impl Consensus {
         };
         let at = core_types::Height(height);
         // The core is given no input for a later height, so it needs no room to queue any.
-        let core =
-            Some(Box::new(State::new(CoreContext(genesis), at, members.clone(), params, 1, 1)));
+        let core = State::new(CoreContext(epoch.clone()), at, members.clone(), params, 1, 1);
         let signed = events.iter().filter_map(|event| match event {
             WalEvent::Signed(it) => Some(((it.round(), it.author()?.1), it.clone())),
             _ => None,
@@ -88,9 +91,10 @@ impl Consensus {
         let mut this = Self {
             signer,
             tuning,
+            epoch,
             height,
             round: 0,
-            core,
+            core: Some(Box::new(core)),
             messages,
             signed,
             timers,
@@ -170,9 +174,8 @@ impl Consensus {
     /// Makes this round's wait for a proposal end now, and so its wait for more precommits, if a
     /// quorum has precommitted nil and no value can be decided in it.
     pub fn cut_round_short(&mut self, now: Time) {
-        let validators = self.signer.genesis().validators_at(self.height);
-        let is_lost =
-            validators.is_quorum(self.messages.nil_voters(self.round, VoteKind::Precommit));
+        let nil_voters = self.messages.nil_voters(self.round, VoteKind::Precommit);
+        let is_lost = self.epoch.validators.is_quorum(nil_voters);
         for step in [Step::Propose].into_iter().chain(is_lost.then_some(Step::Precommit)) {
             self.timers.entry((self.round, step)).and_modify(|due| *due = now.min(*due));
         }

@@ -7,7 +7,12 @@ fn finalize(finalizer: &mut Finalizer, height: Height, payloads: &[Payload]) -> 
     let mut payloads = payloads.to_vec();
     payloads.sort_by_key(Payload::id);
     let ids = payloads.iter().map(Payload::id).collect();
-    finalizer.finalize(Ordered { height, value: first_value().id(), payloads: ids }, &payloads).0
+    finalizer
+        .finalize(
+            Ordered { height, value: first_value().id(), stamp: None, payloads: ids },
+            &payloads,
+        )
+        .0
 }
 
 fn first_block(payloads: &[Payload]) -> Block {

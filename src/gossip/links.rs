@@ -16,6 +16,7 @@ pub struct Links {
 }
 
 struct Peer {
+    connected: Time,
     heard: Time,
     /// The validators and the proposers that it hears, once it has told us.
     hears: Option<(NodeSet, NodeSet)>,
@@ -38,11 +39,16 @@ impl Links {
     }
 
     pub fn connect(&mut self, name: NodeName, now: Time) {
-        self.peers.insert(name, Peer { heard: now, hears: None, claim: 0 });
+        self.peers.insert(name, Peer { connected: now, heard: now, hears: None, claim: 0 });
     }
 
     pub fn disconnect(&mut self, name: NodeName) {
         self.peers.remove(&name);
+    }
+
+    /// When the present connection to `name` began. Nothing from before then is on its way.
+    pub fn connected_at(&self, name: NodeName) -> Time {
+        self.peers.get(&name).map_or(Time::ZERO, |peer| peer.connected)
     }
 
     /// Returns whether the peer is connected.

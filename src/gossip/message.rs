@@ -1,6 +1,9 @@
 //! The messages on the wire, and their limits.
 
-use std::io::{self, Read};
+use std::{
+    io::{self, Read},
+    sync::Arc,
+};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -9,8 +12,8 @@ use crate::{
     crypto::{PayloadId, PublicKey, Signed, Statement, ValueId},
     limits,
     types::{
-        ConsensusMessage, Decision, Evidence, Height, NodeSet, Payload, ProposerId, Round, Step,
-        ValidatorId,
+        Change, ConsensusMessage, Decision, EpochNumber, Evidence, Height, NodeSet, Payload,
+        ProposerId, Round, Step, ValidatorId,
     },
 };
 
@@ -29,6 +32,16 @@ pub enum Message {
     Evidence(Box<Evidence>),
     Support(Signed<Support>),
     Part(Part),
+    // The rest are of format 2.
+    /// The operator's change of the validator set, which is not adopted yet.
+    Change(Arc<Signed<Change>>),
+    /// A proposer's `CatchUp`, with the latest epoch that it knows.
+    Follow {
+        from: Option<Height>,
+        epoch: EpochNumber,
+    },
+    /// The answer if there are later epochs: the decisions that adopted them, in order.
+    Epochs(#[borsh(deserialize_with = "read_decisions")] Vec<Decision>),
 }
 
 /// A piece of a block of the Tendermint baseline.
@@ -126,6 +139,7 @@ pub enum Kind {
     Evidence,
     Support,
     Part,
+    Change,
 }
 
 impl Kind {
@@ -148,11 +162,12 @@ impl Message {
             Self::Payload(_) => Kind::Payload,
             Self::Offer(_) => Kind::Offer,
             Self::Want(_) => Kind::Want,
-            Self::CatchUp(_) => Kind::CatchUp,
-            Self::Decisions(_) => Kind::Decisions,
+            Self::CatchUp(_) | Self::Follow { .. } => Kind::CatchUp,
+            Self::Decisions(_) | Self::Epochs(_) => Kind::Decisions,
             Self::Evidence(_) => Kind::Evidence,
             Self::Support(_) => Kind::Support,
             Self::Part(_) => Kind::Part,
+            Self::Change(_) => Kind::Change,
         }
     }
 
@@ -172,7 +187,7 @@ impl Message {
                     && rounds.iter().all(|round| round.proposals.len() <= 2)
             }
             Self::Offer(ids) | Self::Want(ids) => ids.len() <= limits::EXTENSION_IDS,
-            Self::Decisions(decisions) => decisions.len() <= limits::SYNC_DECISIONS,
+            Self::Decisions(all) | Self::Epochs(all) => all.len() <= limits::SYNC_DECISIONS,
             _ => true,
         }
     }

@@ -3,12 +3,14 @@
 //! No correct node uses this. It lives beside the messages, and matches them exhaustively, so that
 //! the compiler asks each new message type what it binds and who signs it.
 
+use std::sync::Arc;
+
 use super::message::Message;
 use crate::{
     crypto::{Hash, SecretKey, Signed, Statement},
     types::{
-        Attestation, Ballot, Certificate, ConsensusMessage, Content, Evidence, Header, Payload,
-        ValidatorId, Value,
+        Ballot, Certificate, ConsensusMessage, Content, Evidence, Header, Payload, ValidatorId,
+        Value,
     },
 };
 
@@ -40,7 +42,7 @@ impl Message {
             }
             Self::Payload(payload) => author.payload(payload),
             Self::Part(part) => author.payload(&mut part.payload),
-            Self::Decisions(decisions) => {
+            Self::Decisions(decisions) | Self::Epochs(decisions) => {
                 for decision in decisions {
                     decision.commit.value = decision.value.id();
                     author.certificate(&mut decision.commit);
@@ -48,7 +50,12 @@ impl Message {
             }
             Self::Evidence(evidence) => author.evidence(evidence),
             Self::Support(support) => author.sign(support),
-            Self::Summary(_) | Self::Offer(_) | Self::Want(_) | Self::CatchUp(_) => {}
+            Self::Change(change) => author.sign(Arc::make_mut(change)),
+            Self::Summary(_)
+            | Self::Offer(_)
+            | Self::Want(_)
+            | Self::CatchUp(_)
+            | Self::Follow { .. } => {}
         }
     }
 }
@@ -66,10 +73,8 @@ impl Author<'_> {
 
     fn ballot(&self, ballot: &mut Ballot) {
         self.sign(&mut ballot.vote);
-        if let Some(extension) = &mut ballot.extension {
-            let attestation = Attestation { vote: *ballot.vote, ids: extension.ids.clone() };
-            extension.signature = self.key.sign(&self.chain, attestation).signature;
-        }
+        let attestation = ballot.attestation().map(|it| self.key.sign(&self.chain, it.statement));
+        ballot.extension = attestation.map(Into::into);
     }
 
     fn certificate(&self, certificate: &mut Certificate) {
@@ -84,11 +89,11 @@ impl Author<'_> {
     }
 
     fn value(&self, value: &mut Value) {
-        match value.content() {
-            Content::Certificate(certificate) => {
-                let mut certificate = certificate.clone();
-                self.certificate(&mut certificate);
-                *value = certificate.into();
+        let mut content = value.content().clone();
+        match &mut content {
+            Content::Certificate(it) | Content::BlockWithCommit { last_commit: it, .. } => {
+                self.certificate(it);
+                *value = Value::new(content);
             }
             Content::Genesis | Content::Block { .. } => {}
         }

@@ -14,6 +14,7 @@ use self::{effect::Effects, follower::Follower};
 use crate::{
     crypto::{PayloadId, SecretKey},
     effect::{Note, Refusal, Time},
+    epochs::Epochs,
     gossip::{Links, Message},
     limits,
     retry::Backoff,
@@ -116,6 +117,7 @@ impl Proposer {
                 self.open.retain(|open| !ids.contains(&open.id));
                 self.follower.resume(height);
             }
+            ProposerRecord::Adopted(value) => self.follower.resume_epoch(&value),
         }
         Ok(())
     }
@@ -206,11 +208,13 @@ impl Proposer {
             }
             Message::Decisions(decisions) => {
                 let open: Vec<PayloadId> = self.open.iter().map(|open| open.id).collect();
-                if let Some((height, ids)) = self.follower.follow(from, &decisions, &open, now)? {
+                let followed = self.follower.follow(from, &decisions, &open, now, out)?;
+                if let Some((height, ids)) = followed {
                     self.open.retain(|open| !ids.contains(&open.id));
                     out.append(ProposerRecord::Ordered { ids, height });
                 }
             }
+            Message::Epochs(proofs) => self.follower.learn_epochs(from, &proofs, now, out)?,
             _ => return Err(Refusal::Malformed),
         }
         Ok(())
@@ -295,6 +299,10 @@ impl Proposer {
     pub fn deadline(&self) -> Time {
         let cut = self.may_cut().map(|_| self.next_cut);
         cut.map_or(self.next_summary, |cut| cut.min(self.next_summary))
+    }
+
+    pub fn epochs(&self) -> &Epochs {
+        self.follower.epochs()
     }
 
     pub fn progress(&self) -> Progress {

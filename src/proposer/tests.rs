@@ -199,7 +199,8 @@ fn a_guide_that_claims_a_huge_height_and_never_answers_is_passed_over() {
     });
     net.submit(batch(1));
     net.run_until(|net| net.proposer.machine.progress().ordered == 1);
-    let request = Effect::Send { to: vec![v(0)], message: Message::CatchUp(None) };
+    let request =
+        Effect::Send { to: vec![v(0)], message: Message::Follow { from: None, epoch: 0 } };
     assert!(net.proposer.effects.contains(&request));
 }
 

@@ -1,11 +1,16 @@
 //! What a height comes to once its payloads are sorted and executed.
 
+use std::io::{self, Read, Write};
+
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::position::Height;
-use crate::crypto::{Hash, PayloadId, ValueId};
+use super::position::{EpochNumber, Height};
+use crate::{
+    codec,
+    crypto::{Hash, PayloadId, ValueId},
+};
 
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Block {
     pub height: Height,
     /// The hash of the block before.
@@ -14,15 +19,41 @@ pub struct Block {
     pub value: ValueId,
     /// The application's state after this block.
     pub state_hash: Hash,
+    /// A block of format 1 has none.
+    pub stamp: Option<Stamp>,
     /// The payloads that the value orders: ascending, or as the baseline's assembler chose.
     pub payloads: Vec<PayloadId>,
     /// Their transactions, in the order of execution.
     pub receipts: Vec<Receipt>,
 }
 
+/// A block's epoch, and its time in milliseconds since the Unix epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Stamp {
+    pub epoch: EpochNumber,
+    pub time_ms: u64,
+}
+
+impl BorshSerialize for Block {
+    fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
+        (self.height, self.parent, self.value, self.state_hash).serialize(out)?;
+        codec::write_with_addition(self.stamp.as_ref(), &self.payloads, out)?;
+        self.receipts.serialize(out)
+    }
+}
+
+impl BorshDeserialize for Block {
+    fn deserialize_reader<R: Read>(input: &mut R) -> io::Result<Self> {
+        let (height, parent, value, state_hash) = BorshDeserialize::deserialize_reader(input)?;
+        let (stamp, payloads) = codec::read_with_addition(input)?;
+        let receipts = Vec::deserialize_reader(input)?;
+        Ok(Self { height, parent, value, state_hash, stamp, payloads, receipts })
+    }
+}
+
 impl Block {
     pub fn hash(&self) -> Hash {
-        Hash::from_bytes(blake3::hash(&crate::codec::encode(&("amp/block", self))).into())
+        Hash::from_bytes(blake3::hash(&codec::encode(&("amp/block", self))).into())
     }
 }
 

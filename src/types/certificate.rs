@@ -10,13 +10,18 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::{
     name::ValidatorId,
     position::{Height, Round},
+    report::Report,
     vote::{Ballot, Extension, Vote, VoteKind},
 };
 use crate::{
-    codec::malformed,
+    codec::{self, malformed},
     crypto::{PayloadId, Signature, Signed, ValueId},
     limits,
 };
+
+/// What a vote weighs besides its extension's lists. Peers end an answer by this measure and refuse
+/// one that goes on, so it is part of format 1, and must not follow the size of a type.
+const VOTE_WEIGHT: usize = 152;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Certificate {
@@ -60,9 +65,14 @@ impl Certificate {
         })
     }
 
+    /// What its signers said of themselves. In format 1 there is nothing.
+    pub fn reports(&self) -> impl Iterator<Item = (ValidatorId, &Report)> {
+        self.votes.iter().filter_map(|it| Some((it.validator, it.extension.report.as_ref()?)))
+    }
+
     /// About how much memory it takes.
     pub fn weight(&self) -> usize {
-        self.votes.iter().map(|vote| size_of_val(vote) + size_of_val(&*vote.extension.ids)).sum()
+        self.votes.iter().map(|vote| VOTE_WEIGHT + vote.extension.weight()).sum()
     }
 
     /// Every id that some vote attests, ascending.
@@ -78,9 +88,15 @@ impl Certificate {
 impl BorshSerialize for Certificate {
     fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
         let table = self.attested_ids();
-        (self.height, self.round, self.value, &table, self.votes.len() as u32).serialize(out)?;
+        let has_reports: Option<()> = self.reports().next().map(drop);
+        (self.height, self.round, self.value).serialize(out)?;
+        codec::write_with_addition(has_reports.as_ref(), &table, out)?;
+        (self.votes.len() as u32).serialize(out)?;
         for vote in &self.votes {
             (vote.validator, vote.signature, vote.extension.signature).serialize(out)?;
+            if has_reports.is_some() {
+                vote.extension.report.serialize(out)?;
+            }
             let mut bitmap: Vec<u8> = vec![0; table.len().div_ceil(8)];
             for place in vote.extension.ids.iter().filter_map(|id| table.binary_search(id).ok()) {
                 bitmap[place / 8] |= 1 << (place % 8);
@@ -93,8 +109,9 @@ impl BorshSerialize for Certificate {
 
 impl BorshDeserialize for Certificate {
     fn deserialize_reader<R: Read>(input: &mut R) -> io::Result<Self> {
-        let (height, round, value, table, count) =
-            <(Height, Round, ValueId, Vec<PayloadId>, u32)>::deserialize_reader(input)?;
+        let (height, round, value) = <(Height, Round, ValueId)>::deserialize_reader(input)?;
+        let (has_reports, table) = codec::read_with_addition::<(), PayloadId>(input)?;
+        let count = u32::deserialize_reader(input)?;
         if count as usize > limits::VALIDATORS {
             return Err(malformed("a certificate has more votes than there can be validators"));
         }
@@ -107,6 +124,7 @@ impl BorshDeserialize for Certificate {
         for _ in 0..count {
             let (validator, signature, extension_signature) =
                 <(ValidatorId, Signature, Signature)>::deserialize_reader(input)?;
+            let report = has_reports.map_or(Ok(None), |()| Option::deserialize_reader(input))?;
             input.read_exact(&mut bitmap)?;
             let mut ids: Vec<PayloadId> = Vec::new();
             for place in (0..8 * bitmap.len()).filter(|at| bitmap[at / 8] >> (at % 8) & 1 == 1) {
@@ -116,11 +134,14 @@ impl BorshDeserialize for Certificate {
                 used[place] = true;
                 ids.push(table[place]);
             }
-            let extension = Extension { ids: ids.into(), signature: extension_signature };
+            let extension = Extension { ids: ids.into(), report, signature: extension_signature };
             votes.push(Endorsement { validator, signature, extension });
         }
         if used.contains(&false) {
             return Err(malformed("a certificate lists an id that no vote attests"));
+        }
+        if has_reports.is_some() && votes.iter().all(|vote| vote.extension.report.is_none()) {
+            return Err(malformed("a certificate announces reports, and has none"));
         }
         Ok(Self { height, round, value, votes })
     }

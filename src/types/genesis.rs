@@ -5,23 +5,47 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    name::{NodeName, NodeSet, ProposerId, Role, ValidatorId},
-    position::{Height, Round},
+    name::{NodeName, ProposerId, Role, ValidatorId},
+    validators::{Enrolment, Member, SetError, ValidatorSet},
 };
 use crate::{
-    crypto::{ExpandedKey, Hash, PublicKey},
+    crypto::{ExpandedKey, Hash, PublicKey, Signature, Signed},
     limits,
 };
 
-pub const GENESIS_FORMAT: u32 = 1;
+/// The version of all that a chain signs, sends and stores. Its genesis fixes it for good.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Format(u32);
+
+impl Format {
+    pub const ONE: Self = Self(1);
+    pub const TWO: Self = Self(2);
+    /// What a new chain gets, and the highest that can be read.
+    pub const LATEST: Self = Self::TWO;
+
+    pub fn new(number: u32) -> Option<Self> {
+        (Self::ONE.0..=Self::LATEST.0).contains(&number).then_some(Self(number))
+    }
+
+    pub const fn number(self) -> u32 {
+        self.0
+    }
+
+    /// Whether the validator set can change, and blocks have a time.
+    pub fn has_epochs(self) -> bool {
+        self >= Self::TWO
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Genesis {
-    pub format: u32,
+    pub format: Format,
     pub chain_id: Hash,
     /// The name of the application.
     pub app: String,
-    #[serde(flatten)]
+    /// The set of epoch 0.
+    #[serde(flatten, with = "named_by_place")]
     pub validators: ValidatorSet,
     /// The keys of `p0`, `p1`, ….
     pub proposers: Vec<PublicKey>,
@@ -31,6 +55,12 @@ pub struct Genesis {
     pub fifo: bool,
     #[serde(default)]
     pub protocol: Protocol,
+    /// From format 2 on, the key that signs changes of the validator set.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub operator: Option<PublicKey>,
+    /// From format 2 on, the time of block 1, in milliseconds since the Unix epoch.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time_ms: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
@@ -43,35 +73,46 @@ pub enum Protocol {
     Tendermint,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ValidatorSet {
-    /// The voting power that may be Byzantine: the paper's f.
-    #[serde(rename = "f")]
-    pub faulty_power: u64,
-    #[serde(rename = "validators")]
-    pub members: Vec<Member>,
-}
+/// The genesis does not name its validators: the first is `v0`, and so on.
+mod named_by_place {
+    use serde::{Deserializer, Serializer};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Member {
-    pub key: PublicKey,
-    pub power: u64,
+    use super::{Deserialize, Member, PublicKey, Serialize, ValidatorId, ValidatorSet};
+
+    #[derive(Serialize, Deserialize)]
+    struct Set {
+        f: u64,
+        validators: Vec<Entry>,
+    }
+
+    #[derive(Serialize, Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Entry {
+        key: PublicKey,
+        power: u64,
+    }
+
+    pub fn serialize<S: Serializer>(set: &ValidatorSet, out: S) -> Result<S::Ok, S::Error> {
+        let validators = set.members.iter().map(|it| Entry { key: it.key, power: it.power });
+        Set { f: set.faulty_power, validators: validators.collect() }.serialize(out)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<ValidatorSet, D::Error> {
+        let Set { f, validators } = Set::deserialize(input)?;
+        let members = (0..=u16::MAX).map(ValidatorId).zip(validators);
+        let members = members.map(|(id, Entry { key, power })| Member { id, key, power });
+        Ok(ValidatorSet { faulty_power: f, members: members.collect() })
+    }
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum GenesisError {
-    #[error("a testnet has 1 to {} validators, not {}", limits::VALIDATORS, .0)]
-    Validators(usize),
+    #[error(transparent)]
+    Set(#[from] SetError),
     #[error("a testnet lists at most {} proposers, not {}", limits::LISTED_PROPOSERS, .0)]
     Proposers(usize),
-    #[error("a voting power is 1 to {}, not {}", limits::POWER, .0)]
-    Power(u64),
-    #[error(
-        "f = {faulty} needs a total voting power above 3f, and the validators have {total}; \
-         the most that they tolerate is f = {}", (total - 1) / 3
-    )]
-    Tolerance { faulty: u64, total: u64 },
+    #[error("a genesis has `operator` and `time_ms` from format 2 on, and neither in format 1")]
+    Format,
     #[error("the key {0} is repeated, or is no usable Ed25519 key")]
     Key(PublicKey),
     #[error("fifo needs a permissioned proposer set, because an id names its proposer by number")]
@@ -82,8 +123,10 @@ pub enum GenesisError {
 
 impl Genesis {
     pub fn validate(&self) -> Result<(), GenesisError> {
-        let powers: Vec<u64> = self.validators.members.iter().map(|member| member.power).collect();
-        ValidatorSet::check_powers(&powers, self.validators.faulty_power)?;
+        self.validators.check()?;
+        if [self.operator.is_some(), self.time_ms.is_some()] != [self.format.has_epochs(); 2] {
+            return Err(GenesisError::Format);
+        }
         if self.proposers.len() > limits::LISTED_PROPOSERS {
             return Err(GenesisError::Proposers(self.proposers.len()));
         }
@@ -94,27 +137,37 @@ impl Genesis {
             return Err(GenesisError::BaselineFifo);
         }
         let mut seen: BTreeSet<&PublicKey> = BTreeSet::new();
-        let mut keys = self.validators.members.iter().map(|it| &it.key).chain(&self.proposers);
+        let validators = self.validators.members.iter().map(|it| &it.key);
+        let mut keys = validators.chain(&self.proposers).chain(&self.operator);
         match keys.find(|key| !seen.insert(key) || ExpandedKey::new(key).is_none()) {
             Some(key) => Err(GenesisError::Key(*key)),
             None => Ok(()),
         }
     }
 
-    /// The validators of `height`. The set never changes today; callers must not rely on that.
-    pub fn validators_at(&self, _height: Height) -> &ValidatorSet {
-        &self.validators
+    /// What `name` must show in order to connect with `key`, if the genesis does not vouch for it.
+    pub fn enrolment_of(&self, name: NodeName, key: PublicKey) -> Option<Enrolment> {
+        let validator = name.as_validator().filter(|id| self.validators.get(*id).is_none())?;
+        Some(Enrolment { validator, key })
     }
 
     pub fn is_listed(&self, proposer: ProposerId) -> bool {
         usize::from(proposer.0) < self.proposers.len()
     }
 
-    /// Whether the holder of `key` may go by `name`.
-    pub fn admits(&self, name: NodeName, key: &PublicKey) -> bool {
+    /// Whether the holder of `key` may go by `name`. A validator that is not in the genesis shows
+    /// the operator's signature on its [`Enrolment`].
+    pub fn admits(&self, name: NodeName, key: &PublicKey, enrolment: Option<Signature>) -> bool {
         let index = usize::from(name.index);
         match name.role {
-            Role::Validator => self.validators.members.get(index).is_some_and(|it| it.key == *key),
+            Role::Validator => match self.validators.members.get(index) {
+                Some(listed) => listed.key == *key,
+                None => self.operator.zip(enrolment).is_some_and(|(operator, signature)| {
+                    let statement = Enrolment { validator: ValidatorId(name.index), key: *key };
+                    index < limits::VALIDATORS
+                        && Signed { statement, signature }.is_by(&operator, &self.chain_id)
+                }),
+            },
             Role::Proposer if name.twin => false,
             Role::Proposer => match self.proposers.get(index) {
                 Some(listed) => listed == key,
@@ -124,52 +177,5 @@ impl Genesis {
                 }
             },
         }
-    }
-}
-
-impl ValidatorSet {
-    pub fn check_powers(powers: &[u64], faulty: u64) -> Result<(), GenesisError> {
-        if !(1..=limits::VALIDATORS).contains(&powers.len()) {
-            return Err(GenesisError::Validators(powers.len()));
-        }
-        if let Some(power) = powers.iter().find(|power| !(1..=limits::POWER).contains(power)) {
-            return Err(GenesisError::Power(*power));
-        }
-        let total: u64 = powers.iter().sum();
-        if total <= faulty.saturating_mul(3) {
-            return Err(GenesisError::Tolerance { faulty, total });
-        }
-        Ok(())
-    }
-
-    pub fn ids(&self) -> impl Iterator<Item = ValidatorId> + use<> {
-        (0..self.members.len() as u16).map(ValidatorId)
-    }
-
-    pub fn get(&self, id: ValidatorId) -> Option<&Member> {
-        self.members.get(usize::from(id.0))
-    }
-
-    pub fn total_power(&self) -> u64 {
-        self.members.iter().map(|member| member.power).sum()
-    }
-
-    pub fn power_of(&self, set: NodeSet) -> u64 {
-        set.iter().filter_map(|index| self.get(ValidatorId(index))).map(|it| it.power).sum()
-    }
-
-    /// More than two thirds of the power. The paper's 2f+1 equals this only when n = 3f+1.
-    pub fn is_quorum(&self, set: NodeSet) -> bool {
-        3 * self.power_of(set) > 2 * self.total_power()
-    }
-
-    /// More power than may be Byzantine, so at least one member is correct.
-    pub fn has_correct(&self, set: NodeSet) -> bool {
-        self.power_of(set) > self.faulty_power
-    }
-
-    /// Validators take turns to assemble, whatever their power.
-    pub fn assembler(&self, height: Height, round: Round) -> ValidatorId {
-        ValidatorId((height.wrapping_add(round.into()) % self.members.len() as u64) as u16)
     }
 }

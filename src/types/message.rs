@@ -6,7 +6,7 @@ use super::{
     name::ValidatorId,
     position::{Height, Round, Step},
     proposal::Proposed,
-    vote::{Ballot, Polka},
+    vote::{Ballot, Extension, Polka},
 };
 
 /// What Tendermint exchanges within a height.
@@ -48,7 +48,7 @@ impl ConsensusMessage {
         size_of::<Self>()
             + match self {
                 Self::Proposal(it) => it.value.weight(),
-                Self::Vote(it) => it.extension.as_ref().map_or(0, |it| size_of_val(&*it.ids)),
+                Self::Vote(it) => it.extension.as_ref().map_or(0, Extension::weight),
                 Self::Polka(it) => size_of_val(&*it.signatures),
             }
     }

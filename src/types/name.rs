@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::serde_as_text;
 
-/// A validator's place in the genesis.
+/// A validator's number. It keeps it for good, whichever sets it is in.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize,
 )]
@@ -145,6 +145,14 @@ macro_rules! shown_as_node_name {
 }
 shown_as_node_name!(ValidatorId);
 shown_as_node_name!(ProposerId);
+
+impl<'de> Deserialize<'de> for ValidatorId {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let name = <NodeName as Deserialize>::deserialize(input)?;
+        let id = name.as_validator().filter(|_| !name.twin);
+        id.ok_or_else(|| serde::de::Error::custom(format!("{name} is no validator's name")))
+    }
+}
 
 /// A set of validators' or of proposers' indexes. An index past 127 is never a member.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

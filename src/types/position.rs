@@ -7,6 +7,9 @@ pub type Height = u64;
 /// The number of an attempt within a height, from 0.
 pub type Round = u32;
 
+/// The number of a run of heights with one validator set, from 0.
+pub type EpochNumber = u32;
+
 /// The steps of a round. A validator signs at most one message in each.
 #[derive(
     Clone,

@@ -23,6 +23,9 @@ pub enum Content {
     Certificate(Certificate),
     /// The Tendermint baseline's value: the decision before it, and its parts in running order.
     Block { parent: Option<(Height, ValueId)>, parts: Vec<PayloadId> },
+    /// The baseline's value in format 2, from height 2 on. As in CometBFT it has the commit before
+    /// it, from which the block's time and changes of the validator set follow.
+    BlockWithCommit { last_commit: Certificate, parts: Vec<PayloadId> },
 }
 
 /// A value with its id, cheap to clone and compare.
@@ -46,32 +49,45 @@ impl Value {
         &self.content
     }
 
+    /// The certificate that it consists of, under AMP.
     pub fn certificate(&self) -> Option<&Certificate> {
+        self.last_commit().filter(|_| matches!(*self.content, Content::Certificate(_)))
+    }
+
+    /// The commit of the height before, under either protocol.
+    pub fn last_commit(&self) -> Option<&Certificate> {
         match &*self.content {
-            Content::Certificate(certificate) => Some(certificate),
+            Content::Certificate(it) | Content::BlockWithCommit { last_commit: it, .. } => Some(it),
             Content::Genesis | Content::Block { .. } => None,
         }
     }
 
     pub fn parts(&self) -> &[PayloadId] {
         match &*self.content {
-            Content::Block { parts, .. } => parts,
+            Content::Block { parts, .. } | Content::BlockWithCommit { parts, .. } => parts,
             Content::Genesis | Content::Certificate(_) => &[],
         }
+    }
+
+    /// A block of the baseline that differs from this one only in its parts.
+    pub fn with_parts(&self, parts: Vec<PayloadId>) -> Self {
+        Self::new(match self.last_commit().cloned() {
+            Some(last_commit) => Content::BlockWithCommit { last_commit, parts },
+            None => Content::Block { parent: self.parent(), parts },
+        })
     }
 
     /// The decision that it comes after.
     pub fn parent(&self) -> Option<(Height, ValueId)> {
         match &*self.content {
-            Content::Genesis => None,
-            Content::Certificate(it) => Some((it.height, it.value)),
             Content::Block { parent, .. } => *parent,
+            _ => self.last_commit().map(|it| (it.height, it.value)),
         }
     }
 
     /// About how much memory it takes.
     pub fn weight(&self) -> usize {
-        self.certificate().map_or(0, Certificate::weight) + size_of_val(self.parts())
+        self.last_commit().map_or(0, Certificate::weight) + size_of_val(self.parts())
     }
 }
 

@@ -6,6 +6,7 @@ use super::{
     message::ConsensusMessage,
     payload::{Header, Payload, Transaction},
     position::{Height, Round, Step},
+    proposal::Value,
 };
 use crate::crypto::PayloadId;
 
@@ -54,4 +55,6 @@ pub enum ProposerRecord {
         ids: Vec<PayloadId>,
         height: Height,
     },
+    /// A quorum was seen to have decided this value, which adopts the next epoch.
+    Adopted(Value),
 }

@@ -1,6 +1,9 @@
 //! Votes, the extensions that precommits carry, and polkas.
 
-use std::sync::Arc;
+use std::{
+    io::{self, Read, Write},
+    sync::Arc,
+};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde::Serialize;
@@ -8,8 +11,12 @@ use serde::Serialize;
 use super::{
     name::ValidatorId,
     position::{Height, Round, Step},
+    report::Report,
 };
-use crate::crypto::{PayloadId, Signature, Signed, Statement, ValueId};
+use crate::{
+    codec,
+    crypto::{PayloadId, Signature, Signed, Statement, ValueId},
+};
 
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize, Serialize,
@@ -50,28 +57,72 @@ impl Vote {
     }
 }
 
-/// What an extension's signature covers: the ids, and the one vote that they belong to.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, Serialize)]
+/// What an extension's signature covers: its contents, and the one vote that they belong to.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Attestation {
     #[serde(flatten)]
     pub vote: Vote,
     pub ids: Arc<[PayloadId]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub report: Option<Report>,
 }
 
 impl Statement for Attestation {
     const DOMAIN: &'static str = "amp/extension";
 }
 
-/// The payload ids that a validator attests, in strictly ascending order.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+impl BorshSerialize for Attestation {
+    fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
+        BorshSerialize::serialize(&self.vote, out)?;
+        codec::write_with_addition(self.report.as_ref(), &self.ids, out)
+    }
+}
+
+impl BorshDeserialize for Attestation {
+    fn deserialize_reader<R: Read>(input: &mut R) -> io::Result<Self> {
+        let vote = Vote::deserialize_reader(input)?;
+        let (report, ids) = codec::read_with_addition(input)?;
+        Ok(Self { vote, ids: ids.into(), report })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Extension {
+    /// The payload ids that the validator attests, in strictly ascending order.
     pub ids: Arc<[PayloadId]>,
+    /// Format 2 requires it, and format 1 forbids it.
+    pub report: Option<Report>,
     pub signature: Signature,
 }
 
 impl Extension {
     pub fn holds(&self, id: &PayloadId) -> bool {
         self.ids.binary_search(id).is_ok()
+    }
+
+    /// About how much memory it takes besides its own size.
+    pub fn weight(&self) -> usize {
+        size_of_val(&*self.ids) + self.report.as_ref().map_or(0, Report::weight)
+    }
+}
+
+impl From<Signed<Attestation>> for Extension {
+    fn from(Signed { statement, signature }: Signed<Attestation>) -> Self {
+        Self { ids: statement.ids, report: statement.report, signature }
+    }
+}
+
+impl BorshSerialize for Extension {
+    fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
+        codec::write_with_addition(self.report.as_ref(), &self.ids, out)?;
+        BorshSerialize::serialize(&self.signature, out)
+    }
+}
+
+impl BorshDeserialize for Extension {
+    fn deserialize_reader<R: Read>(input: &mut R) -> io::Result<Self> {
+        let (report, ids) = codec::read_with_addition(input)?;
+        Ok(Self { ids: ids.into(), report, signature: Signature::deserialize_reader(input)? })
     }
 }
 
@@ -84,10 +135,8 @@ pub struct Ballot {
 
 impl Ballot {
     pub fn attestation(&self) -> Option<Signed<Attestation>> {
-        self.extension.as_ref().map(|extension| Signed {
-            statement: Attestation { vote: *self.vote, ids: extension.ids.clone() },
-            signature: extension.signature,
-        })
+        let Extension { ids, report, signature } = self.extension.clone()?;
+        Some(Signed { statement: Attestation { vote: *self.vote, ids, report }, signature })
     }
 }
 

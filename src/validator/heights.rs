@@ -1,6 +1,6 @@
 //! How a validator goes from one height to the next, by consensus or by catching up.
 
-use super::{Validator, context::InputContext, mode::ModeRules};
+use super::{Validator, changes::Reporter, context::InputContext, mode::ModeRules};
 use crate::{
     consensus::{Consensus, ConsensusContext, FutureMessages},
     effect::{Effect, Log, Note, Record, Refusal, Time},
@@ -26,11 +26,14 @@ impl Validator {
         act: impl FnOnce(&mut Option<Consensus>, &mut ConsensusContext) -> T,
     ) -> T {
         let peers = self.links.validators();
+        let clock = (context.now, self.clock_skew_ms);
+        let reporter = Reporter::new(clock, self.finalized, self.candidate.as_ref());
         let rules = &ModeRules {
             mode: &*self.mode,
             algorithm: &self.algorithm,
             pool: &self.pool,
             archive: context.archive,
+            reporter: self.signer.genesis().format.has_epochs().then_some(reporter),
         };
         let mut consensus_context =
             ConsensusContext { rules, now: context.now, peers, out: &mut context.out };
@@ -48,9 +51,7 @@ impl Validator {
         });
         if let Some(decision) = self.running().and_then(Consensus::decision) {
             let (height, round) = (decision.height(), decision.commit.round);
-            if self.signer.genesis().validators_at(height).assembler(height, round)
-                == self.signer.id
-            {
+            if self.epochs().at(height).assembler(height, round) == self.signer.id {
                 context.out.note(Note::Assembled);
             }
             self.decide(decision, context);
@@ -60,6 +61,7 @@ impl Validator {
 
     fn decide(&mut self, decision: Decision, context: &mut InputContext) {
         let ids = self.algorithm.decided(&decision);
+        self.drop_outdated_change();
         // A payload that was just ordered may be on its way from the proposer; an old one is not.
         let grace = if self.consensus.is_some() { self.tuning.repair_interval } else { Time::ZERO };
         self.retrieval.require(
@@ -83,7 +85,8 @@ impl Validator {
             return;
         }
         let height = self.algorithm.decided_height() + 1;
-        if self.signer.genesis().validators_at(height).has_correct(self.future_messages.signers()) {
+        let epoch = self.epochs().at(height).clone();
+        if epoch.validators.has_correct(self.future_messages.signers()) {
             self.next_start = self.next_start.min(context.now);
         }
         if context.now < self.next_start || has_just_decided() {
@@ -100,7 +103,7 @@ impl Validator {
         let events = self.recovered.remove(&height).unwrap_or_default();
         let (signer, tuning) = (self.signer.clone(), self.tuning.clone());
         self.with_consensus(context, |consensus, context| {
-            *consensus = Some(Consensus::start(signer, tuning, height, events, context));
+            *consensus = Some(Consensus::start(signer, tuning, (epoch, height), events, context));
         });
         self.drive(context, |_, _| {});
         for (from, message) in self.future_messages.take(height) {
@@ -114,8 +117,8 @@ impl Validator {
     pub(super) fn pass_over_absent_assembler(&mut self, now: Time) {
         let Some(consensus) = self.running() else { return };
         let (height, round) = (consensus.height(), consensus.round());
-        let validators = self.signer.genesis().validators_at(height);
-        let assembler = validators.assembler(height, round);
+        let epoch = self.algorithm.epochs().at(height);
+        let assembler = epoch.assembler(height, round);
         if assembler == self.signer.id || self.links.reaches(assembler.into(), now) {
             return;
         }
@@ -124,7 +127,7 @@ impl Validator {
             None => self.previous.as_ref().is_none_or(|it| it.messages().has_voted(assembler, 0)),
         };
         if !may_be_there
-            && (round as usize) < validators.members.len()
+            && (round as usize) < epoch.validators.members.len()
             && let Some(consensus) = &mut self.consensus
         {
             consensus.cut_round_short(now);
@@ -152,14 +155,14 @@ impl Validator {
                     return Err(Refusal::TooFarAhead);
                 }
                 if !consensus.messages().holds(&message) {
-                    self.signer.verifier.consensus(&message)?;
+                    self.signer.verifier.consensus(&message, self.epochs())?;
                     self.admit(from, &message, context);
                 }
                 Ok(())
             }
             _ if message.height() <= decided => Ok(()),
             _ if FutureMessages::is_near(&message, decided) => {
-                self.signer.verifier.consensus(&message)?;
+                self.signer.verifier.consensus(&message, self.epochs())?;
                 self.future_messages.keep(from, message)
             }
             _ => Err(Refusal::TooFarAhead),
@@ -223,7 +226,7 @@ impl Validator {
             context.out.push(Effect::Refused(assembler, Refusal::InvalidProposal));
             return context.out.push(Effect::Refused(assembler, cause));
         }
-        for ballot in value.certificate().into_iter().flat_map(|it| it.ballots()) {
+        for ballot in value.last_commit().into_iter().flat_map(|it| it.ballots()) {
             let message = ConsensusMessage::Vote(ballot);
             if let Some(evidence) =
                 self.previous.as_ref().and_then(|it| it.messages().conflict(&message))
@@ -253,6 +256,7 @@ impl Validator {
             from.is_validator() && summary.decided == self.algorithm.decided_height();
         let Some(consensus) = self.running().filter(|_| is_at_same_height) else { return Ok(()) };
         let cutoff = context.now.saturating_sub(self.tuning.repair_interval / 2);
+        let cutoff = cutoff.max(self.links.connected_at(from));
         let (height, lacking) = (consensus.height(), consensus.messages().lacking(summary, cutoff));
         for message in self.repair.due(from, height, lacking, context.now) {
             self.serving.spend(from, message.weight())?;
@@ -296,7 +300,7 @@ impl Validator {
             return Err(Refusal::WrongValue);
         }
         self.mode.follows_last(&decision.value, &self.algorithm)?;
-        self.signer.verifier.certificate(&decision.commit)?;
+        self.signer.verifier.certificate(&decision.commit, self.epochs())?;
         (self.consensus, self.previous, self.next_start) = (None, None, context.now);
         self.future_messages.take(decision.height());
         context.out.note(Note::Synced);

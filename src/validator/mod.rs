@@ -1,12 +1,14 @@
 //! A validator, as a state machine.
 //!
 //! This file routes inputs. [`heights`] moves from one height to the next, [`payloads`] takes a
-//! payload from the wire to the finalizer, and [`offers`] helps along those that do not spread.
+//! payload from the wire to the finalizer, [`offers`] helps along those that do not spread, and
+//! [`changes`] takes a change of the validator set to its adoption.
 
 mod accusations;
 mod admission;
 mod baseline;
 mod catch_up;
+mod changes;
 mod context;
 mod heights;
 mod mode;
@@ -27,6 +29,7 @@ use self::{
     admission::Admission,
     baseline::Tendermint,
     catch_up::CatchUp,
+    changes::Candidate,
     context::InputContext,
     mode::{Amp, Mode},
     pool::{Pool, State, WaitingPayload},
@@ -38,12 +41,13 @@ use self::{
 use crate::{
     algorithm::Algorithm,
     consensus::{Consensus, FutureMessages},
-    crypto::{PayloadId, PublicKey},
+    crypto::{PayloadId, PublicKey, Signed},
     effect::{Archive, Effect, Effects, Ordered, Record, Refusal, Time},
+    epochs::Epochs,
     gossip::{Links, Message},
     types::{
-        Decision, Evidence, Height, NodeName, Payload, PayloadRecord, Protocol, Round, Tuning,
-        WalEntry, WalEvent,
+        Change, Decision, Evidence, Height, NodeName, Payload, PayloadRecord, Protocol, Round,
+        Tuning, WalEntry, WalEvent,
     },
     verifier::Signer,
 };
@@ -65,6 +69,8 @@ pub enum Input {
         key: PublicKey,
         is_blocked: bool,
     },
+    /// The operator opens a change that has passed [`Validator::check_change`].
+    Change(Arc<Signed<Change>>),
     /// The deadline has come.
     Tick,
 }
@@ -105,6 +111,9 @@ pub struct Validator {
     catch_up: CatchUp,
     serving: Serving,
     accusations: Accusations,
+    candidate: Option<Candidate>,
+    /// How far its wall clock is ahead of the time that it is given. Timers take no notice.
+    clock_skew_ms: i64,
     /// The last height handed to the finalizer, and the last that came back.
     finalizing: Height,
     finalized: Height,
@@ -114,8 +123,10 @@ impl Validator {
     /// A validator before its first height. To resume one, restore its decisions in order, then
     /// its other logs, before the first input.
     pub fn new(name: NodeName, signer: Signer, tuning: Arc<Tuning>) -> Self {
+        let algorithm = Algorithm::new(signer.verifier.clone());
+        let first_epoch = algorithm.epochs().latest().clone();
         Self {
-            algorithm: Algorithm::new(signer.verifier.clone()),
+            algorithm,
             mode: match signer.genesis().protocol {
                 Protocol::Amp => Box::new(Amp),
                 Protocol::Tendermint => Box::new(Tendermint::new(signer.clone(), tuning.clone())),
@@ -130,11 +141,13 @@ impl Validator {
             repair: Repair::new(tuning.clone()),
             pool: Pool::default(),
             admission: Admission::new(signer.genesis().clone(), &tuning),
-            reliable: Reliable::new(signer.clone(), tuning.clone()),
+            reliable: Reliable::new(signer.clone(), tuning.clone(), first_epoch),
             retrieval: Retrieval::new(&tuning),
             catch_up: CatchUp::new(&tuning),
             serving: Serving::default(),
             accusations: Accusations::default(),
+            candidate: None,
+            clock_skew_ms: 0,
             finalizing: 0,
             finalized: 0,
             signer,
@@ -187,6 +200,7 @@ impl Validator {
 
     pub fn handle(&mut self, input: Input, now: Time, archive: &dyn Archive) -> Vec<Effect> {
         let context = &mut InputContext { now, archive, out: Effects::default() };
+        self.recount_supports(context);
         self.admit_deferred(context);
         match input {
             Input::Connected(peer) => {
@@ -195,6 +209,7 @@ impl Validator {
                 self.links.connect(peer, now);
                 context.out.send(vec![peer], Message::Summary(self.summary(now)));
                 self.offer_to_new_peer(peer, context);
+                self.offer_change_to(peer, context);
             }
             Input::Disconnected(peer) => self.disconnect(peer, now),
             Input::Message(from, message) => {
@@ -207,6 +222,7 @@ impl Validator {
             Input::Checked { payload, is_valid } => self.checked(payload, is_valid, context),
             Input::Finalized(height) => self.finalized = height,
             Input::Block { key, is_blocked } => self.admission.block(key, is_blocked),
+            Input::Change(change) => _ = self.receive_change(change, context),
             Input::Tick => self.tick(context),
         }
         self.advance(context);
@@ -243,21 +259,26 @@ impl Validator {
             Message::Summary(summary) => self.receive_summary(from, &summary, context),
             Message::Payload(payload) => self.receive_payload(from, payload, context),
             Message::Offer(ids) => self.receive_offer(from, ids, context),
-            Message::CatchUp(height) => {
+            Message::Follow { epoch, .. } if epoch < self.epochs().latest().number => {
+                self.serving.epochs_after(epoch, from, self.algorithm.epochs(), context)
+            }
+            Message::CatchUp(height) | Message::Follow { from: height, .. } => {
                 self.serving.decisions(from, height, self.algorithm.decided_height(), context)
             }
+            Message::Epochs(_) => Err(Refusal::Malformed),
             _ if !from.is_validator() => Err(Refusal::Malformed),
             Message::Consensus(message) => self.receive_consensus(from, message, context),
             Message::Want(ids) => self.serving.payloads(from, &ids, &mut self.pool, context),
             Message::Decisions(decisions) => self.receive_decisions(from, decisions, context),
             Message::Support(support) => self.receive_support(from, support, context),
+            Message::Change(change) => self.receive_change(change, context),
             Message::Part(part) => {
                 self.mode.receive_part(from, &part, &self.algorithm, &self.links, context)?;
                 self.receive_payload(from, part.payload, context)
             }
             Message::Evidence(evidence) => {
                 if self.accusations.has_room_for(&evidence) {
-                    self.signer.verifier.evidence(&evidence)?;
+                    self.signer.verifier.evidence(&evidence, self.epochs())?;
                     self.accuse(*evidence, context);
                 }
                 Ok(())
@@ -281,6 +302,7 @@ impl Validator {
             self.serving.renew();
             self.abandon_silent_peers(context.now);
             self.repair_payloads(context);
+            self.offer_change(context);
         }
     }
 
@@ -303,6 +325,14 @@ impl Validator {
         };
         let (pending, syncing) = (self.algorithm.pending().len(), self.catch_up.is_far_behind());
         Progress { height, round, step, decided, pending, syncing }
+    }
+
+    pub fn epochs(&self) -> &Epochs {
+        self.algorithm.epochs()
+    }
+
+    pub fn set_clock_skew(&mut self, skew_ms: i64) {
+        self.clock_skew_ms = skew_ms;
     }
 
     pub fn is_pending(&self, id: &PayloadId) -> bool {

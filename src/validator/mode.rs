@@ -3,14 +3,14 @@
 //! Gossip, storage, catch-up and the host of the Tendermint core are the same under AMP and under
 //! the [baseline](super::baseline), so a comparison of the two measures only what is behind here.
 
-use super::{context::InputContext, pool::Pool};
+use super::{changes::Reporter, context::InputContext, pool::Pool};
 use crate::{
     algorithm::Algorithm,
     consensus::Rules,
     crypto::PayloadId,
     effect::{Archive, Refusal, Time},
     gossip::{Links, Part},
-    types::{Height, NodeName, Proposed, Round, Value},
+    types::{Height, NodeName, Proposed, Report, Round, Value},
 };
 
 /// The defaults suit a protocol whose proposals are whole in themselves.
@@ -113,6 +113,8 @@ pub struct ModeRules<'a> {
     pub algorithm: &'a Algorithm,
     pub pool: &'a Pool,
     pub archive: &'a dyn Archive,
+    /// Format 1 has no reports.
+    pub reporter: Option<Reporter<'a>>,
 }
 
 impl Rules for ModeRules<'_> {
@@ -126,5 +128,9 @@ impl Rules for ModeRules<'_> {
 
     fn extend_vote(&self, value: &Value) -> Vec<PayloadId> {
         self.mode.extend_vote(value, self.algorithm)
+    }
+
+    fn report(&self, value: &Value) -> Option<Report> {
+        self.reporter.as_ref().map(|it| it.report(value, self.algorithm.epochs()))
     }
 }

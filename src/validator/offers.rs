@@ -110,9 +110,8 @@ impl Validator {
         let mut offers: BTreeMap<Vec<NodeName>, Vec<PayloadId>> = BTreeMap::new();
         for (id, WaitingPayload { header, is_second_hand, .. }) in self.overdue(context) {
             if self.tuning.broadcast == Broadcast::Reliable && self.is_pending(&id) {
-                for support in self.reliable.resume(&header, context.now) {
-                    context.out.send(self.links.validators(), Message::Support(support));
-                }
+                let supports = self.reliable.resume(&header, context.now);
+                self.send_own_supports(supports, context);
             }
             // A second-hand payload is offered again only while its proposer is known to be there.
             // Otherwise the validators would revive the payload for each other for ever.
@@ -133,12 +132,12 @@ impl Validator {
             context.out.send(to, Message::Offer(ids));
         }
         for support in self.reliable.repair(context.now, |id| self.pool.is_waiting(id)) {
-            let to = if support.validator == self.signer.id {
-                self.links.validators()
+            if support.validator == self.signer.id {
+                self.send_own_supports(vec![support], context);
             } else {
-                self.links.validators_not_hearing(support.validator.into(), context.now)
-            };
-            context.out.send(to, Message::Support(support));
+                let to = self.links.validators_not_hearing(support.validator.into(), context.now);
+                context.out.send(to, Message::Support(support));
+            }
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::{
     effect::{Effect, Job, Note, Record, Refusal},
     gossip::{Message, Support},
     limits,
-    types::{Broadcast, NodeName, Payload, PayloadRecord},
+    types::{Broadcast, Height, NodeName, Payload, PayloadRecord, ValidatorId},
 };
 
 impl Validator {
@@ -124,9 +124,7 @@ impl Validator {
 
     /// Sends our own supports, and delivers `id` if its broadcast is now complete.
     fn support(&mut self, own: Vec<Signed<Support>>, id: PayloadId, context: &mut InputContext) {
-        for support in own {
-            context.out.send(self.links.validators(), Message::Support(support));
-        }
+        self.send_own_supports(own, context);
         if let Some(State::Undelivered(WaitingPayload { header, is_second_hand, .. })) =
             self.pool.state(&id)
             && self.reliable.is_complete(header)
@@ -135,6 +133,30 @@ impl Validator {
             let waiting = WaitingPayload { is_second_hand: *is_second_hand, ..fresh };
             self.pool.take(&id);
             self.deliver(waiting, context);
+        }
+    }
+
+    /// The height whose set has `validator`: the one in progress, or else the next epoch's first.
+    fn supporting_height(&self, validator: ValidatorId) -> Option<Height> {
+        let (epochs, next) = (self.epochs(), self.algorithm.decided_height() + 1);
+        let heights = [next, epochs.latest().from_height.max(next)];
+        heights.into_iter().find(|height| epochs.key_at(*height, validator).is_some())
+    }
+
+    /// A validator that only follows keeps its supports to itself, since nobody would count them.
+    pub(super) fn send_own_supports(&self, own: Vec<Signed<Support>>, context: &mut InputContext) {
+        for support in own.into_iter().filter(|it| self.supporting_height(it.validator).is_some()) {
+            context.out.send(self.links.validators(), Message::Support(support));
+        }
+    }
+
+    /// Once a new set votes, the supports that are here may complete a broadcast.
+    pub(super) fn recount_supports(&mut self, context: &mut InputContext) {
+        let epoch = self.algorithm.epochs().at(self.algorithm.decided_height() + 1);
+        let Some(readies) = self.reliable.enter(epoch, context.now) else { return };
+        self.send_own_supports(readies, context);
+        for id in self.pool.waiting().map(|(id, _)| id).collect::<Vec<PayloadId>>() {
+            self.support(Vec::new(), id, context);
         }
     }
 
@@ -149,7 +171,9 @@ impl Validator {
         if !is_reliable || self.reliable.holds(&support) || context.archive.is_ordered(&id) {
             return Ok(());
         }
-        self.signer.verifier.signature(support.validator, &support)?;
+        // Its signer may be right to send it, and only at another height than this validator.
+        let Some(height) = self.supporting_height(support.validator) else { return Ok(()) };
+        self.signer.verifier.signature((support.validator, height), &support, self.epochs())?;
         let own = self.reliable.hear(support.clone(), context.now)?;
         let targets = self.links.relay_targets(support.validator.into(), from, context.now);
         context.out.send(targets, Message::Support(support));

@@ -4,6 +4,9 @@
 //! is ready on a quorum of echoes or on readies from more than f, and delivers on a quorum of
 //! readies. So correct validators deliver the same payload for each number, or none. Supports are
 //! not logged, so that holds among validators that still remember the number.
+//!
+//! A payload belongs to no height, so supports are counted by the set of the height in progress.
+//! Those of the next set are kept as soon as it is adopted, and count once it votes.
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -13,6 +16,7 @@ use std::{
 use crate::{
     crypto::{PayloadId, PublicKey, Signed},
     effect::{Refusal, Time},
+    epochs::Epoch,
     gossip::{Phase, Support},
     limits,
     retry::Backoff,
@@ -26,6 +30,8 @@ const ORPHAN_INTERVALS: u32 = 64;
 pub struct Reliable {
     signer: Signer,
     tuning: Arc<Tuning>,
+    /// The epoch whose powers count.
+    epoch: Arc<Epoch>,
     instances: BTreeMap<(PublicKey, u32), Instance>,
     /// How many supports each validator has here.
     counts: BTreeMap<ValidatorId, usize>,
@@ -49,10 +55,11 @@ impl Instance {
 }
 
 impl Reliable {
-    pub fn new(signer: Signer, tuning: Arc<Tuning>) -> Self {
+    pub fn new(signer: Signer, tuning: Arc<Tuning>, epoch: Arc<Epoch>) -> Self {
         Self {
             signer,
             tuning,
+            epoch,
             instances: BTreeMap::new(),
             counts: BTreeMap::new(),
             cutoff: BTreeSet::new(),
@@ -114,25 +121,35 @@ impl Reliable {
         let instance = self.instances.entry((support.key, support.sequence)).or_insert(fresh);
         instance.supports.insert((support.phase, support.validator), signed);
         *self.counts.entry(support.validator).or_default() += 1;
-        let validators = &self.signer.genesis().validators;
-        if validators.is_quorum(instance.supporters(Phase::Echo, support.id))
-            || validators.has_correct(instance.supporters(Phase::Ready, support.id))
-        {
-            return self.add_own_support(
-                Support { phase: Phase::Ready, validator: self.signer.id, ..support },
-                now,
-            );
-        }
-        Vec::new()
+        self.ready_if_due(support, now)
+    }
+
+    /// Returns our ready for the payload that `support` names, if it has just become due.
+    fn ready_if_due(&mut self, support: Support, now: Time) -> Vec<Signed<Support>> {
+        let validators = &self.epoch.validators;
+        let is_due = self.instances.get(&(support.key, support.sequence)).is_some_and(|instance| {
+            validators.is_quorum(instance.supporters(Phase::Echo, support.id))
+                || validators.has_correct(instance.supporters(Phase::Ready, support.id))
+        });
+        let ready = Support { phase: Phase::Ready, validator: self.signer.id, ..support };
+        if is_due { self.add_own_support(ready, now) } else { Vec::new() }
     }
 
     pub fn is_complete(&self, header: &Header) -> bool {
         self.instances.get(&(header.key, header.sequence)).is_some_and(|instance| {
-            self.signer
-                .genesis()
-                .validators
-                .is_quorum(instance.supporters(Phase::Ready, header.id()))
+            self.epoch.validators.is_quorum(instance.supporters(Phase::Ready, header.id()))
         })
+    }
+
+    /// Counts by `epoch` from now on. If it is a new one, returns the readies that this makes due.
+    pub fn enter(&mut self, epoch: &Arc<Epoch>, now: Time) -> Option<Vec<Signed<Support>>> {
+        if epoch.number == self.epoch.number {
+            return None;
+        }
+        self.epoch = epoch.clone();
+        let held = self.instances.values().flat_map(|it| it.supports.values());
+        let held: Vec<Support> = held.map(|it| it.statement).collect();
+        Some(held.into_iter().flat_map(|support| self.ready_if_due(support, now)).collect())
     }
 
     /// Ends the broadcasts of payloads that are ordered. Only our own word names an instance: a

@@ -6,9 +6,10 @@ use super::{context::InputContext, pool::Pool};
 use crate::{
     crypto::PayloadId,
     effect::Refusal,
+    epochs::Epochs,
     gossip::Message,
     limits,
-    types::{Decision, Height, NodeName, NodeSet, Payload, ValidatorId},
+    types::{Decision, EpochNumber, Height, NodeName, NodeSet, Payload, ValidatorId},
 };
 
 /// What a lookup counts for, so that asking for small or absent things is not free.
@@ -82,8 +83,35 @@ impl Serving {
             self.waiting.insert(peer, from);
             return Ok(());
         }
+        let decisions = self.read(from..=decided, peer, context);
+        context.out.send(vec![peer], Message::Decisions(decisions));
+        Ok(())
+    }
+
+    /// Proves to a light client the epochs that come after the one that it knows.
+    pub fn epochs_after(
+        &mut self,
+        known: EpochNumber,
+        peer: NodeName,
+        epochs: &Epochs,
+        context: &mut InputContext,
+    ) -> Result<(), Refusal> {
+        self.spend(peer, 0)?;
+        let later = (known + 1..).map_while(|number| epochs.get(number));
+        let proofs = self.read(later.map(|epoch| epoch.adopted_at()), peer, context);
+        context.out.send(vec![peer], Message::Epochs(proofs));
+        Ok(())
+    }
+
+    /// The decisions of as many of `heights` as fit one answer.
+    fn read(
+        &mut self,
+        heights: impl Iterator<Item = Height>,
+        peer: NodeName,
+        context: &InputContext,
+    ) -> Vec<Decision> {
         let (mut decisions, mut weight): (Vec<Decision>, usize) = (Vec::new(), 0);
-        for height in (from..=decided).take(limits::SYNC_DECISIONS) {
+        for height in heights.take(limits::SYNC_DECISIONS) {
             let Some(decision) = context.archive.decision(height) else { break };
             weight += decision.weight();
             decisions.push(decision);
@@ -92,8 +120,7 @@ impl Serving {
             }
         }
         self.spent.entry(peer).and_modify(|spent| *spent += weight);
-        context.out.send(vec![peer], Message::Decisions(decisions));
-        Ok(())
+        decisions
     }
 
     /// Answers the proposers that wait for this decision.

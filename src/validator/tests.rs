@@ -4,6 +4,7 @@ mod admission;
 mod baseline;
 mod catching_up;
 mod certificates;
+mod epochs;
 mod fifo;
 mod properties;
 mod restarts;

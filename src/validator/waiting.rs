@@ -97,7 +97,7 @@ impl Validator {
         let ahead = self.links.claims(now).filter(|(_, claim)| *claim > decided);
         let ahead: NodeSet = ahead.map(|(peer, _)| peer.index).collect();
         // A claim is unproven, so it counts only if some correct validator makes it.
-        if self.signer.genesis().validators_at(decided + 1).has_correct(ahead) {
+        if self.epochs().at(decided + 1).validators.has_correct(ahead) {
             return Wait::Decisions(ahead);
         }
         self.running().map_or(Wait::BlockTime, |consensus| self.wait_in_round(consensus))
@@ -115,7 +115,7 @@ impl Validator {
             Some(Step::Prevote) => VoteKind::Prevote,
             Some(Step::Precommit) => VoteKind::Precommit,
         };
-        match self.signer.genesis().validators_at(height).is_quorum(messages.voters(round, kind)) {
+        match self.epochs().at(height).validators.is_quorum(messages.voters(round, kind)) {
             true => Wait::Timeout(kind),
             false => Wait::Votes(kind),
         }
@@ -123,7 +123,7 @@ impl Validator {
 
     fn last_round(&self, consensus: &Consensus) -> Option<RoundFailure> {
         let (height, round) = (consensus.height(), consensus.round().checked_sub(1)?);
-        let assembler = self.signer.genesis().validators_at(height).assembler(height, round);
+        let assembler = self.epochs().at(height).assembler(height, round);
         Some(if self.mode.missing_parts(height, round).is_some() {
             RoundFailure::MissingParts(assembler)
         } else if !consensus.messages().has_proposal(round) {

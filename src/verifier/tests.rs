@@ -2,7 +2,7 @@ use super::*;
 use crate::{
     fixtures::{Chain, first_value, id},
     gossip::Support,
-    types::Value,
+    types::{Change, Enrolment, Value},
 };
 
 #[test]
@@ -13,7 +13,7 @@ fn an_extension_stands_for_one_chain_height_round_value_and_signer() {
     let other = Value::from(chain.certificate((1, 0), value, &[])).id();
     for ids in [&[][..], &[id(1)]] {
         let ballot = chain.precommit(0, (1, 0), value, ids);
-        assert_eq!(chain.verifier.ballot(&ballot), Ok(()));
+        assert_eq!(chain.verifier.ballot(&ballot, &chain.epochs()), Ok(()));
         for donor in [
             elsewhere.precommit(0, (1, 0), value, ids),
             chain.precommit(0, (2, 0), value, ids),
@@ -22,7 +22,10 @@ fn an_extension_stands_for_one_chain_height_round_value_and_signer() {
             chain.precommit(1, (1, 0), value, ids),
         ] {
             let grafted = Ballot { extension: donor.extension, ..ballot.clone() };
-            assert_eq!(chain.verifier.ballot(&grafted), Err(Refusal::InvalidExtension));
+            assert_eq!(
+                chain.verifier.ballot(&grafted, &chain.epochs()),
+                Err(Refusal::InvalidExtension)
+            );
         }
     }
 }
@@ -32,7 +35,9 @@ fn an_extension_cannot_be_emptied_or_put_on_a_prevote() {
     let chain = Chain::new();
     let ballot = chain.precommit(0, (1, 0), first_value().id(), &[id(1)]);
     let prevote = chain.prevote(0, (1, 0), &first_value());
-    let emptied = |signature: Signature| Some(Extension { ids: Arc::default(), signature });
+    let emptied = |signature: Signature| {
+        Some(Extension { ids: Arc::default(), report: chain.report(), signature })
+    };
     for forged in [
         Ballot {
             extension: emptied(ballot.extension.clone().unwrap().signature),
@@ -40,18 +45,34 @@ fn an_extension_cannot_be_emptied_or_put_on_a_prevote() {
         },
         Ballot { extension: emptied(ballot.vote.signature), ..ballot.clone() },
         Ballot {
-            extension: Some(chain.signer(0).extension(*prevote.vote, Arc::default())),
+            extension: Some(
+                chain
+                    .signer(0)
+                    .sign(Attestation {
+                        vote: *prevote.vote,
+                        ids: Arc::default(),
+                        report: chain.report(),
+                    })
+                    .into(),
+            ),
             ..prevote
         },
     ] {
-        assert_eq!(chain.verifier.ballot(&forged), Err(Refusal::InvalidExtension));
+        assert_eq!(chain.verifier.ballot(&forged, &chain.epochs()), Err(Refusal::InvalidExtension));
     }
 }
 
 #[test]
 fn every_kind_of_statement_has_its_own_domain() {
-    let domains =
-        [Vote::DOMAIN, Attestation::DOMAIN, Proposal::DOMAIN, Header::DOMAIN, Support::DOMAIN];
+    let domains = [
+        Vote::DOMAIN,
+        Attestation::DOMAIN,
+        Proposal::DOMAIN,
+        Header::DOMAIN,
+        Support::DOMAIN,
+        Change::DOMAIN,
+        Enrolment::DOMAIN,
+    ];
     assert_eq!(HashSet::from(domains).len(), domains.len());
 }
 
@@ -61,7 +82,10 @@ fn a_remembered_signature_does_not_vouch_for_another_signer() {
     let vote = chain.prevote(0, (1, 0), &first_value()).vote;
     let cold = Verifier::new(chain.verifier.genesis().clone());
     for verifier in [&cold, &chain.verifier] {
-        assert_eq!(verifier.signature(ValidatorId(0), &vote), Ok(()));
-        assert_eq!(verifier.signature(ValidatorId(1), &vote), Err(Refusal::BadSignature));
+        assert_eq!(verifier.signature((ValidatorId(0), 1), &vote, &chain.epochs()), Ok(()));
+        assert_eq!(
+            verifier.signature((ValidatorId(1), 1), &vote, &chain.epochs()),
+            Err(Refusal::BadSignature)
+        );
     }
 }

@@ -1,7 +1,7 @@
 //! What the driver does for a validator alone: it hands out jobs, and takes their results.
 
 use actix::prelude::*;
-use amp::effect::Job;
+use amp::{crypto::Signed, effect::Job, epochs::ChangeError, types::Change};
 use tokio::sync::{broadcast, mpsc};
 
 use super::{
@@ -77,5 +77,29 @@ impl Handler<GetConsensus> for Driver<ValidatorRole> {
 
     fn handle(&mut self, _: GetConsensus, _: &mut Context<Self>) -> Self::Result {
         MessageResult(self.node.consensus_view(self.clock.now()))
+    }
+}
+
+/// The operator's change of the validator set.
+pub struct OpenChange(pub Signed<Change>);
+
+impl Message for OpenChange {
+    type Result = Result<(), ChangeError>;
+}
+
+impl Handler<OpenChange> for Driver<ValidatorRole> {
+    type Result = Result<(), ChangeError>;
+
+    fn handle(
+        &mut self,
+        OpenChange(change): OpenChange,
+        context: &mut Context<Self>,
+    ) -> Self::Result {
+        let outcome = match self.node.open_change(change, self.clock.now()) {
+            Ok(answer) => Ok(answer?),
+            Err(error) => Err(error),
+        };
+        self.act(outcome, context);
+        Ok(())
     }
 }

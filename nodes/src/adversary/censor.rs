@@ -4,7 +4,7 @@
 
 use amp::{
     crypto::PayloadId,
-    types::{Content, Endorsement, NodeName, Role, Value},
+    types::{Endorsement, NodeName, Role},
 };
 
 use super::{Adversary, AdversaryContext, Outgoing, Spec};
@@ -65,7 +65,7 @@ impl Adversary for Censor {
         {
             let parts = self.without_victims(block.value.parts(), context);
             if parts.len() < block.value.parts().len() {
-                let censored = Value::new(Content::Block { parent: block.value.parent(), parts });
+                let censored = block.value.with_parts(parts);
                 return context.replace_proposal(outgoing.to, &block, censored);
             }
         }

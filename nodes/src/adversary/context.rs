@@ -5,10 +5,12 @@ use std::collections::BTreeSet;
 use amp::{
     crypto::{Hash, PayloadId, ValueId},
     effect::{Archive, Time},
+    epochs::Epochs,
     gossip::{Author, Message},
     types::{
-        Ballot, Certificate, ConsensusMessage, Header, Height, NodeName, NodeSet, Payload,
-        Proposal, Proposed, Round, Transaction, ValidatorId, ValidatorSet, Value, Vote,
+        Attestation, Ballot, Certificate, ConsensusMessage, Header, Height, NodeName, NodeSet,
+        Payload, Proposal, Proposed, Report, Round, Transaction, ValidatorId, ValidatorSet, Value,
+        Vote,
     },
     verifier::Signer,
 };
@@ -25,6 +27,9 @@ pub struct AdversaryContext<'a> {
     pub identity: &'a Identity,
     /// A proposer has none.
     pub archive: Option<&'a dyn Archive>,
+    pub epochs: &'a Epochs,
+    /// What the honest machine last said of itself, if the chain's format has reports.
+    pub report: Option<&'a Report>,
     pub now: Time,
     /// The height and round that the honest machine is in.
     pub position: (Height, Round),
@@ -79,8 +84,13 @@ impl AdversaryContext<'_> {
         ValidatorId(self.identity.name.index)
     }
 
+    pub fn validators_at(&self, height: Height) -> &ValidatorSet {
+        &self.epochs.at(height).validators
+    }
+
+    /// Those of the height that the honest machine is in.
     pub fn validators(&self) -> &ValidatorSet {
-        self.identity.verifier.genesis().validators_at(self.position.0)
+        self.validators_at(self.position.0)
     }
 
     fn signer(&self) -> Signer {
@@ -120,7 +130,22 @@ impl AdversaryContext<'_> {
 
     /// Signs `vote`, with `ids` exactly as given if it takes an extension.
     pub fn ballot(&self, vote: Vote, ids: Vec<PayloadId>) -> Ballot {
-        self.signer().ballot(vote, ids.into())
+        self.signer().ballot(vote, ids.into(), self.report.cloned())
+    }
+
+    /// Sends `outgoing`. If it is our precommit, its report is what `rewrite` makes of it.
+    pub fn rewrite_report(
+        &mut self,
+        outgoing: Outgoing,
+        rewrite: impl FnOnce(Height, Report) -> Report,
+    ) {
+        let own = self.own_ballot(&outgoing.message).and_then(|it| it.attestation());
+        let Some(Attestation { vote, ids, report: Some(honest) }) = own.map(|it| it.statement)
+        else {
+            return self.forward(outgoing);
+        };
+        let ballot = self.signer().ballot(vote, ids, Some(rewrite(vote.height, honest)));
+        self.send_byzantine(outgoing.to, ConsensusMessage::Vote(ballot));
     }
 
     pub fn vote(&self, vote: Vote, ids: Vec<PayloadId>) -> ConsensusMessage {
@@ -155,7 +180,8 @@ impl AdversaryContext<'_> {
     /// Keeps the first votes of `certificate`, as few as make a quorum. The sum is the adversary's
     /// own, so that one vote less is too few even if the validators' threshold is wrong.
     pub fn keep_bare_quorum(&self, certificate: &mut Certificate) {
-        let (validators, mut signers) = (self.validators(), NodeSet::default());
+        let (validators, mut signers) =
+            (self.validators_at(certificate.height), NodeSet::default());
         certificate.votes.retain(|vote| {
             3 * validators.power_of(signers) <= 2 * validators.total_power()
                 && signers.insert(vote.validator.0)

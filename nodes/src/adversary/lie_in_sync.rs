@@ -1,4 +1,5 @@
 //! Claims a huge height. Asked to prove it, it answers with too few signatures, or not at all.
+//! It shows a proposer the latest decision in place of the epochs that lead to it.
 
 use amp::{effect::Refusal, gossip::Message, types::Role};
 
@@ -31,6 +32,11 @@ impl Adversary for LieInSync {
                 if !is_silent {
                     context.send_byzantine(to, Message::Decisions(decisions));
                 }
+            }
+            Message::Epochs(_) => {
+                let latest = context.position.0.saturating_sub(1);
+                let latest = context.archive.and_then(|archive| archive.decision(latest));
+                context.send_byzantine(to, Message::Decisions(latest.into_iter().collect()));
             }
             message => context.send(to, message),
         }

@@ -6,11 +6,14 @@ mod censor;
 mod context;
 mod equivocate;
 mod equivocate_payloads;
+mod false_report;
 mod flood;
 mod forge_certificate;
+mod forge_change;
 mod invalid_extension;
 mod invalid_payload;
 mod lie_in_sync;
+mod overstay;
 mod phantom_ids;
 mod rate;
 mod sandwich;
@@ -25,7 +28,7 @@ mod withhold_payloads;
 use amp::{
     effect::Refusal,
     gossip::{Kind, Message},
-    types::{NodeName, Role},
+    types::{Format, NodeName, Role},
 };
 pub(crate) use context::{AdversaryContext, Outgoing};
 pub(crate) use rate::TICK_INTERVAL;
@@ -47,6 +50,9 @@ pub const BEHAVIORS: &[Spec] = &[
     withhold_payloads::SPEC,
     lie_in_sync::SPEC,
     flood::SPEC,
+    false_report::SPEC,
+    forge_change::SPEC,
+    overstay::SPEC,
     tamper::VALIDATOR,
     spam::SPEC,
     selective::SPEC,
@@ -86,6 +92,8 @@ pub struct Spec {
     pub variants: &'static [&'static str],
     /// What correct nodes must be seen to refuse, for the behaviour to have had its effect.
     pub provokes: Option<Refusal>,
+    /// Whether it attacks something that format 1 lacks.
+    pub needs_epochs: bool,
     pub(crate) build: fn(&Options) -> Box<dyn Adversary>,
 }
 
@@ -95,7 +103,24 @@ impl Spec {
         role: Role,
         build: fn(&Options) -> Box<dyn Adversary>,
     ) -> Self {
-        Self { name, role, needs: &[], takes: &[], variants: &[], provokes: None, build }
+        Self {
+            name,
+            role,
+            needs: &[],
+            takes: &[],
+            variants: &[],
+            provokes: None,
+            needs_epochs: false,
+            build,
+        }
+    }
+
+    pub fn check_format(&self, format: Format) -> Result<(), String> {
+        if self.needs_epochs && !format.has_epochs() {
+            let name = self.name;
+            return Err(format!("{name} attacks epochs or block times, and format 1 has neither"));
+        }
+        Ok(())
     }
 
     pub fn check(&self, options: &Options) -> Result<(), String> {

@@ -19,8 +19,7 @@ use amp::{
     gossip::{Message, Part},
     limits,
     types::{
-        Content, Header, Height, NodeName, Payload, Proposed, ProposerId, Protocol, Role,
-        Transaction, Value,
+        Header, Height, NodeName, Payload, Proposed, ProposerId, Protocol, Role, Transaction, Value,
     },
 };
 use serde_json::json;
@@ -72,12 +71,12 @@ impl Sandwich {
         let new = || Finalizer::under(genesis.protocol, context.identity.app.clone());
         let ledger = self.ledger.get_or_insert_with(new);
         while let Some(decision) = archive.decision(self.height + 1) {
-            let ids = algorithm::ordered_ids(&decision.value, genesis);
+            let ids = algorithm::ordered_ids(&decision.value, context.epochs);
             let payloads: Vec<Payload> =
                 ids.iter().map(|id| archive.payload(id)).collect::<Option<_>>()?;
             self.height += 1;
-            let value = decision.value.id();
-            ledger.finalize(Ordered { height: self.height, value, payloads: ids }, &payloads);
+            let (height, value) = (self.height, decision.value.id());
+            ledger.finalize(Ordered { height, value, stamp: None, payloads: ids }, &payloads);
         }
         ledger.account("pool")
     }
@@ -137,7 +136,7 @@ impl Sandwich {
             parts.insert(place, payload.id());
             publish(Message::Part(Part { height, is_to_relay: false, payload }), context);
         }
-        Some(Value::new(Content::Block { parent: block.value.parent(), parts }))
+        Some(block.value.with_parts(parts))
     }
 }
 

@@ -32,8 +32,8 @@ fn precommit_before_our_proposal<'a>(
     context: &AdversaryContext,
 ) -> Option<&'a Ballot> {
     let Message::Consensus(ConsensusMessage::Vote(ballot)) = message else { return None };
-    let is_before_turn =
-        context.validators().assembler(ballot.vote.height.wrapping_add(1), 0) == context.me();
+    let next = ballot.vote.height.wrapping_add(1);
+    let is_before_turn = context.epochs.at(next).assembler(next, 0) == context.me();
     (ballot.vote.is_extended() && is_before_turn).then_some(ballot)
 }
 
@@ -47,7 +47,8 @@ impl Adversary for Stale {
         if ballot.vote.height > self.height {
             *self = Self { height: ballot.vote.height, ..Self::default() };
         }
-        if ballot.vote.height == self.height && context.identity.verifier.ballot(ballot).is_ok() {
+        let is_authentic = || context.identity.verifier.ballot(ballot, context.epochs).is_ok();
+        if ballot.vote.height == self.height && is_authentic() {
             self.precommits.entry(ballot.vote.validator).or_insert_with(|| ballot.clone());
         }
     }
@@ -63,8 +64,8 @@ impl Adversary for Stale {
         heard.insert(ballot.vote.validator.0);
         let others: NodeSet =
             self.precommits.keys().copied().filter(|it| *it != context.me()).collect();
-        let is_safe =
-            !context.validators().is_quorum(heard) || context.validators().is_quorum(others);
+        let validators = context.validators_at(self.height);
+        let is_safe = !validators.is_quorum(heard) || validators.is_quorum(others);
         if is_safe {
             self.heard = heard;
         }
@@ -85,7 +86,8 @@ impl Adversary for Stale {
             let matching =
                 self.precommits.values().filter(|it| it.vote.value == Some(honest.value));
             let votes: Vec<Endorsement> = matching.filter_map(Endorsement::of).collect();
-            if context.validators().is_quorum(votes.iter().map(|vote| vote.validator).collect()) {
+            let signers: NodeSet = votes.iter().map(|vote| vote.validator).collect();
+            if context.validators_at(honest.height).is_quorum(signers) {
                 let stale = Certificate { round: 0, votes, ..*honest };
                 return context.replace_proposal(outgoing.to, &proposed, stale);
             }

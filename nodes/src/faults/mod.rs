@@ -3,12 +3,17 @@
 //! The statement is whole and declarative, so sending it twice does no harm, and a node that
 //! restarts reads it back from its home.
 
+mod clock;
 mod crash;
 mod link;
 mod shaper;
 mod status;
 
-use amp::{crypto::PublicKey, types::NodeName};
+use amp::{
+    crypto::PublicKey,
+    types::{Format, NodeName},
+};
+pub use clock::ClockSkew;
 pub use crash::{Crash, CrashPoint};
 pub use link::{LinkFault, LinkRule};
 use serde::{Deserialize, Serialize};
@@ -29,15 +34,31 @@ pub struct Faults {
     /// The keys of the proposers that the operator has blocked.
     #[schema(value_type = Vec<String>)]
     pub blocked: Vec<PublicKey>,
+    /// A validator's, on a chain of format 2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clock: Option<ClockSkew>,
 }
 
 impl Faults {
-    /// Names what is wrong, if node `name` cannot take these faults.
-    pub fn check(&self, name: NodeName) -> Result<(), String> {
+    /// Those of the faults whose hits a node counts.
+    pub fn ids(&self) -> Vec<&str> {
+        let links = self.links.iter().map(|it| it.id.as_str());
+        let behaviors = self.behaviors.iter().map(|it| it.id.as_str());
+        links.chain(behaviors).chain(self.clock.iter().map(|it| it.id.as_str())).collect()
+    }
+
+    /// Names what is wrong, if node `name` cannot take these faults on a chain of `format`.
+    pub fn check(&self, name: NodeName, format: Format) -> Result<(), String> {
         if self.links.len().max(self.behaviors.len()).max(self.blocked.len()) > limits::FAULTS {
             return Err(format!("a node takes at most {} faults of each sort", limits::FAULTS));
         }
         self.links.iter().try_for_each(|fault| fault.rule.check())?;
-        self.behaviors.iter().try_for_each(|it| it.spec(name.role)?.check(&it.options))
+        if self.clock.is_some() {
+            ClockSkew::check(name, format)?;
+        }
+        self.behaviors.iter().try_for_each(|it| {
+            let spec = it.spec(name.role)?;
+            spec.check(&it.options).and_then(|()| spec.check_format(format))
+        })
     }
 }

@@ -38,6 +38,8 @@ fn registry(status: &Status) -> Registry {
         gauges.extend([
             ("height", "The height that consensus is on", it.height),
             ("round", "The round that consensus is in", it.round.into()),
+            ("epoch", "The epoch of the height in progress", it.epoch.into()),
+            ("voting_power", "The power of this validator in that epoch", it.power),
             ("finalized_height", "The last finalized height", it.finalized_height),
             ("pending_payloads", "Payloads that this validator attests", it.pending as u64),
             ("syncing", "1 while far behind its peers", it.syncing.into()),

@@ -1,5 +1,7 @@
 //! A validator's routes for reading its chain.
 
+mod epochs;
+
 use std::{str::FromStr, sync::Arc};
 
 use actix::Addr;
@@ -36,13 +38,24 @@ pub struct ValidatorApi {
 }
 
 #[derive(utoipa::OpenApi)]
-#[openapi(paths(consensus, block, payload, transaction, account, evidence, events))]
+#[openapi(paths(
+    consensus,
+    block,
+    payload,
+    transaction,
+    account,
+    evidence,
+    events,
+    epochs::validators,
+    epochs::change
+))]
 struct Description;
 
 impl RoleApi for ValidatorApi {
     fn routes(config: &mut web::ServiceConfig) {
         config
             .service(web::resource("/consensus").get(consensus))
+            .service(web::resource("/validators").get(epochs::validators).post(epochs::change))
             .service(web::resource("/blocks/{height}").get(block))
             .service(web::resource("/payloads/{id}").get(payload))
             .service(web::resource("/tx/{hash}").get(transaction))
@@ -89,12 +102,9 @@ async fn block(
         proposers
             .extend(store.read_payload(id)?.map(|payload| NodeName::from(payload.header.proposer)));
     }
-    Ok(web::Json(BlockView::new(
-        &entry,
-        &decision.record,
-        api.identity.verifier.genesis(),
-        proposers,
-    )))
+    let inspect = Inspect(Box::new(move |node: &ValidatorNode| node.epoch_at(height)));
+    let epoch = validator.driver.send(inspect).await?;
+    Ok(web::Json(BlockView::new(&entry, &decision.record, &epoch, proposers)))
 }
 
 /// How far a payload has come at this validator.

@@ -2,7 +2,8 @@
 
 use amp::{
     crypto::{Hash, PayloadId, ValueId},
-    types::{Block, Certificate, Decision, Genesis, NodeName, Receipt},
+    epochs::Epoch,
+    types::{Block, Certificate, Decision, NodeName, Receipt},
 };
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -18,6 +19,11 @@ pub struct Accepted {
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct BlockView {
     pub height: u64,
+    /// The epoch whose validators decided it.
+    #[serde(default)]
+    pub epoch: u32,
+    /// Its time, in milliseconds since the Unix epoch; null on a chain of format 1.
+    pub time_ms: Option<u64>,
     #[schema(value_type = String)]
     pub hash: Hash,
     #[schema(value_type = String)]
@@ -47,18 +53,20 @@ impl BlockView {
     pub fn new(
         entry: &Entry<Block>,
         decision: &Decision,
-        genesis: &Genesis,
+        epoch: &Epoch,
         proposers: Vec<NodeName>,
     ) -> Self {
         let (block, round) = (&entry.record, decision.commit.round);
         Self {
             height: block.height,
+            epoch: epoch.number,
+            time_ms: block.stamp.map(|it| it.time_ms),
             hash: block.hash(),
             parent: block.parent,
             state_hash: block.state_hash,
             value: block.value,
             round,
-            assembler: genesis.validators_at(block.height).assembler(block.height, round).into(),
+            assembler: epoch.assembler(block.height, round).into(),
             finalized_ms: entry.time.as_millis() as u64,
             payloads: block.payloads.clone(),
             proposers,
@@ -81,6 +89,8 @@ pub struct VoteView {
     pub validator: NodeName,
     #[schema(value_type = Vec<String>)]
     pub extension: Vec<PayloadId>,
+    /// The signer's clock; null on a chain of format 1.
+    pub clock_ms: Option<u64>,
 }
 
 impl From<&Certificate> for CertificateView {
@@ -89,6 +99,7 @@ impl From<&Certificate> for CertificateView {
         let votes = votes.map(|it| VoteView {
             validator: it.validator.into(),
             extension: it.extension.ids.to_vec(),
+            clock_ms: it.extension.report.as_ref().map(|report| report.clock_ms),
         });
         Self { height: certificate.height, round: certificate.round, votes: votes.collect() }
     }

@@ -22,11 +22,10 @@ use tokio_util::codec::{FramedRead, LengthDelimitedCodec};
 use super::frame;
 use crate::{identity::Identity, limits};
 
-pub const WIRE_VERSION: u32 = 1;
-
+/// From format 2 on, the sender's enrolment follows it in its frame.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 struct Greeting {
-    /// First, so that every later version can read it.
+    /// The chain's format. It is first, so that every later version can read it.
     version: u32,
     chain: Hash,
     name: NodeName,
@@ -54,8 +53,8 @@ pub enum HandshakeError {
     TimedOut,
     #[error("malformed greeting: {0}")]
     Malformed(#[from] codec::DecodeError),
-    #[error("the peer speaks wire version {0}, and this node speaks {WIRE_VERSION}")]
-    Version(u32),
+    #[error("the peer speaks wire version {theirs}, and this node speaks {ours}")]
+    Version { theirs: u32, ours: u32 },
     #[error("the peer is on another chain, {0}")]
     Chain(Hash),
     #[error("the genesis does not admit this key as {0}")]
@@ -85,25 +84,32 @@ async fn exchange(stream: TcpStream, identity: &Identity) -> Result<Link, Handsh
     let (chain, mut nonce) = (genesis.chain_id, [0; 32]);
     getrandom::fill(&mut nonce).map_err(|cause| std::io::Error::other(cause.to_string()))?;
     let ours = Greeting {
-        version: WIRE_VERSION,
+        version: genesis.format.number(),
         chain,
         name: identity.name,
         key: identity.key.public(),
         nonce,
     };
-    writer.write_all(&frame::delimit(&ours)).await?;
+    let greeting = match genesis.format.has_epochs() {
+        true => frame::delimit(&(&ours, identity.enrolment)),
+        false => frame::delimit(&ours),
+    };
+    writer.write_all(&greeting).await?;
 
     let bytes = reader.next().await.ok_or(HandshakeError::Closed)??;
     let version: u32 = codec::decode(bytes.get(..4).unwrap_or_default())?;
-    if version != WIRE_VERSION {
-        return Err(HandshakeError::Version(version));
+    if version != ours.version {
+        return Err(HandshakeError::Version { theirs: version, ours: ours.version });
     }
-    let theirs: Greeting = codec::decode(&bytes)?;
+    let (theirs, enrolment): (Greeting, Option<Signature>) = match genesis.format.has_epochs() {
+        true => codec::decode(&bytes)?,
+        false => (codec::decode(&bytes)?, None),
+    };
     let (peer, key) = (theirs.name, theirs.key);
     if theirs.chain != chain {
         return Err(HandshakeError::Chain(theirs.chain));
     }
-    if !genesis.admits(peer, &key) || key == ours.key {
+    if !genesis.admits(peer, &key, enrolment) || key == ours.key {
         return Err(HandshakeError::Stranger(peer));
     }
     let proof = identity.key.sign(&chain, Proof { signer: ours.clone(), verifier: theirs.clone() });

@@ -1,9 +1,10 @@
 //! The body of `GET /consensus`: a validator's round, and in words what it is waiting for.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use amp::{
     crypto::ValueId,
+    epochs::Epoch,
     types::{NodeName, NodeSet, ValidatorSet, VoteKind},
     validator::{Progress, RoundFailure, RoundState, Wait},
 };
@@ -35,6 +36,9 @@ pub struct ConsensusView {
     pub waiting_on: Vec<NodeName>,
     /// Why the round before decided nothing here, as a sentence; null in round 0.
     pub last_round: Option<String>,
+    /// The power of each validator that votes at this height.
+    #[schema(value_type = BTreeMap<String, u64>)]
+    pub powers: BTreeMap<NodeName, u64>,
     pub prevotes: VoteTally,
     pub precommits: VoteTally,
     /// The peers that it has lately heard from directly.
@@ -115,7 +119,7 @@ impl ConsensusView {
         name: NodeName,
         Progress { height, round, step, .. }: Progress,
         state: RoundState,
-        validators: &ValidatorSet,
+        epoch: &Epoch,
         (finalized_height, idle): (u64, Duration),
     ) -> Self {
         let mut view = Self {
@@ -123,14 +127,15 @@ impl ConsensusView {
             height,
             round,
             step: step.into(),
-            assembler: validators.assembler(height, round).into(),
+            assembler: epoch.assembler(height, round).into(),
             locked: state.locked.map(|(round, value)| Lock { round, value }),
             waiting_for: String::new(),
             wait: WaitKind::BlockTime,
             waiting_on: Vec::new(),
             last_round: state.last_round.map(|failure| describe_failure(failure, round - 1)),
-            prevotes: VoteTally::new(state.prevotes, validators),
-            precommits: VoteTally::new(state.precommits, validators),
+            powers: epoch.validators.members.iter().map(|it| (it.id.into(), it.power)).collect(),
+            prevotes: VoteTally::new(state.prevotes, &epoch.validators),
+            precommits: VoteTally::new(state.precommits, &epoch.validators),
             hears: state.hears,
             finalized_height,
             idle_ms: idle.as_millis() as u64,

@@ -10,7 +10,7 @@ use amp::{
     crypto::{Hash, PublicKey},
     effect::Time,
     gossip::Message,
-    types::NodeName,
+    types::{ConsensusMessage, NodeName, Report},
 };
 use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
 
@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     adversary::{Adversary, AdversaryContext, Misbehavior, Outgoing, TICK_INTERVAL},
-    faults::{FaultStatus, Faults, Shaper},
+    faults::{ClockSkew, FaultStatus, Faults, Shaper},
     identity::Identity,
     limits,
     net::frame,
@@ -39,6 +39,10 @@ pub struct FaultLayer {
     rng: ChaCha8Rng,
     allies: Vec<NodeName>,
     blocked: Vec<PublicKey>,
+    /// A skew of the clock, and the extensions that have gone out under it.
+    clock: Option<(ClockSkew, u64)>,
+    /// That of the last extension which the machine sent.
+    report: Option<Report>,
     next_tick: Time,
     injected: Vec<Message>,
     /// Messages that wait at a capped ingress, by when they are through and then as they came.
@@ -61,6 +65,7 @@ impl FaultLayer {
         Self {
             shaper: Shaper::new(identity.name, rng("amp/links")),
             rng: rng("amp/adversaries"),
+            report: identity.verifier.genesis().format.has_epochs().then(Report::default),
             identity,
             counters: Counters::default(),
             peers: BTreeSet::new(),
@@ -68,6 +73,7 @@ impl FaultLayer {
             adversaries: Vec::new(),
             allies: Vec::new(),
             blocked: Vec::new(),
+            clock: None,
             next_tick: Time::ZERO,
             injected: Vec::new(),
             arriving: BTreeMap::new(),
@@ -80,6 +86,9 @@ impl FaultLayer {
     pub fn set_faults(&mut self, faults: &Faults) -> Vec<PublicKey> {
         self.shaper.set(&faults.links);
         self.allies.clone_from(&faults.allies);
+        if self.clock.as_ref().map(|(skew, _)| skew) != faults.clock.as_ref() {
+            self.clock = faults.clock.clone().map(|skew| (skew, 0));
+        }
         let mut old = std::mem::take(&mut self.adversaries);
         for misbehavior in &faults.behaviors {
             if let Some(index) = old.iter().position(|it| it.misbehavior == *misbehavior) {
@@ -197,6 +206,13 @@ impl FaultLayer {
         {
             return;
         }
+        if let Message::Consensus(ConsensusMessage::Vote(ballot)) = &message
+            && let Some(extension) = &ballot.extension
+            && me == ballot.vote.validator.into()
+        {
+            self.report.clone_from(&extension.report);
+            self.clock.iter_mut().for_each(|(_, hits)| *hits += 1);
+        }
         let mut batch = vec![Outgoing { to, message }];
         for index in 0..self.adversaries.len() {
             batch = self.run_adversary(index, view, |active, context| {
@@ -229,6 +245,8 @@ impl FaultLayer {
         let mut context = AdversaryContext {
             identity: &self.identity,
             archive: view.archive,
+            epochs: view.epochs,
+            report: self.report.as_ref(),
             now: view.now,
             position: view.position,
             peers: &peers,
@@ -287,6 +305,11 @@ impl FaultLayer {
                 kind: misbehavior.behavior.clone(),
                 hits: *hits,
             });
-        self.shaper.status().chain(behaviors).collect()
+        let clock = self.clock.iter().map(|(skew, hits)| FaultStatus {
+            id: skew.id.clone(),
+            kind: ClockSkew::KIND.into(),
+            hits: *hits,
+        });
+        self.shaper.status().chain(behaviors).chain(clock).collect()
     }
 }

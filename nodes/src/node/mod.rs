@@ -12,6 +12,7 @@ mod recovery;
 mod role;
 mod status;
 mod validator;
+mod validators_view;
 
 use std::collections::VecDeque;
 
@@ -27,6 +28,7 @@ pub use recovery::Setup;
 pub use role::NodeRole;
 pub use status::{Counters, ProposerStatus, Status, Traffic, ValidatorStatus};
 pub use validator::{JobResult, ValidatorNode, ValidatorRole};
+pub use validators_view::{EpochQuery, MemberView, ValidatorsView};
 
 use self::{fault_layer::FaultLayer, role::RoleEffect};
 use crate::{
@@ -151,6 +153,7 @@ impl<R: NodeRole> Node<R> {
     ) -> Result<Vec<Action<R::Job>>, StoreError> {
         let mut actions: Vec<Action<R::Job>> = Vec::new();
         let before = self.fault_layer.set_faults(faults);
+        self.role.set_clock_skew(faults.clock.as_ref().map_or(0, |it| it.skew_ms));
         self.fault_layer.reset_connections(&mut actions);
         let lifted =
             before.iter().filter(|key| !faults.blocked.contains(key)).map(|key| (*key, false));

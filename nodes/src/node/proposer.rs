@@ -89,7 +89,8 @@ impl NodeRole for ProposerRole {
     }
 
     fn view(&self, now: Time) -> MachineView<'_> {
-        MachineView { archive: None, position: (self.decided().unwrap_or(0) + 1, 0), now }
+        let position = (self.decided().unwrap_or(0) + 1, 0);
+        MachineView { archive: None, epochs: self.machine.epochs(), position, now }
     }
 
     fn deadline(&self) -> Time {
@@ -104,6 +105,7 @@ impl NodeRole for ProposerRole {
         let progress = self.machine.progress();
         status.proposer = Some(ProposerStatus {
             followed_height: progress.decided,
+            followed_epoch: self.machine.epochs().latest().number,
             accepted: progress.accepted,
             ordered: progress.ordered,
             queued: progress.queued,

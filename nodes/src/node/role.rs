@@ -3,6 +3,7 @@
 use amp::{
     crypto::PublicKey,
     effect::{Archive, Effect, Time},
+    epochs::Epochs,
     types::{Height, NodeName, Round},
 };
 
@@ -16,6 +17,7 @@ pub type RoleEffect<R> =
 #[derive(Clone, Copy)]
 pub struct MachineView<'a> {
     pub archive: Option<&'a dyn Archive>,
+    pub epochs: &'a Epochs,
     pub position: (Height, Round),
     pub now: Time,
 }
@@ -36,6 +38,9 @@ pub trait NodeRole {
         is_blocked: bool,
         now: Time,
     ) -> Result<Vec<RoleEffect<Self>>, StoreError>;
+
+    /// A proposer has no use for a wall clock.
+    fn set_clock_skew(&mut self, _skew_ms: i64) {}
 
     fn append(&mut self, record: Self::Record, now: Time) -> Result<(), StoreError>;
 

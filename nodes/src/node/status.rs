@@ -41,6 +41,16 @@ pub struct ValidatorStatus {
     pub round: Round,
     /// `propose`, `prevote`, `precommit`, `commit`, or `passive` while it sits out a height.
     pub step: String,
+    /// The epoch of the height after the last decided, and this validator's power in it.
+    #[serde(default)]
+    pub epoch: u32,
+    #[serde(default)]
+    pub power: u64,
+    /// The last epoch that is adopted, and whether the handoff to it is yet to end.
+    #[serde(default)]
+    pub latest_epoch: u32,
+    #[serde(default)]
+    pub change_open: bool,
     pub decided_height: u64,
     pub finalized_height: u64,
     #[schema(value_type = String)]
@@ -61,6 +71,9 @@ pub struct ValidatorStatus {
 pub struct ProposerStatus {
     /// The last height that it has seen proved decided; null until it has seen one.
     pub followed_height: Option<u64>,
+    /// The last epoch that it has seen proved adopted.
+    #[serde(default)]
+    pub followed_epoch: u32,
     /// Transactions accepted across restarts, and how many of them, from the first, are ordered.
     pub accepted: u64,
     pub ordered: u64,
@@ -115,8 +128,13 @@ impl Counters {
         let count = self.refused.entry(reason.into()).or_default().entry(peer).or_default();
         *count += 1;
         // These happen to correct peers whenever one node lags another.
-        let is_routine =
-            matches!(refusal, Refusal::TooFarAhead | Refusal::OverQuota | Refusal::OverBudget);
+        let is_routine = matches!(
+            refusal,
+            Refusal::TooFarAhead
+                | Refusal::OverQuota
+                | Refusal::OverBudget
+                | Refusal::UntimelyChange
+        );
         if count.is_power_of_two() && !is_routine {
             tracing::warn!(%peer, reason, count, "refused a message");
         }

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use amp::{
-    crypto::{PayloadId, PublicKey},
+    crypto::{PayloadId, PublicKey, Signed},
     effect::{Effect, Job, Log, Record, Time},
+    epochs::{ChangeError, Epoch},
     gossip::Message,
-    types::{Height, NodeName, Payload, PayloadRecord, Step, WalEvent},
+    types::{Change, Height, NodeName, Payload, PayloadRecord, Step, ValidatorId, WalEvent},
     validator::{Input, Validator},
 };
 
@@ -17,6 +18,7 @@ use super::{
     executor::Finalized,
     role::{MachineView, NodeRole},
     status::{Status, ValidatorStatus},
+    validators_view::{EpochQuery, ValidatorsView},
 };
 use crate::{
     faults::CrashPoint,
@@ -57,6 +59,29 @@ impl ValidatorNode {
         Ok(actions)
     }
 
+    /// Takes the operator's change, or says why not.
+    pub fn open_change(
+        &mut self,
+        change: Signed<Change>,
+        now: Time,
+    ) -> Result<Result<Vec<Action<Job>>, ChangeError>, StoreError> {
+        if let Err(cause) = self.role.machine.check_change(&change) {
+            return Ok(Err(cause));
+        }
+        let mut actions: Vec<Action<Job>> = Vec::new();
+        self.deliver(|role| role.input(Input::Change(change.into()), now), now, &mut actions)?;
+        Ok(Ok(actions))
+    }
+
+    pub fn epoch_at(&self, height: Height) -> Arc<Epoch> {
+        self.role.machine.epochs().at(height).clone()
+    }
+
+    pub fn validators_view(&self, query: EpochQuery) -> Result<ValidatorsView, String> {
+        let machine = &self.role.machine;
+        ValidatorsView::find(query, machine.epochs(), machine.progress().decided)
+    }
+
     pub fn store(&self) -> &Arc<Store> {
         &self.role.store
     }
@@ -68,9 +93,9 @@ impl ValidatorNode {
     pub fn consensus_view(&self, now: Time) -> ConsensusView {
         let ValidatorRole { machine, finalized, finalized_at, .. } = &self.role;
         let (identity, progress) = (&self.fault_layer.identity, machine.progress());
-        let validators = identity.verifier.genesis().validators_at(progress.height);
+        let epoch = machine.epochs().at(progress.height);
         let finalized = (finalized.height, now.saturating_sub(finalized_at.unwrap_or(now)));
-        ConsensusView::new(identity.name, progress, machine.round_state(now), validators, finalized)
+        ConsensusView::new(identity.name, progress, machine.round_state(now), epoch, finalized)
     }
 }
 
@@ -128,6 +153,10 @@ impl NodeRole for ValidatorRole {
         self.input(Input::Block { key, is_blocked }, now)
     }
 
+    fn set_clock_skew(&mut self, skew_ms: i64) {
+        self.machine.set_clock_skew(skew_ms);
+    }
+
     fn append(&mut self, record: Record, now: Time) -> Result<(), StoreError> {
         let Self { store, wal, .. } = self;
         match record {
@@ -182,6 +211,7 @@ impl NodeRole for ValidatorRole {
         let progress = self.machine.progress();
         MachineView {
             archive: Some(&*self.store),
+            epochs: self.machine.epochs(),
             position: (progress.height, progress.round),
             now,
         }
@@ -198,10 +228,16 @@ impl NodeRole for ValidatorRole {
     fn report(&self, status: &mut Status) {
         let Self { machine, finalized, .. } = self;
         let progress = machine.progress();
+        let (epochs, id) = (machine.epochs(), ValidatorId(status.name.index));
+        let epoch = epochs.at(progress.decided + 1);
         status.validator = Some(ValidatorStatus {
             height: progress.height,
             round: progress.round,
             step: progress.step.into(),
+            epoch: epoch.number,
+            power: epoch.validators.power(id),
+            latest_epoch: epochs.latest().number,
+            change_open: epochs.is_change_open(),
             decided_height: progress.decided,
             finalized_height: finalized.height,
             finalized_hash: finalized.hash,

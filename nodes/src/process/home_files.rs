@@ -30,7 +30,7 @@ impl HomeFiles {
         // Whether a guest may take part is for the validators to say.
         let is_guest =
             !config.name.is_validator() && !genesis.is_listed(ProposerId(config.name.index));
-        if !is_guest && !genesis.admits(config.name, &key.public()) {
+        if !is_guest && !genesis.admits(config.name, &key.public(), config.enrolment) {
             let cause = format!("the genesis does not admit this key as {}", config.name);
             return Err(in_home(home::KEY, cause));
         }
@@ -39,7 +39,7 @@ impl HomeFiles {
             in_home(home::GENESIS, format!("this binary has no app {:?}", genesis.app))
         })?;
         let faults = home.faults()?;
-        faults.check(config.name).map_err(|cause| in_home(home::FAULTS, cause))?;
+        faults.check(config.name, genesis.format).map_err(|cause| in_home(home::FAULTS, cause))?;
         Ok(Self { config, genesis, key, app, faults, token: home.token()? })
     }
 }

@@ -17,6 +17,7 @@ use std::{
     },
 };
 
+use amp::types::Format;
 use parking_lot::Mutex;
 pub use power::PowerLoss;
 use serde::{Deserialize, Serialize};
@@ -65,6 +66,8 @@ pub struct Disk {
     /// What `directory` leads through, if it is pinned.
     pin: Option<Arc<PinnedDirectory>>,
     is_read_only: bool,
+    /// That of the chain, once the disk is known to be for one.
+    format: Option<Format>,
     files: Arc<Mutex<BTreeMap<&'static str, Arc<File>>>>,
     fault: Arc<Mutex<Option<DiskFault>>>,
     repairs: Arc<Mutex<Repairs>>,
@@ -109,6 +112,15 @@ impl Disk {
     /// For reading what a node wrote. A file that is missing is an error, and is not created.
     pub fn read_only(directory: &Path) -> Self {
         Self { is_read_only: true, ..Self::at(directory) }
+    }
+
+    /// The same disk, on which new logs are marked as being of `format`.
+    pub fn with_format(&self, format: Format) -> Self {
+        Self { format: Some(format), ..self.clone() }
+    }
+
+    pub fn log_format(&self) -> Format {
+        self.format.unwrap_or(Format::LATEST)
     }
 
     pub fn directory(&self) -> Option<&Path> {

@@ -5,7 +5,9 @@
 //! record = length:u32  microseconds:u64  crc(body):u32  crc(these 16 bytes):u32  body
 //! ```
 //!
-//! Numbers are little-endian, and a body is Borsh. A power loss can cut short what was not synced,
+//! The version is the chain's format. Numbers are little-endian, and a body is Borsh.
+//!
+//! A power loss can cut short what was not synced,
 //! or leave sectors of zeros in it; the log ends at the first record that it touched. Any other
 //! damage is an error, because a record that was synced may stand for a signature that is out in
 //! the world.
@@ -18,11 +20,11 @@ mod zeros;
 
 use std::{marker::PhantomData, sync::Arc};
 
-use amp::{codec, effect::Time};
+use amp::{codec, effect::Time, types::Format};
 use borsh::{BorshDeserialize, BorshSerialize};
 pub use error::StoreError;
 use format::MAGIC;
-pub use format::{Entry, FORMAT, START, frame};
+pub use format::{Entry, START, frame};
 use frames::{Found, Frame, Frames};
 use synced::Hole;
 
@@ -56,7 +58,7 @@ impl<T: BorshSerialize + BorshDeserialize> Log<T> {
             return Err(log.damaged(0, "this is not an amp-testnet log"));
         }
         match version.try_into().map(u32::from_le_bytes) {
-            Ok(found) if found != FORMAT => {
+            Ok(found) if Format::new(found).is_none() => {
                 Err(StoreError::Format { path: log.frames.0.path.clone(), found })
             }
             _ => Ok(log),
@@ -78,7 +80,8 @@ impl<T: BorshSerialize + BorshDeserialize> Log<T> {
         let is_zeroed = frames::is_zero(&log.start()?);
         if log.length() < START || is_zeroed {
             log.repair(0, is_zeroed)?;
-            log.append_framed(&[MAGIC.as_slice(), &FORMAT.to_le_bytes()].concat())?;
+            let version = disk.log_format().number().to_le_bytes();
+            log.append_framed(&[MAGIC.as_slice(), &version].concat())?;
         }
         let mut reader = log.reader();
         reader.try_for_each(|entry| visit(entry?))?;

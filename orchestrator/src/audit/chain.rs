@@ -68,13 +68,14 @@ impl NextSequences {
     pub fn order(&mut self, value: &Value, checker: &Checker) -> BTreeSet<PayloadId> {
         let mut powers: BTreeMap<PayloadId, u64> = BTreeMap::new();
         let mut signers: BTreeSet<u16> = BTreeSet::new();
+        let epoch = checker.epochs.at(value.certificate().map_or(0, |it| it.height));
         for vote in value.certificate().into_iter().flat_map(|it| &it.votes) {
             if signers.insert(vote.validator.0) {
-                let power: u64 = checker.power([vote.validator]);
+                let power: u64 = epoch.power([vote.validator]);
                 vote.extension.ids.iter().for_each(|id| *powers.entry(*id).or_default() += power);
             }
         }
-        let f = checker.input.genesis.validators.faulty_power;
+        let f = epoch.f();
         let mut sound: Vec<PayloadId> =
             powers.into_iter().filter(|(_, power)| *power > f).map(|(id, _)| id).collect();
         sound.extend(value.parts());

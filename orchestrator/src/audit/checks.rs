@@ -7,33 +7,25 @@ use std::{
 };
 
 use amp::{
-    crypto::{Hash, PublicKey, Signature, Signed, Statement, ValueId},
+    crypto::{Hash, Signature, Signed, Statement, ValueId},
     limits,
     types::{
         Attestation, Ballot, Certificate, ConsensusMessage, Content, Header, Height, Payload,
-        Proposed, ProposerId, Protocol, Round, ValidatorId, Value, VoteKind,
+        Proposed, ProposerId, Protocol, ValidatorId, Value, VoteKind,
     },
 };
 use amp_nodes::store::StoreError;
-use ed25519_dalek::VerifyingKey;
 
 use super::{
+    epochs::Epochs,
     index::{ScratchIndex, Table, key_of},
     input::AuditInput,
     ledger,
+    signatures::{expand, verifies},
 };
 
 fn require(holds: bool, flaw: &str) -> Result<(), String> {
     if holds { Ok(()) } else { Err(flaw.into()) }
-}
-
-pub fn expand(key: &PublicKey) -> Option<VerifyingKey> {
-    VerifyingKey::from_bytes(key.as_bytes()).ok()
-}
-
-pub fn verifies(key: &VerifyingKey, digest: &Hash, signature: &Signature) -> bool {
-    let signature = ed25519_dalek::Signature::from_bytes(signature.as_bytes());
-    key.verify_strict(digest.as_bytes(), &signature).is_ok()
 }
 
 /// Calls the application, which is the user's code. A panic becomes an error with its message.
@@ -55,24 +47,17 @@ pub fn describe(message: &ConsensusMessage) -> String {
     format!("{what} of height {}, round {}", message.height(), message.round())
 }
 
-/// Checks signatures, quorums and messages against the genesis.
+/// Checks signatures, quorums and messages against the genesis and the epochs so far.
 pub struct Checker<'a> {
     pub input: &'a AuditInput,
-    pub total_power: u64,
-    keys: Vec<Option<VerifyingKey>>,
+    pub epochs: Epochs<'a>,
     /// Signatures that passed at this height and at the one before.
     verified: RefCell<[HashSet<(Hash, ValidatorId, Signature)>; 2]>,
 }
 
 impl<'a> Checker<'a> {
     pub fn new(input: &'a AuditInput) -> Self {
-        let members = &input.genesis.validators.members;
-        Self {
-            input,
-            total_power: members.iter().map(|member| member.power).sum(),
-            keys: members.iter().map(|member| expand(&member.key)).collect(),
-            verified: RefCell::default(),
-        }
+        Self { input, epochs: Epochs::new(&input.genesis), verified: RefCell::default() }
     }
 
     /// Forgets the signatures of the height before this one, which bounds what is remembered.
@@ -85,7 +70,7 @@ impl<'a> Checker<'a> {
     pub fn is_signed_by<T: Statement>(&self, validator: ValidatorId, signed: &Signed<T>) -> bool {
         let entry = (signed.digest(&self.input.genesis.chain_id), validator, signed.signature);
         let mut verified = self.verified.borrow_mut();
-        let key = self.keys.get(usize::from(validator.0)).and_then(Option::as_ref);
+        let key = self.epochs.key(validator);
         if verified[0].contains(&entry) {
             return true;
         }
@@ -97,38 +82,27 @@ impl<'a> Checker<'a> {
         is_valid
     }
 
-    pub fn is_quorum(&self, power: u64) -> bool {
-        3 * power > 2 * self.total_power
-    }
-
-    /// The power of `validators`, each counted once.
-    pub fn power(&self, validators: impl IntoIterator<Item = ValidatorId>) -> u64 {
-        let distinct: BTreeSet<ValidatorId> = validators.into_iter().collect();
-        distinct
-            .into_iter()
-            .filter_map(|it| self.input.genesis.validators.get(it))
-            .map(|it| it.power)
-            .sum()
-    }
-
-    pub fn assembler(&self, height: Height, round: Round) -> ValidatorId {
-        let count = self.input.genesis.validators.members.len() as u128;
-        ValidatorId(((u128::from(height) + u128::from(round)) % count) as u16)
-    }
-
     pub fn is_listed(&self, proposer: ProposerId) -> bool {
         usize::from(proposer.0) < self.input.genesis.proposers.len()
     }
 
-    fn quorum(&self, listed: impl Iterator<Item = ValidatorId>) -> Result<(), String> {
+    fn quorum(
+        &self,
+        height: Height,
+        listed: impl Iterator<Item = ValidatorId>,
+    ) -> Result<(), String> {
         let mut signers: BTreeSet<ValidatorId> = BTreeSet::new();
         for signer in listed {
             if !signers.insert(signer) {
                 return Err(format!("it lists {signer} twice"));
             }
         }
-        let (power, total) = (self.power(signers), self.total_power);
-        if self.is_quorum(power) {
+        let epoch = self.epochs.at(height);
+        if let Some(stranger) = signers.iter().find(|signer| !epoch.has(**signer)) {
+            return Err(format!("it lists {stranger}, which is not in the set of height {height}"));
+        }
+        let (power, total) = (epoch.power(signers), epoch.total_power);
+        if epoch.is_quorum(power) {
             Ok(())
         } else {
             Err(format!("its signers have power {power} of {total}, which is no quorum"))
@@ -139,6 +113,11 @@ impl<'a> Checker<'a> {
         let (ids, signer) = (&attestation.ids, attestation.vote.validator);
         require(ids.len() <= limits::EXTENSION_IDS, "the extension has too many ids")?;
         require(ids.windows(2).all(|pair| pair[0] < pair[1]), "the extension is no sorted set")?;
+        let is_of_format = attestation.report.is_some() == self.input.genesis.format.has_epochs();
+        require(is_of_format, "the extension is of another format")?;
+        let change = attestation.report.as_ref().and_then(|it| it.change.as_ref());
+        let members: usize = change.map_or(0, |it| it.validators.members.len());
+        require(members <= limits::VALIDATORS, "the extension's change has too many validators")?;
         require(self.is_signed_by(signer, attestation), "the extension's signature is forged")
     }
 
@@ -156,9 +135,14 @@ impl<'a> Checker<'a> {
     /// Whether a message is what its signers said. A proposal's value may still be invalid.
     pub fn message(&self, message: &ConsensusMessage) -> Result<(), String> {
         match message {
-            ConsensusMessage::Vote(it) => self.ballot(it),
+            ConsensusMessage::Vote(it) => {
+                let is_member = self.epochs.at(it.vote.height).has(it.vote.validator);
+                require(is_member, "its signer is not in the set of that height")?;
+                self.ballot(it)
+            }
             ConsensusMessage::Proposal(Proposed { proposal, value }) => {
-                let due = self.assembler(proposal.height, proposal.round);
+                let due =
+                    self.epochs.at(proposal.height).assembler(proposal.height, proposal.round);
                 require(proposal.assembler == due, "it is not from the round's assembler")?;
                 require(proposal.value == value.id(), "its value is not the one that was signed")?;
                 let is_earlier = proposal.valid_round.is_none_or(|it| it < proposal.round);
@@ -166,7 +150,7 @@ impl<'a> Checker<'a> {
                 require(self.is_signed_by(due, proposal), "the proposal's signature is forged")
             }
             ConsensusMessage::Polka(polka) => {
-                self.quorum(polka.signatures.iter().map(|(signer, _)| *signer))?;
+                self.quorum(polka.height, polka.signatures.iter().map(|(signer, _)| *signer))?;
                 let are_real = polka.votes().all(|vote| self.is_signed_by(vote.validator, &vote));
                 require(are_real, "one of its prevotes is forged")
             }
@@ -188,7 +172,7 @@ impl<'a> Checker<'a> {
                 "{signer} did not sign the precommit or the extension that it shows"
             ));
         }
-        self.quorum(certificate.votes.iter().map(|vote| vote.validator))
+        self.quorum(height, certificate.votes.iter().map(|vote| vote.validator))
     }
 
     /// Whether `value` may be decided at `height`, after `parent`.
@@ -198,21 +182,25 @@ impl<'a> Checker<'a> {
         height: Height,
         parent: Option<ValueId>,
     ) -> Result<(), String> {
-        let is_baseline = self.input.genesis.protocol == Protocol::Tendermint;
+        let genesis = &self.input.genesis;
+        let is_baseline = genesis.protocol == Protocol::Tendermint;
+        require(value.parts().len() <= limits::BLOCK_PARTS, "the value has too many parts")?;
         match value.content() {
-            Content::Block { parent: named, parts } if is_baseline => {
-                require(
-                    *named == parent.map(|it| (height - 1, it)),
-                    "the value has another parent",
-                )?;
-                require(parts.len() <= limits::BLOCK_PARTS, "the value has too many parts")
+            Content::Block { parent: named, .. } if is_baseline => {
+                require(height == 1 || !genesis.format.has_epochs(), "the value has no commit")?;
+                require(*named == parent.map(|it| (height - 1, it)), "the value has another parent")
+            }
+            Content::BlockWithCommit { last_commit, .. } if is_baseline => {
+                require(genesis.format.has_epochs(), "the value is of another format")?;
+                let outcome = self.certificate(last_commit, height - 1, parent);
+                outcome.map_err(|cause| format!("the value's commit is not valid: {cause}"))
             }
             _ if is_baseline => Err("the value is no block".into()),
             Content::Genesis if height == 1 => Ok(()),
-            Content::Genesis | Content::Block { .. } => Err("the value is no certificate".into()),
             Content::Certificate(it) => self
                 .certificate(it, height - 1, parent)
                 .map_err(|cause| format!("the value is no valid certificate: {cause}")),
+            _ => Err("the value is no certificate".into()),
         }
     }
 

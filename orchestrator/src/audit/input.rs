@@ -1,12 +1,12 @@
 //! What an audit starts from, whichever engine ran the nodes.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use amp::{
     app::Application,
     types::{Genesis, NodeName},
 };
-use amp_nodes::store::Disk;
+use amp_nodes::store::{Disk, STARTS};
 
 use super::journal_summary::JournalSummary;
 use crate::{
@@ -38,11 +38,17 @@ impl AuditInput {
                 .obligations
                 .get_or_insert(Err("the orchestrator was killed, and its nodes with it".into()));
         }
-        // The genesis says who the validators are, so none can be left out by editing a list.
-        let validators = genesis.validators.ids().map(NodeName::from);
+        // No validator can be left out by editing a list: the genesis names the first, and the
+        // journal those that had to be there at the end. Any other counts once it has started.
+        let mut validators: BTreeSet<NodeName> = genesis.validators.ids().map(Into::into).collect();
+        validators.extend(journal.obligations().iter().flat_map(|it| &it.validators));
+        let has_started = |name: &NodeName| dir.home(*name).0.join(STARTS.0).exists();
+        let joined = dir.homes().into_iter().filter(|it| it.is_validator() && !it.twin);
+        validators.extend(joined.filter(|it| genesis.format.has_epochs() && has_started(it)));
         let proposers =
             cluster.nodes.iter().map(|node| node.name).filter(|name| !name.is_validator());
         let disks = validators
+            .into_iter()
             .chain(proposers)
             .map(|name| (name, Disk::read_only(&dir.home(name).0)))
             .collect();

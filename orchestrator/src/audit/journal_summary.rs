@@ -7,7 +7,7 @@ use amp::{
     types::{Height, NodeName},
 };
 
-use crate::rundir::journal::{Event, Obligations};
+use crate::rundir::journal::{EpochEvent, Event, Obligations};
 
 #[derive(Clone, Debug, Default)]
 pub struct JournalSummary {
@@ -15,6 +15,10 @@ pub struct JournalSummary {
     pub faulty: BTreeSet<NodeName>,
     /// For each of those, the last height that was known to be finalized when it turned.
     pub faulty_since: BTreeMap<NodeName, Height>,
+    /// The same for validators whose clocks were set wrong.
+    pub skewed_since: BTreeMap<NodeName, Height>,
+    /// What correct validators said of the epochs, as those came about.
+    pub epochs: Vec<EpochEvent>,
     pub lost_power: BTreeSet<NodeName>,
     /// Transactions that clients were told are safe with each proposer.
     pub acknowledged: BTreeMap<NodeName, BTreeSet<Hash>>,
@@ -49,6 +53,8 @@ impl JournalSummary {
                 self.faulty.insert(node);
                 self.faulty_since.entry(node).or_insert(height);
             }
+            Event::Skewed { node } => _ = self.skewed_since.entry(node).or_insert(height),
+            Event::Epoch(event) => self.epochs.push(event),
             Event::PowerLoss { node } => drop(self.lost_power.insert(node)),
             Event::Died { node, cause, was_killed } => {
                 if self.deaths.get(&node).is_none_or(|(_, death)| *death != Death::Failed) {
@@ -72,6 +78,7 @@ impl JournalSummary {
             Event::Step { .. }
             | Event::Performed { .. }
             | Event::Effect { .. }
+            | Event::Withdrawn
             | Event::Settling => {}
         }
     }
@@ -83,6 +90,11 @@ impl JournalSummary {
     /// The last height that was decided while `node` was correct.
     pub fn correct_until(&self, node: NodeName) -> Height {
         self.faulty_since.get(&node.original()).copied().unwrap_or(Height::MAX)
+    }
+
+    /// The last height that was decided while `node` was correct, and its clock too.
+    pub fn right_clock_until(&self, node: NodeName) -> Height {
+        self.skewed_since.get(&node).map_or(Height::MAX, |it| *it).min(self.correct_until(node))
     }
 
     /// The cluster's obligations, or why liveness cannot be judged.

@@ -7,6 +7,7 @@
 
 mod chain;
 mod checks;
+mod epochs;
 mod incarnations;
 mod index;
 mod input;
@@ -18,6 +19,7 @@ mod property;
 mod proposers;
 mod reader;
 mod report;
+mod signatures;
 
 use amp_nodes::store::StoreError;
 

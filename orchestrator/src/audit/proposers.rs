@@ -25,8 +25,8 @@ pub fn correct<'a>(reader: &'a ChainReader) -> impl Iterator<Item = &'a (NodeNam
 /// guest that has cut no payload has signed nothing.
 pub fn owner_of(key: &PublicKey, reader: &ChainReader) -> Result<Option<NodeName>, StoreError> {
     let genesis = &reader.input.genesis;
-    if let Some(index) = genesis.validators.members.iter().position(|it| it.key == *key) {
-        return Ok(Some(NodeName::validator(index as u16)));
+    if let Some(validator) = reader.checker.epochs.owner_of(key) {
+        return Ok(Some(validator.into()));
     }
     for (node, disk) in correct(reader) {
         let mut queue: Vec<Transaction> = Vec::new();
@@ -42,7 +42,7 @@ pub fn owner_of(key: &PublicKey, reader: &ChainReader) -> Result<Option<NodeName
                     }
                     break;
                 }
-                ProposerRecord::Ordered { .. } => {}
+                ProposerRecord::Ordered { .. } | ProposerRecord::Adopted(_) => {}
             }
         }
     }
@@ -67,7 +67,7 @@ pub fn check(
         let Entry { offset, record, .. } = entry?;
         let mut flaws: Vec<(Option<PayloadId>, String)> = Vec::new();
         let height: Height = match record {
-            ProposerRecord::Accepted(_) => continue,
+            ProposerRecord::Accepted(_) | ProposerRecord::Adopted(_) => continue,
             ProposerRecord::Cut { id, height, .. } => {
                 reader.index.set(Table::Cut, id.as_bytes(), 1)?;
                 if let Some(start) = incarnations.start(incarnations.of_payload_record(offset)) {

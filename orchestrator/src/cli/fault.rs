@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use amp::types::NodeName;
 use clap::Args;
 use reqwest::Method;
 use serde_json::{Map, Value, json};
@@ -26,6 +27,8 @@ Examples:
   amp-testnet fault partition v0,v1,v2 v3,v4,v5,v6
   amp-testnet fault delay 200ms --jitter 50ms --from v0 --id slow
   amp-testnet fault byzantine v3 censor --proposer p0
+  amp-testnet fault validators v4=1,v0=0
+  amp-testnet fault clock v3 -1h
   amp-testnet fault heal";
 
 fn help() -> String {
@@ -60,14 +63,24 @@ fn is_bare_id(word: &str, keys: &[&str], is_last: bool) -> bool {
     !is_key && (is_last || word.contains('='))
 }
 
+fn is_power(word: &str) -> bool {
+    word.split_once('=').is_some_and(|(name, _)| name.parse::<NodeName>().is_ok())
+}
+
 /// The step as JSON. It may hold `dir` and `json`, since those can come after the step's keys.
 fn table(name: &str, words: &[String]) -> Result<Map<String, Value>, Failure> {
     let kind = steps::kind(&Document::from_json(json!({"do": name})).root().blame("do"))?;
     let mut table = Map::from_iter([("do".to_owned(), kind.name.into())]);
     let (mut words, mut unnamed) = (words.iter().peekable(), Vec::<Value>::new());
+    let mut powers: Vec<&str> = Vec::new();
     while let Some(word) = words.next() {
         if kind.keys.first() == Some(&"id") && is_bare_id(word, kind.keys, words.peek().is_none()) {
             unnamed.push(word.as_str().into());
+            continue;
+        }
+        // In `v4=1`, the name is no key of the step's.
+        if kind.keys.first() == Some(&"powers") && is_power(word) {
+            powers.push(word);
             continue;
         }
         let (key, value) =
@@ -92,6 +105,9 @@ fn table(name: &str, words: &[String]) -> Result<Map<String, Value>, Failure> {
         if table.insert(key.clone(), value.into()).is_some() {
             return Err(Failure::input(format!("`{key}` is given twice")));
         }
+    }
+    if !powers.is_empty() && table.insert("powers".into(), powers.join(",").into()).is_some() {
+        return Err(Failure::input("`powers` is given twice"));
     }
     if kind.name == "partition" && !unnamed.is_empty() {
         unnamed = vec![Value::Array(unnamed)];

@@ -13,7 +13,6 @@ use super::{
     signals::Signals,
 };
 use crate::{
-    audit::JournalSummary,
     console,
     engines::{
         client::Client,
@@ -59,18 +58,19 @@ pub(super) async fn run(up: &Up, context: &Context) -> CommandResult {
     }
 }
 
-/// A resumed chain remembers who has been Byzantine. Its twins and guests stay down until asked
-/// for.
+/// A resumed chain remembers its validator sets, and who has been Byzantine. Its twins and guests
+/// stay down until asked for.
 fn model(deployment: &Deployment, load: Load) -> Result<ClusterModel, Failure> {
-    let (mut model, mut summary) =
-        (ClusterModel::new(deployment.testnet.clone(), load), JournalSummary::default());
-    journal::read(&deployment.dir.join(rundir::JOURNAL), |entry| {
-        summary.apply(entry.height, entry.event)
-    })?;
-    (model.faulty, model.is_resumed) = (summary.faulty, deployment.dir.has_logs());
-    let idle = |name: NodeName| if name.twin { NodeState::Down } else { NodeState::Left };
+    let mut model = ClusterModel::new(deployment.testnet.clone(), load);
+    journal::read(&deployment.dir.join(rundir::JOURNAL), |entry| model.recall(&entry.event))?;
+    model.is_resumed = deployment.dir.has_logs();
+    let state = |name: NodeName| match (name.twin, name.is_validator()) {
+        (true, _) => NodeState::Down,
+        (false, true) => NodeState::Running,
+        (false, false) => NodeState::Left,
+    };
     for node in &deployment.cluster.nodes {
-        model.nodes.entry(node.name).or_insert(idle(node.name));
+        model.nodes.entry(node.name).or_insert(state(node.name));
     }
     Ok(model)
 }
@@ -100,8 +100,8 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     let verb = if model.is_resumed { "resuming" } else { "starting" };
     console::progress(format!(
         "{verb} {} validators (f = {}) and {} proposers in {}{}",
-        deployment.testnet.n(),
-        deployment.testnet.f,
+        deployment.cluster.n,
+        deployment.cluster.f,
         deployment.testnet.proposers,
         dir.0.display(),
         deployment.testnet.geography.summary()

@@ -2,10 +2,14 @@
 
 use std::time::{Duration, SystemTime};
 
-use amp::{app::Json, crypto::Hash, types::Height};
+use amp::{
+    app::Json,
+    crypto::{Hash, Signed},
+    types::{Change, EpochNumber, Height},
+};
 use amp_nodes::{
     http::views::{Accepted, BlockView, TxPlace},
-    node::ConsensusView,
+    node::{ConsensusView, ValidatorsView},
 };
 use futures_util::future::join_all;
 use reqwest::{Method, StatusCode};
@@ -21,7 +25,7 @@ use crate::{
     scripts::engine::{Accusation, FinalizedBlock, Submission},
 };
 
-/// A validator is asked about consensus just after it has given its status.
+/// A validator is asked about consensus, or given a change, just after it has given its status.
 const CONSENSUS_TIME: Duration = Duration::from_secs(2);
 
 async fn get<T: DeserializeOwned>(
@@ -47,6 +51,28 @@ pub async fn consensus(
         call_process(request.timeout(CONSENSUS_TIME), node.pid)
     };
     join_all(validators.map(ask)).await.into_iter().flatten().collect()
+}
+
+pub async fn validators(
+    client: &Client,
+    node: &NodeEntry,
+    epoch: EpochNumber,
+) -> Option<ValidatorsView> {
+    let request = client.request(Method::GET, &node.http, &format!("/validators?epoch={epoch}"));
+    call_process(request.timeout(CONSENSUS_TIME), node.pid).await.ok()
+}
+
+/// Why the validator finds the change invalid, if it answers and does.
+pub async fn open_change(
+    client: &Client,
+    node: &NodeEntry,
+    change: &Signed<Change>,
+) -> Option<String> {
+    let request = client.authorized(Method::POST, &node.http, "/validators", change);
+    match call_process::<Json>(request.timeout(CONSENSUS_TIME), node.pid).await {
+        Err(CallError::Refused { status: StatusCode::BAD_REQUEST, cause }) => Some(cause),
+        _ => None,
+    }
 }
 
 pub async fn submit(client: &Client, node: &NodeEntry, body: &Json) -> Result<Submission, Failure> {

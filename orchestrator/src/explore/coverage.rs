@@ -56,6 +56,15 @@ pub const COVERAGE_MARKS: &[(&str, Count)] = &[
     ("sent_transactions", |run| run.steps("tx", |_| true)),
     ("explained_stalls", |run| run.steps("expect-cause", |_| true)),
     ("swap_loads", |run| (run.script.load.mix.swap > 0).into()),
+    ("format_1", |run| (!run.script.testnet.format.has_epochs()).into()),
+    ("epochs", |run| run.controller.model.sets.latest_epoch().into()),
+    ("faults_at_boundaries", |run| run.steps("validators", |it| it["until"] == "boundary")),
+    ("whole_sets_replaced", |run| run.whole_sets_replaced()),
+    ("rival_changes", |run| run.steps("validators", |it| it.get("rival").is_some())),
+    ("byzantine_leavers", |run| run.byzantine_leavers()),
+    ("rejected_changes", |run| run.refusals(&["invalid_change"])),
+    ("hidden_epochs", |run| run.refusals(&["missing_epoch"])),
+    ("skewed_clocks", |run| run.steps("clock", |it| it["skew"] != "0s")),
 ];
 
 pub struct Run<'a> {
@@ -96,6 +105,20 @@ impl Run<'_> {
 
     fn powers(&self) -> impl Iterator<Item = u64> {
         self.script.testnet.powers.iter().copied()
+    }
+
+    fn whole_sets_replaced(&self) -> u64 {
+        let sets = &self.controller.model.sets;
+        let changes = sets.all().zip(sets.all().skip(1));
+        changes.filter(|(old, new)| new.power_of(old.powers.keys()) == 0).count() as u64
+    }
+
+    fn byzantine_leavers(&self) -> u64 {
+        let (model, sets) = (&self.controller.model, &self.controller.model.sets);
+        let has_left = |name: &&NodeName| {
+            sets.latest().power(**name) == 0 && sets.all().any(|set| set.power(**name) > 0)
+        };
+        model.faulty.iter().filter(has_left).count() as u64
     }
 
     fn longest_timeout(&self) -> Duration {

@@ -12,7 +12,7 @@ use std::{
 
 use amp::{
     crypto::Hash,
-    types::{Height, NodeName},
+    types::{EpochNumber, Height, NodeName},
 };
 use amp_nodes::{
     home::FileError,
@@ -23,9 +23,10 @@ use amp_nodes::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::failure::Verdict;
+use crate::{failure::Verdict, spec::powers::PowerTable};
 
-const FORMAT: u32 = 1;
+/// Each line has the lowest format that can hold it.
+const LATEST_FORMAT: u32 = 2;
 /// A step is the longest thing on a line, and it came in a file or a request.
 const LINE_BYTES: u64 = 4 * amp_nodes::limits::HTTP_BODY_BYTES as u64;
 
@@ -42,7 +43,12 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(ms: u64, height: Height, event: Event) -> Self {
-        Self { format: FORMAT, ms, height, event }
+        let format = match &event {
+            Event::Epoch(_) | Event::Withdrawn | Event::Skewed { .. } => 2,
+            Event::Settled(obligations) if obligations.epoch.is_some() => 2,
+            _ => 1,
+        };
+        Self { format, ms, height, event }
     }
 }
 
@@ -57,6 +63,12 @@ pub enum Event {
     Performed { verdict: Verdict, result: String },
     /// The node is about to be made Byzantine or given a twin. It never counts as correct again.
     Faulty { node: NodeName },
+    /// The node's clock is about to be set wrong. It never counts as a correct clock again.
+    Skewed { node: NodeName },
+    /// A correct validator has reported that an epoch has come so far.
+    Epoch(EpochEvent),
+    /// The change that the last step asked for was given to no validator.
+    Withdrawn,
     /// The node is about to lose what it has not synced.
     PowerLoss { node: NodeName },
     /// A node ended, or stopped answering, though nobody told it to.
@@ -82,6 +94,27 @@ pub struct Obligations {
     pub target: Height,
     /// These correct proposers, running or retired, had accepted so many transactions.
     pub accepted: BTreeMap<NodeName, u64>,
+    /// If the validator set was changed, the handoff to this epoch should be over.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub epoch: Option<EpochNumber>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct EpochEvent {
+    pub epoch: EpochNumber,
+    pub stage: EpochStage,
+    /// The height that ended the handoff, or before that the epoch's first.
+    #[serde(rename = "at_height")]
+    pub height: Height,
+    pub set: PowerTable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum EpochStage {
+    Adopted,
+    Voting,
+    HandedOver,
 }
 
 pub struct Journal {
@@ -133,8 +166,9 @@ pub fn read(path: &Path, mut visit: impl FnMut(Entry)) -> Result<u64, FileError>
             break;
         }
         let json: serde_json::Value = serde_json::from_slice(&line).map_err(|it| fail(&it))?;
-        if let Some(found) = json["format"].as_u64().filter(|found| *found != u64::from(FORMAT)) {
-            return Err(fail(&unknown_format(found, FORMAT)));
+        let known = 1..=u64::from(LATEST_FORMAT);
+        if let Some(found) = json["format"].as_u64().filter(|found| !known.contains(found)) {
+            return Err(fail(&unknown_format(found, LATEST_FORMAT)));
         }
         visit(Entry::deserialize(json).map_err(|it| fail(&it))?);
         bytes += length as u64;

@@ -4,6 +4,7 @@
 
 mod claim;
 pub mod journal;
+mod operator;
 mod removal;
 mod scrape;
 
@@ -11,7 +12,7 @@ use std::{fs, net::SocketAddr, path::PathBuf};
 
 use amp::{
     crypto::Hash,
-    types::{Genesis, NodeName, Role},
+    types::{Format, Genesis, NodeName, Role},
 };
 use amp_nodes::home::{self, Access, FileError, Home};
 pub use claim::{Claim, NO_LONGER_OURS, lost};
@@ -20,7 +21,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     console::shell_word,
     failure::Failure,
-    spec::testnet::{self, Testnet},
+    spec::{powers::PowerTable, testnet::Testnet},
 };
 
 pub const DEFAULT: &str = ".amp-testnet";
@@ -43,6 +44,7 @@ const LOCK: &str = "orchestrator.lock";
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Cluster {
     pub format: u32,
+    /// These, and each node's `power`, are of the set that was last seen to vote.
     pub n: u16,
     pub f: u64,
     pub chain_id: Hash,
@@ -86,6 +88,11 @@ pub fn address(url: &str) -> Result<SocketAddr, Failure> {
 }
 
 impl Cluster {
+    pub fn set_powers(&mut self, set: &PowerTable) {
+        (self.n, self.f) = (set.powers.len() as u16, set.f);
+        self.nodes.iter_mut().for_each(|node| node.power = set.power(node.name.original()));
+    }
+
     pub fn node(&self, name: NodeName) -> Result<&NodeEntry, Failure> {
         self.nodes.iter().find(|node| node.name == name).ok_or_else(|| {
             let names = crate::console::list(self.nodes.iter().map(|node| node.name));
@@ -147,7 +154,7 @@ impl RunDir {
     }
 
     pub fn testnet(&self) -> Result<Testnet, FileError> {
-        let testnet: Testnet = home::read_json(&self.join(TESTNET), testnet::FORMAT)?;
+        let testnet: Testnet = home::read_json(&self.join(TESTNET), Format::LATEST.number())?;
         let checked = amp::types::ValidatorSet::check_powers(&testnet.powers, testnet.f);
         checked.map(|()| testnet).map_err(|cause| FileError::new(&self.join(TESTNET), cause))
     }

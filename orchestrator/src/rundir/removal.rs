@@ -18,6 +18,7 @@ const RUN_FILES: &[&str] = &[
     ORCHESTRATOR_LOG,
     home::GENESIS,
     home::TOKEN,
+    super::operator::FILE,
     super::scrape::FILE,
     super::REPORT,
     TESTNET,

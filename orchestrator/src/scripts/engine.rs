@@ -7,14 +7,14 @@ use std::{collections::BTreeMap, time::Duration};
 
 use amp::{
     app::Json,
-    crypto::{Hash, PayloadId, PublicKey},
+    crypto::{Hash, PayloadId, PublicKey, Signed},
     effect::Time,
-    types::{Height, NodeName, Tuning},
+    types::{Change, EpochNumber, Height, NodeName, Tuning},
 };
 use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
     http::views::TxView,
-    node::{ConsensusView, Status},
+    node::{ConsensusView, Status, ValidatorsView},
     store::DiskFault,
 };
 use async_trait::async_trait;
@@ -121,7 +121,7 @@ pub trait Engine {
         Ok(())
     }
 
-    /// Starts nodes, each with its faults in force from the first moment. A twin or a guest that
+    /// Starts nodes, each with its faults in force from the first moment. A node that
     /// has never run gets an empty store.
     async fn start(&mut self, nodes: &[(NodeName, Faults)], tuning: &Tuning)
     -> Result<(), Failure>;
@@ -146,6 +146,19 @@ pub trait Engine {
 
     /// What those of `validators` that answer are waiting for.
     async fn consensus(&mut self, validators: &[NodeName]) -> Vec<ConsensusView>;
+
+    /// `None` if the validator has not adopted the epoch, or does not answer.
+    async fn validators(
+        &mut self,
+        validator: NodeName,
+        epoch: EpochNumber,
+    ) -> Option<ValidatorsView>;
+
+    fn sign_as_operator(&self, change: Change) -> Result<Signed<Change>, Failure>;
+
+    /// Gives each validator its change. Returns the reasons of those that find theirs invalid, and
+    /// nothing for one that is silent, or at another epoch.
+    async fn open_change(&mut self, offers: &[(NodeName, &Signed<Change>)]) -> Vec<String>;
 
     /// Gives a proposer what `POST /tx` takes as JSON. One that is invalid is [`Failure::Input`].
     async fn submit(&mut self, proposer: NodeName, body: &Json) -> Result<Submission, Failure>;

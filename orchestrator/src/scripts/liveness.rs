@@ -7,11 +7,13 @@ use std::{collections::VecDeque, time::Duration};
 
 use amp::{
     effect::Time,
+    epochs::longest_absence,
     types::{Height, Round, Step},
 };
 use amp_nodes::faults::LinkRule;
 
 use super::model::ClusterModel;
+use crate::spec::powers::PowerTable;
 
 /// No bound is longer, so that no sum of them overflows.
 const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
@@ -74,12 +76,24 @@ fn retry_time(model: &ClusterModel) -> Duration {
     model.slowest.longest_wait() * (2 + faulty as u32)
 }
 
+/// The most rounds in a row whose assemblers are all among `count` members of `set`.
+fn rounds_of(set: &PowerTable, count: usize) -> Round {
+    let is_even = set.powers.values().all(|power| Some(power) == set.powers.values().next());
+    (if is_even { count } else { longest_absence(count, set.powers.len()) }) as Round
+}
+
+/// The most rounds in a row that lack a running, correct assembler.
+fn absent_rounds(model: &ClusterModel) -> Round {
+    let running = model.running_correct_validators();
+    let absent = |set: &PowerTable| set.powers.keys().filter(|it| !running.contains(it)).count();
+    model.sets.live().map(|set| rounds_of(set, absent(set))).max().unwrap_or(0)
+}
+
 /// One height from its round 0, over links that lose nothing and take `latency`. Timeouts grow
 /// until they outlast the longest path, and then some assembler must be running and correct.
 pub fn height_time(model: &ClusterModel, latency: Duration) -> Duration {
     let delay = latency * hops(model);
-    let absent = Round::from(model.testnet.n()) - model.running_correct_validators().len() as Round;
-    let last = first_good_round(model, delay) + absent;
+    let last = first_good_round(model, delay) + absent_rounds(model);
     let average = (round_time(model, 0, delay) + round_time(model, last, delay)) / 2;
     (average * (last + 1)).min(YEAR) + retry_time(model)
 }
@@ -137,11 +151,12 @@ pub struct StallDetector {
 impl StallDetector {
     pub fn new(model: &ClusterModel, heights: Height) -> Self {
         let delay = latency(model) * hops(model);
+        let members = model.sets.live().map(|set| set.powers.len() as Round).max().unwrap_or(0);
         Self {
             delay,
             time: response_timeout(model) + retry_time(model) + 4 * delay,
-            // Every correct validator has then assembled twice, with time enough.
-            rounds: first_good_round(model, delay) + 2 * Round::from(model.testnet.n()),
+            // Some correct validator has then assembled twice, with time enough.
+            rounds: first_good_round(model, delay) + 2 * members.max(absent_rounds(model) + 1),
             heights,
             progress: Default::default(),
             chain: Default::default(),

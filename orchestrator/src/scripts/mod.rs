@@ -10,6 +10,7 @@ pub mod model;
 pub mod outcome;
 pub mod runner;
 pub mod script;
+pub mod sets;
 pub mod stall;
 pub mod steps;
 pub mod writer;

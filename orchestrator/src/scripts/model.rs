@@ -6,12 +6,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use amp::types::{NodeName, Tuning};
-use amp_nodes::{adversary::Misbehavior, faults::LinkFault, limits};
+use amp_nodes::{
+    adversary::Misbehavior,
+    faults::{ClockSkew, LinkFault},
+    limits,
+};
 use serde::{Deserialize, Serialize};
 
+use super::sets::ValidatorSets;
 use crate::{
     console::list,
-    spec::{input::Problem, load::Load, testnet::Testnet, topology::Graph},
+    rundir::journal::Event,
+    spec::{input::Problem, load::Load, powers::PowerTable, testnet::Testnet, topology::Graph},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
@@ -44,7 +50,9 @@ pub struct ClusterModel {
     pub slowest: Tuning,
     pub graph: Graph,
     pub nodes: BTreeMap<NodeName, NodeState>,
+    pub sets: ValidatorSets,
     pub links: Vec<LinkFault>,
+    pub clocks: BTreeMap<NodeName, ClockSkew>,
     pub behaviors: Vec<(NodeName, Misbehavior)>,
     pub blocks: Vec<ProposerBlock>,
     /// The nodes that have ever been Byzantine or had a twin.
@@ -78,7 +86,9 @@ impl ClusterModel {
             slowest: testnet.tuning.clone(),
             graph: testnet.graph(),
             nodes: testnet.nodes().into_iter().map(|name| (name, NodeState::Running)).collect(),
+            sets: ValidatorSets::new(testnet.first_set()),
             links: Vec::new(),
+            clocks: BTreeMap::new(),
             behaviors: Vec::new(),
             blocks: Vec::new(),
             faulty: BTreeSet::new(),
@@ -88,6 +98,15 @@ impl ClusterModel {
             is_retuned: false,
             testnet,
             load,
+        }
+    }
+
+    /// Takes in what an earlier start's journal says that still holds.
+    pub fn recall(&mut self, event: &Event) {
+        match event {
+            Event::Faulty { node } => drop(self.faulty.insert(*node)),
+            Event::Epoch(event) => self.sets.observe(event, &self.faulty),
+            _ => {}
         }
     }
 
@@ -183,8 +202,9 @@ impl ClusterModel {
     pub fn ids_in_force(&self) -> Vec<&str> {
         let links = self.links.iter().map(|it| it.id.as_str());
         let behaviors = self.behaviors.iter().map(|(_, it)| it.id.as_str());
-        let ids: BTreeSet<&str> =
-            links.chain(behaviors).chain(self.blocks.iter().map(|it| it.id.as_str())).collect();
+        let blocks = self.blocks.iter().map(|it| it.id.as_str());
+        let clocks = self.clocks.values().map(|it| it.id.as_str());
+        let ids: BTreeSet<&str> = links.chain(behaviors).chain(blocks).chain(clocks).collect();
         ids.into_iter().collect()
     }
 
@@ -224,6 +244,11 @@ impl ClusterModel {
         self.nodes.iter().filter(|(_, it)| **it == state).map(|(name, _)| *name).collect()
     }
 
+    /// Every validator, whether it votes or only follows. Twins are left out.
+    pub fn validators(&self) -> Vec<NodeName> {
+        self.nodes.keys().copied().filter(|name| name.is_validator() && !name.twin).collect()
+    }
+
     /// The validators whose word counts: running and correct.
     pub fn running_correct_validators(&self) -> Vec<NodeName> {
         let mut running = self.in_state(NodeState::Running);
@@ -237,30 +262,37 @@ impl ClusterModel {
         running
     }
 
-    fn power(&self, names: impl IntoIterator<Item = NodeName>) -> u64 {
-        names.into_iter().map(|name| self.testnet.power(name)).sum()
-    }
-
-    /// Says so if more than f is Byzantine, in which case the protocol promises nothing.
+    /// Says so if more than f of some epoch is Byzantine, in which case the protocol promises
+    /// nothing. A twin starts from the genesis and may sign again at any height, so it counts
+    /// against the epochs that have ended too.
     pub fn over_budget(&self) -> Option<String> {
-        let (power, f) = (self.power(self.faulty.iter().copied()), self.testnet.f);
-        let validators = list(self.faulty.iter().filter(|name| name.is_validator()));
-        (power > f).then(|| format!("the fault budget is exceeded: f = {f}, and the Byzantine power is {power} ({validators})"))
+        let has_twin = |name: &NodeName| self.nodes.contains_key(&name.twinned());
+        let excess = |set: &PowerTable, then: &BTreeSet<NodeName>| {
+            let mut faulty = set.members();
+            faulty.retain(|name| then.contains(name) || has_twin(name));
+            let (power, f, validators) = (set.power_of(&faulty), set.f, list(&faulty));
+            let of = if self.sets.due_epoch() > 0 {
+                format!(" in the set {set}")
+            } else {
+                String::new()
+            };
+            (power > f).then(|| format!("the fault budget is exceeded{of}: f = {f}, and the Byzantine power is {power} ({validators})"))
+        };
+        let live = self.sets.live().map(|set| (set, &self.faulty));
+        self.sets.ended().chain(live).find_map(|(set, then)| excess(set, then))
     }
 
-    /// Whether every correct holder of some ordered payload may be out of action. More than f
-    /// attest each one, so that takes more than f that is Byzantine or not running.
+    /// Whether every correct holder of some ordered payload may be out of action. More than f of
+    /// a live set hold each one, so that takes more than f that is Byzantine or not running.
     pub fn may_lack_payloads(&self) -> bool {
-        self.power(self.testnet.validators()) - self.power(self.running_correct_validators())
-            > self.testnet.f
+        let running = self.running_correct_validators();
+        self.sets.live().any(|set| set.total() - set.power_of(&running) > set.f)
     }
 
     /// Why the chain need not move even with every link healed, if there is a reason.
     pub fn reason_to_stall(&self) -> Option<String> {
         let running_correct_validators = self.running_correct_validators();
-        if 3 * self.power(running_correct_validators.iter().copied())
-            <= 2 * self.power(self.testnet.validators())
-        {
+        if !self.sets.live().all(|set| set.is_quorum(&running_correct_validators)) {
             return Some("the running, correct validators are not a quorum".into());
         }
         let is_split = !self.graph.connects(&running_correct_validators);

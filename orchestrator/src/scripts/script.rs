@@ -88,8 +88,7 @@ impl Script {
         let mut outage: Option<String> = None;
         for (table, number) in tables.iter().zip(1..) {
             let step = steps::read(table, &testnet.geography.regions)?;
-            step.action
-                .plan(&mut model, &step.id(number))
+            step.plan_ahead(&mut model, number)
                 .and_then(|()| app.map_or(Ok(()), |app| step.action.check_for(&**app)))
                 .map_err(|it| table.blame(it.key).locate(it.problem))?;
             outage = outage.or_else(|| {

@@ -7,6 +7,7 @@ mod exposure;
 pub mod geography;
 pub mod input;
 pub mod load;
+pub mod powers;
 pub mod testnet;
 pub mod topology;
 

@@ -8,10 +8,11 @@ use std::{
 
 use amp::{
     crypto::{Hash, SecretKey},
+    effect::Time,
     limits,
     types::{
-        Broadcast, GENESIS_FORMAT, Genesis, GenesisError, Member, NodeName, Protocol, Tuning,
-        ValidatorSet,
+        Broadcast, Format, Genesis, GenesisError, Member, NodeName, Protocol, SetError, Tuning,
+        ValidatorId, ValidatorSet,
     },
 };
 use amp_nodes::net::exposure::Exposure;
@@ -21,14 +22,13 @@ use super::{
     Apps, exposure,
     geography::Geography,
     input::{Field, Problem},
+    powers::PowerTable,
     topology::{Graph, Topology},
 };
 
-pub const FORMAT: u32 = 1;
-
 #[rustfmt::skip]
 pub const KEYS: &[&str] = &[
-    "description", "n", "f", "proposers", "powers", "protocol", "app", "permissioned", "fifo",
+    "description", "format", "n", "f", "proposers", "powers", "protocol", "app", "permissioned", "fifo",
     "topology", "degree", "links", "host", "port", "seed", "log_format", "index_transactions",
     "listen", "allow_hosts", "allow_origins",
     "regions", "latencies",
@@ -40,8 +40,9 @@ pub const TUNING_KEYS: &[&str] = KEYS.split_at(KEYS.len() - 12).1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Testnet {
-    pub format: u32,
-    /// One for each validator.
+    /// The chain's, which is also that of this description on disk.
+    pub format: Format,
+    /// One for each validator of the genesis.
     pub powers: Vec<u64>,
     pub f: u64,
     pub proposers: u16,
@@ -77,7 +78,7 @@ impl Testnet {
         };
         let fifo = table.or("fifo", base.fifo)?;
         let mut testnet = Self {
-            format: FORMAT,
+            format: read_format(table, base.format)?,
             powers,
             f: table.or("f", base.f)?,
             proposers: table.or("proposers", base.proposers)?,
@@ -107,7 +108,7 @@ impl Testnet {
 
     fn with_powers(powers: Vec<u64>) -> Self {
         Self {
-            format: FORMAT,
+            format: Format::LATEST,
             f: powers.iter().sum::<u64>().saturating_sub(1) / 3,
             proposers: 3,
             protocol: "amp".into(),
@@ -195,6 +196,7 @@ impl Testnet {
     fn check_resumes(&self, resumed: &Self, table: &Field) -> Result<(), Problem> {
         let fixed = |it: &Self| {
             [
+                ("format", it.format.number().to_string()),
                 ("n", it.n().to_string()),
                 ("powers", format!("{:?}", it.powers)),
                 ("f", it.f.to_string()),
@@ -304,6 +306,7 @@ impl Testnet {
         self.powers.len() as u16
     }
 
+    /// Those of the genesis.
     pub fn validators(&self) -> Vec<NodeName> {
         (0..self.n()).map(NodeName::validator).collect()
     }
@@ -321,16 +324,30 @@ impl Testnet {
             .unwrap_or(0)
     }
 
+    /// The set of epoch 0.
+    pub fn first_set(&self) -> PowerTable {
+        PowerTable {
+            powers: self.validators().into_iter().zip(self.powers.clone()).collect(),
+            f: self.f,
+        }
+    }
+
     pub fn graph(&self) -> Graph {
         Graph::new(&self.topology, self.n())
     }
 
-    /// A chain whose id and keys all follow from `secret`.
-    pub fn genesis(&self, secret: &Hash) -> Genesis {
+    /// A chain that begins at `time`, and whose id and keys all follow from `secret`.
+    pub fn genesis(&self, secret: &Hash, time: Time) -> Genesis {
         let public = |name: NodeName| key_of(secret, name).public();
-        let member = |name: NodeName| Member { key: public(name), power: self.power(name) };
+        let member = |name: NodeName| Member {
+            id: ValidatorId(name.index),
+            key: public(name),
+            power: self.power(name),
+        };
         Genesis {
-            format: GENESIS_FORMAT,
+            format: self.format,
+            operator: self.format.has_epochs().then(|| operator_key_of(secret).public()),
+            time_ms: self.format.has_epochs().then_some(time.as_millis() as u64),
             chain_id: Hash::of("amp/chain", secret),
             app: self.app.clone(),
             validators: ValidatorSet {
@@ -349,12 +366,22 @@ pub fn key_of(secret: &Hash, name: NodeName) -> SecretKey {
     SecretKey::from_seed(*Hash::of("amp/node-key", &(secret, name.original())).as_bytes())
 }
 
+pub fn operator_key_of(secret: &Hash) -> SecretKey {
+    SecretKey::from_seed(*Hash::of("amp/operator-key", secret).as_bytes())
+}
+
+fn read_format(table: &Field, default: Format) -> Result<Format, Problem> {
+    let latest = Format::LATEST.number();
+    Format::new(table.or("format", default.number())?)
+        .ok_or_else(|| table.blame("format").expected(&format!("from 1 to {latest}")))
+}
+
 fn read_powers(table: &Field, resumed: Option<&Testnet>) -> Result<Vec<u64>, Problem> {
     let (n, powers): (Option<usize>, Option<Vec<u64>>) =
         (table.optional("n")?, table.optional("powers")?);
     let powers = match (n, powers, resumed) {
         (Some(n), ..) if !(1..=limits::VALIDATORS).contains(&n) => {
-            return Err(table.blame("n").problem(GenesisError::Validators(n)));
+            return Err(table.blame("n").problem(SetError::Validators(n)));
         }
         (Some(n), Some(powers), _) if n != powers.len() => {
             return Err(table

@@ -19,7 +19,8 @@ pub enum Topology {
     Explicit { links: Vec<[NodeName; 2]> },
 }
 
-/// The links of one testnet.
+/// The links of one testnet. A validator that is not in the genesis is linked to every node, since
+/// those that were there before it may all leave.
 #[derive(Clone, Debug)]
 pub struct Graph {
     topology: Topology,
@@ -67,7 +68,9 @@ impl Graph {
 
     /// A twin has its original's links, and none to its original.
     pub fn links(&self, a: NodeName, b: NodeName) -> bool {
+        let has_joined = |it: NodeName| it.is_validator() && it.index >= self.n;
         match (a.is_validator(), b.is_validator()) {
+            _ if has_joined(a) || has_joined(b) => a.original() != b.original(),
             (true, true) => a.index != b.index && self.edges.contains(&edge(a.index, b.index)),
             (false, true) => self.attaches(a, b.original()),
             (true, false) => self.attaches(b, a.original()),

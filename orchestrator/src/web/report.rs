@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use amp::types::{Evidence, Height, NodeName};
+use amp::{
+    epochs::Epochs,
+    types::{Evidence, Height, NodeName},
+};
 use amp_nodes::{
     http::views::BlockView,
     store::{EVIDENCE, Log},
@@ -13,8 +16,8 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use super::{
     history::{BlockVersion, ChainHistory, HeightSample, Histogram, ProposerHistory, StepHistory},
     html::{
-        STYLE, count, duration, graph, head, height::HeightView, more, plural, testnet_summary,
-        tile, timeline,
+        STYLE, count, duration, epochs, graph, head, height::HeightView, more, plural,
+        testnet_summary, tile, timeline,
     },
 };
 use crate::{
@@ -46,16 +49,17 @@ pub struct Report<'a> {
 fn height_view(
     version: &BlockVersion,
     payloads: &ProposerHistory,
-    input: &AuditInput,
+    epochs: &Epochs,
 ) -> Option<HeightView> {
-    let block =
-        BlockView::new(&version.block, version.decision.as_ref()?, &input.genesis, Vec::new());
+    let (height, decision) = (version.block.record.height, version.decision.as_ref()?);
+    let block = BlockView::new(&version.block, decision, epochs.at(height), Vec::new());
+    let attesters = (&epochs.at(height.saturating_sub(1)).validators).into();
     let attested = block.certificate.iter().flat_map(|it| &it.votes).flat_map(|it| &it.extension);
     let origins = attested
         .chain(&block.payloads)
         .filter_map(|id| Some((*id, payloads.origin(id)?)))
         .collect();
-    Some(HeightView { nodes: version.nodes.clone(), block, origins })
+    Some(HeightView { nodes: version.nodes.clone(), block, attesters, origins })
 }
 
 /// A height shows the protocol best if it orders a handful of payloads, and leaves one out.
@@ -75,20 +79,18 @@ impl Report<'_> {
         let (mut chain, mut best) = (ChainHistory::default(), 0);
         let (mut evidence, mut sample) = (Vec::<HeightView>::new(), None::<HeightView>);
         if let Some(input) = self.input {
-            chain.advance(input, usize::MAX, |versions, payloads| {
+            chain.advance(input, usize::MAX, |versions, payloads, epochs| {
                 if accused.contains(&versions[0].block.record.height) {
                     evidence
-                        .extend(versions.iter().filter_map(|it| height_view(it, payloads, input)));
+                        .extend(versions.iter().filter_map(|it| height_view(it, payloads, epochs)));
                 } else if example_score(&versions[0]) > best {
                     (best, sample) =
-                        (example_score(&versions[0]), height_view(&versions[0], payloads, input));
+                        (example_score(&versions[0]), height_view(&versions[0], payloads, epochs));
                 }
             });
             chain.payloads.read_until(u64::MAX, &mut chain.unread);
         }
-        let views = |all: &[HeightView]| {
-            html! { @if let Some(input) = self.input { @for it in all { (it.render(&input.genesis.validators)) } } }
-        };
+        let views = |all: &[HeightView]| html! { @for it in all { (it.render()) } };
         let end_ms = step_history.last_ms.max(chain.samples.last().map_or(0, |sample| sample.ms));
         let (worst, worst_ms) = &step_history.worst;
         let page = html! {
@@ -117,6 +119,7 @@ impl Report<'_> {
                     }
                     section { h2 { "Steps and faults" } (self.steps(&step_history)) }
                 }
+                @if let Some(all) = &chain.epochs { (epochs::render(all, chain.height())) }
                 section { h2 { "Inclusion delay" span.note { "from a proposer's cutting a payload to its block" } } (self.inclusion(&chain)) }
                 @if let Some(input) = self.input { (equivocations(input)) }
                 @if sample.is_some() && evidence.is_empty() { section { h2 { "Inside one height" } (views(sample.as_slice())) } }

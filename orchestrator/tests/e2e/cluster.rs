@@ -10,12 +10,13 @@ use crate::support::{Net, property, repository, signal, wait_until};
 fn passes_under_load(net: &Net) {
     net.wait_for_payloads(10);
     let audit = net.passes();
-    for it in
-        audit["properties"].as_array().unwrap().iter().filter(|it| it["name"] != "accountability")
-    {
-        assert!(it["verdict"] == "pass" && it["checked"].as_u64() > Some(0), "{it}");
+    for it in audit["properties"].as_array().unwrap() {
+        if it["name"] == "accountability" || it["name"] == "handoff" {
+            assert_eq!(it["verdict"], "inconclusive");
+        } else {
+            assert!(it["verdict"] == "pass" && it["checked"].as_u64() > Some(0), "{it}");
+        }
     }
-    assert_eq!(property(&audit, "accountability")["verdict"], "inconclusive");
 }
 
 #[test]

@@ -171,8 +171,10 @@ fn no_double_signing_fails_on_a_second_extension_however_much_later() {
         };
         let (place, (vote, id)) =
             signed.iter().enumerate().find_map(|(place, it)| Some((place, attests(it)?))).unwrap();
-        signed
-            .insert(place + 1, ConsensusMessage::Vote(signer(&net, 1).ballot(vote, Arc::new([]))));
+        signed.insert(
+            place + 1,
+            ConsensusMessage::Vote(signer(&net, 1).ballot(vote, Arc::new([]), None)),
+        );
         (vote, id)
     });
     fails(&net, "no-double-signing", vote.height, "v1", Some(id));
@@ -180,7 +182,7 @@ fn no_double_signing_fails_on_a_second_extension_however_much_later() {
     let net = fixture();
     let nil = amp::types::Vote { value: None, ..vote };
     doctor(&net, "v1", &SIGNED, |signed| {
-        signed.push(ConsensusMessage::Vote(signer(&net, 1).ballot(nil, Arc::new([]))))
+        signed.push(ConsensusMessage::Vote(signer(&net, 1).ballot(nil, Arc::new([]), None)))
     });
     fails(&net, "no-double-signing", vote.height, "v1", None);
 }
@@ -198,7 +200,7 @@ fn accountability_fails_on_evidence_that_is_forged_or_accuses_a_correct_node() {
         .find(|it| !it.extension.as_ref().unwrap().ids.is_empty());
     let (real, accused) = ballot.map(|it| (it.attestation().unwrap(), it.vote.validator)).unwrap();
     for (by, flaw) in [(accused.0, "a correct node"), ((accused.0 + 1) % 4, "proves nothing")] {
-        let other = signer(&net, by).ballot(real.vote, Arc::new([])).attestation().unwrap();
+        let other = signer(&net, by).ballot(real.vote, Arc::new([]), None).attestation().unwrap();
         doctor(&net, "v3", &EVIDENCE, |all| {
             *all = vec![Evidence::Extensions([real.clone(), other])]
         });

@@ -37,7 +37,8 @@ fn revote(net: &Net, index: u16, edit: impl Fn(&mut Vote, &mut Vec<PayloadId>)) 
             let mut ids: Vec<PayloadId> =
                 ballot.extension.iter().flat_map(|it| it.ids.to_vec()).collect();
             edit(&mut ballot.vote.statement, &mut ids);
-            *ballot = signer.ballot(*ballot.vote, ids.into());
+            let report = ballot.extension.take().and_then(|it| it.report).unwrap_or_default();
+            *ballot = signer.ballot(*ballot.vote, ids.into(), Some(report));
         }
     });
 }

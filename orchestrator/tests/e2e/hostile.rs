@@ -119,6 +119,7 @@ fn a_malformed_frame_closes_that_one_connection() {
     let guest = |name| Identity {
         name,
         key: amp::crypto::SecretKey::from_seed([7; 32]),
+        enrolment: None,
         verifier: Verifier::new(Arc::new(Home(net.file("nodes/v0")).genesis().unwrap())),
         app: amp::app::bundled().remove(0),
     };

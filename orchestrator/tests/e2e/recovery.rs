@@ -247,10 +247,8 @@ fn an_orchestrator_killed_at_any_moment_leaves_whole_files() {
             "nodes/v3/faults.json",
         ] {
             if let Ok(bytes) = fs::read(net.file(file)) {
-                assert_eq!(
-                    serde_json::from_slice::<serde_json::Value>(&bytes).unwrap()["format"],
-                    1
-                );
+                let json: serde_json::Value = serde_json::from_slice(&bytes).unwrap();
+                assert!(json["format"].is_u64(), "{file}: {json}");
             }
         }
     }

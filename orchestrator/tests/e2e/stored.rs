@@ -13,7 +13,9 @@ fn a_run_of_format_1_is_audited_and_resumed() {
     let net = fixture();
     let before = net.run("audit --json").exits(0).json();
     for it in before["properties"].as_array().unwrap() {
-        assert_eq!(it["checked"].as_u64() > Some(0), it["name"] != "attestation", "{it}");
+        let is_new =
+            ["attestation", "handoff", "block-time"].iter().any(|name| it["name"] == *name);
+        assert_eq!(it["checked"].as_u64() > Some(0), !is_new, "{it}");
     }
     net.run("audit").exits(0).says("attestation        not judged: v0 has no starts.log");
     net.run("up --detach --port 0").exits(0);
@@ -58,7 +60,7 @@ fn an_unknown_format_is_refused_by_name_and_left_alone() {
         fs::write(net.file(file), &bytes).unwrap();
         for line in lines {
             let ran =
-                net.run(line).says(file).says("this is format 9, and this release reads format 1");
+                net.run(line).says(file).says("this is format 9, and this release reads format");
             assert!([2, 3].contains(&ran.code), "{ran:?}");
         }
         assert_eq!(fs::read(net.file(file)).unwrap(), bytes);

@@ -23,12 +23,15 @@ use crate::{
 
 pub struct Tendermint {
     block_parts: usize,
+    /// Whether a block has the commit before it, or only names it.
+    has_commits: bool,
     parts: Parts,
 }
 
 impl Tendermint {
     pub fn new(signer: Signer, tuning: Arc<Tuning>) -> Self {
-        Self { block_parts: tuning.block_parts, parts: Parts::new(signer, tuning) }
+        let has_commits = signer.genesis().format.has_epochs();
+        Self { block_parts: tuning.block_parts, has_commits, parts: Parts::new(signer, tuning) }
     }
 }
 
@@ -43,14 +46,21 @@ impl Mode for Tendermint {
             pool.waiting().filter(|(id, _)| algorithm.pending().contains(id)).collect();
         mempool.sort_by_key(|(id, it)| (it.time, it.header.sequence, *id));
         let parts = mempool.into_iter().take(self.block_parts).map(|(id, _)| id).collect();
-        Value::new(Content::Block { parent: parent(algorithm), parts })
+        Value::new(match algorithm.last_commit().filter(|_| self.has_commits).cloned() {
+            Some(last_commit) => Content::BlockWithCommit { last_commit, parts },
+            None => Content::Block { parent: parent(algorithm), parts },
+        })
     }
 
     fn follows_last(&self, value: &Value, algorithm: &Algorithm) -> Result<(), Refusal> {
-        match value.content() {
-            Content::Block { parent: named, .. } if *named == parent(algorithm) => Ok(()),
-            _ => Err(Refusal::WrongValue),
-        }
+        let needs_commit = self.has_commits && algorithm.last_commit().is_some();
+        let is_block = match value.content() {
+            Content::Block { .. } => !needs_commit,
+            Content::BlockWithCommit { .. } => needs_commit,
+            Content::Genesis | Content::Certificate(_) => false,
+        };
+        let is_next = is_block && value.parent() == parent(algorithm);
+        if is_next { Ok(()) } else { Err(Refusal::WrongValue) }
     }
 
     /// The parts' contents are not judged here: one that is not valid is never stored, so its
@@ -62,6 +72,7 @@ impl Mode for Tendermint {
         archive: &dyn Archive,
     ) -> Result<(), Refusal> {
         self.follows_last(value, algorithm)?;
+        algorithm.verify_last_commit(value)?;
         if value.parts().len() > limits::BLOCK_PARTS {
             return Err(Refusal::TooLarge);
         }

@@ -26,7 +26,10 @@ fn a_late_precommit_enters_the_next_certificate_only_if_its_extension_is_valid()
         node.wait(chain.tuning.block_time);
         let value = node.proposed(2);
         assert_eq!(value.certificate().unwrap().votes.len(), 3 + usize::from(is_valid));
-        assert_eq!(chain.verifier.certificate(value.certificate().unwrap()), Ok(()));
+        assert_eq!(
+            chain.verifier.certificate(value.certificate().unwrap(), &chain.epochs()),
+            Ok(())
+        );
     }
 }
 
@@ -64,7 +67,7 @@ fn a_second_extension_of_one_vote_leaves_a_proposal_valid_and_convicts_its_signe
     assert_eq!(node.first_vote(2, Step::Prevote).vote.value, Some(without.id()));
     let [evidence] = &node.store.evidence[..] else { panic!("{:?}", node.store.evidence) };
     assert_eq!((evidence.accused(), evidence.kind()), (v(2), "extensions"));
-    assert_eq!(chain.verifier.evidence(evidence), Ok(()));
+    assert_eq!(chain.verifier.evidence(evidence, &chain.epochs()), Ok(()));
 }
 
 #[test]

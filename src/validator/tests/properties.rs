@@ -4,11 +4,12 @@ use proptest::{collection::vec, prelude::*, test_runner::TestRunner};
 
 use super::*;
 
-fn chains() -> [Chain; 4] {
+fn chains() -> [Chain; 5] {
     [
         Chain::new(),
         baseline::chain(|_| {}),
         Chain::fifo(),
+        Chain::format_1(),
         Chain::with(|_, it| it.broadcast = Broadcast::Reliable),
     ]
 }
@@ -20,7 +21,7 @@ fn assert_sound(chain: &Chain, net: &Network) {
         );
         assert_eq!(noted(&node.effects, Note::Passive), 0);
         for (decision, ids) in &node.store.decisions {
-            assert_eq!(chain.verifier.certificate(&decision.commit), Ok(()));
+            assert_eq!(chain.verifier.certificate(&decision.commit, &chain.epochs()), Ok(()));
             assert!(ids.iter().all(|id| node.store.heights_of(id).len() == 1));
         }
     }
@@ -87,7 +88,7 @@ fn contradict(chain: &Chain, message: &ConsensusMessage, other: Option<&Value>) 
         }
         ConsensusMessage::Vote(Ballot { vote, .. }) => {
             let vote = Vote { value: other.map(Value::id), ..**vote };
-            chain.signer(3).ballot(vote, [id(1)].into()).into()
+            chain.signer(3).ballot(vote, [id(1)].into(), chain.report()).into()
         }
         ConsensusMessage::Polka(_) => message.clone().into(),
     }

@@ -147,7 +147,10 @@ fn a_restart_that_finds_more_pending_than_fits_signs_a_legal_extension() {
     node.restore();
     node.connect();
     node.polka(1, &first_value());
-    assert_eq!(chain.verifier.ballot(&node.first_vote(1, Step::Precommit)), Ok(()));
+    assert_eq!(
+        chain.verifier.ballot(&node.first_vote(1, Step::Precommit), &chain.epochs()),
+        Ok(())
+    );
     assert_eq!(attested(&node, 1).len(), limits::EXTENSION_IDS);
 }
 

@@ -171,10 +171,8 @@ impl Tamper {
 impl Adversary for Tamper {
     fn observe(&mut self, message: &Message, context: &AdversaryContext) {
         let mutator = self.mutator.get_or_insert_with(|| {
-            let mut mutator = Mutator::new(
-                context.identity.name.index,
-                context.validators().members.len() as u16,
-            );
+            let indexes = context.epochs.latest().validators.ids().last().map_or(1, |id| id.0 + 1);
+            let mut mutator = Mutator::new(context.identity.name.index, indexes);
             mutator.prefer(|it: &Message| self.kinds.contains(&it.kind()));
             mutator
         });

@@ -3,6 +3,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use amp::{
     crypto::{Hash, PayloadId, SecretKey},
     effect::Refusal,
+    epochs::Epochs,
     gossip::Summary,
     types::{
         Ballot, Certificate, ConsensusMessage, Decision, Endorsement, Genesis, Header, Member,
@@ -24,9 +25,13 @@ fn key(index: u8) -> SecretKey {
 
 /// v0 to v3 have keys 0 to 3, and p0 has key 4.
 fn identity(index: u8) -> Identity {
-    let members = (0..4).map(|index| Member { key: key(index).public(), power: 1 }).collect();
+    let member =
+        |index: u8| Member { id: ValidatorId(index.into()), key: key(index).public(), power: 1 };
+    let members = (0..4).map(member).collect();
     let genesis = Genesis {
-        format: amp::types::GENESIS_FORMAT,
+        format: amp::types::Format::LATEST,
+        operator: Some(key(5).public()),
+        time_ms: Some(0),
         chain_id: Hash::ZERO,
         app: String::new(),
         validators: ValidatorSet { faulty_power: 1, members },
@@ -36,7 +41,13 @@ fn identity(index: u8) -> Identity {
         protocol: Protocol::Amp,
     };
     let (name, verifier) = (ValidatorId(index.into()).into(), Verifier::new(Arc::new(genesis)));
-    Identity { name, key: key(index), verifier, app: amp::app::bundled().remove(0) }
+    Identity {
+        name,
+        key: key(index),
+        enrolment: None,
+        verifier,
+        app: amp::app::bundled().remove(0),
+    }
 }
 
 /// The messages of some heights of a healthy chain, in order.
@@ -62,7 +73,7 @@ fn traffic() -> Vec<Message> {
         let ballot = |kind: VoteKind, index: u8| {
             let validator = ValidatorId(index.into());
             let vote = Vote { height, round, kind, validator, value: Some(id) };
-            identity(index).signer().ballot(vote, ids.clone())
+            identity(index).signer().ballot(vote, ids.clone(), Some(Default::default()))
         };
         let ballots: Vec<Ballot> = [VoteKind::Prevote, VoteKind::Precommit]
             .into_iter()
@@ -86,6 +97,8 @@ fn forgeries(options: &Options, seed: u64, laps: usize) -> Vec<Message> {
     let mut context = AdversaryContext {
         identity: &identity,
         archive: None,
+        epochs: &Epochs::new(identity.verifier.genesis().clone()),
+        report: None,
         now: Time::ZERO,
         position: (1, 0),
         peers: &peers,
@@ -114,16 +127,19 @@ fn it_forges_every_kind_and_gives_every_check_of_the_verifier_a_message_to_refus
     let kinds: BTreeSet<Kind> = forgeries.iter().map(Message::kind).collect();
     assert_eq!(Vec::from_iter(kinds), <Kind as VariantArray>::VARIANTS);
 
+    let epochs = &Epochs::new(verifier.genesis().clone());
     let verdict = |message: &Message| match message {
-        Message::Consensus(it) => verifier.consensus(it).and_then(|()| match it {
+        Message::Consensus(it) => verifier.consensus(it, epochs).and_then(|()| match it {
             ConsensusMessage::Proposal(it) => {
-                it.value.certificate().map_or(Ok(()), |it| verifier.certificate(it))
+                it.value.certificate().map_or(Ok(()), |it| verifier.certificate(it, epochs))
             }
             _ => Ok(()),
         }),
         Message::Payload(it) => verifier.payload(it),
-        Message::Evidence(it) => verifier.evidence(it),
-        Message::Decisions(all) => all.iter().try_for_each(|it| verifier.certificate(&it.commit)),
+        Message::Evidence(it) => verifier.evidence(it, epochs),
+        Message::Decisions(all) => {
+            all.iter().try_for_each(|it| verifier.certificate(&it.commit, epochs))
+        }
         _ => Ok(()),
     };
     let verdicts: Vec<_> = forgeries.iter().map(|it| (it.kind(), verdict(it))).collect();

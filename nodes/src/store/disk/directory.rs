@@ -81,6 +81,7 @@ mod tests {
         let address = "127.0.0.1:0".parse().unwrap();
         let config = Config {
             format: home::FORMAT,
+            enrolment: None,
             name: ValidatorId(0).into(),
             http: address,
             p2p: address,

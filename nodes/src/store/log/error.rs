@@ -2,7 +2,8 @@
 
 use std::{io, path::PathBuf};
 
-use super::format::FORMAT;
+use amp::types::Format;
+
 use crate::store::version::unknown_format;
 
 #[derive(Debug, thiserror::Error)]
@@ -11,6 +12,6 @@ pub enum StoreError {
     Io { path: PathBuf, cause: io::Error },
     #[error("{}: damaged at offset {offset}: {cause}", path.display())]
     Damaged { path: PathBuf, offset: u64, cause: String },
-    #[error("{}: {}", path.display(), unknown_format((*found).into(), FORMAT))]
+    #[error("{}: {}", path.display(), unknown_format((*found).into(), Format::LATEST.number()))]
     Format { path: PathBuf, found: u32 },
 }

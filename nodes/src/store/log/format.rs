@@ -3,7 +3,6 @@
 use amp::{codec, effect::Time};
 use borsh::BorshSerialize;
 
-pub const FORMAT: u32 = 1;
 pub const MAGIC: &[u8; 8] = b"amp-log\n";
 /// Where the first record begins.
 pub const START: u64 = 12;

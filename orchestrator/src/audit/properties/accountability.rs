@@ -40,7 +40,7 @@ fn is_proof(evidence: &Evidence, reader: &ChainReader) -> bool {
         }
         Evidence::Extensions(both @ [a, b]) => {
             a.vote == b.vote
-                && a.ids != b.ids
+                && **a != **b
                 && both.iter().all(|it| reader.checker.extension(it).is_ok())
         }
         Evidence::Payloads(both @ [a, b]) => {

@@ -1,6 +1,6 @@
 //! Each extension that a correct validator signed is what Algorithm 1 says: all that it had
 //! pending, less what the voted value orders. Payloads age out when the setting says, or to give
-//! way in a full quota, and only then.
+//! way in a full quota, and only then. The clock that it reports is that of its own log.
 //!
 //! A validator's payload log and its signatures are merged by incarnation, and within an
 //! incarnation by height and by its own clock. Without a record of its starts they cannot be, and
@@ -278,6 +278,15 @@ impl Replay<'_> {
             let is_certain = flaw.as_ref().is_some_and(|(id, ..)| is_on_record(id));
             flaw.filter(|_| is_certain || !self.may_lack_records(incarnation))
         };
+        let clock_ms = extension.report.as_ref().map(|it| u128::from(it.clock_ms));
+        if let Some(error) = clock_ms.map(|it| it.abs_diff(time.as_millis())).filter(|it| *it > 0)
+            && !reader.input.journal.skewed_since.contains_key(&node)
+            && reader.checker.message(message).is_ok()
+        {
+            let what = checks::describe(message);
+            let message = format!("{what} reports a clock that is {error} ms from its log's");
+            tally.violated(Violation::new(height, &[node], message));
+        }
         // A forged record is reported under `acceptance`.
         if let Some((id, verb, why)) = flaw.filter(|_| reader.checker.message(message).is_ok()) {
             let (what, payload) = (checks::describe(message), reader.describe(&id));

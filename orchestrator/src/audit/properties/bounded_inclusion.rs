@@ -5,6 +5,8 @@
 //!
 //! *Any round.* A payload that each of them attested in some round of h, and that none aged out,
 //! is finalized by h+2. One that needs h+2 has met a stale certificate, which is no violation.
+//! Where another set votes at h+1, this holds only if those attesters have more than the new f in
+//! each of its quorums.
 //!
 //! Both rest on the fault budget. In a run that exceeds it, they are held up to the height at which
 //! it did so, and a validator that turned later counts as correct.
@@ -94,7 +96,7 @@ fn first_assembler(
         _ => None,
     });
     let round = voted.chain(records.decision_of(version).map(|it| it.commit.round)).min()?;
-    Some(reader.input.genesis.validators.assembler(records.height, round).into())
+    Some(reader.checker.epochs.at(records.height).assembler(records.height, round).into())
 }
 
 impl BoundedInclusion {
@@ -146,15 +148,22 @@ impl BoundedInclusion {
         let Some(chains) = records.blocks.first() else { return Ok(()) };
         // The bounds hold whichever validators are left out, so long as the budget covers them, and
         // the more are left out, the more they promise.
-        let horizon =
-            [Height::MAX, records.height + 2].into_iter().find(|it| reader.is_within_budget(*it));
+        let [epoch, next] = [0, 1].map(|later| reader.checker.epochs.at(records.height + later));
+        let covers = |horizon: &Height| {
+            reader.is_within_budget(*horizon) && reader.is_epoch_within_budget(epoch, *horizon)
+        };
+        let horizon = [Height::MAX, records.height + 2].into_iter().find(covers);
         let Some(horizon) = horizon else {
             tally.not_judged(|| {
                 format!("from height {} on, the fault budget is exceeded", records.height)
             });
             return Ok(());
         };
-        let correct: BTreeSet<NodeName> = reader.correct_at(horizon).map(|it| it.name).collect();
+        let voters = || reader.correct_at(horizon).filter(|it| epoch.has(it.id));
+        let correct: BTreeSet<NodeName> = voters().map(|it| it.name).collect();
+        // The others, with no more than f of these, must fall short of a quorum.
+        let others: u64 = next.power_without(voters().map(|it| it.id));
+        let are_in_next_quorum = !next.is_quorum(others + next.f());
         let mut for_decided: Vec<(NodeName, &[PayloadId])> = Vec::new();
         let mut in_any_round: BTreeMap<PayloadId, BTreeSet<NodeName>> = BTreeMap::new();
         for (node, message) in records
@@ -184,7 +193,7 @@ impl BoundedInclusion {
             }
             let is_in_all = !for_decided.is_empty()
                 && for_decided.iter().all(|(_, ids)| ids.binary_search(&id).is_ok());
-            if is_in_all || attesters.len() == correct.len() {
+            if is_in_all || attesters.len() == correct.len() && are_in_next_quorum {
                 let (attested, attesters) = (records.height, attesters.into_iter().collect());
                 let due = attested + if is_in_all { 1 } else { 2 };
                 // A deadline from the height before is no later than this one.

@@ -66,7 +66,7 @@ fn check(
                 tally.violated(Violation::new(height, &[node], message).about(id));
             }
             ProposerRecord::Cut { .. } => break,
-            ProposerRecord::Ordered { .. } => {}
+            ProposerRecord::Ordered { .. } | ProposerRecord::Adopted(_) => {}
         }
     }
     tally.checked += due.saturating_sub(unrun);

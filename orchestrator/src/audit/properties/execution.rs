@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use amp::{
-    app::State,
+    app::{BlockInfo, State},
     crypto::{Hash, PayloadId},
     limits::RECEIPT_NOTE_BYTES,
     types::{Status, Transaction},
@@ -52,6 +52,9 @@ impl Replay {
     /// Runs what the receipts say ran, in their order, which other properties vouch for.
     fn run(&mut self, version: &BlockVersion) -> Result<(), Flaw> {
         let block = &version.block;
+        let (epoch, time_ms) =
+            (block.stamp.map_or(0, |it| it.epoch), block.stamp.map(|it| it.time_ms));
+        self.state.begin_block(&BlockInfo::new(block.height, epoch, time_ms));
         let all = version.payloads.values().flat_map(|(_, transactions)| transactions);
         let transactions: HashMap<&Hash, &Transaction> = all.map(|(hash, it)| (hash, it)).collect();
         let (mut has_run, mut breach): (bool, Option<Flaw>) = (false, None);
@@ -182,7 +185,15 @@ mod tests {
             (ValueId::from_bytes([0; 32]), vec![payload.id()], vec![receipt]);
         let version = BlockVersion {
             nodes: Vec::new(),
-            block: Block { height: 1, parent: zero, value, state_hash: zero, payloads, receipts },
+            block: Block {
+                height: 1,
+                parent: zero,
+                value,
+                state_hash: zero,
+                stamp: None,
+                payloads,
+                receipts,
+            },
             hash: zero,
             payloads: [(payload.id(), (payload, vec![(hash, transaction)]))].into(),
             wrong_statuses: Vec::new(),

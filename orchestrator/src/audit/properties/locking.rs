@@ -35,6 +35,7 @@ type Lock = Option<(Round, ValueId)>;
 /// The messages of one height that a validator had, or may have had.
 #[derive(Default)]
 struct KnownMessages {
+    height: Height,
     prevotes: BTreeMap<(Round, ValueId), BTreeSet<ValidatorId>>,
     proposals: Vec<Proposal>,
     /// The validators that may have signed anything.
@@ -42,6 +43,10 @@ struct KnownMessages {
 }
 
 impl KnownMessages {
+    fn none_of(height: Height) -> Self {
+        Self { height, ..Self::default() }
+    }
+
     fn add(&mut self, message: &ConsensusMessage) {
         match message {
             ConsensusMessage::Proposal(it) => self.proposals.push(*it.proposal),
@@ -62,13 +67,13 @@ impl KnownMessages {
 
     /// All that anyone can have heard at the height of `records`.
     fn possible(records: &HeightRecords, reader: &ChainReader) -> Result<Self, StoreError> {
-        let (mut known, mut signers) = (Self::default(), BTreeSet::<NodeName>::new());
+        let (mut known, mut signers) = (Self::none_of(records.height), BTreeSet::<NodeName>::new());
         for (node, message) in records.signed.iter().filter(|(_, it)| it.height() == records.height)
         {
             known.add(message);
             signers.insert(*node);
         }
-        known.unknown = reader.input.genesis.validators.ids().collect();
+        known.unknown = reader.checker.epochs.at(records.height).set.ids().collect();
         for validator in reader.always_correct() {
             // A record of signatures that is lost or forged must not be held against the others.
             let is_lost = || -> Result<bool, StoreError> {
@@ -93,7 +98,8 @@ impl KnownMessages {
 
     fn has_polka(&self, round: Round, value: ValueId, reader: &ChainReader) -> bool {
         let voters = self.prevotes.get(&(round, value)).into_iter().flatten();
-        reader.checker.is_quorum(reader.checker.power(voters.chain(&self.unknown).copied()))
+        let epoch = reader.checker.epochs.at(self.height);
+        epoch.is_quorum(epoch.power(voters.chain(&self.unknown).copied()))
     }
 
     /// Lines 14 to 19 of the algorithm.
@@ -124,7 +130,7 @@ impl KnownMessages {
     ) -> Result<(), String> {
         let proposals = self.proposals.iter().filter(|it| (it.round, it.value) == (round, value));
         let mut valid_rounds: Vec<Option<Round>> = proposals.map(|it| it.valid_round).collect();
-        if self.unknown.contains(&reader.checker.assembler(height, round)) {
+        if self.unknown.contains(&reader.checker.epochs.at(height).assembler(height, round)) {
             let voted = self.prevotes.keys().map(|(round, _)| *round).chain(round.checked_sub(1));
             valid_rounds.extend(voted.filter(|it| *it < round).map(Some).chain([None]));
         }
@@ -203,8 +209,8 @@ impl HeightContext<'_> {
             return Ok(Some(format!("is for an invalid value: {flaw}")));
         }
         // An assembler votes for its own block before it has synced the parts.
-        if reader.validators[place].id
-            != reader.checker.assembler(message.height(), message.round())
+        let (height, round) = (message.height(), message.round());
+        if reader.validators[place].id != reader.checker.epochs.at(height).assembler(height, round)
         {
             for id in value.parts() {
                 if reader.index.get(Table::Held, &key_at(place, id))?.is_none() {
@@ -224,7 +230,8 @@ impl HeightContext<'_> {
         let wal = records.wals.get(&node).filter(|_| !reader.is_live).into_iter().flatten();
         let wal: Vec<&WalEvent> =
             wal.filter(|it| it.height == records.height).map(|it| &it.event).collect();
-        let (mut heard, mut read): (KnownMessages, usize) = (KnownMessages::default(), 0);
+        let (mut heard, mut read): (KnownMessages, usize) =
+            (KnownMessages::none_of(records.height), 0);
         let (mut lock, mut latest): (Lock, Option<(Round, Step)>) = (None, None);
         let own =
             records.signed.iter().filter(|(by, it)| *by == node && it.height() == records.height);

@@ -7,9 +7,11 @@ mod acceptance;
 mod accountability;
 mod agreement;
 mod attestation;
+mod block_time;
 mod bounded_inclusion;
 mod delivery;
 mod execution;
+mod handoff;
 mod locking;
 mod no_double_signing;
 mod no_duplication;
@@ -34,4 +36,6 @@ pub const PROPERTIES: &[PropertyKind] = &[
     locking::KIND,
     execution::KIND,
     acceptance::KIND,
+    handoff::KIND,
+    block_time::KIND,
 ];

@@ -43,7 +43,7 @@ fn check(
     let digest = match message {
         ConsensusMessage::Proposal(it) => Hash::of("audit", &*it.proposal),
         ConsensusMessage::Vote(it) => {
-            Hash::of("audit", &(*it.vote, it.extension.as_ref().map(|it| &it.ids)))
+            Hash::of("audit", &(*it.vote, it.extension.as_ref().map(|it| (&it.ids, &it.report))))
         }
         ConsensusMessage::Polka(_) => return Ok(()),
     };

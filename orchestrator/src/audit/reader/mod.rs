@@ -23,6 +23,7 @@ use self::{statuses::Statuses, validator_logs::OFFSET_BITS};
 use super::{
     chain::Chain,
     checks::Checker,
+    epochs::Epoch,
     index::{ScratchIndex, Table},
     input::AuditInput,
 };
@@ -126,6 +127,11 @@ impl<'a> ChainReader<'a> {
                 None => self.chain.is_split = !records.decisions.is_empty(),
             }
         }
+        // After a fork, the sets are those of the side that is read on.
+        let chains = records.blocks.first().and_then(|version| records.decision_of(version));
+        if let Some(decision) = chains.or(records.decisions.first().map(|(_, it)| it)) {
+            self.checker.epochs.extend(records.height, &decision.value);
+        }
         let Some((chains, others)) = records.blocks.split_first() else { return Ok(()) };
         for validator in &mut self.validators {
             validator.has_forked |=
@@ -155,11 +161,18 @@ impl<'a> ChainReader<'a> {
         self.correct_at(Height::MAX)
     }
 
-    /// Whether at most f had turned Byzantine when `height` was decided.
+    /// Whether at most f of `epoch` had turned Byzantine when `height` was decided.
+    pub fn is_epoch_within_budget(&self, epoch: &Epoch, height: Height) -> bool {
+        epoch.power_without(self.correct_at(height).map(|validator| validator.id)) <= epoch.f()
+    }
+
+    /// Whether that holds of each epoch so far. One that turned after the handoff from an epoch
+    /// does not count against it.
     pub fn is_within_budget(&self, height: Height) -> bool {
-        let correct: u64 =
-            self.checker.power(self.correct_at(height).map(|validator| validator.id));
-        self.checker.total_power - correct <= self.input.genesis.validators.faulty_power
+        let epochs = &self.checker.epochs.all;
+        let ends = epochs.iter().skip(1).map(|next| next.handoff).chain([None]);
+        let mut spans = epochs.iter().zip(ends.map(|end| end.unwrap_or(Height::MAX)));
+        spans.all(|(epoch, end)| self.is_epoch_within_budget(epoch, height.min(end)))
     }
 
     pub fn finalized_at(&self, id: &PayloadId) -> Result<Option<Height>, StoreError> {

@@ -32,7 +32,9 @@ pub struct ValidatorLogs<'a> {
     /// The last height at which it is correct.
     pub until: Height,
     pub incarnations: Incarnations,
+    /// The last block that has been read, and when the validator wrote it.
     pub finalized: Height,
+    pub finalized_time: Time,
     /// The payloads of its own whose bytes do not match their header.
     pub corrupt: Vec<PayloadId>,
     /// The highest height at which it signed in each incarnation.
@@ -85,6 +87,7 @@ impl<'a> ValidatorLogs<'a> {
             disk,
             until: input.journal.correct_until(name),
             finalized: 0,
+            finalized_time: Time::ZERO,
             corrupt: Vec::new(),
             signed_heights: BTreeMap::new(),
             has_forked: false,
@@ -130,6 +133,7 @@ impl<'a> ValidatorLogs<'a> {
     pub fn next_height(&mut self) -> Result<(Option<Decision>, Option<Block>), StoreError> {
         let (decision, block) =
             (self.decisions.next().transpose()?, self.blocks.next().transpose()?);
+        self.finalized_time = block.as_ref().map_or(self.finalized_time, |it| it.time);
         Ok((decision.map(|it| it.record), block.map(|it| it.record)))
     }
 

@@ -1,9 +1,13 @@
 //! A run directory that is ready for nodes to start in: claimed, with ports held and homes written.
 
-use std::{net::SocketAddr, rc::Rc, time::Duration};
+use std::{
+    net::SocketAddr,
+    rc::Rc,
+    time::{Duration, SystemTime},
+};
 
 use amp::{
-    crypto::SecretKey,
+    crypto::{SecretKey, Signature},
     types::{Genesis, NodeName},
 };
 use amp_nodes::{
@@ -16,11 +20,11 @@ use crate::{
     failure::Failure,
     rundir::{
         self, CLUSTER_FORMAT, Claim, Cluster, NodeEntry, Orchestrator, RunDir,
-        journal::{Entry, Journal},
+        journal::{Entry, EpochStage, Event, Journal},
     },
     spec::{
         Apps,
-        testnet::{Testnet, key_of},
+        testnet::{Testnet, key_of, operator_key_of},
     },
 };
 
@@ -38,6 +42,12 @@ pub struct Deployment {
     journal: Journal,
     ports: Ports,
     pub claim: Rc<Claim>,
+}
+
+/// What a node proves its name with.
+struct Credentials {
+    key: SecretKey,
+    enrolment: Option<Signature>,
 }
 
 impl Deployment {
@@ -81,20 +91,31 @@ impl Deployment {
             None => allocate_ports(&testnet, testnet.nodes(), ports),
         })?;
 
-        let secret = rundir::random_secret()?;
+        let (secret, now) =
+            (rundir::random_secret()?, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
         let (genesis, token) = match old {
             Some(_) => (dir.genesis()?, dir.token()?),
-            None => (testnet.genesis(&secret), rundir::random_secret()?.to_string()),
+            None => (testnet.genesis(&secret, now), rundir::random_secret()?.to_string()),
         };
         ports.lend_to(&token)?;
         // A home that a later release wrote must be refused, not written over.
-        let stored_key = |name| dir.home(name).config().and_then(|_| dir.home(name).key());
-        let key = |name| if old.is_some() { stored_key(name) } else { Ok(key_of(&secret, name)) };
-        let keys: Vec<SecretKey> =
-            nodes.iter().map(|node| key(node.name)).collect::<Result<_, _>>()?;
+        let credentials = |name: NodeName| -> Result<Credentials, FileError> {
+            let home = dir.home(name);
+            match old {
+                Some(_) => {
+                    Ok(Credentials { enrolment: home.config()?.enrolment, key: home.key()? })
+                }
+                None => Ok(Credentials { enrolment: None, key: key_of(&secret, name) }),
+            }
+        };
+        let credentials: Vec<Credentials> =
+            nodes.iter().map(|node| credentials(node.name)).collect::<Result<_, _>>()?;
         let journal = claim.write(|dir| {
             if old.is_none() {
                 dir.remove_files()?;
+                if genesis.operator.is_some() {
+                    dir.write_operator_key(&operator_key_of(&secret))?;
+                }
                 home::write_json(&dir.join(home::GENESIS), &genesis)?;
             }
             let journal = Journal::open(&dir.join(rundir::JOURNAL))?;
@@ -103,7 +124,11 @@ impl Deployment {
         })?;
         let orchestrator = Orchestrator { pid: None, http };
         let (n, f, chain_id) = (testnet.n(), testnet.f, genesis.chain_id);
-        let cluster = Cluster { format: CLUSTER_FORMAT, n, f, chain_id, orchestrator, nodes };
+        let mut cluster = Cluster { format: CLUSTER_FORMAT, n, f, chain_id, orchestrator, nodes };
+        if let Some(old) = old {
+            (cluster.n, cluster.f) = (old.n, old.f);
+            cluster.nodes.iter_mut().zip(old.nodes).for_each(|(node, old)| node.power = old.power);
+        }
         claim.guard(&journal, &token)?;
         let deployment = Self {
             dir: dir.clone(),
@@ -115,8 +140,8 @@ impl Deployment {
             ports,
             claim: Rc::new(claim),
         };
-        for (place, key) in keys.iter().enumerate() {
-            deployment.write_home(place, key)?;
+        for (place, credentials) in credentials.iter().enumerate() {
+            deployment.write_home(place, credentials)?;
         }
         deployment.claim.write(|dir| dir.write_scrape_file(&deployment.cluster))?;
         deployment.write_cluster_file()?;
@@ -125,14 +150,21 @@ impl Deployment {
     }
 
     pub fn record(&mut self, entry: &Entry) -> Result<(), Failure> {
-        self.claim.write(|_| self.journal.append(entry))
+        self.claim.write(|_| self.journal.append(entry))?;
+        match &entry.event {
+            Event::Epoch(event) if event.stage >= EpochStage::Voting => {
+                self.cluster.set_powers(&event.set);
+                self.write_cluster_file()
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn write_cluster_file(&self) -> Result<(), Failure> {
         self.claim.write(|dir| dir.write_cluster(&self.cluster))
     }
 
-    /// Checks that the home of `name` would start that node, on this chain. A twin or a guest that
+    /// Checks that the home of `name` would start that node, on this chain. A node that
     /// has never run has no home to check.
     pub fn check_home(&self, name: NodeName, apps: &Apps) -> Result<(), FileError> {
         if self.cluster.node(name).is_err() {
@@ -152,7 +184,7 @@ impl Deployment {
         Err(FileError::new(&home.0.join(file), cause))
     }
 
-    /// Gives a twin or a guest proposer its addresses and its home, unless it has them.
+    /// Gives a node that is not in the genesis its addresses and its home, unless it has them.
     pub fn add(&mut self, name: NodeName) -> Result<(), Failure> {
         if self.cluster.node(name).is_ok() {
             return Ok(());
@@ -162,22 +194,28 @@ impl Deployment {
         } else {
             key_of(&rundir::random_secret()?, name)
         };
+        let enrolment = match self.genesis.enrolment_of(name, key.public()) {
+            Some(it) => Some(self.dir.operator_key()?.sign(&self.genesis.chain_id, it).signature),
+            None => None,
+        };
         let first = self.ports.find(self.testnet.host, 2)?;
         let addresses = [first, first + 1].map(|port| SocketAddr::new(self.testnet.host, port));
         self.cluster.nodes.push(NodeEntry::new(name, &self.testnet, addresses));
-        self.write_home(self.cluster.nodes.len() - 1, &key)?;
+        self.write_home(self.cluster.nodes.len() - 1, &Credentials { key, enrolment })?;
         self.claim.write(|dir| dir.write_scrape_file(&self.cluster))?;
         self.write_cluster_file()
     }
 
     /// Each node dials the neighbours that were there before it, so each link is dialled once.
-    fn write_home(&self, place: usize, key: &SecretKey) -> Result<(), Failure> {
+    fn write_home(&self, place: usize, credentials: &Credentials) -> Result<(), Failure> {
+        let Credentials { key, enrolment } = credentials;
         let (node, graph) = (&self.cluster.nodes[place], self.testnet.graph());
         let neighbours =
             self.cluster.nodes[..place].iter().filter(|other| graph.links(node.name, other.name));
         let config = Config {
             format: home::FORMAT,
             name: node.name,
+            enrolment: *enrolment,
             http: rundir::address(&node.http)?,
             p2p: node.p2p,
             exposure: self.testnet.exposure.clone(),

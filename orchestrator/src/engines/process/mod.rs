@@ -10,14 +10,14 @@ mod status_poller;
 use std::{collections::BTreeMap, time::Duration};
 
 use amp::{
-    crypto::{Hash, PublicKey},
+    crypto::{Hash, PublicKey, Signed},
     effect::Time,
-    types::{Height, NodeName, Tuning},
+    types::{Change, EpochNumber, Height, NodeName, Tuning},
 };
 use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
     home::{self, Config},
-    node::{ConsensusView, Status},
+    node::{ConsensusView, Status, ValidatorsView},
     process::Clock,
 };
 use async_trait::async_trait;
@@ -356,6 +356,30 @@ impl Engine for ProcessEngine {
     async fn consensus(&mut self, validators: &[NodeName]) -> Vec<ConsensusView> {
         let nodes = self.deployment.cluster.nodes.iter();
         queries::consensus(&self.client, nodes.filter(|node| validators.contains(&node.name))).await
+    }
+
+    async fn validators(
+        &mut self,
+        validator: NodeName,
+        epoch: EpochNumber,
+    ) -> Option<ValidatorsView> {
+        queries::validators(&self.client, self.deployment.cluster.node(validator).ok()?, epoch)
+            .await
+    }
+
+    fn sign_as_operator(&self, change: Change) -> Result<Signed<Change>, Failure> {
+        Ok(self.deployment.dir.operator_key()?.sign(&self.deployment.genesis.chain_id, change))
+    }
+
+    async fn open_change(&mut self, offers: &[(NodeName, &Signed<Change>)]) -> Vec<String> {
+        let calls = offers.iter().filter_map(|(name, change)| {
+            Some(queries::open_change(
+                &self.client,
+                self.deployment.cluster.node(*name).ok()?,
+                change,
+            ))
+        });
+        join_all(calls).await.into_iter().flatten().collect()
     }
 
     async fn submit(&mut self, proposer: NodeName, body: &Value) -> Result<Submission, Failure> {

@@ -83,9 +83,7 @@ impl StatusPoller {
     pub fn take_fault_counts(&mut self, name: NodeName, new: &Faults) -> Vec<FaultStatus> {
         let counts = self.fault_counts.entry(name).or_default();
         let old = counts.clone();
-        counts.retain(|FaultStatus { id, .. }| {
-            new.links.iter().any(|it| it.id == *id) || new.behaviors.iter().any(|it| it.id == *id)
-        });
+        counts.retain(|fault| new.ids().contains(&fault.id.as_str()));
         old
     }
 }

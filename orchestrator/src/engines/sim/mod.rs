@@ -14,20 +14,24 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use amp::{
     app::Json,
-    crypto::{Hash, PublicKey},
+    crypto::{Hash, PublicKey, Signed},
     effect::Time,
     proposer::Full,
-    types::{Height, NodeName, Transaction, Tuning},
+    types::{Change, EpochNumber, Height, NodeName, Transaction, Tuning},
 };
 use amp_nodes::{
     faults::{FaultStatus, Faults},
     http::views::TxView,
     intake::{Intake, IntakeError},
-    node::{ConsensusView, Executor, Status, ValidatorNode},
+    node::{ConsensusView, EpochQuery, Executor, Status, ValidatorNode, ValidatorsView},
 };
 use async_trait::async_trait;
 
-use self::{host::Host, recording::Recording, world::World};
+use self::{
+    host::Host,
+    recording::{ORIGIN, Recording},
+    world::World,
+};
 use crate::{
     audit::AuditInput,
     failure::Failure,
@@ -72,10 +76,10 @@ impl Simulator {
         let app = app_named(apps, &testnet.app)?;
         let recording = Recording::new(testnet, Arc::clone(&app), dir)?;
         let (chain, block_time) = (recording.genesis.chain_id, testnet.tuning.block_time);
-        let generator = Generator::new(app, chain, block_time, 0, Time::ZERO);
+        let generator = Generator::new(app, chain, block_time, 0, ORIGIN);
         let world = World::new(recording);
         let (target, acknowledged) = (Target::IDLE, BTreeMap::new());
-        Ok(Self { world, generator, target, next_load: Time::ZERO, acknowledged, nonce: u64::MAX })
+        Ok(Self { world, generator, target, next_load: ORIGIN, acknowledged, nonce: u64::MAX })
     }
 
     /// A node that would answer a request.
@@ -180,6 +184,25 @@ impl Engine for Simulator {
     async fn consensus(&mut self, validators: &[NodeName]) -> Vec<ConsensusView> {
         let nodes = validators.iter().filter_map(|name| self.validator(*name));
         nodes.map(|(node, _)| node.consensus_view(self.now())).collect()
+    }
+
+    async fn validators(
+        &mut self,
+        validator: NodeName,
+        epoch: EpochNumber,
+    ) -> Option<ValidatorsView> {
+        let query = EpochQuery { epoch: Some(epoch), height: None };
+        self.validator(validator)?.0.validators_view(query).ok()
+    }
+
+    fn sign_as_operator(&self, change: Change) -> Result<Signed<Change>, Failure> {
+        Ok(self.world.recording.sign_as_operator(change))
+    }
+
+    async fn open_change(&mut self, offers: &[(NodeName, &Signed<Change>)]) -> Vec<String> {
+        let refusals =
+            offers.iter().filter_map(|&(name, it)| self.world.open_change(name, it.clone()));
+        refusals.filter(|cause| !cause.is_untimely()).map(|cause| cause.to_string()).collect()
     }
 
     async fn submit(&mut self, proposer: NodeName, body: &Json) -> Result<Submission, Failure> {

@@ -36,9 +36,9 @@ impl World {
             return;
         };
         let genesis = &self.recording.genesis;
-        let is_admitted = [ours, theirs]
-            .iter()
-            .all(|it| genesis.admits(it.identity.name, &it.identity.key.public()));
+        let is_admitted = [ours, theirs].iter().all(|it| {
+            genesis.admits(it.identity.name, &it.identity.key.public(), it.identity.enrolment)
+        });
         let ends = [(name, peer, theirs.incarnation), (peer, name, ours.incarnation)];
         if theirs.backlog.is_some() {
             return self.schedule(self.now + limits::REDIAL_TIME / 5, name, Task::Dial(peer));

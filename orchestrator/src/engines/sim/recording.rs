@@ -14,7 +14,7 @@ use std::{
 
 use amp::{
     app::Application,
-    crypto::{Hash, SecretKey},
+    crypto::{Hash, SecretKey, Signed, Statement},
     effect::Time,
     gossip::Message,
     types::{ConsensusMessage, Genesis, NodeName},
@@ -27,10 +27,16 @@ use amp_nodes::{
 use crate::{
     audit::{AuditInput, JournalSummary},
     failure::Failure,
-    rundir::{self, CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir, journal::Entry},
-    spec::testnet::{Testnet, key_of},
+    rundir::{
+        self, CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir,
+        journal::{Entry, EpochStage, Event},
+    },
+    spec::testnet::{Testnet, key_of, operator_key_of},
 };
 
+/// When every simulated run begins: 2026-01-01, so that a clock can be behind. The trace counts
+/// from here.
+pub const ORIGIN: Time = Time::from_secs(1_767_225_600);
 /// The trace ends with the line that crosses this size.
 const TRACE_BYTES: usize = 256 << 20;
 const TRACE_HEADER: &str = "# amp-testnet trace, format 1: seconds, node, event";
@@ -83,7 +89,7 @@ impl Recording {
         let secret = Hash::of("amp/simulation", &testnet.seed);
         Ok(Self {
             testnet: testnet.clone(),
-            genesis: Arc::new(testnet.genesis(&secret)),
+            genesis: Arc::new(testnet.genesis(&secret, ORIGIN)),
             app,
             secret,
             disks: BTreeMap::new(),
@@ -96,8 +102,13 @@ impl Recording {
         key_of(&self.secret, name)
     }
 
+    pub(super) fn sign_as_operator<T: Statement>(&self, statement: T) -> Signed<T> {
+        operator_key_of(&self.secret).sign(&self.genesis.chain_id, statement)
+    }
+
     pub(super) fn disk(&mut self, name: NodeName) -> Disk {
-        self.disks.entry(name).or_insert_with(Disk::in_memory).clone()
+        let new = || Disk::in_memory().with_format(self.genesis.format);
+        self.disks.entry(name).or_insert_with(new).clone()
     }
 
     pub(super) fn stored_bytes(&self) -> u64 {
@@ -120,7 +131,7 @@ impl Recording {
         if output.written.is_err() || output.traced_bytes >= TRACE_BYTES {
             return;
         }
-        let (seconds, micros) = (now.as_secs(), now.subsec_micros());
+        let (seconds, micros) = ((now - ORIGIN).as_secs(), now.subsec_micros());
         let mut line = format!("{seconds}.{micros:06} {} {event}\n", node.to_string());
         output.traced_bytes += line.len();
         if output.traced_bytes >= TRACE_BYTES {
@@ -188,14 +199,22 @@ impl Recording {
         home::write_json(&dir.join(rundir::TESTNET), &self.testnet)?;
         let nowhere = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
         let node = |name: &NodeName| NodeEntry::new(*name, &self.testnet, [nowhere; 2]);
-        Ok(dir.write_cluster(&Cluster {
+        let mut cluster = Cluster {
             format: CLUSTER_FORMAT,
             n: self.testnet.n(),
             f: self.testnet.f,
             chain_id: self.genesis.chain_id,
             orchestrator: Orchestrator { pid: None, http: rundir::url(nowhere) },
             nodes: disks.keys().map(node).collect(),
-        })?)
+        };
+        for entry in journal {
+            if let Event::Epoch(event) = &entry.event
+                && event.stage == EpochStage::Voting
+            {
+                cluster.set_powers(&event.set);
+            }
+        }
+        Ok(dir.write_cluster(&cluster)?)
     }
 }
 
@@ -213,6 +232,7 @@ fn summary(message: &Message) -> String {
             format!(", {} votes {value}{}", it.vote.validator, ids.unwrap_or_default())
         }
         Message::Payload(it) => format!(": {} by {}", it.id().short(), it.header.proposer),
+        Message::Change(it) => format!(": epoch {}", it.epoch),
         Message::Summary(it) => format!(": decided {}", it.decided),
         _ => String::new(),
     };

@@ -3,8 +3,10 @@
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use amp::{
+    crypto::Signed,
     effect::{Job, Time},
-    types::{NodeName, Transaction, Tuning},
+    epochs::ChangeError,
+    types::{Change, NodeName, Transaction, Tuning},
     verifier::Verifier,
 };
 use amp_nodes::{
@@ -21,7 +23,7 @@ use rand_chacha::ChaCha8Rng;
 use super::{
     host::{Host, IncarnationId, Task, catch_node_failure},
     node::{Actions, AnyNode},
-    recording::Recording,
+    recording::{ORIGIN, Recording},
 };
 use crate::{
     scripts::engine::{Exit, NodeCommand},
@@ -52,7 +54,7 @@ pub struct World {
 impl World {
     pub fn new(recording: Recording) -> Self {
         Self {
-            now: Time::ZERO,
+            now: ORIGIN,
             hosts: BTreeMap::new(),
             exits: Vec::new(),
             graph: recording.testnet.graph(),
@@ -204,7 +206,9 @@ impl World {
         let disk = self.recording.disk(name);
         let (testnet, verifier) = (&self.recording.testnet, self.verifier.clone());
         let (key, app) = (self.recording.key(name), Arc::clone(&self.recording.app));
-        let identity = Identity { name, key, verifier, app };
+        let enrolment = self.recording.genesis.enrolment_of(name, key.public());
+        let enrolment = enrolment.map(|it| self.recording.sign_as_operator(it).signature);
+        let identity = Identity { name, key, enrolment, verifier, app };
         let setup = Setup {
             disk,
             tuning: Arc::new(tuning.clone()),
@@ -249,6 +253,19 @@ impl World {
             Ok(actions.unwrap_or_default())
         });
         is_acknowledged
+    }
+
+    /// Returns why the validator refuses the change, if it runs and does.
+    pub fn open_change(&mut self, name: NodeName, change: Signed<Change>) -> Option<ChangeError> {
+        let (now, mut refusal) = (self.now, None::<ChangeError>);
+        self.drive(name, |host| match &mut host.node {
+            AnyNode::Validator(node, _) if host.backlog.is_none() => {
+                let answer = node.open_change(change, now)?;
+                Ok(answer.map_err(|cause| refusal = Some(cause)).unwrap_or_default())
+            }
+            _ => Ok(Vec::new()),
+        });
+        refusal
     }
 
     pub fn command(&mut self, name: NodeName, command: NodeCommand) {

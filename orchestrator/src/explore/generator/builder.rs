@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use amp::types::{NodeName, Role};
 use serde_json::{Value, json};
 
 use super::{features::Features, rng::ScenarioRng};
@@ -23,20 +24,37 @@ pub struct ScenarioBuilder {
 }
 
 impl ScenarioBuilder {
+    /// The model after `step`, if that may be taken.
+    pub fn planned(&self, step: &Value) -> Option<ClusterModel> {
+        let (document, mut model) =
+            (Document::from_json(table(step.clone()).into()), self.model.clone());
+        let step = steps::read(&document.root(), &model.testnet.geography.regions).ok()?;
+        step.plan_ahead(&mut model, self.steps.len() + 1).ok()?;
+        is_within_fault_budget(&model).then_some(model)
+    }
+
     /// Adds the step if it may be taken, and returns whether it was.
     pub fn add(&mut self, step: Value) -> bool {
-        let (step, mut model) = (table(step), self.model.clone());
-        let planned = steps::read(
-            &Document::from_json(step.clone().into()).root(),
-            &self.model.testnet.geography.regions,
-        )
-        .is_ok_and(|it| it.action.plan(&mut model, &it.id(self.steps.len() + 1)).is_ok());
-        let is_added = planned && is_within_fault_budget(&model);
-        if is_added {
-            self.model = model;
-            self.steps.push(step);
-        }
-        is_added
+        let Some(model) = self.planned(&step) else { return false };
+        self.model = model;
+        self.steps.push(table(step));
+        true
+    }
+
+    /// Has a new proposer join, if it can.
+    pub fn add_guest(&mut self) -> Option<NodeName> {
+        let guest = NodeName::proposer(self.nodes_of(Role::Proposer).len() as u16);
+        (self.has_peer(guest) && self.add(json!({"do": "join"}))).then_some(guest)
+    }
+
+    pub fn nodes_of(&self, role: Role) -> Vec<NodeName> {
+        self.model.nodes.keys().copied().filter(|name| name.role == role).collect()
+    }
+
+    /// Whether anyone would answer `name`, were it to start now.
+    pub fn has_peer(&self, name: NodeName) -> bool {
+        let validators = self.model.running_correct_validators();
+        validators.iter().any(|other| self.model.graph.links(name, *other))
     }
 
     /// Waits one of `choices`, in milliseconds on a testnet with short timeouts.
@@ -49,6 +67,10 @@ impl ScenarioBuilder {
         self.let_pass(Duration::from_millis(millis));
     }
 
+    pub fn let_heights_pass(&mut self, heights: u32) {
+        self.let_pass(heights * self.model.slowest.block_time);
+    }
+
     /// Takes account of time that a step will take.
     pub fn let_pass(&mut self, time: Duration) {
         self.elapsed += time;
@@ -57,10 +79,14 @@ impl ScenarioBuilder {
 }
 
 /// Whether the protocol guarantees safety and, once all is healed and restarted, liveness.
+///
+/// Validators that turn Byzantine after their epoch can harm only a node that has yet to read it,
+/// by signing another past. That takes a quorum of theirs.
 pub fn is_within_fault_budget(model: &ClusterModel) -> bool {
-    let mut correct = model.testnet.validators();
+    let mut correct = model.validators();
     correct.retain(|name| model.is_correct(*name));
-    model.over_budget().is_none() && model.graph.connects(&correct)
+    let can_forge_past = model.sets.ended().any(|(set, _)| set.is_quorum(&model.faulty));
+    model.over_budget().is_none() && !can_forge_past && model.graph.connects(&correct)
 }
 
 pub fn load_bytes_per_second(load: &Load) -> u64 {

@@ -1,19 +1,21 @@
 //! The faults that scenarios are made of. To add one, write a function and list it in [`FAULTS`].
-//! A new behaviour needs nothing here.
 
 use amp::{
     gossip::Kind,
     limits,
     types::{NodeName, Role},
 };
-use amp_nodes::{
-    adversary::{BEHAVIORS, Spec},
-    faults::CrashPoint,
-};
+use amp_nodes::faults::CrashPoint;
 use serde_json::{Value, json};
 use strum::VariantArray;
 
-use super::{builder::ScenarioBuilder, features::Features, rng::ScenarioRng};
+use super::{
+    builder::ScenarioBuilder,
+    byzantine::{corrupt, misbehave, sandwich, tamper, twin},
+    epochs::{change_set, join_after_change, skew_clocks, sleep_through_changes},
+    features::Features,
+    rng::ScenarioRng,
+};
 use crate::{explore::scenario::table, scripts::model::NodeState};
 
 type Weigh = fn(&Features) -> u64;
@@ -44,100 +46,18 @@ pub const FAULTS: &[(Weigh, Inject)] = &[
     (|it| if it.resets { 70 } else { 0 }, reset),
     (|it| if it.two_way_faults { 50 } else { 0 }, degrade_links),
     (|it| if it.regions { 40 } else { 0 }, lose_region),
+    (|it| if it.epochs { 45 } else { 0 }, change_set),
+    (|it| if it.epochs { 15 } else { 0 }, sleep_through_changes),
+    (|it| if it.epochs { 15 } else { 0 }, join_after_change),
+    (|it| if it.clocks { 50 } else { 0 }, skew_clocks),
 ];
 
 /// A step that waits for a node to get somewhere gives up after this long.
 const WITHIN: &str = "2s";
 
-fn nodes_of(builder: &ScenarioBuilder, role: Role) -> Vec<NodeName> {
-    builder.model.nodes.keys().copied().filter(|name| name.role == role).collect()
-}
-
-/// Whether anyone would answer `name`, were it to start now.
-fn has_peer(builder: &ScenarioBuilder, name: NodeName) -> bool {
-    builder
-        .model
-        .running_correct_validators()
-        .iter()
-        .any(|other| builder.model.graph.links(name, *other))
-}
-
-/// A node to make faulty. Once the budget is spent, only one that is faulty already will do.
-fn faulty_candidate(builder: &mut ScenarioBuilder, role: Role) -> NodeName {
-    let nodes = nodes_of(builder, role);
-    let faulty: Vec<NodeName> =
-        nodes.iter().copied().filter(|name| !builder.model.is_correct(*name)).collect();
-    builder.rng.maybe(50, &faulty).unwrap_or_else(|| builder.rng.pick(&nodes))
-}
-
-fn misbehave(builder: &mut ScenarioBuilder, role: Role) {
-    let node = faulty_candidate(builder, role);
-    if !(builder.rng.chance(30) && builder.add(json!({"do": "honest", "node": node}))) {
-        corrupt(builder, node);
-    }
-}
-
-/// Tampering reaches more checks than any other behaviour, so it has a share of its own.
-fn tamper(builder: &mut ScenarioBuilder) {
-    let role = if builder.rng.chance(80) { Role::Validator } else { Role::Proposer };
-    let node = faulty_candidate(builder, role);
-    corrupt_as(builder, node, |spec| spec.name == "tamper");
-}
-
-/// Only a load with swaps gives this behaviour anything to do. A twin signs as the same guest.
-fn sandwich(builder: &mut ScenarioBuilder) {
-    let node = faulty_candidate(builder, Role::Validator);
-    corrupt_as(builder, node, |spec| spec.name == "sandwich");
-    if builder.rng.chance(25) && add_twin(builder, node) {
-        corrupt_as(builder, node.twinned(), |spec| spec.name == "sandwich");
-    }
-}
-
-fn corrupt(builder: &mut ScenarioBuilder, node: NodeName) {
-    corrupt_as(builder, node, |_| true);
-}
-
-/// Gives `node` one of the chosen behaviours of its role, with any options that it takes.
-fn corrupt_as(builder: &mut ScenarioBuilder, node: NodeName, is_chosen: fn(&Spec) -> bool) {
-    let (validators, proposers) =
-        (builder.model.testnet.validators(), nodes_of(builder, Role::Proposer));
-    let specs: Vec<&Spec> =
-        BEHAVIORS.iter().filter(|spec| spec.role == node.role && is_chosen(spec)).collect();
-    let rates: &[u64] = if builder.features.time_scale() > 1 { &[1, 3] } else { &[10, 30] };
-    let rng = &mut builder.rng;
-    let Some(spec) = rng.maybe(100, &specs) else { return };
-    let has = |key: &str| spec.needs.contains(&key) || spec.takes.contains(&key);
-    let step = json!({
-        "do": "byzantine",
-        "node": node,
-        "behavior": spec.name,
-        "proposer": has("proposer").then(|| rng.pick(&proposers)),
-        "to": has("to").then(|| rng.some(&validators)),
-        "how": rng.maybe(70, spec.variants),
-        "rate": has("rate").then(|| rng.pick(rates)),
-        "rounds": rng.maybe(10, &["0", "1.."]),
-    });
-    builder.add(step);
-}
-
-fn add_twin(builder: &mut ScenarioBuilder, node: NodeName) -> bool {
-    has_peer(builder, node) && builder.add(json!({"do": "twin", "node": node}))
-}
-
-/// A twin differs from its original only if they hear different things.
-fn twin(builder: &mut ScenarioBuilder) {
-    let node = faulty_candidate(builder, Role::Validator);
-    if add_twin(builder, node) && builder.rng.chance(70) {
-        let mut side = builder.rng.some(&builder.model.testnet.nodes());
-        side.retain(|other| *other != node);
-        side.push(node.twinned());
-        builder.add(json!({"do": "partition", "groups": [[], side]}));
-    }
-}
-
 /// Keeps one step of the first rounds from some validators, so that they part ways within a height.
 fn drop_in_early_rounds(builder: &mut ScenarioBuilder) {
-    let (validators, rng) = (nodes_of(builder, Role::Validator), &mut builder.rng);
+    let (validators, rng) = (builder.nodes_of(Role::Validator), &mut builder.rng);
     let step = json!({
         "do": "drop",
         "kinds": [rng.pick(&[Kind::Proposal, Kind::Prevote, Kind::Precommit])],
@@ -150,7 +70,7 @@ fn drop_in_early_rounds(builder: &mut ScenarioBuilder) {
 
 /// Leaves round 0 with a bare quorum, so that it hangs on every vote, and then puts one at risk.
 fn narrow_rounds(builder: &mut ScenarioBuilder) {
-    let (mut validators, rng) = (builder.model.testnet.validators(), &mut builder.rng);
+    let (mut validators, rng) = (builder.model.sets.latest().members(), &mut builder.rng);
     let mut spare: Vec<NodeName> = Vec::new();
     for _ in 0..(validators.len() - 1) / 3 {
         spare.push(validators.remove(rng.number(0..=validators.len() as u64 - 1) as usize));
@@ -167,7 +87,7 @@ fn narrow_rounds(builder: &mut ScenarioBuilder) {
 }
 
 fn drop_kind(builder: &mut ScenarioBuilder) {
-    let (validators, rng) = (nodes_of(builder, Role::Validator), &mut builder.rng);
+    let (validators, rng) = (builder.nodes_of(Role::Validator), &mut builder.rng);
     let kind = if rng.chance(40) { Kind::Payload } else { rng.pick(Kind::VARIANTS) };
     let mut step = json!({"do": "drop", "kinds": [kind], "to": rng.some(&validators)});
     step["both"] = both_ways(builder);
@@ -176,7 +96,7 @@ fn drop_kind(builder: &mut ScenarioBuilder) {
 
 /// Keeps payloads from all but a few validators, on whom they then depend, and may crash those.
 fn few_holders(builder: &mut ScenarioBuilder) {
-    let mut others = nodes_of(builder, Role::Validator);
+    let mut others = builder.nodes_of(Role::Validator);
     let holders = if builder.rng.chance(80) { builder.rng.some(&others) } else { Vec::new() };
     others.retain(|name| !holders.contains(name));
     if builder.add(json!({"do": "drop", "kinds": ["payload"], "to": others}))
@@ -300,11 +220,10 @@ pub fn outage(builder: &mut ScenarioBuilder) {
 }
 
 fn change_proposers(builder: &mut ScenarioBuilder) {
-    let (validators, proposers) =
-        (builder.model.testnet.validators(), nodes_of(builder, Role::Proposer));
+    let (validators, proposers) = (builder.model.validators(), builder.nodes_of(Role::Proposer));
     let guest = NodeName::proposer(proposers.len() as u16);
     let step = match builder.rng.number(1..=3) {
-        1 if has_peer(builder, guest) => json!({"do": "join"}),
+        1 if builder.has_peer(guest) => json!({"do": "join"}),
         2 => json!({
             "do": "block",
             "node": builder.rng.pick(&proposers),
@@ -317,15 +236,10 @@ fn change_proposers(builder: &mut ScenarioBuilder) {
     builder.add(step);
 }
 
-fn join(builder: &mut ScenarioBuilder) -> Option<NodeName> {
-    let guest = NodeName::proposer(nodes_of(builder, Role::Proposer).len() as u16);
-    (has_peer(builder, guest) && builder.add(json!({"do": "join"}))).then_some(guest)
-}
-
 /// A few guests, or enough to take every seat, come and go. Then another one comes.
 fn guests(builder: &mut ScenarioBuilder) {
     let count = builder.rng.pick(&[1, 2, limits::GUEST_PROPOSERS]);
-    let guests: Vec<NodeName> = (0..count).filter_map(|_| join(builder)).collect();
+    let guests: Vec<NodeName> = (0..count).filter_map(|_| builder.add_guest()).collect();
     let corruption = builder.rng.pick(&[0, 50, 100, 100]);
     // Allies misbehave alike, so each is given the same draws.
     let seed = builder.rng.number(0..=u64::MAX);
@@ -342,7 +256,7 @@ fn guests(builder: &mut ScenarioBuilder) {
             builder.add(json!({"do": "leave", "node": guest, "within": WITHIN}));
         }
     }
-    join(builder);
+    builder.add_guest();
 }
 
 /// All nodes restart with other settings, as under a second `up`, or only some of them do.

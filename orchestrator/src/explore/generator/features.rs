@@ -34,6 +34,10 @@ pub struct Features {
     pub resets: bool,
     /// Link faults with `both = true`.
     pub two_way_faults: bool,
+    /// The validator set changes.
+    pub epochs: bool,
+    pub clocks: bool,
+    pub format_1: bool,
 }
 
 impl Features {
@@ -42,6 +46,8 @@ impl Features {
         // A seed that gets none of the features drawn from this has the scenario that it would
         // have if they did not exist.
         let mut fork = rng.fork();
+        let (regions, resets, two_way_faults) = (fork.chance(8), fork.chance(8), fork.chance(8));
+        let format_1 = fork.chance(8);
         Self {
             large_set,
             low_f: rng.chance(12),
@@ -58,9 +64,12 @@ impl Features {
             duplicates: rng.chance(20),
             expiries: rng.chance(20),
             swaps: rng.chance(8),
-            regions: fork.chance(8),
-            resets: fork.chance(8),
-            two_way_faults: fork.chance(8),
+            regions,
+            resets,
+            two_way_faults,
+            epochs: fork.chance(if large_set { 10 } else { 25 }) && !format_1,
+            clocks: fork.chance(10) && !format_1,
+            format_1,
         }
     }
 
@@ -150,6 +159,7 @@ impl Features {
             _ => 12,
         };
         let mut testnet = table(json!({
+            "format": self.format_1.then_some(1),
             "n": n,
             "powers": powers,
             "f": rng.maybe(if self.low_f { 100 } else { 0 }, &[0, most_f / 2, most_f.max(1) - 1]),

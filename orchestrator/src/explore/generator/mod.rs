@@ -4,6 +4,8 @@
 //! that a script could not take, or that would pass the fault budget, is left out.
 
 mod builder;
+mod byzantine;
+mod epochs;
 mod faults;
 mod features;
 mod probes;
@@ -98,6 +100,9 @@ fn fit(drawn: Features, testnet: &Testnet) -> Features {
         regions: !testnet.geography.regions.is_empty(),
         guests: drawn.guests && !testnet.permissioned,
         swaps: drawn.swaps && testnet.app == "ledger",
+        format_1: !testnet.format.has_epochs(),
+        epochs: drawn.epochs && testnet.format.has_epochs(),
+        clocks: drawn.clocks && testnet.format.has_epochs(),
         ..drawn
     }
 }
@@ -125,7 +130,13 @@ fn with_steps(
         if phase > 0 {
             undo_some_faults(&mut builder);
         }
-        for _ in 0..builder.rng.number(1..=4) {
+        let faults = builder.rng.number(1..=4);
+        // Some faults are in force as the set changes, and the rest strike while it does.
+        let change_at = (features.epochs && phase == 0).then(|| builder.rng.number(0..=faults - 1));
+        for place in 0..faults {
+            if change_at == Some(place) {
+                epochs::change_set(&mut builder);
+            }
             add_fault(&mut builder);
         }
         builder.wait(&[200, 400, 700, 1200]);
@@ -142,11 +153,14 @@ fn with_steps(
 pub fn failure_kind(script: &Script, place: usize) -> Option<&'static str> {
     let mut model = ClusterModel::new(script.testnet.clone(), script.load);
     for (step, number) in script.steps[..place].iter().zip(1..) {
-        step.action.plan(&mut model, &step.id(number)).ok()?;
+        step.plan_ahead(&mut model, number).ok()?;
     }
     let step = &script.steps[place];
     match step.json["contains"].as_str() {
         Some(words) => (probes::certain_cause(&model)? == words).then_some("explanation"),
+        None if step.kind == "expect-handoff" => {
+            epochs::is_sure_to_move(&model).then_some("recovery")
+        }
         None => recovery::is_required(&model, step).then_some("recovery"),
     }
 }

@@ -63,14 +63,14 @@ impl Probes {
 /// Words that the stall's cause must have, if the chain must stall. They follow from the faults
 /// that were ordered, of which the explanation itself makes no use.
 pub fn certain_cause(model: &ClusterModel) -> Option<String> {
-    if model.nodes.keys().any(|name| name.twin) {
+    // While a change is open, the chain may stall under either set, or not yet.
+    if model.nodes.keys().any(|name| name.twin) || model.sets.is_change_open() {
         return None;
     }
-    let validators = model.testnet.validators();
-    let power = |names: &[NodeName]| names.iter().map(|it| model.testnet.power(*it)).sum::<u64>();
-    let is_quorum = |names: &[NodeName]| 3 * power(names) > 2 * power(&validators);
+    let set = model.sets.latest();
+    let is_quorum = |names: &[NodeName]| set.is_quorum(names);
     let in_state = |state: NodeState| -> Vec<NodeName> {
-        model.in_state(state).into_iter().filter(|name| name.is_validator()).collect()
+        model.in_state(state).into_iter().filter(|name| set.power(*name) > 0).collect()
     };
     let running = in_state(NodeState::Running);
     if !is_quorum(&running) {

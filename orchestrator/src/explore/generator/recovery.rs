@@ -62,7 +62,7 @@ pub fn expect(builder: &mut ScenarioBuilder) {
     if builder.features.long_waits && builder.model.in_state(NodeState::Down).is_empty() {
         outage(builder);
     }
-    let validators: Vec<NodeName> = builder.model.testnet.validators();
+    let validators: Vec<NodeName> = builder.model.validators();
     let mut behind = builder.model.in_state(NodeState::Down);
     behind.retain(|name| name.is_validator());
     let to = if behind.is_empty() { builder.rng.some(&validators) } else { behind.clone() };

@@ -18,7 +18,7 @@ impl Controller {
             self.statuses.keys().copied().filter(|name| name.is_validator()).collect();
         Observation {
             views: self.engine.consensus(&names).await,
-            powers: &self.model.testnet.powers,
+            validators: self.model.sets.voting().1.members(),
             states: &self.model.nodes,
             statuses: &self.statuses,
             faulty: self.model.faulty.iter().copied().collect(),

@@ -2,6 +2,7 @@
 
 mod effects;
 mod explain;
+mod operator;
 mod polling;
 mod settle;
 mod step;
@@ -83,6 +84,8 @@ pub struct Controller {
     /// A death that no step has been told of yet.
     death: Option<String>,
     steps_taken: usize,
+    /// When the validators are next given the change that is asked for, once they have been.
+    next_offer: Option<Time>,
 }
 
 /// What is known of a node's present process.
@@ -118,6 +121,7 @@ impl Controller {
             dead: BTreeSet::new(),
             death: None,
             steps_taken: 0,
+            next_offer: None,
         }
     }
 
@@ -154,6 +158,11 @@ impl Controller {
         for node in model.faulty.difference(&self.model.faulty).copied().collect::<Vec<NodeName>>()
         {
             self.record(Event::Faulty { node })?;
+        }
+        for node in model.clocks.keys().copied() {
+            if !self.model.clocks.contains_key(&node) {
+                self.record(Event::Skewed { node })?;
+            }
         }
         self.record(Event::Step { id: id.clone(), step: step.json.clone() })?;
         if let Some(criteria) = step.action.effect_criteria() {
@@ -204,6 +213,7 @@ impl Controller {
         let mut faults = Faults {
             links: model.links.clone(),
             behaviors: own.map(|it| it.1.clone()).collect(),
+            clock: model.clocks.get(&name).cloned(),
             ..Faults::default()
         };
         if !faults.behaviors.is_empty() {
@@ -245,10 +255,7 @@ impl Controller {
         {
             match answer {
                 Ok(finals) => {
-                    let links = faults.links.iter().map(|it| it.id.as_str());
-                    let kept: Vec<&str> =
-                        links.chain(faults.behaviors.iter().map(|it| it.id.as_str())).collect();
-                    self.effects.replace(name, finals, &kept);
+                    self.effects.replace(name, finals, &faults.ids());
                     self.alive.entry(name).or_default().faults = Some(faults);
                 }
                 Err(failure) => outcome = outcome.and(Err(failure)),

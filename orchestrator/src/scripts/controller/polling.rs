@@ -84,6 +84,7 @@ impl Controller {
         if tip > self.height {
             (self.height, self.moved_at) = (tip, now);
         }
+        self.follow_epochs().await?;
         self.set_load();
         if self.snapshots.is_some() {
             self.stall = self.stall().await;

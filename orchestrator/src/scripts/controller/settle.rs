@@ -64,8 +64,11 @@ impl Controller {
             .iter()
             .filter_map(|name| Some((*name, proposer(self, name)?.accepted)))
             .collect();
-        let mut obligations =
-            Obligations { validators, target: self.tip(|it| it.decided_height), accepted };
+        let target = self.tip(|it| it.decided_height);
+        self.wait_until_stuck(|this| this.awaited_for_change(!this.model.sets.is_change_open()))
+            .await?;
+        let epoch = Some(self.model.sets.due_epoch()).filter(|epoch| *epoch > 0);
+        let mut obligations = Obligations { validators, target, accepted, epoch };
         self.wait_until_stuck(|this| {
             let ordered = |name: &NodeName| proposer(this, name).map_or(0, |it| it.ordered);
             let behind = obligations.accepted.iter().filter(|(name, due)| ordered(name) < **due);

@@ -19,6 +19,10 @@ pub trait Action: Send + Sync {
     /// taken.
     fn plan(&self, model: &mut ClusterModel, id: &str) -> Result<(), PlanError>;
 
+    /// Adds to the model what is certain once the step has passed. This is for whoever plans a whole
+    /// script beforehand; the controller sees for itself.
+    fn assume_passed(&self, _model: &mut ClusterModel) {}
+
     /// Says why the testnet's application cannot take the step, if that can be told beforehand.
     fn check_for(&self, _app: &dyn Application) -> Result<(), PlanError> {
         Ok(())
@@ -45,6 +49,13 @@ pub struct Step {
 }
 
 impl Step {
+    /// Plans the step that is in place `number`, and takes it to have passed.
+    pub fn plan_ahead(&self, model: &mut ClusterModel, number: usize) -> Result<(), PlanError> {
+        self.action.plan(model, &self.id(number))?;
+        self.action.assume_passed(model);
+        Ok(())
+    }
+
     /// The id that it was given, or one made from its place in the run.
     pub fn id(&self, number: usize) -> String {
         self.json["id"].as_str().map_or_else(|| format!("{}-{number}", self.kind), String::from)

@@ -19,7 +19,7 @@ use amp::{
 };
 use amp_nodes::{
     adversary::BEHAVIORS,
-    faults::FaultStatus,
+    faults::{ClockSkew, FaultStatus},
     node::{ConsensusView, Status, WaitKind, in_words},
 };
 use serde::{Deserialize, Serialize};
@@ -72,8 +72,8 @@ impl fmt::Display for Stall {
 
 /// All that is known of a cluster at one moment.
 pub struct Observation<'a> {
-    /// The power of each validator.
-    pub powers: &'a [u64],
+    /// The validators that vote on the chain's next height.
+    pub validators: Vec<NodeName>,
     /// Empty if the cluster has no orchestrator.
     pub states: &'a BTreeMap<NodeName, NodeState>,
     /// Those of the nodes that answer.
@@ -106,7 +106,7 @@ impl Observation<'_> {
     /// Why the chain has finalized nothing for `patience` beyond its block time, if it has not.
     pub fn chain_stall(&self, patience: Duration) -> Option<Stall> {
         let Some(witness) = self.chain_witness() else {
-            let absent = self.describe(&self.validators(), None);
+            let absent = self.describe(&self.validators, None);
             return (self.seen_idle >= patience).then(|| Stall {
                 for_ms: self.seen_idle.as_millis() as u64,
                 height: None,
@@ -131,15 +131,11 @@ impl Observation<'_> {
             let status = self.statuses.get(name).and_then(|it| it.validator.as_ref());
             status.zip(key).is_some_and(|(status, key)| status.blocked.contains(&key))
         };
-        let blockers: Vec<NodeName> = self.validators().into_iter().filter(has_blocked).collect();
+        let blockers: Vec<NodeName> = self.validators.iter().copied().filter(has_blocked).collect();
         self.describe(&[proposer], self.chain_witness()).pop().or_else(|| {
             (!blockers.is_empty())
                 .then(|| format!("{proposer} is blocked at {}", in_words(&blockers)))
         })
-    }
-
-    fn validators(&self) -> Vec<NodeName> {
-        (0..self.powers.len() as u16).map(NodeName::validator).collect()
     }
 
     /// The views that count: those of correct validators, or of any if none is correct.
@@ -155,15 +151,11 @@ impl Observation<'_> {
     fn chain_witness(&self) -> Option<&ConsensusView> {
         let reach = Reach::new(&self.views);
         self.witnesses().max_by_key(|it| {
-            let power = self.power(reach.side(it.name).iter().map(|name| name.index));
+            let power = power(it, reach.side(it.name).iter().map(|name| name.index));
             // An assembler whose proposal is lost lacks votes, but it is the others who know why.
             let lacks_proposal = it.wait == WaitKind::Proposal;
             (it.finalized_height, power, it.height, it.round, lacks_proposal, Reverse(it.name))
         })
-    }
-
-    fn power(&self, indexes: impl Iterator<Item = u16>) -> u64 {
-        indexes.filter_map(|index| self.powers.get(usize::from(index))).sum()
     }
 
     fn stall(&self, view: &ConsensusView, idle_ms: u64, patience: Duration) -> Option<Stall> {
@@ -178,11 +170,11 @@ impl Observation<'_> {
             false => (view.finalized_height + 1, None),
         };
         let reach = Reach::new(&self.views);
-        let (power, needed) = (self.power(reach.sources(view.name).iter()), view.prevotes.needed);
+        let (power, needed) = (power(view, reach.sources(view.name).iter()), view.prevotes.needed);
         let mut clauses: Vec<String> = vec![view.waiting_for.clone()];
         if power < needed {
             // Whatever it happens to be waiting for, all who are absent are the cause.
-            let mut suspects = self.validators();
+            let mut suspects: Vec<NodeName> = view.powers.keys().copied().collect();
             let sources = reach.sources(view.name);
             suspects.retain(|it| !sources.contains(it.index) || view.waiting_on.contains(it));
             clauses.extend(self.describe(&suspects, Some(view)));
@@ -195,7 +187,7 @@ impl Observation<'_> {
             // When rounds pass without a decision, this round's wait is only part of the cause.
             let last_round = view.last_round.clone().filter(|_| is_in_round);
             let suspects = match last_round {
-                Some(_) => self.validators(),
+                Some(_) => view.powers.keys().copied().collect(),
                 None => view.waiting_on.clone(),
             };
             clauses.extend(self.describe(&suspects, Some(view)));
@@ -280,7 +272,7 @@ impl Observation<'_> {
     /// Whether there are link faults, and none that severs a link. A long delay or a heavy loss
     /// looks like a partition to the nodes, and must not be called one.
     fn are_links_only_bad(&self, node: NodeName) -> bool {
-        let mut faults = self.faults(node).filter(|it| !is_behavior(it)).peekable();
+        let mut faults = self.faults(node).filter(|it| is_on_links(it)).peekable();
         faults.peek().is_some() && faults.all(|it| !matches!(&*it.kind, "partition" | "cut"))
     }
 
@@ -291,7 +283,7 @@ impl Observation<'_> {
             false => format!("{} ({})", fault.id, fault.kind),
         };
         let mut names: Vec<String> =
-            self.faults(node).filter(|it| !is_behavior(it)).map(name).collect();
+            self.faults(node).filter(|it| is_on_links(it)).map(name).collect();
         names.dedup();
         if names.len() > LISTED_FAULTS {
             let rest = names.split_off(LISTED_FAULTS);
@@ -299,6 +291,15 @@ impl Observation<'_> {
         }
         (!names.is_empty()).then(|| format!("{LINK_FAULTS}: {}", names.join(", ")))
     }
+}
+
+/// The power of some validators at the height of `view`.
+fn power(view: &ConsensusView, indexes: impl Iterator<Item = u16>) -> u64 {
+    indexes.filter_map(|index| view.powers.get(&NodeName::validator(index))).sum()
+}
+
+fn is_on_links(fault: &FaultStatus) -> bool {
+    !is_behavior(fault) && fault.kind != ClockSkew::KIND
 }
 
 fn is_behavior(fault: &FaultStatus) -> bool {

@@ -108,6 +108,9 @@ impl Action for Byzantine {
         if let Some(validator) = proposer.filter(|it| it.is_validator()) {
             return Err(PlanError::new("proposer", format!("{validator} is no proposer")));
         }
+        self.spec
+            .check_format(model.testnet.format)
+            .map_err(|it| PlanError::new("behavior", it))?;
         model.claim_id(id)?;
         for node in &self.nodes {
             model.state("node", *node)?;
@@ -163,7 +166,7 @@ struct Twin(Vec<NodeName>);
 impl Action for Twin {
     fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
         model.require_validators("node", &self.0)?;
-        if model.testnet.n() == 1 {
+        if model.validators().len() == 1 {
             return Err(PlanError::new(
                 "node",
                 "a lone validator's twin would have no validator to talk to",

@@ -99,9 +99,10 @@ impl Action for ExpectEffect {
     fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
         let ids: Vec<&str> = model.ids.iter().map(String::as_str).collect();
         match &self.id {
-            _ if ids.is_empty() => {
-                Err(PlanError::new("do", "no link fault, behavior or block comes before this step"))
-            }
+            _ if ids.is_empty() => Err(PlanError::new(
+                "do",
+                "no link fault, behavior, block or clock skew comes before this step",
+            )),
             Some(id) if !ids.contains(&id.as_str()) => Err(PlanError {
                 key: "id",
                 problem: Problem::new(format!("no fault has the id {id:?}")).nearest(id, &ids),

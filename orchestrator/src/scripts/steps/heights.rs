@@ -139,7 +139,7 @@ impl Action for WaitForHeight {
         };
         let waiting = |it: &Controller| match it.nodes_below(&self.nodes, target) {
             short if short.is_empty() && it.height() < target => {
-                let validators = it.model.testnet.validators().into_iter();
+                let validators = it.model.validators().into_iter();
                 validators.map(|name| (name, it.height())).collect()
             }
             short => short,

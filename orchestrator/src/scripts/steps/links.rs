@@ -151,6 +151,7 @@ impl Action for Heal {
         }
         model.links.retain(|fault| fault.id != *id);
         model.behaviors.retain(|(_, behavior)| behavior.id != *id);
+        model.clocks.retain(|_, skew| skew.id != *id);
         model.blocks.retain(|block| block.id != *id);
         Ok(())
     }

@@ -6,6 +6,7 @@
 mod account;
 mod byzantine;
 mod cause;
+mod clock;
 mod expect;
 mod heights;
 mod keys;
@@ -17,6 +18,7 @@ mod proposers;
 mod reset;
 mod table;
 mod transactions;
+mod validators;
 mod within;
 
 pub use kind::StepKind;
@@ -43,9 +45,11 @@ pub const KINDS: &[StepKind] = &[
     lifecycle::PAUSE,
     lifecycle::RESUME,
     lifecycle::DISK,
+    clock::CLOCK,
     byzantine::BYZANTINE,
     byzantine::HONEST,
     byzantine::TWIN,
+    validators::VALIDATORS,
     proposers::JOIN,
     proposers::LEAVE,
     proposers::BLOCK,
@@ -55,6 +59,7 @@ pub const KINDS: &[StepKind] = &[
     heights::EXPECT_STALL,
     cause::EXPECT_CAUSE,
     heights::EXPECT_CAUGHT_UP,
+    validators::EXPECT_HANDOFF,
     transactions::EXPECT_TX,
     account::EXPECT_ACCOUNT,
     performance::EXPECT_LATENCY,

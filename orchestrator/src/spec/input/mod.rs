@@ -18,7 +18,7 @@ pub use field::{Field, Read};
 pub use regions::{Regions, region_key};
 use serde_json::{Map, Value};
 use toml::de::{DeTable, DeValue};
-pub use values::ByteRate;
+pub use values::{ByteRate, SignedMillis};
 
 use crate::failure::Failure;
 

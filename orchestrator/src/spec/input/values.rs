@@ -68,19 +68,44 @@ impl<T: Read> Read for Vec<T> {
     }
 }
 
+/// Reads `text`, which is all of `field` or all but its sign.
+fn duration(field: &Field, text: &str) -> Result<Duration, Problem> {
+    if text != "0" && text.parse::<f64>().is_ok() {
+        let given = self::text(field);
+        let problem =
+            field.problem(format!("`{}` is a duration, and {given} has no unit", field.key()));
+        return Err(problem.hint(format!("write \"{given}ms\" or \"{given}s\"")));
+    }
+    // To the parser, a capital M means months.
+    match humantime::parse_duration(&text.to_lowercase()) {
+        Ok(duration) if duration <= LONGEST => Ok(duration),
+        Ok(_) => Err(field.expected("at most a year")),
+        Err(_) => Err(field.expected("a duration such as \"500ms\" or \"1.5s\"")),
+    }
+}
+
 impl Read for Duration {
     fn read(field: &Field) -> Result<Self, Problem> {
+        duration(field, &text(field))
+    }
+}
+
+/// A duration that may have a sign, as in `"-1h"`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SignedMillis(pub i64);
+
+impl Read for SignedMillis {
+    fn read(field: &Field) -> Result<Self, Problem> {
         let text = text(field);
-        if text != "0" && text.parse::<f64>().is_ok() {
-            let problem =
-                field.problem(format!("`{}` is a duration, and {text} has no unit", field.key()));
-            return Err(problem.hint(format!("write \"{text}ms\" or \"{text}s\"")));
-        }
-        // To the parser, a capital M means months.
-        match humantime::parse_duration(&text.to_lowercase()) {
-            Ok(duration) if duration <= LONGEST => Ok(duration),
-            Ok(_) => Err(field.expected("at most a year")),
-            Err(_) => Err(field.expected("a duration such as \"500ms\" or \"1.5s\"")),
+        let (sign, rest) = match text.strip_prefix(['-', '−']) {
+            Some(rest) => (-1, rest),
+            None => (1, text.strip_prefix('+').unwrap_or(&text)),
+        };
+        match duration(field, rest)? {
+            short if !short.is_zero() && short.as_millis() == 0 => {
+                Err(field.expected("0, or at least 1ms"))
+            }
+            duration => Ok(Self(sign * duration.as_millis() as i64)),
         }
     }
 }

@@ -10,9 +10,12 @@ mod proposers;
 mod sample;
 mod steps;
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
-use amp::types::{Block, Decision, Height, NodeName};
+use amp::{
+    epochs::Epochs,
+    types::{Block, Decision, Height, NodeName},
+};
 use amp_nodes::store::{BLOCKS, DECISIONS, log::Entry};
 pub use proposers::{Histogram, ProposerHistory, Submission};
 pub use sample::HeightSample;
@@ -36,6 +39,8 @@ pub struct BlockVersion {
 pub struct ChainHistory {
     pub samples: Vec<HeightSample>,
     pub payloads: ProposerHistory,
+    /// Known once a height has been read.
+    pub epochs: Option<Epochs>,
     /// The first height at which two blocks were seen.
     pub fork: Option<Height>,
     /// Why some log could not be read to its end.
@@ -56,7 +61,7 @@ impl ChainHistory {
         &mut self,
         input: &AuditInput,
         most: usize,
-        mut visit: impl FnMut(&[BlockVersion], &ProposerHistory),
+        mut visit: impl FnMut(&[BlockVersion], &ProposerHistory, &Epochs),
     ) {
         let is_correct_validator =
             |name: NodeName| name.is_validator() && input.journal.is_correct(name);
@@ -73,7 +78,10 @@ impl ChainHistory {
             let latest =
                 versions.iter().map(|it| it.block.time.as_millis() as u64).fold(ms, u64::max);
             self.payloads.read_until(latest, &mut self.unread);
-            visit(&versions, &self.payloads);
+            let first = || Epochs::new(Arc::new(input.genesis.clone()));
+            let epochs = self.epochs.get_or_insert_with(first);
+            chains.decision.iter().for_each(|decision| epochs.follow(&decision.value));
+            visit(&versions, &self.payloads, epochs);
             self.forked.extend(others.iter().flat_map(|version| &version.nodes));
             self.fork = self.fork.or((!others.is_empty()).then_some(height));
             let block = &chains.block.record;

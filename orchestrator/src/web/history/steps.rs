@@ -1,7 +1,7 @@
 //! The journal's last start, replayed: its steps are played again on a cluster model, which shows
 //! from when to when each fault was in force.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use amp::types::{Height, NodeName};
 use amp_nodes::faults::{LinkFault, LinkRule};
@@ -16,7 +16,7 @@ use crate::{
         model::{ClusterModel, NodeState},
         steps,
     },
-    spec::{input::Document, load::Load, testnet::Testnet},
+    spec::{input::Document, load::Load, powers::PowerTable, testnet::Testnet},
 };
 
 pub struct StepHistory {
@@ -81,7 +81,7 @@ fn link_label(fault: &LinkFault, model: &ClusterModel) -> String {
     let (mut sides, named): (Vec<String>, _) =
         (groups.iter().map(|it| few(it)).collect(), groups.concat());
     // Nodes that no group names are in the first.
-    let has_rest = model.testnet.validators().iter().any(|name| !named.contains(name));
+    let has_rest = model.validators().iter().any(|name| !named.contains(name));
     if let Some(first) = sides.first_mut().filter(|first| first.is_empty() || has_rest) {
         *first = "the rest".into();
     }
@@ -96,6 +96,11 @@ fn faults(model: &ClusterModel) -> Vec<SpanKey> {
     };
     for (name, it) in &model.behaviors {
         add(Some(&it.id), "byzantine", &it.behavior, *name);
+    }
+    for (name, it) in &model.clocks {
+        let time = humantime::format_duration(Duration::from_millis(it.skew_ms.unsigned_abs()));
+        let way = if it.skew_ms < 0 { "behind" } else { "ahead" };
+        add(Some(&it.id), "node", &format!("clock {time} {way}"), *name);
     }
     for block in &model.blocks {
         add(Some(&block.id), "node", "blocked", block.proposer);
@@ -119,10 +124,10 @@ impl StepHistory {
         let start = journal.iter().rposition(|it| matches!(it.event, Event::Began { .. }));
         let (earlier, entries) = journal.split_at(start.unwrap_or(0));
         let mut model = ClusterModel::new(testnet.clone(), Load::LIGHT);
-        model.faulty.extend(earlier.iter().filter_map(|entry| match entry.event {
-            Event::Faulty { node } => Some(node),
-            _ => None,
-        }));
+        earlier.iter().for_each(|entry| model.recall(&entry.event));
+        // A resumed chain starts every validator that it has had.
+        let members: Vec<NodeName> = model.sets.all().flat_map(PowerTable::members).collect();
+        model.nodes.extend(members.into_iter().map(|name| (name, NodeState::Running)));
         let began_ms = entries.first().map_or(0, |entry| entry.ms);
         let mut step_history = Self {
             worst: (model.clone(), began_ms),
@@ -159,6 +164,8 @@ impl StepHistory {
                 took_effect: *took_effect,
                 proof: proof.clone(),
             }),
+            Event::Epoch(_) => self.model.recall(&entry.event),
+            Event::Withdrawn => self.model.sets.withdraw(),
             Event::Settling => {
                 self.settling_ms = Some(entry.ms);
                 self.model.links.clear();

@@ -26,7 +26,7 @@ fn testnet() -> Testnet {
 fn input() -> AuditInput {
     let testnet = testnet();
     AuditInput {
-        genesis: testnet.genesis(&Hash::from_bytes([0; 32])),
+        genesis: testnet.genesis(&Hash::from_bytes([0; 32]), Default::default()),
         app: amp::app::bundled().remove(0),
         ageing: 0,
         journal: JournalSummary::default(),
@@ -51,6 +51,7 @@ fn block(height: Height, payloads: &[PayloadId]) -> Block {
         |status| Receipt { hash, payload: 0, priority_fee: 0, gas: 1, status, note: String::new() };
     let receipts = payloads.iter().flat_map(|_| [Status::Ok, Status::Duplicate].map(receipt));
     Block {
+        stamp: None,
         height,
         parent: hash,
         value,
@@ -75,7 +76,7 @@ fn latency_runs_from_acceptance_to_the_first_finalization() {
     accept(&input);
     append(&input, 0, &BLOCKS, 140, &block(1, &[]));
     append(&input, 0, &BLOCKS, 200, &block(2, &[]));
-    chain.advance(&input, 10, |_, _| {});
+    chain.advance(&input, 10, |_, _, _| {});
     assert_eq!(chain.height(), 2);
 
     // v1 was behind, and is now the first.
@@ -83,7 +84,7 @@ fn latency_runs_from_acceptance_to_the_first_finalization() {
     for block in [block(1, &[]), block(2, &[]), block(3, &[PAYLOAD])] {
         append(&input, 1, &BLOCKS, 400, &block);
     }
-    chain.advance(&input, 10, |_, _| {});
+    chain.advance(&input, 10, |_, _, _| {});
     let latency = Latency { count: 2, sum_ms: 300.0 + 270.0, most_ms: 300 };
     assert_eq!(
         chain.samples[2..],
@@ -104,7 +105,7 @@ fn only_correct_validators_make_a_fork() {
     append(&input, 3, &BLOCKS, 1, &block(1, &[PAYLOAD]));
     let fork = |input: &AuditInput| {
         let mut chain = ChainHistory::default();
-        chain.advance(input, 10, |_, _| {});
+        chain.advance(input, 10, |_, _, _| {});
         chain.fork
     };
     assert_eq!(fork(&input), Some(1));
@@ -165,7 +166,7 @@ fn a_node_that_settling_restarts_is_down_only_until_settling_begins() {
     let events = [
         (1, Event::Step { id: "a".into(), step: json!({"do": "crash", "node": "v1"}) }),
         (5, Event::Settling),
-        (9, Event::Settled(journal::Obligations { validators, target: 1, accepted: [].into() })),
+        (9, Event::Settled(journal::Obligations { validators, target: 1, ..Default::default() })),
     ];
     let entries = events.map(|(ms, event)| journal::Entry::new(ms, 0, event));
     let spans = StepHistory::new(&testnet(), &entries).spans;

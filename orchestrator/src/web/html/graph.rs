@@ -129,7 +129,8 @@ fn node(
     };
     let behaviors = model.behaviors.iter().filter(|(node, _)| *node == name);
     let mut facts: Vec<String> = vec![format!("{name}: {} {}", state, name.role)];
-    facts.extend(name.is_validator().then(|| format!("power {}", model.testnet.power(name))));
+    let power = name.is_validator().then(|| model.sets.voting().1.power(name.original()));
+    facts.extend(power.map(|power| format!("power {power}")));
     facts
         .extend(validator.map(|it| format!("height {} round {} {}", it.height, it.round, it.step)));
     facts.extend(is_faulty.then(|| "counts as Byzantine".into()));
@@ -138,7 +139,7 @@ fn node(
     let label = if is_dense { name.index.to_string() } else { name.original().to_string() }
         + if name.twin { "′" } else { "" };
     html! {
-        g class={ "node " (name.role) " " (state) @if is_faulty { " byzantine" } } data-node=(name) {
+        g class={ "node " (name.role) " " (state) @if is_faulty { " byzantine" } @if power == Some(0) { " follower" } } data-node=(name) {
             title { (facts.join(", ")) }
             @if name.is_validator() { circle r=(px(size)) {} } @else {
                 rect x=(px(-0.9 * size)) y=(px(-0.9 * size)) width=(px(1.8 * size)) height=(px(1.8 * size)) rx="3" {}

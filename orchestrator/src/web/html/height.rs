@@ -1,16 +1,16 @@
 //! One height, as the paper tells it: who attested what, the threshold, and the block that results.
 
-use std::collections::{BTreeMap, BTreeSet};
-
-use amp::{
-    crypto::PayloadId,
-    types::{NodeName, ValidatorSet},
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, UNIX_EPOCH},
 };
+
+use amp::{crypto::PayloadId, types::NodeName};
 use amp_nodes::http::views::{BlockView, CertificateView};
 use maud::{Markup, html};
 
 use super::{count, head, more, plural};
-use crate::console::list;
+use crate::{console::list, spec::powers::PowerTable};
 
 pub const MOST_PAYLOADS: usize = 64;
 const MOST_TXS: usize = 100;
@@ -19,6 +19,8 @@ pub struct HeightView {
     /// The validators from which it was read.
     pub nodes: Vec<NodeName>,
     pub block: BlockView,
+    /// The set of the height before, by which the certificate is judged.
+    pub attesters: PowerTable,
     /// The proposer of each payload, as far as that is known.
     pub origins: BTreeMap<PayloadId, NodeName>,
 }
@@ -29,24 +31,29 @@ pub fn attesters(certificate: &CertificateView, id: &PayloadId) -> BTreeSet<Node
     votes.map(|vote| vote.validator).collect()
 }
 
-pub fn power(validators: &ValidatorSet, names: &BTreeSet<NodeName>) -> u64 {
-    names.iter().filter_map(|name| validators.get(name.as_validator()?)).map(|it| it.power).sum()
+/// `None` past the year 9999, which only clocks beyond the fault budget can bring about.
+fn date(time_ms: u64) -> Option<String> {
+    const YEAR_10000_MS: u64 = 253_402_300_800_000;
+    let time = (time_ms < YEAR_10000_MS).then(|| UNIX_EPOCH + Duration::from_millis(time_ms))?;
+    Some(humantime::format_rfc3339_millis(time).to_string())
 }
 
 impl HeightView {
-    pub fn render(&self, validators: &ValidatorSet) -> Markup {
+    pub fn render(&self) -> Markup {
         let block = &self.block;
         html! {
             p.lead data-shown=(block.height) {
                 b { "Height " (block.height) } " · block " code title=(block.hash) { (block.hash.short()) }
+                @if block.epoch > 0 { " · epoch " (block.epoch) }
+                @if let Some(time) = block.time_ms.and_then(date) { " · time " (time) }
                 " · decided in round " (block.round) ", assembled by " (block.assembler)
                 " · as finalized by " @if self.nodes.len() > 8 { (self.nodes.len()) " validators" } @else { (list(&self.nodes)) }
             }
-            .height-view.wide[validators.members.len() > 12] {
+            .height-view.wide[self.attesters.powers.len() > 12] {
                 div {
                     h3 { "Attestations" }
                     @match &block.certificate {
-                        Some(certificate) => (self.matrix(certificate, validators)),
+                        Some(certificate) => (self.matrix(certificate)),
                         None => p.note { "This height decides no certificate." },
                     }
                 }
@@ -59,14 +66,14 @@ impl HeightView {
         html! { code title=(id) { (id.short()) } @if let Some(proposer) = self.origins.get(id) { " " (proposer) } }
     }
 
-    fn matrix(&self, certificate: &CertificateView, validators: &ValidatorSet) -> Markup {
+    fn matrix(&self, certificate: &CertificateView) -> Markup {
         let ids: BTreeSet<&PayloadId> =
             certificate.votes.iter().flat_map(|it| &it.extension).collect();
         let mut ids: Vec<&PayloadId> = ids.into_iter().collect();
         ids.sort_by_key(|id| !self.block.payloads.contains(id));
         let signers: BTreeSet<NodeName> = certificate.votes.iter().map(|it| it.validator).collect();
-        let names: Vec<NodeName> = validators.ids().map(NodeName::from).collect();
-        let (f, is_dense) = (validators.faulty_power, names.len() > 12);
+        let names: Vec<NodeName> = self.attesters.members();
+        let (f, is_dense) = (self.attesters.f, names.len() > 12);
         html! {
             p.note {
                 "The decided value is the commit of height " (certificate.height) ", round " (certificate.round)
@@ -81,7 +88,7 @@ impl HeightView {
                 } }
                 @for id in ids.iter().take(MOST_PAYLOADS) {
                     @let attesters = attesters(certificate, id);
-                    @let (power, is_ordered) = (power(validators, &attesters), self.block.payloads.contains(id));
+                    @let (power, is_ordered) = (self.attesters.power_of(&attesters), self.block.payloads.contains(id));
                     tr {
                         td { (self.payload(id)) }
                         @for name in &names {

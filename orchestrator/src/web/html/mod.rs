@@ -5,6 +5,7 @@
 //! characters are escaped later, in each whole response and report.
 
 mod axis;
+pub mod epochs;
 mod fault_rows;
 pub mod graph;
 pub mod height;

@@ -10,6 +10,8 @@ use super::{
 };
 use crate::web::history::{ChainHistory, HeightSample, StepHistory};
 
+const MOST_EPOCH_MARKS: usize = 50;
+
 /// `value`, rounded up to one significant digit.
 fn ceiling(value: u64) -> u64 {
     let unit = 10_u64.pow(value.max(1).ilog10());
@@ -86,14 +88,35 @@ fn height_mark(axis: Axis, sample: &HeightSample, tick_top: Option<f64>) -> Mark
     } }
 }
 
-fn fork_mark(axis: Axis, samples: &[HeightSample], height: u64) -> Option<Markup> {
-    let x = axis.x(samples.iter().find(|sample| sample.height >= height)?.ms);
+/// A line at the first of `samples` that has reached `height`, with its label in `row`.
+fn mark(
+    axis: Axis,
+    samples: &[HeightSample],
+    height: u64,
+    (class, row): (&str, u32),
+    label: String,
+) -> Markup {
+    let Some(sample) = samples.iter().find(|sample| sample.height >= height) else {
+        return html! {};
+    };
     // The label goes on the side that has more room.
+    let x = axis.x(sample.ms);
     let (anchor, dx) = if x > 50.0 { ("end", -5) } else { ("start", 5) };
-    Some(html! {
-        line.fork x1=(percent(x)) x2=(percent(x)) y2="100%" {}
-        text.fork x=(percent(x)) dx=(dx) y="13" text-anchor=(anchor) { "fork at height " (height) }
-    })
+    html! {
+        line class=(class) x1=(percent(x)) x2=(percent(x)) y2="100%" {}
+        text class=(class) x=(percent(x)) dx=(dx) y=(13 * (row + 1)) text-anchor=(anchor) { (label) }
+    }
+}
+
+/// Marks a fork, and the start of each epoch that begins after height `low`.
+fn marks(axis: Axis, samples: &[HeightSample], low: u64, chain: &ChainHistory) -> Markup {
+    let epochs = chain.epochs.iter().flat_map(|all| (1..).map_while(|number| all.get(number)));
+    html! {
+        @for it in epochs.filter(|it| it.from_height > low).take(MOST_EPOCH_MARKS) {
+            (mark(axis, samples, it.from_height, ("epoch", 1 + (it.number - 1) % 5), format!("epoch {}", it.number)))
+        }
+        @if let Some(height) = chain.fork { (mark(axis, samples, height, ("fork", 0), format!("fork at height {height}"))) }
+    }
 }
 
 /// Draws the time from `from_ms` to `to_ms`, of which that after `now_ms` is yet to come.
@@ -136,7 +159,7 @@ pub fn render(
         (heights.frame(count, &backdrop, html! {
             (heights.climb(axis, &fine, now_ms))
             @for (_, sample) in &fine { (height_mark(axis, sample, None)) }
-            @if let Some(mark) = chain.fork.and_then(|height| fork_mark(axis, samples, height)) { (mark) }
+            (marks(axis, samples, low, chain))
         }))
         (axis.labels())
         (heading("Round", "in which each height was decided"))

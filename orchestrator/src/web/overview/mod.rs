@@ -70,8 +70,10 @@ impl Overview {
         let answers =
             |node: &&NodeEntry| node.name.is_validator() && statuses.contains_key(&node.name);
         let views = queries::consensus(client, self.cluster.nodes.iter().filter(answers)).await;
-        let (powers, faulty, seen_idle) = (&testnet.powers[..], Vec::new(), Duration::ZERO);
-        let observation = Observation { powers, states, statuses, views, faulty, seen_idle };
+        let voters = self.cluster.nodes.iter().filter(|node| node.power > 0 && !node.name.twin);
+        let validators: Vec<NodeName> = voters.map(|node| node.name).collect();
+        let (faulty, seen_idle) = (Vec::new(), Duration::ZERO);
+        let observation = Observation { validators, states, statuses, views, faulty, seen_idle };
         self.snapshot.stall = observation.chain_stall(stall::patience(testnet));
     }
 
@@ -134,8 +136,13 @@ impl Overview {
             .statuses
             .values()
             .filter(|it| it.proposer.as_ref().is_some_and(|it| it.ordered > 0));
+        let epoch = match (it.epoch, it.change_open) {
+            (0, false) => String::new(),
+            (epoch, false) => format!(", epoch {epoch}"),
+            (epoch, true) => format!(", epoch {epoch} with a change open"),
+        };
         format!(
-            "height {}: {} transactions in {} payloads from {} proposers; {up} of {all} nodes are running",
+            "height {}{epoch}: {} transactions in {} payloads from {} proposers; {up} of {all} nodes are running",
             it.finalized_height,
             it.finalized_txs,
             it.finalized_payloads,

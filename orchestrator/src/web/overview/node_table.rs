@@ -30,8 +30,11 @@ fn row(overview: &Overview, node: &NodeEntry) -> Vec<String> {
         ],
         _ => std::array::from_fn(|_| dash()),
     };
-    let is_syncing = status.and_then(|it| it.validator.as_ref()).is_some_and(|it| it.syncing);
-    let state = if is_syncing { "syncing".into() } else { overview.state(node.name) };
+    let state = match status.and_then(|it| it.validator.as_ref()) {
+        Some(it) if it.syncing => "syncing".into(),
+        Some(it) if it.power == 0 && node.power == 0 => "following".into(),
+        _ => overview.state(node.name),
+    };
     let who = [node.name.to_string(), node.pid.map_or_else(dash, |pid| pid.to_string()), state];
     let peers = status.map_or_else(dash, |it| it.peers.len().to_string());
     [&who[..], &figures, &[peers, node.http.clone(), status.map(faults).unwrap_or_default()]]

@@ -18,7 +18,7 @@ use crate::{
     spec::testnet::Testnet,
     web::{
         history::{ChainHistory, HeightSample, StepHistory},
-        html::{STYLE, count, duration, graph, testnet_summary, tile, timeline},
+        html::{STYLE, count, duration, epochs, graph, testnet_summary, tile, timeline},
         overview::Overview,
         state::{ServerState, now_ms, read_disk},
     },
@@ -42,6 +42,8 @@ struct LiveParts {
     graph: String,
     faults: String,
     timeline: String,
+    /// Empty until the validator set changes.
+    epochs: String,
 }
 
 pub fn routes(config: &mut web::ServiceConfig) {
@@ -81,7 +83,7 @@ async fn live(
             (*chain, *reread) = (ChainHistory::default(), Some(Instant::now()));
         }
         let (asked_ms, before) = (now_ms(), chain.height());
-        chain.advance(&AuditInput::open(&state.dir, &state.apps)?, HEIGHTS_AT_ONCE, |_, _| {});
+        chain.advance(&AuditInput::open(&state.dir, &state.apps)?, HEIGHTS_AT_ONCE, |_, _, _| {});
         // What is not read yet must not look like a stall.
         let is_behind = chain.height() - before == HEIGHTS_AT_ONCE as u64;
         let last_ms = chain.samples.last().map_or(0, |sample| sample.ms);
@@ -156,6 +158,7 @@ fn render_page(testnet: &Testnet) -> Markup {
                     #timeline {}
                 }
             }
+            #epochs {}
             section {
                 h2 {
                     "Inside a height"
@@ -211,14 +214,18 @@ fn render_live(
         .iter()
         .copied()
         .fold(HeightSample::default(), HeightSample::plus);
-    let byzantine: u64 = model.faulty.iter().map(|name| model.testnet.power(*name)).sum();
+    let (epoch, set) = model.sets.voting();
+    let byzantine: u64 = set.power_of(&model.faulty);
     let tiles = html! {
         (tile("Finalized height", count(chain.height()), ""))
         (tile("Chain", progress, class))
         (tile("Throughput", format!("{} tx/s", count(recent.txs * 1000 / now_ms.saturating_sub(since_ms).max(1))), ""))
         (tile("Mean latency", recent.latency.mean_ms().map_or("–".into(), |it| duration(it as u64)), ""))
         (tile("Nodes running", format!("{running} of {}", model.nodes.len()), ""))
-        (tile("Byzantine power", format!("{byzantine} (f = {})", model.testnet.f), if byzantine > model.testnet.f { "fail" } else { "" }))
+        (tile("Byzantine power", format!("{byzantine} (f = {})", set.f), if byzantine > set.f { "fail" } else { "" }))
+        @if model.sets.due_epoch() > 0 {
+            (tile("Epoch", format!("{epoch}{}", if model.sets.is_change_open() { ", changing" } else { "" }), ""))
+        }
         @for cause in &chain.unread { p.banner.inconclusive { (cause) } }
     };
     let faults = html! {
@@ -237,5 +244,8 @@ fn render_live(
         graph: escape(graph::render(&model, &snapshot.statuses)),
         faults: escape(faults),
         timeline: escape(timeline::render(chain, step_history, from_ms, to_ms, now_ms)),
+        epochs: escape(
+            html! { @if let Some(all) = &chain.epochs { (epochs::render(all, chain.height())) } },
+        ),
     }
 }

@@ -9,7 +9,7 @@ use amp_nodes::http::{
 };
 
 use super::{
-    queries::{ask, ask_in_turn, validators},
+    queries::{ask, ask_in_turn, attesters_of, validators},
     response::respond_html,
 };
 use crate::{
@@ -47,6 +47,7 @@ async fn height(
     })?;
     let mut height_view = HeightView {
         nodes: vec![node],
+        attesters: attesters_of(height, &state, &nodes).await?,
         origins: block.payloads.iter().copied().zip(block.proposers.clone()).collect(),
         block,
     };
@@ -61,7 +62,5 @@ async fn height(
         let Some(payload) = payload else { continue };
         height_view.origins.extend(payload.proposer.map(|proposer| (id, proposer)));
     }
-    Ok(respond_html(
-        height_view.render(&state.dir.genesis().map_err(ApiError::internal)?.validators),
-    ))
+    Ok(respond_html(height_view.render()))
 }

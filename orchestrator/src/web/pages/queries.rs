@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use amp::types::NodeName;
-use amp_nodes::http::ApiError;
+use amp_nodes::{http::ApiError, node::ValidatorsView};
 use serde::de::DeserializeOwned;
 
 use crate::{
     engines::client::{Client, call},
     rundir::NodeEntry,
+    spec::powers::PowerTable,
     web::state::ServerState,
 };
 
@@ -43,4 +44,16 @@ pub async fn ask_in_turn<T: DeserializeOwned>(
         }
     }
     None
+}
+
+/// The set whose certificate is decided at `height`: that of the height before.
+pub async fn attesters_of(
+    height: u64,
+    state: &ServerState,
+    nodes: &[NodeEntry],
+) -> Result<PowerTable, ApiError> {
+    let path = format!("/validators?height={}", height.saturating_sub(1).max(1));
+    let found = ask_in_turn::<ValidatorsView>(&state.client, nodes, &path).await;
+    let (_, view) = found.ok_or_else(|| ApiError::unavailable("no validator gives its set"))?;
+    Ok(PowerTable::from(&view))
 }

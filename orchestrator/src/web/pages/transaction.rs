@@ -3,7 +3,7 @@
 use actix_web::{HttpResponse, web};
 use amp::{
     crypto::{Hash, PayloadId},
-    types::{NodeName, ValidatorSet},
+    types::NodeName,
 };
 use amp_nodes::http::{
     ApiError,
@@ -13,12 +13,13 @@ use futures_util::future::join_all;
 use maud::{Markup, html};
 
 use super::{
-    queries::{ask, ask_in_turn, validators},
+    queries::{ask, ask_in_turn, attesters_of, validators},
     response::respond_html,
 };
 use crate::{
     audit::AuditInput,
     console::list,
+    spec::powers::PowerTable,
     web::{
         history::Submission,
         html::{duration, height, plural},
@@ -47,14 +48,14 @@ async fn transaction(
         .parse()
         .map_err(|cause| ApiError::bad_request(format!("this is no transaction hash: {cause}")))?;
     let guard = state.transaction_search.clone().lock_owned().await;
-    let (submissions, genesis, began_ms) = read_disk(&state, move |state| {
+    let (submissions, began_ms) = read_disk(&state, move |state| {
         let (_guard, input) = (guard, AuditInput::open(&state.dir, &state.apps)?);
         let proposers = input.disks.iter().filter(|(name, _)| !name.is_validator());
         // A proposer that has yet to start has no log.
         let found: Vec<Submission> = proposers
             .filter_map(|(name, disk)| Submission::find(*name, disk, &hash).ok()?)
             .collect();
-        Ok((found, input.genesis, state.step_history()?.began_ms))
+        Ok((found, state.step_history()?.began_ms))
     })
     .await?;
     let nodes = validators(&state).unwrap_or_default();
@@ -86,7 +87,11 @@ async fn transaction(
             .await
             .map(|(_, it)| it);
     }
-    Ok(respond_html(tx.render(&genesis.validators, began_ms)))
+    let attesters = match &tx.block {
+        Some(block) => Some(attesters_of(block.height, &state, &nodes).await?),
+        None => None,
+    };
+    Ok(respond_html(tx.render(attesters.as_ref(), began_ms)))
 }
 
 fn stage(title: &str, detail: Option<Markup>, otherwise: &str) -> Markup {
@@ -95,7 +100,7 @@ fn stage(title: &str, detail: Option<Markup>, otherwise: &str) -> Markup {
 
 impl TransactionView {
     /// Times are counted from `began_ms`, as on the timeline.
-    fn render(&self, validators: &ValidatorSet, began_ms: u64) -> Markup {
+    fn render(&self, attesters: Option<&PowerTable>, began_ms: u64) -> Markup {
         let after = |ms: u64| match self.submission {
             Some(it) => {
                 format!(", {} after it was accepted", duration(ms.saturating_sub(it.accepted_ms)))
@@ -110,7 +115,7 @@ impl TransactionView {
             html! { code title=(id) { (id.short()) } @if let Some((_, ms)) = self.submission.and_then(|it| it.cut) { (after(ms)) } }
         });
         let attested = self.block.as_ref().zip(self.payload).and_then(|(block, id)| {
-            let certificate = block.certificate.as_ref()?;
+            let (certificate, set) = (block.certificate.as_ref()?, attesters?);
             let names = height::attesters(certificate, &id);
             let who = if names.len() > 10 {
                 plural(names.len() as u64, "validator")
@@ -119,7 +124,7 @@ impl TransactionView {
             };
             Some(html! {
                 "at height " (certificate.height) " by " (who) ": power "
-                (height::power(validators, &names)) ", and f\u{a0}=\u{a0}" (validators.faulty_power)
+                (set.power_of(&names)) ", and f\u{a0}=\u{a0}" (set.f)
             })
         });
         let finalized = self.block.as_ref().and_then(|block| {

@@ -17,6 +17,7 @@ use amp_nodes::store::StoreError;
 use self::payloads::{Admission, BroadcastGuarantees};
 use crate::audit::{
     checks,
+    epochs::Epoch,
     property::{Property, PropertyKind},
     proposers,
     reader::{ChainReader, HeightRecords},
@@ -29,7 +30,7 @@ pub const KIND: PropertyKind =
 struct Acceptance;
 
 /// The highest round that a validator can have been in, once it had logged `entries`.
-fn highest_round<'a>(entries: impl Iterator<Item = &'a WalEntry>, reader: &ChainReader) -> Round {
+fn highest_round<'a>(entries: impl Iterator<Item = &'a WalEntry>, epoch: &Epoch) -> Round {
     let (mut highest, mut voters): (Round, BTreeMap<Round, Vec<ValidatorId>>) = Default::default();
     for entry in entries {
         match &entry.event {
@@ -42,9 +43,7 @@ fn highest_round<'a>(entries: impl Iterator<Item = &'a WalEntry>, reader: &Chain
         }
     }
     // Votes from over a third of the power take a validator to their round.
-    voters.retain(|_, voters| {
-        3 * reader.checker.power(voters.iter().copied()) > reader.checker.total_power
-    });
+    voters.retain(|_, voters| 3 * epoch.power(voters.iter().copied()) > epoch.total_power);
     voters.into_keys().fold(highest, Round::max)
 }
 
@@ -59,7 +58,8 @@ fn check_heard(
         return Err("it is for another height".into());
     }
     if message.round() > FUTURE_ROUNDS && !reader.is_live {
-        let round = highest_round(before.iter().filter(|it| it.height == entry.height), reader);
+        let entries = before.iter().filter(|it| it.height == entry.height);
+        let round = highest_round(entries, reader.checker.epochs.at(entry.height));
         if message.round() > round.saturating_add(FUTURE_ROUNDS) {
             return Err(format!("it was in round {round} at most"));
         }

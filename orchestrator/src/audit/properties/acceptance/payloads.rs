@@ -27,7 +27,8 @@ use crate::audit::{
 pub struct BroadcastGuarantees {
     /// What is delivered was echoed by a quorum. One validator on other settings undoes that.
     quorum: bool,
-    /// One payload is delivered for each number, since no validator can have forgotten a number.
+    /// One payload is delivered for each number, since no validator can have forgotten a number,
+    /// and one set has counted them all.
     uniqueness: bool,
 }
 
@@ -36,14 +37,17 @@ impl BroadcastGuarantees {
         let are_all = |holds: &dyn Fn(&[Start]) -> bool| {
             reader.always_correct().all(|it| holds(&it.incarnations.0))
         };
+        // A support names no height, so a validator that is behind counts those of a past set.
+        let epochs = &reader.checker.epochs.all;
         let quorum = !reader.is_live
-            && reader.is_within_budget(Height::MAX)
+            && epochs.iter().all(|epoch| reader.is_epoch_within_budget(epoch, Height::MAX))
             && are_all(&|starts| {
                 starts.first().is_some_and(|it| it.payloads_offset <= log::START)
                     && starts.iter().all(|it| it.is_reliable)
             });
         // A power loss at the end may have taken decisions that had made payloads age.
         let uniqueness = quorum
+            && epochs.len() == 1
             && reader.input.journal.lost_power.iter().all(|node| !node.is_validator())
             && reader.chain.payloads <= limits::RECENT_HEADERS as u64
             && are_all(&|starts| {
@@ -176,8 +180,8 @@ impl<'a> Admission<'a> {
                 lacking.push(other.id);
             }
         }
-        let is_held =
-            reader.checker.is_quorum(reader.checker.total_power - reader.checker.power(lacking));
+        let mut epochs = reader.checker.epochs.all.iter();
+        let is_held = epochs.any(|it| it.is_quorum(it.power_without(lacking.iter().copied())));
         Ok((!is_held).then(|| "broadcast is reliable, and no quorum held it".into()))
     }
 
