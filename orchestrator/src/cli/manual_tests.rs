@@ -110,6 +110,7 @@ fn the_page_of_limits_states_those_that_the_code_has() {
     let page = read("docs/limits.md");
     for (what, limit) in [
         ("Validators", protocol::VALIDATORS),
+        ("Epochs", protocol::EPOCHS),
         ("Listed proposers", protocol::LISTED_PROPOSERS),
         ("Guest proposers", protocol::GUEST_PROPOSERS),
         ("One validator's power", protocol::POWER as usize),
