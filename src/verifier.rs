@@ -115,6 +115,8 @@ impl Verifier {
         require(proposal.assembler == assembler, Refusal::WrongAssembler)?;
         require(proposal.value == value.id(), Refusal::Malformed)?;
         require(proposal.valid_round.is_none_or(|it| it < proposal.round), Refusal::Malformed)?;
+        // Even an invalid proposal is stored and relayed, and a node of format 1 must read both.
+        require(self.genesis.format.has_epochs() || !value.needs_format_2(), Refusal::Malformed)?;
         self.signature((assembler, proposal.height), proposal, epochs)
     }
 
@@ -219,6 +221,10 @@ impl Signer {
 
     pub fn genesis(&self) -> &Arc<Genesis> {
         self.verifier.genesis()
+    }
+
+    pub fn public_key(&self) -> PublicKey {
+        self.key.public()
     }
 
     pub fn sign<T: Statement>(&self, statement: T) -> Signed<T> {

@@ -62,6 +62,12 @@ impl Value {
         }
     }
 
+    /// Whether it has something that format 1 cannot hold.
+    pub fn needs_format_2(&self) -> bool {
+        matches!(*self.content, Content::BlockWithCommit { .. })
+            || self.last_commit().is_some_and(|it| it.reports().next().is_some())
+    }
+
     pub fn parts(&self) -> &[PayloadId] {
         match &*self.content {
             Content::Block { parts, .. } | Content::BlockWithCommit { parts, .. } => parts,

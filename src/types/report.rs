@@ -10,6 +10,9 @@ use super::{
 };
 use crate::crypto::Signed;
 
+/// Peers hold each other's answers to a weight, so this is part of the format.
+const MEMBER_WEIGHT: usize = 48;
+
 #[derive(
     Clone,
     Debug,
@@ -38,6 +41,6 @@ pub struct Report {
 impl Report {
     /// About how much memory it takes besides its own size.
     pub fn weight(&self) -> usize {
-        self.change.as_ref().map_or(0, |it| size_of_val(&*it.validators.members))
+        self.change.as_ref().map_or(0, |it| it.validators.members.len() * MEMBER_WEIGHT)
     }
 }

@@ -92,6 +92,13 @@ impl Validator {
         if context.now < self.next_start || has_just_decided() {
             return;
         }
+        // Its peers would refuse its votes while it counted them itself.
+        if epoch.validators.get(self.signer.id).is_some_and(|it| it.key != self.signer.public_key())
+        {
+            let (number, id) = (epoch.number, self.signer.id);
+            let cause = format!("epoch {number} gives {id} another key than the one in its home");
+            return context.out.push(Effect::Fail(cause));
+        }
         self.previous = self.consensus.take();
         if let Some(decision) = self.previous.as_ref().and_then(Consensus::decision) {
             self.algorithm.enlarge_commit(decision.commit);

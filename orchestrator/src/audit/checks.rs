@@ -147,6 +147,9 @@ impl<'a> Checker<'a> {
                 require(proposal.value == value.id(), "its value is not the one that was signed")?;
                 let is_earlier = proposal.valid_round.is_none_or(|it| it < proposal.round);
                 require(is_earlier, "its valid round is not an earlier round")?;
+                let is_of_format =
+                    self.input.genesis.format.has_epochs() || !value.needs_format_2();
+                require(is_of_format, "its value is of another format")?;
                 require(self.is_signed_by(due, proposal), "the proposal's signature is forged")
             }
             ConsensusMessage::Polka(polka) => {

@@ -78,6 +78,7 @@ impl JournalSummary {
             Event::Step { .. }
             | Event::Performed { .. }
             | Event::Effect { .. }
+            | Event::Opened { .. }
             | Event::Withdrawn
             | Event::Settling => {}
         }

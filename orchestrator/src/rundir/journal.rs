@@ -44,7 +44,7 @@ pub struct Entry {
 impl Entry {
     pub fn new(ms: u64, height: Height, event: Event) -> Self {
         let format = match &event {
-            Event::Epoch(_) | Event::Withdrawn | Event::Skewed { .. } => 2,
+            Event::Opened { .. } | Event::Withdrawn | Event::Epoch(_) | Event::Skewed { .. } => 2,
             Event::Settled(obligations) if obligations.epoch.is_some() => 2,
             _ => 1,
         };
@@ -67,6 +67,9 @@ pub enum Event {
     Skewed { node: NodeName },
     /// A correct validator has reported that an epoch has come so far.
     Epoch(EpochEvent),
+    /// A change to `set` is about to be signed. A signature does not expire, so the change stays
+    /// open when the cluster is resumed.
+    Opened { set: PowerTable, rival: Option<PowerTable> },
     /// The change that the last step asked for was given to no validator.
     Withdrawn,
     /// The node is about to lose what it has not synced.

@@ -105,6 +105,10 @@ impl ClusterModel {
     pub fn recall(&mut self, event: &Event) {
         match event {
             Event::Faulty { node } => drop(self.faulty.insert(*node)),
+            Event::Opened { set, rival } => {
+                (self.sets.goal, self.sets.rival) = (Some(set.clone()), rival.clone());
+            }
+            Event::Withdrawn => self.sets.withdraw(),
             Event::Epoch(event) => self.sets.observe(event, &self.faulty),
             _ => {}
         }

@@ -129,6 +129,21 @@ fn a_bad_change_is_refused_with_its_reason_and_the_chain_goes_on() {
 }
 
 #[test]
+fn a_change_that_no_decision_has_adopted_goes_on_when_the_testnet_is_resumed() {
+    let net = Net::new();
+    let mut up = net.spawn("up", "up --n 4 --proposers 1 --set block_time=20ms");
+    wait_until("the table is shown", || net.output("up.err").contains("NODE"));
+    net.run("fault crash v2,v3").exits(0);
+    net.run("fault validators v0=2 --until sent").exits(0);
+    up.0.kill().unwrap();
+    up.0.wait().unwrap();
+    wait_until("no node is left", || ["v0", "v1", "p0"].iter().all(|node| !net.is_running(node)));
+    net.run("up --detach").exits(0);
+    net.run("fault expect-handoff").exits(0).says("epoch 1 began").says("v0=2 v1=1");
+    net.passes();
+}
+
+#[test]
 fn block_times_stay_with_the_correct_clocks() {
     let net = Net::up("--n 4 --proposers 1 --set block_time=20ms");
     for skew in ["1h", "-1h"] {

@@ -122,7 +122,7 @@ impl Mode for Tendermint {
         links: &Links,
         context: &mut InputContext,
     ) -> Vec<(NodeName, Proposed)> {
-        self.parts.poll(algorithm.decided_height(), links, context)
+        self.parts.poll(algorithm.decided_height(), algorithm.epochs(), links, context)
     }
 
     fn awaits(&self, id: &PayloadId) -> bool {

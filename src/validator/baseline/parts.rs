@@ -12,9 +12,10 @@ use std::{
 use crate::{
     crypto::{PayloadId, ValueId},
     effect::{Effect, Log, Note, Record, Refusal, Time},
+    epochs::Epochs,
     gossip::{Links, Message, Part},
     limits,
-    types::{ConsensusMessage, Height, NodeName, Proposed, Round, Tuning, WalEvent},
+    types::{ConsensusMessage, Height, NodeName, Proposed, Round, Tuning, ValidatorId, WalEvent},
     validator::context::InputContext,
     verifier::Signer,
 };
@@ -125,11 +126,12 @@ impl Parts {
     pub fn poll(
         &mut self,
         decided: Height,
+        epochs: &Epochs,
         links: &Links,
         context: &mut InputContext,
     ) -> Vec<(NodeName, Proposed)> {
         self.heights.retain(|height, _| *height >= decided);
-        self.send_own(links, context);
+        self.send_own(epochs, links, context);
         self.deadline = None;
         let Some(progress) = self.heights.get_mut(&(decided + 1)) else { return Vec::new() };
         for waiting in progress.waiting.values_mut() {
@@ -164,7 +166,7 @@ impl Parts {
         whole
     }
 
-    fn send_own(&mut self, links: &Links, context: &mut InputContext) {
+    fn send_own(&mut self, epochs: &Epochs, links: &Links, context: &mut InputContext) {
         for effect in &context.out.0 {
             if let Effect::Append(Record::Wal(entry)) = effect
                 && let WalEvent::Signed(ConsensusMessage::Proposal(own)) = &entry.event
@@ -178,8 +180,11 @@ impl Parts {
         if self.heights.values().all(|progress| progress.unsent.is_empty()) {
             return;
         }
-        let live: Vec<NodeName> = links.claims(context.now).map(|(peer, _)| peer).collect();
         for (&height, progress) in &mut self.heights {
+            // No fault budget covers a validator without power, so none is relied on.
+            let voters = &epochs.at(height).validators;
+            let mut live: Vec<NodeName> = links.claims(context.now).map(|(peer, _)| peer).collect();
+            live.retain(|peer| voters.get(ValidatorId(peer.index)).is_some());
             // The rotation starts elsewhere at each height, so small blocks load no peer most.
             let mut relays = live.iter().cycle().skip(height as usize % live.len().max(1));
             progress.unsent.retain(|id| {

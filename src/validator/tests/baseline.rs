@@ -35,6 +35,24 @@ fn a_part_leaves_its_assembler_once_and_reaches_each_validator_once() {
 }
 
 #[test]
+fn a_validator_without_power_is_not_asked_to_relay_parts() {
+    let chain = chain(|tuning| tuning.block_parts = 4);
+    let (mut net, relays) = (Network::new(&chain), Rc::new(RefCell::new(Vec::new())));
+    net.give(v(1), Input::Change(chain.change(1, &[(1, 1), (2, 1), (3, 1)], 0)));
+    net.reach(25);
+    let seen = relays.clone();
+    net.filter(move |_, to, message| {
+        seen.borrow_mut()
+            .extend(matches!(message, Message::Part(it) if it.is_to_relay).then_some(to));
+        true
+    });
+    (0..4).for_each(|sequence| net.inject(p(0), ALL, chain.payload(0, sequence)));
+    net.reach(28);
+    let relays = relays.take();
+    assert!(relays.len() == 4 && !relays.contains(&v(0)), "{relays:?}");
+}
+
+#[test]
 fn without_relaying_the_assembler_sends_every_copy() {
     let sent = parts_of_one_block(&chain(|tuning| tuning.relay_parts = false));
     assert_eq!(sent.iter().map(|(from, _)| *from).collect::<Vec<_>>(), [sent[0].0; 3]);

@@ -92,3 +92,29 @@ fn each_format_refuses_the_extensions_of_the_other() {
         assert_eq!(node.blocks[0].stamp.is_some(), own.genesis().format.has_epochs());
     }
 }
+
+#[test]
+fn a_chain_of_format_1_neither_stores_nor_relays_a_proposal_of_format_2() {
+    let (chain, mut history) = (Chain::format_1(), History::new(&Chain::new()));
+    history.run_to(1);
+    let mut node = Node::connected(&chain, 0);
+    let effects = node.hear(v(1), chain.proposal((1, 0), &history.next_value()));
+    assert_eq!(refusals(&effects), [Refusal::Malformed]);
+    assert!(!effects.iter().any(|it| matches!(it, Effect::Append(_))));
+    assert!(sent(&effects).all(|it| it.kind() != Kind::Proposal));
+}
+
+#[test]
+fn a_validator_stops_rather_than_vote_under_a_name_that_has_another_key() {
+    let chain = Chain::new();
+    let mut change = chain.change(1, &[(4, 1)], 0).statement.clone();
+    change.validators.members[0].key = key(v(5)).public();
+    let mut history = History::new(&chain);
+    let first = history.adopt(&operator().sign(&chain.genesis().chain_id, change).into());
+    history.run_to(first - 1);
+    let mut node = Node::after(&chain, 4, &history.decisions);
+    node.wait(chain.tuning.block_time);
+    let is_cause = |cause: &String| cause.contains("epoch 1 gives v4 another key");
+    assert!(node.effects.iter().any(|it| matches!(it, Effect::Fail(cause) if is_cause(cause))));
+    assert_eq!(node.signed(first, Step::Prevote), []);
+}

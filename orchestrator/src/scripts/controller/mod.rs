@@ -105,6 +105,7 @@ impl Controller {
         Self {
             moved_at: engine.now(),
             polled_at: engine.now(),
+            next_offer: model.sets.goal.is_some().then(|| engine.now()),
             engine,
             model,
             effects: FaultEffects::default(),
@@ -121,7 +122,6 @@ impl Controller {
             dead: BTreeSet::new(),
             death: None,
             steps_taken: 0,
-            next_offer: None,
         }
     }
 

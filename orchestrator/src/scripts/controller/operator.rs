@@ -59,11 +59,19 @@ impl Controller {
         Some(EpochEvent { epoch, stage, height, set: PowerTable::from(&view) })
     }
 
+    /// Journals the change that a step has asked for, and offers it for the first time.
+    pub async fn open_change(&mut self) -> Result<(), Failure> {
+        if let Some(set) = self.model.sets.goal.clone() {
+            self.record(Event::Opened { set, rival: self.model.sets.rival.clone() })?;
+        }
+        self.offer_change().await
+    }
+
     /// Gives the change to every running validator, and will again at later polls: validators do
     /// not store it, and a rival may win its epoch. Fails if all of them find it invalid.
     ///
     /// A rival goes to every second validator in its place.
-    pub async fn offer_change(&mut self) -> Result<(), Failure> {
+    async fn offer_change(&mut self) -> Result<(), Failure> {
         let sets = self.model.sets.clone();
         let again: Time = self.engine.now() + self.model.testnet.tuning.retry_timeout();
         self.next_offer = sets.goal.is_some().then_some(again);

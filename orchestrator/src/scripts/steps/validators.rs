@@ -214,7 +214,7 @@ impl Action for ChangeSet {
 
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
         let offered = match self.start_new(controller).await {
-            Ok(()) => controller.offer_change().await,
+            Ok(()) => controller.open_change().await,
             failure => failure,
         };
         if offered.is_err() {

@@ -164,8 +164,9 @@ impl StepHistory {
                 took_effect: *took_effect,
                 proof: proof.clone(),
             }),
-            Event::Epoch(_) => self.model.recall(&entry.event),
-            Event::Withdrawn => self.model.sets.withdraw(),
+            Event::Opened { .. } | Event::Withdrawn | Event::Epoch(_) => {
+                self.model.recall(&entry.event)
+            }
             Event::Settling => {
                 self.settling_ms = Some(entry.ms);
                 self.model.links.clear();

@@ -64,18 +64,26 @@ fn change_flaw(report: &Report, adopts: Option<bool>, reader: &ChainReader) -> O
 impl Handoff {
     /// Whether `node` counts towards the open handoff, though it had not finalized the new set's
     /// first height. A restart may write a block again, so only a node that had none is judged.
-    fn is_early(&self, node: NodeName, report: &Report, reader: &ChainReader) -> bool {
+    fn is_early(
+        &self,
+        node: NodeName,
+        report: &Report,
+        reader: &ChainReader,
+        tally: &mut Tally,
+    ) -> bool {
         let latest = reader.checker.epochs.latest();
+        if latest.handoff.is_some() || report.finalized < latest.from_height || reader.is_live {
+            return false;
+        }
         let has_run_once =
             reader.validators.iter().any(|it| it.name == node && it.incarnations.0.len() == 1);
-        let is_on_record =
-            has_run_once && !reader.is_live && !reader.input.journal.lost_power.contains(&node);
+        if !has_run_once || reader.input.journal.lost_power.contains(&node) {
+            tally.not_judged(|| format!("whether {node}, which restarted or lost power, counted towards a handoff too early"));
+            return false;
+        }
         let has_right_clock = reader.input.journal.right_clock_until(node) == Height::MAX;
         let is_later = |time: &Time| has_right_clock && time.as_millis() > report.clock_ms.into();
-        latest.handoff.is_none()
-            && report.finalized >= latest.from_height
-            && is_on_record
-            && self.first_blocks.get(&node).is_none_or(is_later)
+        self.first_blocks.get(&node).is_none_or(is_later)
     }
 
     fn check_reports(&self, records: &HeightRecords, reader: &ChainReader, tally: &mut Tally) {
@@ -88,7 +96,8 @@ impl Handoff {
             let is_open = reader.checker.epochs.latest().handoff.is_none();
             tally.checked += u64::from(is_open || report.change.is_some());
             let adopts = *known.entry(value).or_insert_with(|| adopts(value, records, reader));
-            let flaw = if report.finalized >= height || self.is_early(*node, report, reader) {
+            let flaw = if report.finalized >= height || self.is_early(*node, report, reader, tally)
+            {
                 Some(format!(
                     "reports height {} as finalized, and it was not yet",
                     report.finalized
