@@ -113,7 +113,7 @@ fn a_validator_stops_rather_than_vote_under_a_name_that_has_another_key() {
     let first = history.adopt(&operator().sign(&chain.genesis().chain_id, change).into());
     history.run_to(first - 1);
     let mut node = Node::after(&chain, 4, &history.decisions);
-    node.wait(chain.tuning.block_time);
+    node.handle(Input::Tick);
     let is_cause = |cause: &String| cause.contains("epoch 1 gives v4 another key");
     assert!(node.effects.iter().any(|it| matches!(it, Effect::Fail(cause) if is_cause(cause))));
     assert_eq!(node.signed(first, Step::Prevote), []);
