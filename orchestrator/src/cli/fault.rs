@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use amp::types::NodeName;
 use clap::Args;
 use reqwest::Method;
 use serde_json::{Map, Value, json};
@@ -63,8 +62,10 @@ fn is_bare_id(word: &str, keys: &[&str], is_last: bool) -> bool {
     !is_key && (is_last || word.contains('='))
 }
 
+/// A name that is mistyped, such as `v01`, counts too, so that the step can say what is wrong.
 fn is_power(word: &str) -> bool {
-    word.split_once('=').is_some_and(|(name, _)| name.parse::<NodeName>().is_ok())
+    let is_name = |it: &str| !it.starts_with('-') && it.contains(|it: char| it.is_ascii_digit());
+    word.split_once('=').is_some_and(|(name, _)| is_name(name))
 }
 
 /// The step as JSON. It may hold `dir` and `json`, since those can come after the step's keys.

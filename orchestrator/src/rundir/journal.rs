@@ -63,7 +63,8 @@ pub enum Event {
     Performed { verdict: Verdict, result: String },
     /// The node is about to be made Byzantine or given a twin. It never counts as correct again.
     Faulty { node: NodeName },
-    /// The node's clock is about to be set wrong. It never counts as a correct clock again.
+    /// The node's clock is about to be set wrong. From here on, it counts as a correct clock only
+    /// where it agrees with the node's log.
     Skewed { node: NodeName },
     /// A correct validator has reported that an epoch has come so far.
     Epoch(EpochEvent),

@@ -14,7 +14,10 @@ impl RunDir {
 
     /// Fails unless it is the key that the genesis names.
     pub fn operator_key(&self) -> Result<SecretKey, FileError> {
-        let key = home::read_key(&self.join(FILE))?;
+        let key = home::read_key(&self.join(FILE)).map_err(|it| {
+            let cause = format!("{}; only this key can change the validator set", it.cause);
+            FileError::new(&self.join(FILE), cause)
+        })?;
         if self.genesis()?.operator != Some(key.public()) {
             return Err(FileError::new(
                 &self.join(FILE),

@@ -65,13 +65,19 @@ fn a_live_cluster_changes_its_set_and_resumes_with_it() {
 
     net.run("down").exits(0);
     net.run("up --detach").exits(0);
+    net.run("fault validators v01=1").exits(2).says("v01").says("name");
+    net.run("fault stop v5").exits(0);
+    net.run("fault restart v5").exits(0);
     net.run("fault validators v1=0 v5=2")
         .exits(0)
         .says("epoch 2")
         .says("v2=1 v3=1 v4=3 v5=2 (f = 2)");
     net.run("fault crash v0,v1").exits(0);
     net.run("tx transfer alice bob 1 --wait").exits(0);
+    let script = net.request("GET", "orchestrator", "/script").send().unwrap().text().unwrap();
     assert_eq!(property(&net.passes(), "handoff")["verdict"], "pass");
+    net.write("saved.toml", script);
+    net.run("run saved.toml --engine sim").exits(0).says("v2=1 v3=1 v4=3 v5=2 (f = 2)");
     net.run("report").exits(0);
     let report = fs::read_to_string(net.file("report.html")).unwrap();
     assert!(report.contains("Epochs") && report.contains("−v1 +v5"), "{report}");
@@ -163,7 +169,13 @@ fn block_times_stay_with_the_correct_clocks() {
     net.run("fault clock p0 1h").exits(2).says("only validators' clocks");
     net.run("fault heal wrong").exits(0);
     assert_eq!(net.get("v3", "/status")["faults"], json!([]));
-    assert_eq!(property(&net.passes(), "block-time")["verdict"], "pass");
+    // Two clocks have now been wrong, but never together, so every block can still be judged.
+    net.run("fault wait --heights 3").exits(0);
+    net.run("fault clock v1 1h").exits(0);
+    net.run("fault wait --heights 10").exits(0);
+    let audit = net.passes();
+    let block_time = property(&audit, "block-time");
+    assert_eq!((&block_time["verdict"], &block_time["note"]), (&json!("pass"), &Value::Null));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The records of one height, as properties see them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use amp::{
     crypto::{Hash, PayloadId, ValueId},
@@ -25,6 +25,8 @@ pub struct HeightRecords {
     pub decisions: Vec<(NodeName, Decision)>,
     /// What each really signed. A message for an earlier height is here if it was logged late.
     pub signed: Vec<(NodeName, ConsensusMessage)>,
+    /// The times, in milliseconds, at which each logged those. No step can skew a log's clock.
+    pub signed_ms: BTreeSet<(NodeName, u128)>,
     /// What each logged as signed by itself and is not, with the flaw. None of it is believed.
     pub forged: Vec<(NodeName, ConsensusMessage, String)>,
     /// The entries of each validator whose WAL still covers the height.
@@ -86,9 +88,10 @@ impl HeightRecords {
     pub(super) fn add_messages(
         &mut self,
         node: NodeName,
-        Messages { signed, wal }: Messages,
+        Messages { signed, signed_ms, wal }: Messages,
         checker: &Checker,
     ) {
+        self.signed_ms.extend(signed_ms.into_iter().map(|ms| (node, ms)));
         for message in signed {
             let outcome = match message.author() {
                 Some((by, _)) if node == by.into() => checker.message(&message),

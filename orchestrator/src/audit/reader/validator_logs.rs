@@ -55,6 +55,8 @@ pub struct ValidatorLogs<'a> {
 #[derive(Default)]
 pub struct Messages {
     pub signed: Vec<ConsensusMessage>,
+    /// When it logged each of those, in milliseconds.
+    pub signed_ms: Vec<u128>,
     pub wal: Vec<WalEntry>,
 }
 
@@ -142,18 +144,20 @@ impl<'a> ValidatorLogs<'a> {
         while let Some(entry) =
             self.signed.next_if(|it| it.as_ref().map_or(true, |it| it.record.height() <= last))
         {
-            let Entry { offset, record, .. } = entry?;
+            let Entry { offset, time, record } = entry?;
             let highest =
                 self.signed_heights.entry(self.incarnations.of_signed_record(offset)).or_default();
             *highest = record.height().max(*highest);
             messages.signed.push(record);
+            messages.signed_ms.push(time.as_millis());
         }
-        while let Some((message, _)) =
+        while let Some((message, time)) =
             self.in_wal.get(self.in_wal_read).filter(|(it, _)| it.height() <= last)
         {
             self.in_wal_read += 1;
             if !messages.signed.contains(message) {
                 messages.signed.push(message.clone());
+                messages.signed_ms.push(time.as_millis());
             }
         }
         while let Some(entry) =

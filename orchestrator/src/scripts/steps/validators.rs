@@ -213,6 +213,7 @@ impl Action for ChangeSet {
     }
 
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        let due = controller.model.sets.due_epoch();
         let offered = match self.start_new(controller).await {
             Ok(()) => controller.open_change().await,
             failure => failure,
@@ -221,7 +222,11 @@ impl Action for ChangeSet {
             controller.withdraw_change()?;
         }
         offered?;
-        self.until.wait(self.within, controller).await?.map_err(Failure::NoVerdict)
+        let state = self.until.wait(self.within, controller).await?.map_err(Failure::NoVerdict)?;
+        Ok(match controller.model.sets.due_epoch() > due {
+            true => format!("the rival won epoch {due}; {state}"),
+            false => state,
+        })
     }
 }
 

@@ -16,10 +16,12 @@ use crate::{
         model::{ClusterModel, NodeState},
         steps,
     },
-    spec::{input::Document, load::Load, powers::PowerTable, testnet::Testnet},
+    spec::{input::Document, load::Load, testnet::Testnet},
 };
 
 pub struct StepHistory {
+    /// The cluster before the first step, as earlier starts left it.
+    pub first: ClusterModel,
     /// The cluster after the last step.
     pub model: ClusterModel,
     /// The cluster when the most faults were in force, and the time of that.
@@ -119,17 +121,33 @@ fn faults(model: &ClusterModel) -> Vec<SpanKey> {
     links.chain(groups).collect()
 }
 
+/// Takes in an event of an earlier start. A resumed chain starts every validator that it has had,
+/// and only the step that started a follower names it.
+fn recall(model: &mut ClusterModel, event: &Event) {
+    if let Event::Step { id, step } = event
+        && let Some(step) = read_step(step, model).filter(|it| it.kind == "validators")
+    {
+        let mut planned = model.clone();
+        if step.action.plan(&mut planned, id).is_ok() {
+            model.nodes = planned.nodes;
+        }
+    }
+    model.recall(event);
+}
+
+fn read_step(json: &Value, model: &ClusterModel) -> Option<Step> {
+    steps::read(&Document::from_json(json.clone()).root(), &model.testnet.geography.regions).ok()
+}
+
 impl StepHistory {
     pub fn new(testnet: &Testnet, journal: &[Entry]) -> Self {
         let start = journal.iter().rposition(|it| matches!(it.event, Event::Began { .. }));
         let (earlier, entries) = journal.split_at(start.unwrap_or(0));
         let mut model = ClusterModel::new(testnet.clone(), Load::LIGHT);
-        earlier.iter().for_each(|entry| model.recall(&entry.event));
-        // A resumed chain starts every validator that it has had.
-        let members: Vec<NodeName> = model.sets.all().flat_map(PowerTable::members).collect();
-        model.nodes.extend(members.into_iter().map(|name| (name, NodeState::Running)));
+        earlier.iter().for_each(|entry| recall(&mut model, &entry.event));
         let began_ms = entries.first().map_or(0, |entry| entry.ms);
         let mut step_history = Self {
+            first: model.clone(),
             worst: (model.clone(), began_ms),
             model,
             began_ms,
@@ -184,10 +202,7 @@ impl StepHistory {
     }
 
     fn take(&mut self, entry: &Entry, id: &str, json: &Value) {
-        let regions = &self.model.testnet.geography.regions;
-        let Ok(step) = steps::read(&Document::from_json(json.clone()).root(), regions) else {
-            return;
-        };
+        let Some(step) = read_step(json, &self.model) else { return };
         let is_in_force = |model: &ClusterModel| model.ids_in_force().contains(&id);
         let was_in_force = is_in_force(&self.model);
         // It was planned once already. It is refused now only if an earlier step did not do all

@@ -1,13 +1,14 @@
 //! What has been done to a running testnet, written out as a fault script.
 
 use actix_web::{HttpResponse, web};
+use amp::types::NodeName;
 use amp_nodes::http::ApiError;
 use serde_json::{Map, Value, json};
 
 use super::response::respond;
 use crate::{
     failure::{Failure, Verdict},
-    scripts::writer,
+    scripts::{model::ClusterModel, writer},
     spec::{
         Apps,
         input::Document,
@@ -63,6 +64,14 @@ fn testnet_table(testnet: &Testnet, apps: &Apps) -> Result<Value, Failure> {
     Ok(table)
 }
 
+/// The step that leads from the genesis set to the one that a resumed chain had, or was changing to.
+fn earlier_changes(first: &ClusterModel) -> Option<Value> {
+    let set = first.sets.goal.as_ref().unwrap_or(first.sets.latest());
+    let power = |name: NodeName| (name.to_string(), set.power(name).into());
+    let powers: Map<String, Value> = first.validators().into_iter().map(power).collect();
+    (first.sets.due_epoch() > 0).then(|| json!({"do": "validators", "powers": powers, "f": set.f}))
+}
+
 /// `testnet` has the settings of the start, since a step that changed them will do so again.
 fn to_toml(
     testnet: &Testnet,
@@ -74,6 +83,8 @@ fn to_toml(
     let wait =
         |ms: u64| json!({"do": "wait", "for": format!("{}ms", ms.clamp(1, LONGEST_WAIT_MS))});
     let mut steps: Vec<Value> = vec![json!({"do": "wait", "heights": 3})];
+    steps.extend(earlier_changes(&step_history.first));
+    let mut is_change_open = false;
     for (place, taken) in step_history.steps.iter().enumerate() {
         let mut step = taken.step.json.clone();
         // An id that was made from the step's number would not be the same among these waits.
@@ -86,6 +97,15 @@ fn to_toml(
         let has_failed = taken.result.as_ref().is_some_and(|it| it.0 != Verdict::Pass);
         if has_failed && (is_passive || taken.step.kind == "tx") {
             continue;
+        }
+        // A live cluster ends a change by itself, and a script must wait for that.
+        if taken.step.kind == "validators" && is_change_open {
+            steps.push(json!({"do": "expect-handoff"}));
+        }
+        match taken.step.kind {
+            "validators" => is_change_open = step.get("until").is_some_and(|it| it != "handoff"),
+            "expect-handoff" => is_change_open = false,
+            _ => {}
         }
         steps.push(step);
         // These take their own time again.
@@ -147,6 +167,15 @@ mod tests {
         let (testnet, script) = replay(json!({"quota": 7}), &[(1000, "restart-1", restart)]);
         assert_eq!(script.testnet, testnet);
         assert_eq!(script.steps[1].json["set"]["quota"], 2);
+    }
+
+    #[test]
+    fn a_saved_script_waits_for_one_change_before_the_next() {
+        let first = json!({"do": "validators", "powers": {"v4": 1}, "until": "sent"});
+        let second = json!({"do": "validators", "powers": {"v4": 2}});
+        let (_, script) = replay(json!({}), &[(0, "a", first), (9000, "b", second)]);
+        let kinds: Vec<&str> = script.steps[1..].iter().map(|it| it.kind).collect();
+        assert_eq!(kinds, ["validators", "wait", "expect-handoff", "validators", "wait"]);
     }
 
     #[test]
