@@ -85,7 +85,11 @@ pub fn change_set(builder: &mut ScenarioBuilder) {
     await_handoff(builder);
     let old: PowerTable = builder.model.sets.latest().clone();
     let powers = draw_powers(builder);
-    let rival = builder.rng.chance(20).then(|| draw_powers(builder));
+    let rival = builder.rng.chance(25).then(|| draw_powers(builder));
+    // Where neither spreads, each is attested only by those that the operator gave it to.
+    let keeps_rivals_apart = rival.is_some()
+        && builder.rng.chance(60)
+        && builder.add(json!({"do": "drop", "kinds": ["change"]}));
     let step = json!({
         "do": "validators",
         "powers": powers,
@@ -95,6 +99,9 @@ pub fn change_set(builder: &mut ScenarioBuilder) {
     });
     if !add_change(builder, step) {
         return;
+    }
+    if keeps_rivals_apart {
+        builder.wait(&[400, 1200]);
     }
     let (leavers, comers): (Vec<NodeName>, Vec<NodeName>) =
         powers.keys().partition(|name| powers[*name] == 0);
