@@ -12,6 +12,7 @@ use crate::{
 
 /// Each role has its own records `R`, logs `L` and jobs `J`. The defaults are a validator's.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[expect(clippy::large_enum_variant, reason = "most are messages, which a box would only slow")]
 pub enum Effect<R = Record, L = Log, J = Job> {
     Send {
         to: Vec<NodeName>,

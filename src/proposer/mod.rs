@@ -23,6 +23,7 @@ use crate::{
 };
 
 #[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "most are messages, which a box would only slow")]
 pub enum Input {
     Connected(NodeName),
     Disconnected(NodeName),

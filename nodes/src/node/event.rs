@@ -7,6 +7,7 @@ use amp::{effect::Time, gossip::Message, types::NodeName};
 use crate::{faults::Crash, net::frame::Frame};
 
 #[derive(Clone, Debug)]
+#[expect(clippy::large_enum_variant, reason = "most are messages, which a box would only slow")]
 pub enum Event {
     Connected(NodeName),
     Disconnected(NodeName),

@@ -108,7 +108,8 @@ fn handoff_fails_if_a_proposer_or_the_orchestrator_was_misled() {
             entry["epoch"] = 2.into();
         }
     };
-    let edits: [(&dyn Fn(&mut serde_json::Value), &str); 2] =
+    type Edit<'a> = &'a dyn Fn(&mut serde_json::Value);
+    let edits: [(Edit, &str); 2] =
         [(&release_early, "ended its handoff at height"), (&owe_more, "epoch 2 was never adopted")];
     for (edit, flaw) in edits {
         let entries = journal.lines().map(|line| serde_json::from_str(line).unwrap());
