@@ -143,6 +143,19 @@ test("every other operation fits its schemas", async () => {
   }
   await step({ do: "heal" });
 
+  // Only the operator can sign a change, so v0 is cut off and given one that the others have adopted.
+  await step({ do: "partition", groups: [["v0"], ["v1", "v2", "v3"]] });
+  await step({ do: "validators", powers: { v1: 2 }, until: "adopted" });
+  const change = await until(async () => {
+    const answer = await fetch(`${net.urls.v1}/validators?epoch=1`);
+    return answer.ok && answer.json();
+  });
+  await call("v0", "post", "/validators", 202, { body: change });
+  await step({ do: "heal" });
+  await step({ do: "expect-handoff" });
+  await until(async () => (await call("v0", "get", "/validators", 200)).handoff_height >= change.from_height);
+  await call("v0", "post", "/validators", 409, { body: change });
+
   // These end the node, which may go before it has answered, so they are tried until one answers.
   const restart = async (node) => {
     const state = async () => (await fetchJson("orchestrator", "/status")).nodes.find((it) => it.name === node).state;
