@@ -286,7 +286,7 @@ test("a banner says why the chain is stalled, for as long as it is", async () =>
 test("the dashboard and a report show each epoch with its set", async () => {
   await run("fault", "validators", "v0=0,v4=2");
   await visit(url, async (page) => {
-    await appears(page.locator(".epochs tr", { hasText: /v4\s=\s2/ }));
+    await appears(page.locator(".epochs tr", { hasText: "v4=2" }));
     await appears(page.locator(".timeline text", { hasText: "epoch 1" }));
     await appears(page.locator('[data-node="v4"]'));
     await assertReadable(page);

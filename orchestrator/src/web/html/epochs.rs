@@ -29,7 +29,7 @@ fn row(epoch: &Epoch, epochs: &Epochs, height: u64) -> Markup {
         td.num data-label="from height" { span data-height=[(epoch.from_height <= height).then_some(epoch.from_height)] { (count(epoch.from_height)) } }
         td.num data-label="f" { (count(set.f)) }
         td.result {
-            (list(set.powers.iter().map(|(name, power)| format!("{name}\u{a0}=\u{a0}{power}"))))
+            (list(set.powers.iter().map(|(name, power)| format!("{name}={power}"))))
             @if let Some(before) = before { .note { (difference(&PowerTable::from(&before.validators), &set)) } }
         }
         td { @match epochs.handoff_height(epoch.number) {

@@ -61,6 +61,11 @@ fn positions(model: &ClusterModel) -> Vec<Option<NodeName>> {
     sides.flat_map(|side| side.iter().copied().map(Some).chain(vec![None; gap])).collect()
 }
 
+/// A validator's power in the set that votes now.
+fn power(model: &ClusterModel, name: NodeName) -> Option<u64> {
+    name.is_validator().then(|| model.sets.voting().1.power(name.original()))
+}
+
 /// With no `statuses`, it draws the cluster model alone.
 pub fn render(model: &ClusterModel, statuses: &BTreeMap<NodeName, Status>) -> Markup {
     let positions = positions(model);
@@ -105,7 +110,9 @@ pub fn render(model: &ClusterModel, statuses: &BTreeMap<NodeName, Status>) -> Ma
             }
         } }
         ul.legend {
-            li.validator { "validator" } li.proposer { "proposer" } li.byzantine { "Byzantine" } li.down { "down" }
+            li.validator { "validator" }
+            @if names.iter().any(|(_, name)| power(model, **name) == Some(0)) { li.validator.follower { "follower" } }
+            li.proposer { "proposer" } li.byzantine { "Byzantine" } li.down { "down" }
             li.cut { "cut" } li.one-way { "cut one way" } li.impaired { "slow or lossy" }
         }
     }
@@ -129,7 +136,7 @@ fn node(
     };
     let behaviors = model.behaviors.iter().filter(|(node, _)| *node == name);
     let mut facts: Vec<String> = vec![format!("{name}: {} {}", state, name.role)];
-    let power = name.is_validator().then(|| model.sets.voting().1.power(name.original()));
+    let power = power(model, name);
     facts.extend(power.map(|power| format!("power {power}")));
     facts
         .extend(validator.map(|it| format!("height {} round {} {}", it.height, it.round, it.step)));
