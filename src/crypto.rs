@@ -3,7 +3,7 @@
 //! What is signed is always a digest of a domain tag, the chain id and the statement, so a
 //! signature means one thing, on one chain.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, io::BufWriter, str::FromStr};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
@@ -104,7 +104,11 @@ impl Hash {
     #[doc(hidden)]
     pub fn of<T: BorshSerialize + ?Sized>(domain: &str, value: &T) -> Self {
         let mut hasher = blake3::Hasher::new();
-        codec::encode_into(&(domain, value), &mut hasher);
+        // Each update has a cost of its own, and an encoding comes a few bytes at a time. The
+        // buffer is emptied as it is dropped.
+        let mut buffer = BufWriter::with_capacity(1024, &mut hasher);
+        codec::encode_into(&(domain, value), &mut buffer);
+        drop(buffer);
         Self(hasher.finalize().into())
     }
 }
