@@ -28,7 +28,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
         &[
             "--seeds 1..20000 --out found",
             "--config weighted --duration 10m --junit out.xml",
-            "--bound paper --fail-fast",
+            "--bound paper --seeds 1..20000 --fail-fast",
             "--seeds 1..10 --engine process",
         ],
     ),
