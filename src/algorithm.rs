@@ -127,7 +127,8 @@ impl Algorithm {
         let (height, value, epoch) =
             (commit.height, value.id(), self.epochs.at(commit.height).number);
         let stamp = self.time_ms.map(|time_ms| Stamp { epoch, time_ms });
-        self.ordered.push_back(Ordered { height, value, stamp, payloads: payloads.clone() });
+        let (ids, keys) = (payloads.clone(), Vec::new());
+        self.ordered.push_back(Ordered { height, value, stamp, payloads: ids, keys });
         payloads
     }
 

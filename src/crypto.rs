@@ -6,8 +6,9 @@
 use std::{fmt, io::BufWriter, str::FromStr};
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use curve25519_dalek::MontgomeryPoint;
 use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
-use rand_chacha::{ChaCha20Rng, rand_core::SeedableRng};
+use rand_chacha_zebra::{ChaCha20Rng, rand_core::SeedableRng};
 
 use crate::codec;
 
@@ -91,6 +92,14 @@ hex_bytes!(
     /// An Ed25519 signature.
     Signature, 64
 );
+hex_bytes!(
+    /// The encoding of a point of the group in which transactions are sealed.
+    Point, 32
+);
+hex_bytes!(
+    /// The encoding of a number modulo the order of that group.
+    Exponent, 32
+);
 
 impl Hash {
     /// The parent of the first block.
@@ -170,6 +179,11 @@ impl ExpandedKey {
         PublicKey(self.0.to_bytes())
     }
 
+    /// The other side of [`SecretKey::agree_with`].
+    pub(crate) fn agree_with(&self, ephemeral_secret: [u8; 32]) -> [u8; 32] {
+        self.0.to_montgomery().mul_clamped(ephemeral_secret).0
+    }
+
     pub fn verifies(&self, digest: &Hash, signature: &Signature) -> bool {
         self.0.verify_strict(&digest.0, &ed25519_dalek::Signature::from_bytes(&signature.0)).is_ok()
     }
@@ -198,6 +212,11 @@ impl SecretKey {
 
     pub fn sign_digest(&self, digest: &Hash) -> Signature {
         Signature(self.0.sign(&digest.0).to_bytes())
+    }
+
+    /// X25519 with this key, which reads what was encrypted to its public half.
+    pub(crate) fn agree_with(&self, ephemeral: &Point) -> [u8; 32] {
+        MontgomeryPoint(ephemeral.0).mul_clamped(self.0.to_scalar_bytes()).0
     }
 }
 

@@ -5,9 +5,13 @@
 
 pub use crate::time::Time;
 use crate::{
-    crypto::{PayloadId, ValueId},
+    crypto::{PayloadId, Point, ValueId},
     gossip::Message,
-    types::{Decision, Evidence, Height, NodeName, Payload, PayloadRecord, Stamp, WalEntry},
+    sealing::OpeningJob,
+    types::{
+        BatchId, Decision, Evidence, Height, NodeName, Opening, Payload, PayloadRecord,
+        ShareRecord, Stamp, WalEntry,
+    },
 };
 
 /// Each role has its own records `R`, logs `L` and jobs `J`. The defaults are a validator's.
@@ -38,6 +42,7 @@ pub enum Record {
     /// A decision, with the payloads that it orders.
     Decision(Decision, Vec<PayloadId>),
     Evidence(Evidence),
+    Shares(ShareRecord),
 }
 
 /// A validator's logs whose durability the protocol depends on.
@@ -53,7 +58,10 @@ pub enum Log {
 pub enum Job {
     /// Run the application's check.
     Check(Payload),
-    /// Sort and execute a height.
+    /// Make or combine the shares of sealed transactions.
+    Open(OpeningJob),
+    /// Sort and execute a height. The host first makes durable the openings that it rests on, since
+    /// after a handoff nobody could make them again.
     Finalize(Ordered),
 }
 
@@ -64,6 +72,8 @@ pub struct Ordered {
     pub value: ValueId,
     pub stamp: Option<Stamp>,
     pub payloads: Vec<PayloadId>,
+    /// The key of each sealed transaction in them that may run, once those are opened.
+    pub keys: Vec<Point>,
 }
 
 /// Something worth counting.
@@ -104,6 +114,12 @@ pub enum Note {
     TornLog,
     /// At its start, the node cut a log at sectors that were never written.
     ZeroedLog,
+    /// A batch of sealed transactions was opened.
+    Opened,
+    /// A peer was asked for shares.
+    SharesWanted,
+    /// The key shares that the operator dealt to this validator do not match their public keys.
+    UnusableKeyShares,
 }
 
 /// Why a message was turned down.
@@ -138,6 +154,10 @@ pub enum Refusal {
     UntimelyChange,
     /// A proposer is shown a later decision, and not the epochs that were adopted before it.
     MissingEpoch,
+    /// Signed shares whose proof fails.
+    FalseShares,
+    /// Signed shares for other ciphertexts than those of their batch.
+    StrayShares,
 }
 
 /// What a validator has stored. It reflects every effect returned by earlier calls.
@@ -147,6 +167,7 @@ pub trait Archive {
     fn holds(&self, id: &PayloadId) -> bool;
     /// Whether any decided height orders `id`.
     fn is_ordered(&self, id: &PayloadId) -> bool;
+    fn opening(&self, batch: BatchId) -> Option<Opening>;
 }
 
 /// The effects of one input, in order.
@@ -181,8 +202,13 @@ impl<R, L, J> Effects<R, L, J> {
 impl Effects {
     /// Whether these effects store a payload, which the archive does not show until they are done.
     pub fn stores(&self, id: &PayloadId) -> bool {
-        self.0.iter().any(|effect| {
-            matches!(effect, Effect::Append(Record::Payload(PayloadRecord::Held(it))) if it.id() == *id)
+        self.stored(id).is_some()
+    }
+
+    pub fn stored(&self, id: &PayloadId) -> Option<&Payload> {
+        self.0.iter().find_map(|effect| match effect {
+            Effect::Append(Record::Payload(PayloadRecord::Held(it))) if it.id() == *id => Some(it),
+            _ => None,
         })
     }
 }

@@ -1,4 +1,5 @@
-//! Turns a decided height's payloads into a block: the paper's sort, then execution.
+//! Turns a decided height's payloads into a block: what is sealed is opened, and then come the
+//! paper's sort and execution.
 //!
 //! The block depends only on the set of payloads, never on the order in which they arrived.
 
@@ -7,11 +8,11 @@ use std::{collections::BTreeMap, sync::Arc};
 use foldhash::HashSet;
 
 use crate::{
-    app::{Application, BlockInfo, Json, State},
-    crypto::Hash,
+    app::{self, Application, BlockInfo, Json, State},
+    crypto::{Hash, Point},
     effect::Ordered,
-    limits,
-    types::{Block, Height, Payload, Protocol, Receipt, Status, Transaction},
+    limits, sealing,
+    types::{Block, Genesis, Height, Payload, Protocol, Receipt, Status, Transaction},
 };
 
 pub struct Finalizer {
@@ -20,6 +21,8 @@ pub struct Finalizer {
     parent: Hash,
     /// The baseline runs transactions as its assembler laid them out.
     is_sorting: bool,
+    /// The chain's id, if it takes sealed transactions.
+    sealed_chain: Option<Hash>,
     /// The transactions that ran, by expiry. One that has expired cannot run again anyway.
     ran: BTreeMap<Height, HashSet<Hash>>,
 }
@@ -28,8 +31,11 @@ struct Entry {
     /// Under FIFO, how many of the same proposer's payloads come before this one in the block.
     wave: usize,
     payload: u32,
+    /// That of the transaction as it was sent.
     hash: Hash,
     transaction: Transaction,
+    /// If that was sealed, the hash of what it opened to, which is now `transaction`.
+    opened: Option<Hash>,
 }
 
 impl Entry {
@@ -47,36 +53,47 @@ impl Entry {
                 payload: place as u32,
                 hash: transaction.hash(),
                 transaction,
+                opened: None,
             }));
         }
-        entries.retain(|entry| entry.transaction.gas > 0);
         entries
+    }
+
+    fn receipt(&self, status: Status, mut note: String) -> Receipt {
+        note.truncate(note.floor_char_boundary(limits::RECEIPT_NOTE_BYTES));
+        let Self { hash, payload, transaction: Transaction { priority_fee, gas, .. }, .. } = *self;
+        let is_sealed = self.opened.is_some() || gas == 0;
+        Receipt { hash, payload, priority_fee, gas, status, is_sealed, note }
     }
 }
 
 impl Finalizer {
     pub fn new(app: Arc<dyn Application>) -> Self {
-        Self::under(Protocol::Amp, app)
+        let (state, ran) = (app.genesis(), BTreeMap::new());
+        Self { app, state, parent: Hash::ZERO, is_sorting: true, sealed_chain: None, ran }
     }
 
-    pub fn under(protocol: Protocol, app: Arc<dyn Application>) -> Self {
-        let is_sorting = protocol == Protocol::Amp;
-        Self { state: app.genesis(), app, parent: Hash::ZERO, is_sorting, ran: BTreeMap::new() }
+    pub fn under(genesis: &Genesis, app: Arc<dyn Application>) -> Self {
+        let is_sorting = genesis.protocol == Protocol::Amp;
+        let sealed_chain = genesis.sealing.as_ref().map(|_| genesis.chain_id);
+        Self { is_sorting, sealed_chain, ..Self::new(app) }
     }
 
     /// `payloads` are those that `ordered` names, in its order. Heights come one by one, from 1.
     /// Returns the block and its hash.
     pub fn finalize(&mut self, ordered: Ordered, payloads: &[Payload]) -> (Block, Hash) {
-        let Ordered { height, value, stamp, payloads: ids } = ordered;
+        let Ordered { height, value, stamp, payloads: ids, keys } = ordered;
         let epoch = stamp.map_or(0, |it| it.epoch);
         self.state.begin_block(&BlockInfo::new(height, epoch, stamp.map(|it| it.time_ms)));
         self.ran = self.ran.split_off(&height);
-        let entries = Entry::all_in(payloads);
+        let mut entries = Entry::all_in(payloads);
+        let unrun = self.open(height, &mut entries, &keys);
+        entries.retain(|entry| entry.transaction.gas > 0);
         let entries: Vec<&Entry> = self.sort(entries.iter().collect());
         // Each lookup misses the processor's cache. In a loop of their own, the misses overlap.
         let bars: Vec<Option<Status>> = entries.iter().map(|it| self.admit(height, it)).collect();
-        let receipts: Vec<Receipt> =
-            entries.iter().zip(bars).map(|(entry, bar)| self.execute(entry, bar)).collect();
+        let ran = entries.iter().zip(bars).map(|(entry, bar)| self.execute(entry, bar));
+        let receipts: Vec<Receipt> = ran.chain(unrun).collect();
         let (parent, state_hash) = (self.parent, self.state.state_hash());
         let block = Block { height, parent, value, state_hash, stamp, payloads: ids, receipts };
         self.parent = block.hash();
@@ -85,6 +102,41 @@ impl Finalizer {
 
     pub fn account(&self, name: &str) -> Option<Json> {
         self.state.account(name)
+    }
+
+    /// Puts in each sealed entry's place what it opens to, if that is valid. The others keep their
+    /// lack of gas, and their receipts are returned.
+    fn open(&self, height: Height, entries: &mut [Entry], keys: &[Point]) -> Vec<Receipt> {
+        let Some(chain) = &self.sealed_chain else { return Vec::new() };
+        let sealed: Vec<&mut Entry> =
+            entries.iter_mut().filter(|it| sealing::is_sealed(&it.transaction)).collect();
+        let mut keys = keys.iter();
+        let mut open = |sealed: &Transaction| -> Result<Transaction, (Status, String)> {
+            let key = match sealing::lifetime_bar(sealed.expiry, height) {
+                Some(status) => return Err((status, String::new())),
+                None => keys.next().ok_or((Status::Invalid, "it has no key".into()))?,
+            };
+            sealing::open(sealed, key).map_err(|cause| (Status::Invalid, cause.to_string()))
+        };
+        let contents: Vec<_> = sealed.iter().map(|entry| open(&entry.transaction)).collect();
+        let validate = |all: &[Transaction]| {
+            app::validate(&*self.app, chain, all).map_err(|it| (Status::Invalid, it.to_string()))
+        };
+        // One by one is slower, so it is done only to find the culprits.
+        let all: Vec<Transaction> = contents.iter().flatten().cloned().collect();
+        let are_valid = all.is_empty() || validate(&all).is_ok();
+        let mut unrun: Vec<Receipt> = Vec::new();
+        for (entry, content) in sealed.into_iter().zip(contents) {
+            let valid = content.and_then(|it| match are_valid {
+                true => Ok(it),
+                false => validate(std::slice::from_ref(&it)).map(|()| it),
+            });
+            match valid {
+                Ok(it) => (entry.opened, entry.transaction) = (Some(it.hash()), it),
+                Err((status, note)) => unrun.push(entry.receipt(status, note)),
+            }
+        }
+        unrun
     }
 
     fn sort<'a>(&self, mut entries: Vec<&'a Entry>) -> Vec<&'a Entry> {
@@ -99,30 +151,24 @@ impl Finalizer {
         entries
     }
 
-    /// Remembers a transaction that may run, or gives the status of one that may not.
+    /// Remembers a transaction that may run, or gives the status of one that may not. One that
+    /// was sealed is known by its content, which anyone can send again once it is open.
     fn admit(&mut self, height: Height, entry: &Entry) -> Option<Status> {
-        let expiry = entry.transaction.expiry;
-        if expiry < height {
-            Some(Status::Expired)
-        } else if expiry - height > limits::TRANSACTION_LIFETIME_HEIGHTS {
-            Some(Status::Premature)
-        } else {
-            (!self.ran.entry(expiry).or_default().insert(entry.hash)).then_some(Status::Duplicate)
-        }
+        let (expiry, hash) = (entry.transaction.expiry, entry.opened.unwrap_or(entry.hash));
+        sealing::lifetime_bar(expiry, height).or_else(|| {
+            (!self.ran.entry(expiry).or_default().insert(hash)).then_some(Status::Duplicate)
+        })
     }
 
     fn execute(&mut self, entry: &Entry, bar: Option<Status>) -> Receipt {
-        let Entry { payload, hash, ref transaction, .. } = *entry;
-        let (status, mut note) = match bar {
+        let (status, note) = match bar {
             Some(status) => (status, String::new()),
-            None => match self.state.execute(transaction) {
+            None => match self.state.execute(&entry.transaction) {
                 Ok(note) => (Status::Ok, note),
                 Err(rejection) => (Status::Failed, rejection.to_string()),
             },
         };
-        note.truncate(note.floor_char_boundary(limits::RECEIPT_NOTE_BYTES));
-        let (priority_fee, gas) = (transaction.priority_fee, transaction.gas);
-        Receipt { hash, payload, priority_fee, gas, status, note }
+        entry.receipt(status, note)
     }
 }
 

@@ -16,15 +16,16 @@ use proptest::test_runner::{Config, RngSeed};
 pub use store::Store;
 
 use crate::{
-    app::{self, Application},
+    app::{self, Application, SealKey},
     crypto::{Hash, PayloadId, SecretKey, ValueId},
     effect::{Effect, Note, Refusal},
     epochs::Epochs,
     gossip::Message,
+    sealing::Dealer,
     types::{
         Ballot, Certificate, ConsensusMessage, Content, Decision, Endorsement, Format, Genesis,
         Header, Height, Member, NodeName, Payload, Proposal, Proposed, ProposerId, Report, Round,
-        Transaction, Tuning, ValidatorId, ValidatorSet, Value, Vote, VoteKind,
+        SealMode, Sealing, Transaction, Tuning, ValidatorId, ValidatorSet, Value, Vote, VoteKind,
     },
     verifier::{Signer, Verifier},
 };
@@ -104,6 +105,7 @@ impl Chain {
             proposers: (0..2).map(|index| key(p(index)).public()).collect(),
             permissioned: false,
             fifo: false,
+            sealing: None,
         };
         let mut tuning = Tuning::for_size(4);
         adjust(&mut genesis, &mut tuning);
@@ -113,6 +115,21 @@ impl Chain {
 
     pub fn format_1() -> Self {
         Self::with(|it, _| (it.format, it.operator, it.time_ms) = (Format::ONE, None, None))
+    }
+
+    pub fn sealed() -> Self {
+        Self::with(|genesis, _| Self::add_sealing(genesis))
+    }
+
+    pub fn add_sealing(genesis: &mut Genesis) {
+        let dealer = Dealer::new(&operator(), &genesis.chain_id);
+        let dealing = dealer.deal(0, &genesis.validators).unwrap();
+        genesis.sealing =
+            Some(Sealing { mode: SealMode::Optional, key: dealer.public_key(), dealing });
+    }
+
+    pub fn seal(&self, transaction: &Transaction) -> Transaction {
+        app::seal(transaction, &SealKey::of(self.genesis()).unwrap(), [1; 32]).unwrap()
     }
 
     pub fn fifo() -> Self {

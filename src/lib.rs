@@ -28,6 +28,8 @@ pub mod limits;
 #[doc(hidden)]
 pub mod proposer;
 #[doc(hidden)]
+pub mod sealing;
+#[doc(hidden)]
 pub mod types;
 #[doc(hidden)]
 pub mod validator;

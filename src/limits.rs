@@ -77,3 +77,11 @@ pub const BLOCKED_PROPOSERS: usize = 1024;
 pub const CACHED_SIGNATURES: usize = 2048;
 /// Transactions that a proposer has accepted and not yet cut into a payload.
 pub const PROPOSER_QUEUE_BYTES: usize = 16 * MIB;
+
+/// Shares of the sealing key in one epoch. Each costs work and bytes for every sealed transaction.
+pub const KEY_SHARES: usize = 256;
+/// The shares of all validators for one batch of ciphertexts. A height with more has more batches.
+pub const BATCH_BYTES: usize = 4 * MIB;
+/// Decided heights, and batches, that are being opened at one time. A height is never split, so its
+/// batches may go past this.
+pub const OPENING_BATCHES: usize = 32;

@@ -141,6 +141,8 @@ impl Verifier {
         let change = report.as_ref().and_then(|report| report.change.as_ref());
         let fits = change.is_none_or(|it| it.validators.members.len() <= limits::VALIDATORS);
         require(fits, Refusal::InvalidExtension)?;
+        let key_shares = change.map_or(0, |it| it.key_shares().len());
+        require(key_shares <= limits::KEY_SHARES, Refusal::InvalidExtension)?;
         self.signature((vote.validator, vote.height), it, epochs).or(Err(Refusal::InvalidExtension))
     }
 
@@ -180,8 +182,8 @@ impl Verifier {
         require(payload.header.body_hash == Payload::hash_body(&payload.body), Refusal::Malformed)
     }
 
-    /// Two different statements by one signer, where one is allowed. A validator answers for the
-    /// heights at which it voted, even once it has left.
+    /// Two different statements by one signer, where one is allowed, or shares that are false. A
+    /// validator answers for the heights at which it voted, even once it has left.
     pub fn evidence(&self, evidence: &Evidence, epochs: &Epochs) -> Result<(), Refusal> {
         let conflict = |holds: bool| require(holds, Refusal::FalseEvidence);
         match evidence {
@@ -201,6 +203,12 @@ impl Verifier {
             Evidence::Payloads(both @ [a, b]) => {
                 conflict((a.key, a.sequence) == (b.key, b.sequence) && a.statement != b.statement)?;
                 both.iter().try_for_each(|it| self.header(it))
+            }
+            Evidence::Shares(it) => {
+                let epoch = epochs.get(it.epoch).ok_or(Refusal::TooFarAhead)?;
+                let committee = epoch.committee.as_ref().ok_or(Refusal::Malformed)?;
+                self.signature((it.validator, epoch.from_height), it, epochs)?;
+                conflict(committee.has_form(it) && committee.verify(it).is_none())
             }
         }
     }

@@ -10,7 +10,8 @@ use std::{
 
 use amp::{
     crypto::{Hash, SecretKey, Signature},
-    types::{Format, Genesis, NodeName, Tuning},
+    sealing,
+    types::{Format, Genesis, NodeName, Sealing, Tuning},
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
@@ -120,6 +121,10 @@ impl Home {
         let path = self.0.join(GENESIS);
         let genesis: Genesis = read_json(&path, Format::LATEST.number())?;
         genesis.validate().map_err(|cause| FileError::new(&path, cause))?;
+        if let Some(Sealing { key, dealing, .. }) = &genesis.sealing {
+            let checked = sealing::check_dealing(key, &genesis.validators, dealing);
+            checked.map_err(|cause| FileError::new(&path, cause))?;
+        }
         Ok(genesis)
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use amp::{
     app::{self, Application},
     crypto::{SecretKey, Signature},
+    sealing::{OpeningJob, OpeningResult},
     types::{NodeName, Payload, ValidatorId},
     verifier::{Signer, Verifier},
 };
@@ -26,6 +27,11 @@ impl Identity {
 
     /// The paper's validPayload, under this chain's application.
     pub fn is_valid(&self, payload: &Payload) -> bool {
-        app::valid_payload(&*self.app, &self.verifier.genesis().chain_id, payload).is_ok()
+        app::valid_payload(&*self.app, self.verifier.genesis(), payload).is_ok()
+    }
+
+    /// Does a job of opening, with this validator's key shares.
+    pub fn open(&self, job: OpeningJob) -> OpeningResult {
+        job.run(ValidatorId(self.name.index), &self.key)
     }
 }

@@ -3,7 +3,7 @@
 use amp::{
     app::{self, Application, Draft, Hash, Json},
     limits::TRANSACTION_LIFETIME_HEIGHTS,
-    types::{Height, Transaction},
+    types::{Height, SealMode, Transaction},
 };
 
 use crate::identity::Identity;
@@ -11,6 +11,7 @@ use crate::identity::Identity;
 pub struct Intake<'a> {
     pub app: &'a dyn Application,
     pub chain: Hash,
+    pub seal_mode: Option<SealMode>,
     /// The last height that the proposer knows to be decided.
     pub decided: Option<Height>,
 }
@@ -41,7 +42,13 @@ impl IntakeError {
 
 impl<'a> Intake<'a> {
     pub fn at(identity: &'a Identity, decided: Option<Height>) -> Self {
-        Self { app: &*identity.app, chain: identity.verifier.genesis().chain_id, decided }
+        let genesis = identity.verifier.genesis();
+        Self {
+            app: &*identity.app,
+            chain: genesis.chain_id,
+            seal_mode: genesis.seal_mode(),
+            decided,
+        }
     }
 
     /// Reads the application's JSON, or `{"raw": "<hex of one encoded transaction>"}`.
@@ -68,14 +75,14 @@ impl<'a> Intake<'a> {
         if transactions.is_empty() {
             return Err(IntakeError::invalid("there is no transaction in the request"));
         }
-        let Self { app, ref chain, decided } = *self;
+        let Self { app, ref chain, seal_mode, decided } = *self;
         // One by one is slower, so it is done only to find the culprit.
-        let are_valid = app::validate(app, chain, transactions).is_ok();
+        let are_valid = app::validate_sent(app, chain, seal_mode, transactions).is_ok();
         for (place, transaction) in transactions.iter().enumerate() {
             let fail =
                 |cause: String| IntakeError::Invalid(cause).in_list(place, transactions.len());
             if !are_valid {
-                app::validate(app, chain, std::slice::from_ref(transaction))
+                app::validate_sent(app, chain, seal_mode, std::slice::from_ref(transaction))
                     .map_err(|it| fail(it.to_string()))?;
             }
             let (expiry, most) = (transaction.expiry, TRANSACTION_LIFETIME_HEIGHTS);

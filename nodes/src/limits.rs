@@ -62,3 +62,5 @@ pub const INDEX_CACHE_BYTES: usize = 256 * KIB;
 /// The filter in front of an index's file. It lets 1 absent key in 100 by at 170,000 entries, and
 /// more as it fills.
 pub const INDEX_FILTER_BYTES: usize = 256 * KIB;
+/// Sealed transactions that a behaviour reports having read early.
+pub const LEAKS: usize = 256;

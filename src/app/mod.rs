@@ -5,6 +5,7 @@
 pub(crate) mod ledger;
 mod opaque;
 mod request;
+mod validation;
 
 use std::{cmp::Ordering, sync::Arc};
 
@@ -13,8 +14,12 @@ pub use serde_json::Value as Json;
 
 pub use self::request::read_request;
 #[doc(hidden)]
-pub use self::{ledger::market, request::name_field};
-pub use crate::{crypto::Hash, types::Transaction};
+pub use self::{
+    ledger::market,
+    request::name_field,
+    validation::{valid_payload, validate, validate_sent},
+};
+pub use crate::{crypto::Hash, sealing::SealKey, types::Transaction};
 
 /// The part of an application that needs no state. Proposers use it as well as validators.
 pub trait Application: Send + Sync + 'static {
@@ -25,6 +30,8 @@ pub trait Application: Send + Sync + 'static {
     ///
     /// A list must be valid exactly when each of its members is valid alone. Otherwise one client
     /// could spoil an honest proposer's payload, and validators would block that proposer.
+    ///
+    /// A sealed transaction comes here once it is opened. No method ever sees a ciphertext.
     fn validate(&self, chain: &Hash, transactions: &[Transaction]) -> Result<(), Rejection>;
 
     /// A total order in which `Less` runs first. Ties fall to payload id, then transaction hash.
@@ -135,34 +142,17 @@ pub fn bundled() -> Vec<Arc<dyn Application>> {
     vec![Arc::new(ledger::Ledger::new()), Arc::new(opaque::Opaque)]
 }
 
-/// Whether `transactions` meet the protocol's own rules and then the application's.
-#[doc(hidden)]
-pub fn validate(
-    app: &dyn Application,
-    chain: &Hash,
-    transactions: &[Transaction],
-) -> Result<(), Rejection> {
-    for transaction in transactions {
-        if transaction.gas == 0 {
-            return Err(Rejection::new("gas must be at least 1"));
-        }
-        let (size, most) = (transaction.body.len(), crate::limits::TRANSACTION_BYTES);
-        if size > most {
-            return Err(Rejection::new(format!("the body has {size} bytes; the limit is {most}")));
-        }
-    }
-    app.validate(chain, transactions)
-}
-
-/// The paper's validPayload.
-#[doc(hidden)]
-pub fn valid_payload(
-    app: &dyn Application,
-    chain: &Hash,
-    payload: &crate::types::Payload,
-) -> Result<(), Rejection> {
-    match payload.transactions() {
-        Some(transactions) if !transactions.is_empty() => validate(app, chain, &transactions),
-        _ => Err(Rejection::new("the payload is not a list of one or more transactions")),
-    }
+/// Seals a transaction, so that nobody can read its fee, gas or body until its place in the chain is
+/// decided. Send the result as any other transaction; its hash is the one that gets a receipt.
+///
+/// `randomness` must be secret, and fresh from the operating system. Whoever can guess it and the
+/// transaction can confirm the guess. The cryptography is unaudited.
+pub fn seal(
+    transaction: &Transaction,
+    key: &SealKey,
+    randomness: [u8; 32],
+) -> Result<Transaction, Rejection> {
+    validation::check_form(transaction)?;
+    let plaintext = crate::sealing::plaintext_of(transaction);
+    key.encrypt(&plaintext, transaction.expiry, &randomness).map_err(Rejection::new)
 }

@@ -76,8 +76,15 @@ fn blocks_are_canonical() {
         |((height, stamp), notes)| {
             let stamp = stamp.map(|(epoch, time_ms)| Stamp { epoch, time_ms });
             let (hash, value, status) = (transaction(0).hash(), first_value().id(), Status::Failed);
-            let receipt =
-                |note| Receipt { hash, payload: 0, priority_fee: 1, gas: 2, status, note };
+            let receipt = |note| Receipt {
+                hash,
+                payload: 0,
+                priority_fee: 1,
+                gas: 2,
+                status,
+                is_sealed: height % 2 == 0,
+                note,
+            };
             let (payloads, receipts) = (vec![id(1)], notes.into_iter().map(receipt).collect());
             Block { height, parent: hash, value, state_hash: Hash::ZERO, stamp, payloads, receipts }
         },

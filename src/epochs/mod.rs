@@ -21,6 +21,7 @@ pub use self::turns::longest_absence;
 use crate::{
     crypto::{ExpandedKey, PublicKey, Signed},
     limits,
+    sealing::{self, Committee, DealingError},
     types::{
         Certificate, Change, EpochNumber, Genesis, Height, NodeSet, Round, SetError, ValidatorId,
         ValidatorSet, Value,
@@ -35,6 +36,8 @@ pub struct Epoch {
     pub validators: ValidatorSet,
     /// What the operator signed. Epoch 0 comes from the genesis.
     pub change: Option<Arc<Signed<Change>>>,
+    /// Its members' shares of the sealing key, if the chain has one.
+    pub committee: Option<Arc<Committee>>,
     turns: Turns,
 }
 
@@ -72,6 +75,8 @@ pub enum ChangeError {
     Names,
     #[error("{0} has a key that is unusable, is another node's, or is not the one that it had")]
     Key(ValidatorId),
+    #[error(transparent)]
+    Dealing(#[from] DealingError),
 }
 
 impl ChangeError {
@@ -107,7 +112,13 @@ impl Epochs {
         }
         let (number, turns) =
             (self.all.len() as EpochNumber, Turns::new(&set, self.genesis.format));
+        let dealing = match &change {
+            Some(change) => change.dealing.clone(),
+            None => self.genesis.sealing.as_ref().map(|it| it.dealing.clone()),
+        };
+        let committee = dealing.map(|it| Committee::new(self.genesis.chain_id, number, &set, it));
         self.all.push(Arc::new(Epoch {
+            committee: committee.map(Arc::new),
             number,
             from_height: from,
             validators: set,
@@ -175,7 +186,14 @@ impl Epochs {
         } else if asked as usize >= limits::EPOCHS {
             return Err(ChangeError::TooMany);
         }
-        self.check_set(&change.validators)
+        self.check_set(&change.validators)?;
+        match (&self.genesis.sealing, &change.dealing) {
+            (Some(it), Some(dealing)) => {
+                Ok(sealing::check_dealing(&it.key, &change.validators, dealing)?)
+            }
+            (None, None) => Ok(()),
+            _ => Err(DealingError::Presence.into()),
+        }
     }
 
     fn check_set(&self, set: &ValidatorSet) -> Result<(), ChangeError> {

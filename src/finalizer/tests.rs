@@ -9,7 +9,13 @@ fn finalize(finalizer: &mut Finalizer, height: Height, payloads: &[Payload]) -> 
     let ids = payloads.iter().map(Payload::id).collect();
     finalizer
         .finalize(
-            Ordered { height, value: first_value().id(), stamp: None, payloads: ids },
+            Ordered {
+                height,
+                value: first_value().id(),
+                stamp: None,
+                payloads: ids,
+                keys: Vec::new(),
+            },
             &payloads,
         )
         .0

@@ -12,8 +12,8 @@ use crate::{
     crypto::{PayloadId, PublicKey, Signed, Statement, ValueId},
     limits,
     types::{
-        Change, ConsensusMessage, Decision, EpochNumber, Evidence, Height, NodeSet, Payload,
-        ProposerId, Round, Step, ValidatorId,
+        BatchId, Change, ConsensusMessage, Decision, EpochNumber, Evidence, Height, NodeSet,
+        Payload, ProposerId, Round, SignedShares, Step, ValidatorId,
     },
 };
 
@@ -42,6 +42,12 @@ pub enum Message {
     },
     /// The answer if there are later epochs: the decisions that adopted them, in order.
     Epochs(#[borsh(deserialize_with = "read_decisions")] Vec<Decision>),
+    /// One validator's shares for the sealed transactions of a height that it has decided.
+    Shares(SignedShares),
+    /// The sender asks for the shares of this batch.
+    WantShares(BatchId),
+    /// The answer: all that the sender has of them, whoever made them.
+    HeldShares(Vec<SignedShares>),
 }
 
 /// A piece of a block of the Tendermint baseline.
@@ -140,12 +146,13 @@ pub enum Kind {
     Support,
     Part,
     Change,
+    Shares,
 }
 
 impl Kind {
     /// Whether it yields to votes on a link. An offer does, so that it never overtakes its payload.
     pub fn is_bulk(self) -> bool {
-        matches!(self, Self::Payload | Self::Offer | Self::Decisions | Self::Part)
+        matches!(self, Self::Payload | Self::Offer | Self::Decisions | Self::Part | Self::Shares)
     }
 }
 
@@ -168,6 +175,7 @@ impl Message {
             Self::Support(_) => Kind::Support,
             Self::Part(_) => Kind::Part,
             Self::Change(_) => Kind::Change,
+            Self::Shares(_) | Self::WantShares(_) | Self::HeldShares(_) => Kind::Shares,
         }
     }
 
@@ -188,6 +196,11 @@ impl Message {
             }
             Self::Offer(ids) | Self::Want(ids) => ids.len() <= limits::EXTENSION_IDS,
             Self::Decisions(all) | Self::Epochs(all) => all.len() <= limits::SYNC_DECISIONS,
+            Self::Shares(it) => it.weight() <= limits::BATCH_BYTES,
+            Self::HeldShares(all) => {
+                all.len() <= limits::VALIDATORS
+                    && all.iter().map(|it| it.weight()).sum::<usize>() <= limits::BATCH_BYTES
+            }
             _ => true,
         }
     }

@@ -51,7 +51,12 @@ impl Message {
             Self::Evidence(evidence) => author.evidence(evidence),
             Self::Support(support) => author.sign(support),
             Self::Change(change) => author.sign(Arc::make_mut(change)),
+            Self::Shares(shares) => author.sign(Arc::make_mut(shares)),
+            Self::HeldShares(all) => {
+                all.iter_mut().for_each(|it| author.sign_own(it.validator, Arc::make_mut(it)));
+            }
             Self::Summary(_)
+            | Self::WantShares(_)
             | Self::Offer(_)
             | Self::Want(_)
             | Self::CatchUp(_)
@@ -117,6 +122,7 @@ impl Author<'_> {
                 let own = both.iter_mut().filter(|it| it.key == self.key.public());
                 own.for_each(|it| self.sign(it));
             }
+            Evidence::Shares(it) => self.sign_own(it.validator, Arc::make_mut(it)),
         }
     }
 }

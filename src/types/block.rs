@@ -57,16 +57,38 @@ impl Block {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Receipt {
+    /// That of the transaction as it was sent, sealed or not.
     pub hash: Hash,
     /// The place of its payload in [`Block::payloads`].
     pub payload: u32,
+    /// For a sealed transaction, these are what it opened to, and 0 unless that was valid.
     pub priority_fee: u64,
     pub gas: u64,
     pub status: Status,
+    pub is_sealed: bool,
     /// What the application said: a result, or why the transaction failed.
     pub note: String,
+}
+
+/// Format 1 left no room for `is_sealed`, so it is this bit of the status's byte.
+const SEALED_BIT: u8 = 0x80;
+
+impl BorshSerialize for Receipt {
+    fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
+        let status = self.status as u8 | if self.is_sealed { SEALED_BIT } else { 0 };
+        (self.hash, self.payload, self.priority_fee, self.gas, status, &self.note).serialize(out)
+    }
+}
+
+impl BorshDeserialize for Receipt {
+    fn deserialize_reader<R: Read>(input: &mut R) -> io::Result<Self> {
+        let (hash, payload, priority_fee, gas) = BorshDeserialize::deserialize_reader(input)?;
+        let (byte, note) = <(u8, String)>::deserialize_reader(input)?;
+        let (status, is_sealed) = (borsh::from_slice(&[byte & !SEALED_BIT])?, byte >= SEALED_BIT);
+        Ok(Self { hash, payload, priority_fee, gas, status, is_sealed, note })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, strum::Display)]
@@ -82,6 +104,8 @@ pub enum Status {
     Expired,
     /// Its expiry lay further ahead than transactions are remembered.
     Premature,
+    /// It was sealed, and opened to no valid transaction.
+    Invalid,
 }
 
 impl Status {

@@ -1,4 +1,4 @@
-//! Signed proof that a node said two things where it may say one.
+//! Signed proof that a node said two things where it may say one, or something provably false.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -7,6 +7,7 @@ use super::{
     payload::Header,
     position::Height,
     proposal::Proposal,
+    sealing::SignedShares,
     vote::{Attestation, Vote},
 };
 use crate::crypto::Signed;
@@ -33,6 +34,8 @@ pub enum Evidence {
     Extensions([Signed<Attestation>; 2]),
     /// Two payloads with one sequence number.
     Payloads([Signed<Header>; 2]),
+    /// Shares whose proof fails.
+    Shares(SignedShares),
 }
 
 impl Evidence {
@@ -42,11 +45,18 @@ impl Evidence {
             Self::Votes([first, _]) => first.validator.into(),
             Self::Extensions([first, _]) => first.vote.validator.into(),
             Self::Payloads([first, _]) => first.proposer.into(),
+            Self::Shares(shares) => shares.validator.into(),
         }
     }
 
     pub fn kind(&self) -> &'static str {
         self.into()
+    }
+
+    /// "two votes".
+    pub fn description(&self) -> String {
+        let adjective = if matches!(self, Self::Shares(_)) { "false" } else { "two" };
+        format!("{adjective} {}", self.kind())
     }
 
     /// Payloads belong to no height.
@@ -56,6 +66,7 @@ impl Evidence {
             Self::Votes([first, _]) => Some(first.height),
             Self::Extensions([first, _]) => Some(first.vote.height),
             Self::Payloads(_) => None,
+            Self::Shares(shares) => Some(shares.batch.height),
         }
     }
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     name::{NodeName, ProposerId, Role, ValidatorId},
+    sealing::{SealMode, Sealing},
     validators::{Enrolment, Member, SetError, ValidatorSet},
 };
 use crate::{
@@ -61,6 +62,9 @@ pub struct Genesis {
     /// From format 2 on, the time of block 1, in milliseconds since the Unix epoch.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub time_ms: Option<u64>,
+    /// Without it, no transaction may be sealed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sealing: Option<Sealing>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
@@ -119,6 +123,8 @@ pub enum GenesisError {
     OpenFifo,
     #[error("fifo is AMP's; under tendermint the assembler chooses the order")]
     BaselineFifo,
+    #[error("sealed transactions need format 2, and this chain has format 1")]
+    SealedFormat,
 }
 
 impl Genesis {
@@ -126,6 +132,9 @@ impl Genesis {
         self.validators.check()?;
         if [self.operator.is_some(), self.time_ms.is_some()] != [self.format.has_epochs(); 2] {
             return Err(GenesisError::Format);
+        }
+        if self.sealing.is_some() && self.format == Format::ONE {
+            return Err(GenesisError::SealedFormat);
         }
         if self.proposers.len() > limits::LISTED_PROPOSERS {
             return Err(GenesisError::Proposers(self.proposers.len()));
@@ -149,6 +158,10 @@ impl Genesis {
     pub fn enrolment_of(&self, name: NodeName, key: PublicKey) -> Option<Enrolment> {
         let validator = name.as_validator().filter(|id| self.validators.get(*id).is_none())?;
         Some(Enrolment { validator, key })
+    }
+
+    pub fn seal_mode(&self) -> Option<SealMode> {
+        self.sealing.as_ref().map(|it| it.mode)
     }
 
     pub fn is_listed(&self, proposer: ProposerId) -> bool {

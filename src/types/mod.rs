@@ -11,6 +11,7 @@ mod position;
 mod proposal;
 mod record;
 mod report;
+mod sealing;
 mod tuning;
 mod validators;
 mod vote;
@@ -26,6 +27,10 @@ pub use position::{EpochNumber, Height, Round, Step};
 pub use proposal::{Content, Decision, Proposal, Proposed, Value};
 pub use record::{PayloadRecord, ProposerRecord, WalEntry, WalEvent};
 pub use report::Report;
+pub use sealing::{
+    BatchId, Dealing, KeyShare, Opening, SealMode, Sealing, ShareProof, ShareRecord, Shares,
+    SignedShares,
+};
 pub use tuning::{Broadcast, Tuning};
 pub use validators::{Change, Enrolment, Member, SetError, ValidatorSet};
 pub use vote::{Attestation, Ballot, Extension, Polka, Vote, VoteKind};

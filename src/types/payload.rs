@@ -17,7 +17,7 @@ use crate::{
 pub struct Transaction {
     /// The whole fee offered for an early place in the block.
     pub priority_fee: u64,
-    /// The computation that the transaction needs. Zero is invalid.
+    /// The computation that the transaction needs. Only a sealed transaction shows zero.
     pub gas: u64,
     /// The last height at which it may run.
     pub expiry: Height,
@@ -47,6 +47,19 @@ impl Transaction {
     /// The bytes that it takes in a payload.
     pub fn size(&self) -> usize {
         Self::FIXED_BYTES + self.body.len()
+    }
+
+    /// The transactions at the start of `bytes` that need no gas, each as its fee, its expiry and
+    /// its body. It costs next to nothing to pass over the others.
+    pub(crate) fn gasless_in(mut bytes: &[u8]) -> impl Iterator<Item = (u64, Height, &[u8])> {
+        let all = std::iter::from_fn(move || {
+            let (mut fixed, rest) = bytes.split_at_checked(Self::FIXED_BYTES)?;
+            let [fee, gas, expiry] = [(); 3].map(|()| fixed.get_u64_le());
+            let body: &[u8];
+            (body, bytes) = rest.split_at_checked(fixed.get_u32_le() as usize)?;
+            Some((gas == 0).then_some((fee, expiry, body)))
+        });
+        all.flatten()
     }
 
     /// Reads the Borsh encoding off the front of `bytes`, without copying the body.

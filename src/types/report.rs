@@ -41,6 +41,8 @@ pub struct Report {
 impl Report {
     /// About how much memory it takes besides its own size.
     pub fn weight(&self) -> usize {
-        self.change.as_ref().map_or(0, |it| it.validators.members.len() * MEMBER_WEIGHT)
+        self.change.as_ref().map_or(0, |it| {
+            it.validators.members.len() * MEMBER_WEIGHT + size_of_val(it.key_shares())
+        })
     }
 }

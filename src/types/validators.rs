@@ -1,13 +1,17 @@
 //! Validator sets, and what the operator signs in order to change them.
 
+use std::io::{self, Read, Write};
+
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde::{Deserialize, Serialize};
 
 use super::{
     name::{NodeSet, ValidatorId},
     position::EpochNumber,
+    sealing::{Dealing, KeyShare},
 };
 use crate::{
+    codec,
     crypto::{PublicKey, Statement},
     limits,
 };
@@ -54,22 +58,35 @@ pub struct Member {
 }
 
 /// The operator's record of who votes in the next epoch.
-#[derive(
-    Clone,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    BorshSerialize,
-    BorshDeserialize,
-    Serialize,
-    Deserialize,
-)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Change {
     pub epoch: EpochNumber,
     #[serde(flatten)]
     pub validators: ValidatorSet,
+    /// The new set's shares of the sealing key, if the chain has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dealing: Option<Dealing>,
+}
+
+impl BorshSerialize for Change {
+    fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
+        BorshSerialize::serialize(&(self.epoch, self.validators.faulty_power), out)?;
+        codec::write_with_addition(self.dealing.as_ref(), &self.validators.members, out)
+    }
+}
+
+impl BorshDeserialize for Change {
+    fn deserialize_reader<R: Read>(input: &mut R) -> io::Result<Self> {
+        let (epoch, faulty_power) = BorshDeserialize::deserialize_reader(input)?;
+        let (dealing, members) = codec::read_with_addition(input)?;
+        Ok(Self { epoch, validators: ValidatorSet { faulty_power, members }, dealing })
+    }
+}
+
+impl Change {
+    pub fn key_shares(&self) -> &[KeyShare] {
+        self.dealing.as_ref().map_or(&[], |it| &it.key_shares)
+    }
 }
 
 impl Statement for Change {

@@ -18,6 +18,7 @@ fn signatures(evidence: &Evidence) -> [Signature; 2] {
         Evidence::Votes([a, b]) => [a.signature, b.signature],
         Evidence::Extensions([a, b]) => [a.signature, b.signature],
         Evidence::Payloads([a, b]) => [a.signature, b.signature],
+        Evidence::Shares(it) => [it.signature; 2],
     };
     pair.sort();
     pair

@@ -1,8 +1,9 @@
 //! A validator, as a state machine.
 //!
 //! This file routes inputs. [`heights`] moves from one height to the next, [`payloads`] takes a
-//! payload from the wire to the finalizer, [`offers`] helps along those that do not spread, and
-//! [`changes`] takes a change of the validator set to its adoption.
+//! payload from the wire to its height, [`offers`] helps along those that do not spread,
+//! [`opening`] opens a height's sealed transactions for the finalizer, and [`changes`] takes a
+//! change of the validator set to its adoption.
 
 mod accusations;
 mod admission;
@@ -13,6 +14,7 @@ mod context;
 mod heights;
 mod mode;
 mod offers;
+mod opening;
 mod payloads;
 mod pool;
 mod reliable;
@@ -32,6 +34,7 @@ use self::{
     changes::Candidate,
     context::InputContext,
     mode::{Amp, Mode},
+    opening::OpeningQueue,
     pool::{Pool, State, WaitingPayload},
     reliable::Reliable,
     repair::Repair,
@@ -45,6 +48,7 @@ use crate::{
     effect::{Archive, Effect, Effects, Ordered, Record, Refusal, Time},
     epochs::Epochs,
     gossip::{Links, Message},
+    sealing::OpeningResult,
     types::{
         Change, Decision, Evidence, Height, NodeName, Payload, PayloadRecord, Protocol, Round,
         Tuning, WalEntry, WalEvent,
@@ -62,6 +66,8 @@ pub enum Input {
         payload: Payload,
         is_valid: bool,
     },
+    /// The answer to [`Job::Open`](crate::effect::Job::Open).
+    Opening(OpeningResult),
     /// The answer to [`Job::Finalize`](crate::effect::Job::Finalize).
     Finalized(Height),
     /// The operator blocks a proposer, or lets it back in.
@@ -108,6 +114,7 @@ pub struct Validator {
     admission: Admission,
     reliable: Reliable,
     retrieval: Retrieval,
+    opening: OpeningQueue,
     catch_up: CatchUp,
     serving: Serving,
     accusations: Accusations,
@@ -143,6 +150,7 @@ impl Validator {
             admission: Admission::new(signer.genesis().clone(), &tuning),
             reliable: Reliable::new(signer.clone(), tuning.clone(), first_epoch),
             retrieval: Retrieval::new(&tuning),
+            opening: OpeningQueue::new(&tuning),
             catch_up: CatchUp::new(&tuning),
             serving: Serving::default(),
             accusations: Accusations::default(),
@@ -164,7 +172,8 @@ impl Validator {
     ) -> (Vec<PayloadId>, Option<Ordered>) {
         let ids = self.algorithm.decided(decision);
         self.retrieval.require(decision, &ids, Time::ZERO, &mut self.pool, archive);
-        let ready = self.algorithm.finalize_next(|id| !self.pool.is_missing(id));
+        self.queue_heights(&mut InputContext { now: Time::ZERO, archive, out: Effects::default() });
+        let ready = self.opening.pop();
         if let Some(ordered) = &ready {
             (self.finalizing, self.finalized) = (ordered.height, ordered.height);
         }
@@ -220,6 +229,7 @@ impl Validator {
                 }
             }
             Input::Checked { payload, is_valid } => self.checked(payload, is_valid, context),
+            Input::Opening(result) => self.receive_opening_result(result, context),
             Input::Finalized(height) => self.finalized = height,
             Input::Block { key, is_blocked } => self.admission.block(key, is_blocked),
             Input::Change(change) => _ = self.receive_change(change, context),
@@ -243,6 +253,7 @@ impl Validator {
         let is_gone = |peer: NodeName| !self.links.hears(peer, now);
         self.retrieval.abandon(is_gone, &mut self.pool);
         self.catch_up.abandon(is_gone);
+        self.opening.abandon(is_gone);
         self.repair.abandon(is_gone);
     }
 
@@ -266,9 +277,12 @@ impl Validator {
                 self.serving.decisions(from, height, self.algorithm.decided_height(), context)
             }
             Message::Epochs(_) => Err(Refusal::Malformed),
+            Message::Want(ids) => self.serving.payloads(from, &ids, &mut self.pool, context),
             _ if !from.is_validator() => Err(Refusal::Malformed),
             Message::Consensus(message) => self.receive_consensus(from, message, context),
-            Message::Want(ids) => self.serving.payloads(from, &ids, &mut self.pool, context),
+            Message::Shares(shares) => self.receive_shares(from, shares, context),
+            Message::WantShares(batch) => self.serve_shares(from, batch, context),
+            Message::HeldShares(all) => self.receive_held_shares(from, all, context),
             Message::Decisions(decisions) => self.receive_decisions(from, decisions, context),
             Message::Support(support) => self.receive_support(from, support, context),
             Message::Change(change) => self.receive_change(change, context),
@@ -312,8 +326,13 @@ impl Validator {
             Some(consensus) => consensus.deadline(),
             None => self.has_room_to_decide().then_some(self.next_start),
         };
-        let others =
-            [consensus, self.mode.deadline(), self.retrieval.deadline(), self.catch_up.deadline()];
+        let others = [
+            consensus,
+            self.mode.deadline(),
+            self.retrieval.deadline(),
+            self.catch_up.deadline(),
+            self.opening.deadline(),
+        ];
         others.into_iter().flatten().fold(self.next_summary, Time::min)
     }
 

@@ -230,11 +230,14 @@ impl Validator {
 
     /// Hands the finalizer every height that is ready, a few at a time.
     pub(super) fn finalize(&mut self, context: &mut InputContext) {
+        self.queue_heights(context);
         while self.finalizing - self.finalized < limits::FINALIZING_HEIGHTS
-            && let Some(ordered) = self.algorithm.finalize_next(|id| !self.pool.is_missing(id))
+            && let Some(ordered) = self.opening.pop()
         {
             self.finalizing = ordered.height;
             context.out.push(Effect::Delegate(Job::Finalize(ordered)));
+            self.queue_heights(context);
         }
+        self.opening.poll(self.signer.id, &self.links, context);
     }
 }

@@ -180,9 +180,11 @@ impl Pool {
         self.missing.iter().map(|(_, id)| *id)
     }
 
-    /// Notes that the validator `peer` asks for `id`, if that is missing here too.
+    /// Notes that `peer` asks for `id`, if that is a validator and the payload is missing here too.
     pub fn note_wanted(&mut self, id: &PayloadId, peer: NodeName) {
-        if let Some(State::Missing { wanted_by, .. }) = self.states.get_mut(id) {
+        if let Some(State::Missing { wanted_by, .. }) = self.states.get_mut(id)
+            && peer.is_validator()
+        {
             wanted_by.insert(peer.index);
         }
     }

@@ -38,6 +38,11 @@ impl Serving {
         Ok(())
     }
 
+    /// Counts the `bytes` of an answer for which [`Self::spend`] has found room.
+    pub fn charge(&mut self, peer: NodeName, bytes: usize) {
+        self.spent.entry(peer).and_modify(|spent| *spent += bytes);
+    }
+
     pub fn payloads(
         &mut self,
         peer: NodeName,
@@ -48,7 +53,7 @@ impl Serving {
         for id in ids {
             self.spend(peer, 0)?;
             if let Some(payload) = context.archive.payload(id) {
-                self.spent.entry(peer).and_modify(|spent| *spent += payload.body.len());
+                self.charge(peer, payload.body.len());
                 context.out.send(vec![peer], Message::Payload(payload));
             } else {
                 pool.note_wanted(id, peer);
@@ -119,7 +124,7 @@ impl Serving {
                 break;
             }
         }
-        self.spent.entry(peer).and_modify(|spent| *spent += weight);
+        self.charge(peer, weight);
         decisions
     }
 

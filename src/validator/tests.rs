@@ -6,6 +6,7 @@ mod catching_up;
 mod certificates;
 mod epochs;
 mod fifo;
+mod opening;
 mod properties;
 mod restarts;
 mod retries;

@@ -39,6 +39,13 @@ pub enum Wait {
         count: usize,
         attesters: NodeSet,
     },
+    /// `height` has sealed transactions, and the shares that are here have `power` of the `needed`.
+    Shares {
+        height: Height,
+        power: u64,
+        needed: u64,
+        missing: NodeSet,
+    },
     /// These peers have decided the next height.
     Decisions(NodeSet),
     BlockTime,
@@ -87,6 +94,12 @@ impl Validator {
     fn wait(&self, now: Time) -> Wait {
         if self.finalizing - self.finalized >= limits::FINALIZING_HEIGHTS {
             return Wait::Execution(self.finalized + 1);
+        }
+        if let Some((height, holders)) = self.opening.awaited() {
+            let set = &self.epochs().at(height).validators;
+            let missing = set.ids().filter(|id| !holders.contains(id.0)).collect();
+            let (power, needed) = (set.power_of(holders), set.faulty_power + 1);
+            return Wait::Shares { height, power, needed, missing };
         }
         if let Some(first) = self.pool.missing().next()
             && let Some(&State::Missing { height, attesters, .. }) = self.pool.state(&first)

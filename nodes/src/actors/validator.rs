@@ -8,7 +8,7 @@ use super::{
     clock::Clock,
     driver::{DrivenRole, Driver},
     shutdown::ShutdownReason,
-    workers::{Check, Finalize, Finalizer, PayloadChecker},
+    workers::{Check, Finalize, Finalizer, Open, Opener, PayloadChecker},
 };
 use crate::{
     identity::Identity,
@@ -18,6 +18,8 @@ use crate::{
 
 pub struct Workers {
     checker: Addr<PayloadChecker>,
+    /// A chain that takes no sealed transactions has no work for one.
+    opener: Option<Addr<Opener>>,
     pub finalizer: Addr<Finalizer>,
     /// Tells the clients of `/events` of each block.
     pub finalized: broadcast::Sender<Finalized>,
@@ -32,10 +34,15 @@ impl Workers {
         driver: Recipient<JobResult>,
         shutdown: mpsc::Sender<ShutdownReason>,
     ) -> Self {
+        let opener = identity.verifier.genesis().sealing.as_ref().map(|_| {
+            let opener = Opener { identity: identity.clone(), driver: driver.clone() };
+            Opener::start_in_arbiter(&Arbiter::new().handle(), |_| opener)
+        });
         let checker = PayloadChecker { identity, driver: driver.clone() };
         let finalizer = Finalizer { executor, clock, driver, shutdown };
         Self {
             checker: PayloadChecker::start_in_arbiter(&Arbiter::new().handle(), |_| checker),
+            opener,
             finalizer: Finalizer::start_in_arbiter(&Arbiter::new().handle(), |_| finalizer),
             finalized: broadcast::channel(limits::EVENT_BACKLOG).0,
         }
@@ -48,6 +55,11 @@ impl DrivenRole for ValidatorRole {
     fn delegate(workers: &Workers, job: Job) {
         match job {
             Job::Check(payload) => workers.checker.do_send(Check(payload)),
+            Job::Open(job) => {
+                if let Some(opener) = &workers.opener {
+                    opener.do_send(Open(job));
+                }
+            }
             Job::Finalize(ordered) => workers.finalizer.do_send(Finalize(ordered)),
         }
     }

@@ -1,7 +1,7 @@
-//! The two jobs that a validator does away from consensus.
+//! The jobs that a validator does away from consensus.
 
 use actix::prelude::*;
-use amp::{app::Json, effect::Ordered, types::Payload};
+use amp::{app::Json, effect::Ordered, sealing::OpeningJob, types::Payload};
 use tokio::sync::mpsc;
 
 use super::{clock::Clock, shutdown::ShutdownReason};
@@ -36,6 +36,30 @@ impl Handler<Check> for PayloadChecker {
     fn handle(&mut self, Check(payload): Check, _: &mut Context<Self>) {
         self.driver
             .do_send(JobResult::Checked { is_valid: self.identity.is_valid(&payload), payload });
+    }
+}
+
+/// Makes, verifies and combines the shares of sealed transactions.
+pub struct Opener {
+    pub identity: Identity,
+    pub driver: Recipient<JobResult>,
+}
+
+impl Actor for Opener {
+    type Context = Context<Self>;
+}
+
+pub struct Open(pub OpeningJob);
+
+impl Message for Open {
+    type Result = ();
+}
+
+impl Handler<Open> for Opener {
+    type Result = ();
+
+    fn handle(&mut self, Open(job): Open, _: &mut Context<Self>) {
+        self.driver.do_send(JobResult::Opening(self.identity.open(job)));
     }
 }
 

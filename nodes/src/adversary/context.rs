@@ -3,14 +3,15 @@
 use std::collections::BTreeSet;
 
 use amp::{
+    app::{self, SealKey},
     crypto::{Hash, PayloadId, ValueId},
     effect::{Archive, Time},
     epochs::Epochs,
     gossip::{Author, Message},
     types::{
-        Attestation, Ballot, Certificate, ConsensusMessage, Header, Height, NodeName, NodeSet,
-        Payload, Proposal, Proposed, Report, Round, Transaction, ValidatorId, ValidatorSet, Value,
-        Vote,
+        Attestation, Ballot, Certificate, ConsensusMessage, Genesis, Header, Height, NodeName,
+        NodeSet, Payload, Proposal, Proposed, Report, Round, SealMode, Transaction, ValidatorId,
+        ValidatorSet, Value, Vote,
     },
     verifier::Signer,
 };
@@ -44,6 +45,8 @@ pub struct AdversaryContext<'a> {
     /// Messages for the honest machine to hear, so that it can follow where its rewritten
     /// proposals lead.
     pub injected: Vec<Message>,
+    /// Transactions for a proposer's machine to accept, unchecked.
+    pub submitted: Vec<Transaction>,
     pub hits: u64,
 }
 
@@ -78,6 +81,10 @@ impl AdversaryContext<'_> {
         let (evens, odds) = to.into_iter().partition(|peer| peer.index % 2 == 0);
         self.send(evens, even);
         self.send_byzantine(odds, odd);
+    }
+
+    pub fn genesis(&self) -> &Genesis {
+        self.identity.verifier.genesis()
     }
 
     pub fn me(&self) -> ValidatorId {
@@ -202,10 +209,16 @@ impl AdversaryContext<'_> {
         Payload { header: key.sign(&genesis.chain_id, header), body }
     }
 
-    /// A valid transaction that no client sent.
+    /// A valid transaction that no client sent, in the clear.
     pub fn transaction(&self, nonce: u64, expiry: Height) -> Transaction {
-        let chain = self.identity.verifier.genesis().chain_id;
-        self.identity.app.sample(&amp::app::Draft::new(chain, expiry, nonce))
+        self.identity.app.sample(&app::Draft::new(self.genesis().chain_id, expiry, nonce))
+    }
+
+    /// `transaction`, sealed if the chain requires that. An adversary keeps no secrets.
+    pub fn as_chain_takes(&self, transaction: Transaction) -> Transaction {
+        let is_required = self.genesis().seal_mode() == Some(SealMode::Required);
+        let key = SealKey::of(self.genesis()).filter(|_| is_required);
+        key.and_then(|key| app::seal(&transaction, &key, [0; 32]).ok()).unwrap_or(transaction)
     }
 }
 

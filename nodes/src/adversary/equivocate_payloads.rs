@@ -13,8 +13,8 @@ impl Adversary for Equivocate {
         let Message::Payload(payload) = &outgoing.message else { return context.forward(outgoing) };
         let sequence = payload.header.sequence;
         let expiry = payload.transactions().and_then(|all| all.first().map(|it| it.expiry));
-        let other = context
-            .payload(sequence, &[context.transaction(!u64::from(sequence), expiry.unwrap_or(0))]);
+        let other = context.transaction(!u64::from(sequence), expiry.unwrap_or(0));
+        let other = context.payload(sequence, &[context.as_chain_takes(other)]);
         context.send_split(outgoing.to, outgoing.message, Message::Payload(other));
     }
 }

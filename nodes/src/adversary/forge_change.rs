@@ -31,7 +31,7 @@ fn forgeries(context: &AdversaryContext) -> Vec<Arc<Signed<Change>>> {
     let (epoch, chain) = (latest.number + 1, &context.identity.verifier.genesis().chain_id);
     let alone = Member { id: context.me(), key: key.public(), power: 1 };
     let validators = ValidatorSet { faulty_power: 0, members: vec![alone] };
-    let mut all = vec![Arc::new(key.sign(chain, Change { epoch, validators }))];
+    let mut all = vec![Arc::new(key.sign(chain, Change { epoch, validators, dealing: None }))];
     if let Some(genuine) = &latest.change {
         let statement = Change { epoch, ..genuine.statement.clone() };
         all.extend([genuine.clone(), Arc::new(Signed { statement, signature: genuine.signature })]);

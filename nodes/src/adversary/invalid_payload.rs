@@ -1,17 +1,27 @@
 //! A proposer that signs payloads which validPayload must turn down.
 
 use amp::{
+    app::{self, SealKey},
     effect::Refusal,
     gossip::Message,
     limits,
-    types::{Payload, Role, Transaction},
+    types::{Payload, Role, SealMode, Transaction},
 };
 
 use super::{Adversary, AdversaryContext, Outgoing, Spec};
 
 pub const SPEC: Spec = Spec {
     takes: &["how"],
-    variants: &["no-gas", "oversized", "empty", "truncated", "wrong-gas", "bad-signature"],
+    variants: &[
+        "no-gas",
+        "oversized",
+        "empty",
+        "truncated",
+        "wrong-gas",
+        "bad-signature",
+        "bad-seal",
+        "unsealed",
+    ],
     provokes: Some(Refusal::InvalidPayload),
     ..Spec::new("invalid-payload", Role::Proposer, |options| {
         Box::new(Invalid(options.how.clone().unwrap_or_default()))
@@ -21,13 +31,26 @@ pub const SPEC: Spec = Spec {
 /// The variants do not rotate, because the first invalid payload gets its proposer blocked.
 struct Invalid(String);
 
+/// `transaction` sealed, with the last bit of its ciphertext flipped.
+fn spoil_seal(transaction: &Transaction, context: &AdversaryContext) -> Option<Transaction> {
+    let sealed = app::seal(transaction, &SealKey::of(context.genesis())?, [0; 32]).ok()?;
+    let mut body = sealed.body.to_vec();
+    *body.last_mut()? ^= 1;
+    Some(Transaction::new(0, 0, sealed.expiry, body))
+}
+
 impl Adversary for Invalid {
     fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
         let Message::Payload(payload) = &outgoing.message else { return context.forward(outgoing) };
         let mut transaction = context.transaction(0, context.position.0 + 1);
         let is_ledger = context.identity.app.name() == "ledger";
+        let is_required = context.genesis().seal_mode() == Some(SealMode::Required);
         match self.0.as_str() {
             "empty" | "truncated" => {}
+            "unsealed" if is_required => {}
+            "bad-seal" if let Some(spoiled) = spoil_seal(&transaction, context) => {
+                transaction = spoiled
+            }
             "oversized" => transaction.body = vec![0; limits::TRANSACTION_BYTES + 1].into(),
             "wrong-gas" if is_ledger => transaction.gas -= 1,
             "bad-signature" if is_ledger => transaction.priority_fee += 1,

@@ -4,9 +4,13 @@
 mod amnesia;
 mod censor;
 mod context;
+mod copy_ciphertexts;
+mod early_shares;
+mod eavesdropper;
 mod equivocate;
 mod equivocate_payloads;
 mod false_report;
+mod false_shares;
 mod flood;
 mod forge_certificate;
 mod forge_change;
@@ -17,6 +21,7 @@ mod overstay;
 mod phantom_ids;
 mod rate;
 mod sandwich;
+mod seal_garbage;
 mod selective;
 mod silent;
 mod spam;
@@ -24,8 +29,10 @@ mod split_extension;
 mod stale_certificate;
 mod tamper;
 mod withhold_payloads;
+mod withhold_shares;
 
 use amp::{
+    crypto::Hash,
     effect::Refusal,
     gossip::{Kind, Message},
     types::{Format, NodeName, Role},
@@ -53,11 +60,16 @@ pub const BEHAVIORS: &[Spec] = &[
     false_report::SPEC,
     forge_change::SPEC,
     overstay::SPEC,
+    withhold_shares::SPEC,
+    false_shares::SPEC,
+    early_shares::SPEC,
     tamper::VALIDATOR,
     spam::SPEC,
     selective::SPEC,
     equivocate_payloads::SPEC,
     invalid_payload::SPEC,
+    seal_garbage::SPEC,
+    copy_ciphertexts::SPEC,
     tamper::PROPOSER,
 ];
 
@@ -80,6 +92,11 @@ pub(crate) trait Adversary: Send {
 
     /// Called every [`TICK_INTERVAL`].
     fn tick(&mut self, _context: &mut AdversaryContext) {}
+
+    /// For [`FaultStatus::leaked`](crate::faults::FaultStatus::leaked).
+    fn leaked(&self) -> Vec<Hash> {
+        Vec::new()
+    }
 }
 
 pub struct Spec {
@@ -94,6 +111,8 @@ pub struct Spec {
     pub provokes: Option<Refusal>,
     /// Whether it attacks something that format 1 lacks.
     pub needs_epochs: bool,
+    /// Whether it attacks sealed transactions.
+    pub needs_sealing: bool,
     pub(crate) build: fn(&Options) -> Box<dyn Adversary>,
 }
 
@@ -111,13 +130,19 @@ impl Spec {
             variants: &[],
             provokes: None,
             needs_epochs: false,
+            needs_sealing: false,
             build,
         }
     }
 
-    pub fn check_format(&self, format: Format) -> Result<(), String> {
+    pub fn check_chain(&self, format: Format, has_sealing: bool) -> Result<(), String> {
+        let name = self.name;
+        if self.needs_sealing && !has_sealing {
+            return Err(format!(
+                "{name} attacks sealed transactions, and this chain has sealed = \"off\""
+            ));
+        }
         if self.needs_epochs && !format.has_epochs() {
-            let name = self.name;
             return Err(format!("{name} attacks epochs or block times, and format 1 has neither"));
         }
         Ok(())

@@ -25,6 +25,7 @@ impl Adversary for Spam {
     fn tick(&mut self, context: &mut AdversaryContext) {
         let transaction =
             context.transaction(context.now.as_micros() as u64, context.position.0 + 100);
+        let transaction = context.as_chain_takes(transaction);
         for _ in 0..self.limiter.due() {
             self.sequence = self.sequence.wrapping_sub(1);
             let payload = context.payload(self.sequence, std::slice::from_ref(&transaction));

@@ -11,7 +11,7 @@ mod status;
 
 use amp::{
     crypto::PublicKey,
-    types::{Format, NodeName},
+    types::{Genesis, NodeName},
 };
 pub use clock::ClockSkew;
 pub use crash::{Crash, CrashPoint};
@@ -47,18 +47,19 @@ impl Faults {
         links.chain(behaviors).chain(self.clock.iter().map(|it| it.id.as_str())).collect()
     }
 
-    /// Names what is wrong, if node `name` cannot take these faults on a chain of `format`.
-    pub fn check(&self, name: NodeName, format: Format) -> Result<(), String> {
+    /// Names what is wrong, if node `name` cannot take these faults on this chain.
+    pub fn check(&self, name: NodeName, genesis: &Genesis) -> Result<(), String> {
         if self.links.len().max(self.behaviors.len()).max(self.blocked.len()) > limits::FAULTS {
             return Err(format!("a node takes at most {} faults of each sort", limits::FAULTS));
         }
         self.links.iter().try_for_each(|fault| fault.rule.check())?;
         if self.clock.is_some() {
-            ClockSkew::check(name, format)?;
+            ClockSkew::check(name, genesis.format)?;
         }
         self.behaviors.iter().try_for_each(|it| {
             let spec = it.spec(name.role)?;
-            spec.check(&it.options).and_then(|()| spec.check_format(format))
+            spec.check(&it.options)
+                .and_then(|()| spec.check_chain(genesis.format, genesis.sealing.is_some()))
         })
     }
 }

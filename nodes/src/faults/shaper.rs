@@ -165,10 +165,8 @@ impl Shaper {
     }
 
     pub fn status(&self) -> impl Iterator<Item = FaultStatus> {
-        self.faults.iter().map(|ActiveFault { fault, hits, .. }| FaultStatus {
-            id: fault.id.clone(),
-            kind: <&str>::from(&fault.rule).into(),
-            hits: *hits,
+        self.faults.iter().map(|ActiveFault { fault, hits, .. }| {
+            FaultStatus::new(&fault.id, <&str>::from(&fault.rule), *hits)
         })
     }
 }

@@ -95,8 +95,9 @@ async fn put_faults(
         check_rule_fields(place, &link["rule"])?;
     }
     let faults: Faults = from_json(&json)?;
-    let format = api.identity.verifier.genesis().format;
-    faults.check(api.identity.name, format).map_err(ApiError::bad_request)?;
+    faults
+        .check(api.identity.name, api.identity.verifier.genesis())
+        .map_err(ApiError::bad_request)?;
     api.home.write_faults(&faults).map_err(ApiError::internal)?;
     Ok(web::Json(api.set_faults.send(SetFaults(faults)).await?))
 }

@@ -13,6 +13,7 @@ mod methods;
 mod metrics;
 mod page;
 mod proposer;
+mod seal_key;
 pub mod server;
 mod validator;
 pub mod views;
@@ -50,6 +51,7 @@ pub(crate) fn serve<A: RoleApi>(
             .service(web::resource("/").get(page::page))
             .service(web::resource("/status").get(status))
             .service(web::resource("/health").get(health))
+            .service(web::resource("/seal-key").get(seal_key::seal_key))
             .service(web::resource("/metrics").get(metrics::metrics))
             .service(web::resource("/openapi.json").get(openapi))
             .configure(control::routes)
@@ -73,7 +75,7 @@ async fn health(api: web::Data<Api>) -> Result<HttpResponse, ApiError> {
 #[derive(OpenApi)]
 #[openapi(
     info(title = "amp-testnet node", description = "The routes of one validator or proposer."),
-    paths(page::page, status, health, openapi, metrics::metrics)
+    paths(page::page, status, health, openapi, metrics::metrics, seal_key::seal_key)
 )]
 struct Description;
 

@@ -2,7 +2,7 @@
 
 mod epochs;
 
-use std::{str::FromStr, sync::Arc};
+use std::{collections::BTreeSet, str::FromStr, sync::Arc};
 
 use actix::Addr;
 use actix_web::{
@@ -13,7 +13,7 @@ use actix_web::{
 use amp::{
     app::Json,
     crypto::{Hash, PayloadId},
-    types::{NodeName, Transaction},
+    types::{BatchId, NodeName, Transaction},
 };
 use serde_json::json;
 use tokio::sync::broadcast;
@@ -102,9 +102,17 @@ async fn block(
         proposers
             .extend(store.read_payload(id)?.map(|payload| NodeName::from(payload.header.proposer)));
     }
+    let (mut opened_by, mut part) = (BTreeSet::<NodeName>::new(), 0);
+    while let Some(opening) = store.read_opening(BatchId { height, part })? {
+        opened_by.extend(opening.shares.iter().map(|it| NodeName::from(it.validator)));
+        part += 1;
+    }
     let inspect = Inspect(Box::new(move |node: &ValidatorNode| node.epoch_at(height)));
     let epoch = validator.driver.send(inspect).await?;
-    Ok(web::Json(BlockView::new(&entry, &decision.record, &epoch, proposers)))
+    Ok(web::Json(BlockView {
+        opened_by,
+        ..BlockView::new(&entry, &decision.record, &epoch, proposers)
+    }))
 }
 
 /// How far a payload has come at this validator.
@@ -174,7 +182,7 @@ async fn account(
         .ok_or_else(|| ApiError::not_found(format!("no account is named {:?}", *name)))
 }
 
-/// Signed proof of equivocation: for each, `accused`, `kind`, `height` and the two `signed` things.
+/// Proof of equivocation or of false shares: for each, `accused`, `kind`, `height` and `signed`.
 #[utoipa::path(get, path = "/evidence", responses((status = 200, body = Vec<Object>)))]
 async fn evidence(validator: web::Data<ValidatorApi>) -> Result<web::Json<Vec<Json>>, ApiError> {
     let mut all: Vec<Json> = Vec::new();

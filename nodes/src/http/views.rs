@@ -1,5 +1,7 @@
 //! The JSON that a node's routes give, apart from its status.
 
+use std::collections::BTreeSet;
+
 use amp::{
     crypto::{Hash, PayloadId, ValueId},
     epochs::Epoch,
@@ -46,6 +48,10 @@ pub struct BlockView {
     pub proposers: Vec<NodeName>,
     /// The value decided at this height; null at height 1.
     pub certificate: Option<CertificateView>,
+    /// The validators with whose shares this one opened the sealed transactions, if there are any.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    #[schema(value_type = Vec<String>)]
+    pub opened_by: BTreeSet<NodeName>,
     pub txs: Vec<TxView>,
 }
 
@@ -70,6 +76,7 @@ impl BlockView {
             finalized_ms: entry.time.as_millis() as u64,
             payloads: block.payloads.clone(),
             proposers,
+            opened_by: BTreeSet::new(),
             certificate: decision.value.certificate().map(Into::into),
             txs: block.receipts.iter().map(|receipt| TxView::new(receipt, block)).collect(),
         }
@@ -111,10 +118,14 @@ pub struct TxView {
     pub hash: Hash,
     #[schema(value_type = Option<String>)]
     pub payload: Option<PayloadId>,
+    /// For a sealed transaction, what it opened to; both are 0 unless that was valid.
     pub priority_fee: u64,
     pub gas: u64,
-    /// `ok`, `failed`, `duplicate`, `expired` or `premature`.
+    /// `ok`, `failed`, `duplicate`, `expired`, `premature` or, if it was sealed, `invalid`.
     pub status: String,
+    /// Whether it was sent sealed. Its `hash` is then that of the ciphertext.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub sealed: bool,
     /// What the application said: a result, or why it failed.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub note: String,
@@ -128,6 +139,7 @@ impl TxView {
             priority_fee: receipt.priority_fee,
             gas: receipt.gas,
             status: receipt.status.to_string(),
+            sealed: receipt.is_sealed,
             note: receipt.note.clone(),
         }
     }

@@ -72,6 +72,7 @@ pub struct VoteTally {
 pub enum WaitKind {
     Execution,
     Payloads,
+    Shares,
     Decisions,
     BlockTime,
     Proposal,
@@ -169,6 +170,12 @@ impl ConsensusView {
                     in_words(&holders)
                 );
                 (WaitKind::Payloads, text, holders)
+            }
+            Wait::Shares { height, power, needed, missing } => {
+                let text = format!(
+                    "the shares that open height {height} have power {power} of the {needed} needed"
+                );
+                (WaitKind::Shares, text, members(missing))
             }
             Wait::Decisions(ahead) => {
                 let ahead = members(ahead);

@@ -7,7 +7,7 @@ use amp::{
     crypto::Hash,
     effect::{Ordered, Time},
     finalizer::Finalizer,
-    types::{Block, Height, Payload, Protocol},
+    types::{Block, Genesis, Height, Payload},
 };
 
 use crate::store::{Store, StoreError, log::Entry};
@@ -30,7 +30,7 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub(super) fn new(protocol: Protocol, app: Arc<dyn Application>, store: Arc<Store>) -> Self {
+    pub(super) fn new(genesis: &Genesis, app: Arc<dyn Application>, store: Arc<Store>) -> Self {
         let latest = Finalized {
             height: 0,
             hash: Hash::ZERO,
@@ -38,11 +38,14 @@ impl Executor {
             total_txs: 0,
             total_bytes: 0,
         };
-        Self { finalizer: Finalizer::under(protocol, app), store, latest }
+        Self { finalizer: Finalizer::under(genesis, app), store, latest }
     }
 
     /// The block is not synced: a restart derives it again from the decisions, which are.
     pub fn finalize(&mut self, ordered: Ordered, now: Time) -> Result<Finalized, StoreError> {
+        if !ordered.keys.is_empty() {
+            self.store.sync_shares()?;
+        }
         let block = self.execute(ordered)?;
         let offset = self.store.blocks.append(&block, now)?;
         self.store.index_block(&block, offset)?;

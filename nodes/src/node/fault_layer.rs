@@ -10,7 +10,7 @@ use amp::{
     crypto::{Hash, PublicKey},
     effect::Time,
     gossip::Message,
-    types::{ConsensusMessage, NodeName, Report},
+    types::{ConsensusMessage, NodeName, Report, Transaction},
 };
 use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
 
@@ -45,6 +45,7 @@ pub struct FaultLayer {
     report: Option<Report>,
     next_tick: Time,
     injected: Vec<Message>,
+    submitted: Vec<Transaction>,
     /// Messages that wait at a capped ingress, by when they are through and then as they came.
     arriving: BTreeMap<(Time, u64), (NodeName, Message, usize)>,
     arriving_bytes: usize,
@@ -76,6 +77,7 @@ impl FaultLayer {
             clock: None,
             next_tick: Time::ZERO,
             injected: Vec::new(),
+            submitted: Vec::new(),
             arriving: BTreeMap::new(),
             arriving_bytes: 0,
             serial: 0,
@@ -255,12 +257,14 @@ impl FaultLayer {
             rng: &mut self.rng,
             sent: Vec::new(),
             injected: Vec::new(),
+            submitted: Vec::new(),
             hits: 0,
         };
         let active = &mut self.adversaries[index];
         act(active, &mut context);
         active.hits += context.hits;
         self.injected.append(&mut context.injected);
+        self.submitted.append(&mut context.submitted);
         context.sent
     }
 
@@ -289,6 +293,11 @@ impl FaultLayer {
             .collect()
     }
 
+    /// What adversaries want a proposer's machine to accept, as if a client had sent it.
+    pub fn take_submitted(&mut self) -> Vec<Transaction> {
+        std::mem::take(&mut self.submitted)
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         let tick = (!self.adversaries.is_empty()).then_some(self.next_tick);
         tick.into_iter().chain(self.arriving.keys().next().map(|(at, _)| *at)).min()
@@ -299,17 +308,14 @@ impl FaultLayer {
     }
 
     pub fn fault_status(&self) -> Vec<FaultStatus> {
-        let behaviors =
-            self.adversaries.iter().map(|ActiveBehavior { misbehavior, hits, .. }| FaultStatus {
-                id: misbehavior.id.clone(),
-                kind: misbehavior.behavior.clone(),
-                hits: *hits,
-            });
-        let clock = self.clock.iter().map(|(skew, hits)| FaultStatus {
-            id: skew.id.clone(),
-            kind: ClockSkew::KIND.into(),
-            hits: *hits,
+        let behaviors = self.adversaries.iter().map(|it| FaultStatus {
+            leaked: it.adversary.leaked(),
+            ..FaultStatus::new(&it.misbehavior.id, &it.misbehavior.behavior, it.hits)
         });
+        let clock = self
+            .clock
+            .iter()
+            .map(|(skew, hits)| FaultStatus::new(&skew.id, ClockSkew::KIND, *hits));
         self.shaper.status().chain(behaviors).chain(clock).collect()
     }
 }

@@ -64,6 +64,10 @@ impl<R: NodeRole> Node<R> {
             {
                 self.deliver(|role| role.handle(event, now), now, &mut actions)?;
             }
+            let submitted = self.fault_layer.take_submitted();
+            if !submitted.is_empty() {
+                self.step(|role| Ok(role.accept(submitted, now)), now, &mut actions)?;
+            }
         }
         Ok(actions)
     }

@@ -71,6 +71,10 @@ impl NodeRole for ProposerRole {
         Ok(Vec::new())
     }
 
+    fn accept(&mut self, transactions: Vec<Transaction>, now: Time) -> Vec<Effect> {
+        self.machine.submit(transactions, now).unwrap_or_default()
+    }
+
     fn append(&mut self, record: ProposerRecord, now: Time) -> Result<(), StoreError> {
         self.log.append(&record, now).map(drop)
     }

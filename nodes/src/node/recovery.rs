@@ -44,10 +44,10 @@ impl ValidatorNode {
         setup: &Setup,
         now: Time,
     ) -> Result<(Self, Executor), StoreError> {
-        let store = Arc::new(Store::recover(&setup.disk, setup.index_transactions)?);
+        let genesis = identity.verifier.genesis();
+        let store = Arc::new(Store::recover(&setup.disk, genesis, setup.index_transactions)?);
         let mut machine = Validator::new(identity.name, identity.signer(), setup.tuning.clone());
-        let protocol = identity.verifier.genesis().protocol;
-        let mut executor = Executor::new(protocol, identity.app.clone(), store.clone());
+        let mut executor = Executor::new(genesis, identity.app.clone(), store.clone());
         let mut logged = store.blocks.reader();
         for (entry, height) in store.decisions.reader().zip(1..) {
             let entry = entry?;

@@ -4,7 +4,7 @@ use amp::{
     crypto::PublicKey,
     effect::{Archive, Effect, Time},
     epochs::Epochs,
-    types::{Height, NodeName, Round},
+    types::{Height, NodeName, Round, Transaction},
 };
 
 use super::{event::Event, status::Status};
@@ -38,6 +38,11 @@ pub trait NodeRole {
         is_blocked: bool,
         now: Time,
     ) -> Result<Vec<RoleEffect<Self>>, StoreError>;
+
+    /// Takes an adversary's transactions, if the role takes any and has room.
+    fn accept(&mut self, _: Vec<Transaction>, _: Time) -> Vec<RoleEffect<Self>> {
+        Vec::new()
+    }
 
     /// A proposer has no use for a wall clock.
     fn set_clock_skew(&mut self, _skew_ms: i64) {}

@@ -120,6 +120,9 @@ impl Counters {
                 "the WAL does not lead back to what was signed; sitting out this height"
             );
         }
+        if note == Note::UnusableKeyShares && !self.events.contains_key(<&str>::from(note)) {
+            tracing::warn!("the operator's dealing gives this validator no usable key shares");
+        }
         *self.events.entry(Cow::Borrowed(note.into())).or_default() += 1;
     }
 

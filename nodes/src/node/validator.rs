@@ -7,6 +7,7 @@ use amp::{
     effect::{Effect, Job, Log, Record, Time},
     epochs::{ChangeError, Epoch},
     gossip::Message,
+    sealing::OpeningResult,
     types::{Change, Height, NodeName, Payload, PayloadRecord, Step, ValidatorId, WalEvent},
     validator::{Input, Validator},
 };
@@ -43,6 +44,7 @@ pub struct ValidatorRole {
 #[derive(Clone, Debug)]
 pub enum JobResult {
     Checked { payload: Payload, is_valid: bool },
+    Opening(OpeningResult),
     Finalized(Finalized),
 }
 
@@ -120,6 +122,7 @@ impl ValidatorRole {
     fn handle_result(&mut self, result: JobResult, now: Time) -> Result<Vec<Effect>, StoreError> {
         let input = match result {
             JobResult::Checked { payload, is_valid } => Input::Checked { payload, is_valid },
+            JobResult::Opening(result) => Input::Opening(result),
             JobResult::Finalized(latest) => {
                 (self.finalized, self.finalized_at) = (latest, Some(now));
                 Input::Finalized(latest.height)
@@ -166,8 +169,9 @@ impl NodeRole for ValidatorRole {
                 let offset = store.decisions.append(&decision, now)?;
                 store.index_decision(decision.height(), offset, &ordered)?;
             }
+            Record::Shares(record) => store.append_shares(&record, now)?,
             Record::Evidence(evidence) => {
-                tracing::warn!(accused = %evidence.accused(), kind = evidence.kind(), "evidence of equivocation");
+                tracing::warn!(accused = %evidence.accused(), kind = evidence.kind(), "evidence of misbehaviour");
                 store.evidence.append(&evidence, now)?;
                 store.evidence.sync()?;
             }
@@ -203,7 +207,9 @@ impl NodeRole for ValidatorRole {
     fn precedes_new_message(record: &Record) -> Option<bool> {
         match record {
             Record::Wal(entry) => Some(matches!(entry.event, WalEvent::Signed(_))),
-            Record::Payload(_) | Record::Decision(..) | Record::Evidence(_) => None,
+            Record::Payload(_) | Record::Decision(..) | Record::Evidence(_) | Record::Shares(_) => {
+                None
+            }
         }
     }
 

@@ -4,7 +4,7 @@ use amp::{
     crypto::{PublicKey, Signature},
     epochs::{Epoch, Epochs},
     limits,
-    types::{EpochNumber, Height, NodeName},
+    types::{Dealing, EpochNumber, Height, NodeName},
 };
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -31,7 +31,12 @@ pub struct ValidatorsView {
     pub validators: Vec<MemberView>,
     /// The height that ended the handoff to this set. It is null until then, and 0 for epoch 0.
     pub handoff_height: Option<u64>,
-    /// The operator's, on `epoch`, `f` and `validators`. It is null for epoch 0.
+    /// The set's shares of the sealing key, each masked for its holder. Epoch 0 has its own in the
+    /// genesis, and a chain that takes no sealed transactions has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    pub dealing: Option<Dealing>,
+    /// The operator's, on `epoch`, `f`, `validators` and `dealing`. It is null for epoch 0.
     #[schema(value_type = Option<String>)]
     pub signature: Option<Signature>,
 }
@@ -73,6 +78,7 @@ impl ValidatorsView {
             f: epoch.validators.faulty_power,
             validators: members.collect(),
             handoff_height: epochs.handoff_height(epoch.number),
+            dealing: epoch.change.as_ref().and_then(|it| it.dealing.clone()),
             signature: epoch.change.as_ref().map(|it| it.signature),
         })
     }

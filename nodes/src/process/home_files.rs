@@ -39,7 +39,7 @@ impl HomeFiles {
             in_home(home::GENESIS, format!("this binary has no app {:?}", genesis.app))
         })?;
         let faults = home.faults()?;
-        faults.check(config.name, genesis.format).map_err(|cause| in_home(home::FAULTS, cause))?;
+        faults.check(config.name, &genesis).map_err(|cause| in_home(home::FAULTS, cause))?;
         Ok(Self { config, genesis, key, app, faults, token: home.token()? })
     }
 }

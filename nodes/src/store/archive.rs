@@ -1,9 +1,12 @@
-//! A validator's decisions, payloads, blocks and evidence, for any thread to read.
+//! A validator's decisions, payloads, shares, blocks and evidence, for any thread to read.
 
 use amp::{
     crypto::{Hash, PayloadId},
     effect::{Archive, Time},
-    types::{Block, Decision, Evidence, Height, Payload, PayloadRecord},
+    types::{
+        BatchId, Block, Decision, Evidence, Genesis, Height, Opening, Payload, PayloadRecord,
+        ShareRecord,
+    },
 };
 use parking_lot::Mutex;
 
@@ -11,7 +14,7 @@ use super::{
     disk::Disk,
     index::{Index, Key, height_key},
     log::{Entry, Log, StoreError},
-    names::{BLOCK_INDEX, BLOCKS, DECISIONS, EVIDENCE, PAYLOAD_INDEX, PAYLOADS},
+    names::{BLOCK_INDEX, BLOCKS, DECISIONS, EVIDENCE, PAYLOAD_INDEX, PAYLOADS, SHARES},
     payload_cache::PayloadCache,
 };
 
@@ -21,12 +24,27 @@ const PAYLOAD_HEIGHT: u8 = 1;
 const DECISION_OFFSET: u8 = 2;
 const BLOCK_OFFSET: u8 = 3;
 const TRANSACTION_HEIGHT: u8 = 4;
+const OPENING_OFFSET: u8 = 5;
+
+fn opening_key(BatchId { height, part }: BatchId) -> Key {
+    let (tag, mut bytes) = height_key(OPENING_OFFSET, height);
+    bytes[8..12].copy_from_slice(&part.to_be_bytes());
+    (tag, bytes)
+}
+
+fn index_shares(index: &mut Index, record: &ShareRecord, offset: u64) -> Result<(), StoreError> {
+    match record {
+        ShareRecord::Opened(it) => index.insert(opening_key(it.batch), offset),
+        ShareRecord::Released { .. } => Ok(()),
+    }
+}
 
 pub struct Store {
     pub decisions: Log<Decision>,
     pub payloads: Log<PayloadRecord>,
     pub blocks: Log<Block>,
     pub evidence: Log<Evidence>,
+    shares: Option<Log<ShareRecord>>,
     payload_cache: Mutex<PayloadCache>,
     index: Mutex<Index>,
     /// The finalizer's own, so that its many writes never hold up consensus.
@@ -37,8 +55,13 @@ pub struct Store {
 }
 
 impl Store {
-    /// Repairs the logs and indexes the payloads. Replay indexes the decisions and the blocks.
-    pub fn recover(disk: &Disk, indexes_transactions: bool) -> Result<Self, StoreError> {
+    /// Repairs the logs and indexes the payloads and the shares. Replay indexes the decisions and
+    /// the blocks.
+    pub fn recover(
+        disk: &Disk,
+        genesis: &Genesis,
+        indexes_transactions: bool,
+    ) -> Result<Self, StoreError> {
         let new_index = |name: &str| Index::on(disk, name);
         let mut index = new_index(PAYLOAD_INDEX);
         let payloads = Log::recover(disk, &PAYLOADS, |entry| match &entry.record {
@@ -47,7 +70,10 @@ impl Store {
             }
             _ => Ok(()),
         })?;
+        let recover_shares =
+            |_| Log::recover(disk, &SHARES, |it| index_shares(&mut index, &it.record, it.offset));
         Ok(Self {
+            shares: genesis.sealing.as_ref().map(recover_shares).transpose()?,
             decisions: Log::recover(disk, &DECISIONS, |_| Ok(()))?,
             payloads,
             blocks: Log::recover(disk, &BLOCKS, |_| Ok(()))?,
@@ -74,6 +100,25 @@ impl Store {
             PayloadRecord::Pending { .. } => {}
         }
         Ok(())
+    }
+
+    pub fn append_shares(&self, record: &ShareRecord, now: Time) -> Result<(), StoreError> {
+        let Some(log) = &self.shares else { return Ok(()) };
+        let offset = log.append(record, now)?;
+        index_shares(&mut self.index.lock(), record, offset)
+    }
+
+    pub fn sync_shares(&self) -> Result<(), StoreError> {
+        self.shares.iter().try_for_each(Log::sync)
+    }
+
+    pub fn read_opening(&self, batch: BatchId) -> Result<Option<Opening>, StoreError> {
+        let offset = self.index.lock().get(&opening_key(batch))?;
+        let entry = self.shares.as_ref().zip(offset).map(|(log, offset)| log.read(offset));
+        Ok(match entry.transpose()? {
+            Some(Entry { record: ShareRecord::Opened(opening), .. }) => Some(opening),
+            _ => None,
+        })
     }
 
     pub fn index_decision(
@@ -156,7 +201,8 @@ impl Archive for Store {
     }
 
     fn payload(&self, id: &PayloadId) -> Option<Payload> {
-        self.or_fail(self.read_payload(id))
+        let kept = self.payload_cache.lock().get(id).cloned();
+        kept.or_else(|| self.or_fail(self.read_payload(id)))
     }
 
     fn holds(&self, id: &PayloadId) -> bool {
@@ -166,5 +212,9 @@ impl Archive for Store {
 
     fn is_ordered(&self, id: &PayloadId) -> bool {
         self.or_fail(self.ordered_at(id)).is_some()
+    }
+
+    fn opening(&self, batch: BatchId) -> Option<Opening> {
+        self.or_fail(self.read_opening(batch))
     }
 }

@@ -14,8 +14,8 @@ pub use archive::Store;
 pub use disk::{Disk, DiskFault};
 pub use log::{Log, StoreError};
 pub use names::{
-    BLOCK_INDEX, BLOCKS, DECISIONS, EVIDENCE, Name, PAYLOAD_INDEX, PAYLOADS, PROPOSER, SIGNED,
-    STARTS, WAL,
+    BLOCK_INDEX, BLOCKS, DECISIONS, EVIDENCE, Name, PAYLOAD_INDEX, PAYLOADS, PROPOSER, SHARES,
+    SIGNED, STARTS, WAL,
 };
 pub use starts::Start;
 pub use version::unknown_format;

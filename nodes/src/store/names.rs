@@ -3,7 +3,8 @@
 use std::marker::PhantomData;
 
 use amp::types::{
-    Block, ConsensusMessage, Decision, Evidence, PayloadRecord, ProposerRecord, WalEntry,
+    Block, ConsensusMessage, Decision, Evidence, PayloadRecord, ProposerRecord, ShareRecord,
+    WalEntry,
 };
 
 use super::starts::Start;
@@ -27,6 +28,9 @@ pub const PAYLOADS: Name<PayloadRecord> = Name::new("payloads.log");
 /// The finalized log.
 pub const BLOCKS: Name<Block> = Name::new("blocks.log");
 pub const EVIDENCE: Name<Evidence> = Name::new("evidence.log");
+/// The shares that the validator released, and those with which it opened each batch. Only a chain
+/// that takes sealed transactions has it.
+pub const SHARES: Name<ShareRecord> = Name::new("shares.log");
 /// All that a proposer needs in order to resume.
 pub const PROPOSER: Name<ProposerRecord> = Name::new("proposer.log");
 /// The settings of each start, and where the other logs stood.

@@ -29,6 +29,10 @@ impl PayloadCache {
         }
     }
 
+    pub fn get(&self, id: &PayloadId) -> Option<&Payload> {
+        self.payloads.get(id)
+    }
+
     pub fn take(&mut self, id: &PayloadId) -> Option<Payload> {
         self.payloads.remove(id).inspect(|payload| self.bytes -= payload.body.len())
     }

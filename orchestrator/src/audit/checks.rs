@@ -10,8 +10,9 @@ use amp::{
     crypto::{Hash, Signature, Signed, Statement, ValueId},
     limits,
     types::{
-        Attestation, Ballot, Certificate, ConsensusMessage, Content, Header, Height, Payload,
-        Proposed, ProposerId, Protocol, ValidatorId, Value, VoteKind,
+        Attestation, Ballot, Certificate, ConsensusMessage, Content, Genesis, Header, Height,
+        Payload, Proposed, ProposerId, Protocol, SealMode, Transaction, ValidatorId, Value,
+        VoteKind,
     },
 };
 use amp_nodes::store::StoreError;
@@ -20,7 +21,7 @@ use super::{
     epochs::Epochs,
     index::{ScratchIndex, Table, key_of},
     input::AuditInput,
-    ledger,
+    ledger, sealing,
     signatures::{expand, verifies},
 };
 
@@ -118,6 +119,11 @@ impl<'a> Checker<'a> {
         let change = attestation.report.as_ref().and_then(|it| it.change.as_ref());
         let members: usize = change.map_or(0, |it| it.validators.members.len());
         require(members <= limits::VALIDATORS, "the extension's change has too many validators")?;
+        let key_shares: usize = change.map_or(0, |it| it.key_shares().len());
+        require(
+            key_shares <= limits::KEY_SHARES,
+            "the extension's change has too many key shares",
+        )?;
         require(self.is_signed_by(signer, attestation), "the extension's signature is forged")
     }
 
@@ -229,7 +235,25 @@ impl<'a> Checker<'a> {
     fn contents(&self, payload: &Payload) -> Result<(), String> {
         let transactions = payload.transactions().unwrap_or_default();
         require(!transactions.is_empty(), "it is not a list of one or more transactions")?;
-        for transaction in &transactions {
+        let Genesis { chain_id, sealing, .. } = &self.input.genesis;
+        let (sealed, open): (Vec<Transaction>, Vec<Transaction>) =
+            transactions.into_iter().partition(|it| sealing.is_some() && it.gas == 0);
+        let are_well_sealed = sealed.iter().all(|it| sealing::is_well_sealed(chain_id, it));
+        require(
+            are_well_sealed,
+            "a transaction has no gas, and is no ciphertext whose proof holds",
+        )?;
+        if open.is_empty() {
+            return Ok(());
+        }
+        let is_allowed = sealing.as_ref().is_none_or(|it| it.mode == SealMode::Optional);
+        require(is_allowed, "a transaction is not sealed, and the chain requires that")?;
+        self.transactions(&open)
+    }
+
+    /// Whether transactions in the clear may run.
+    pub fn transactions(&self, transactions: &[Transaction]) -> Result<(), String> {
+        for transaction in transactions {
             require(transaction.gas > 0, "a transaction has no gas")?;
             require(
                 transaction.body.len() <= limits::TRANSACTION_BYTES,
@@ -238,9 +262,9 @@ impl<'a> Checker<'a> {
         }
         let (app, chain) = (&self.input.app, &self.input.genesis.chain_id);
         if app.name() == ledger::NAME {
-            return ledger::validate(chain, &transactions);
+            return ledger::validate(chain, transactions);
         }
-        call_application(|| app.validate(chain, &transactions))?.map_err(|cause| cause.to_string())
+        call_application(|| app.validate(chain, transactions))?.map_err(|cause| cause.to_string())
     }
 
     /// What is wrong with a payload whose body matches its header. One that passes is checked once.

@@ -5,11 +5,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use amp::{
     crypto::{PublicKey, Signed, Statement, ValueId},
     limits,
-    types::{Change, EpochNumber, Genesis, Height, Round, ValidatorId, ValidatorSet, Value},
+    types::{
+        Change, Dealing, EpochNumber, Genesis, Height, Round, ValidatorId, ValidatorSet, Value,
+    },
 };
 use ed25519_dalek::VerifyingKey;
 
-use super::signatures::{expand, verifies};
+use super::{
+    sealing::KeyShares,
+    signatures::{expand, verifies},
+};
 
 pub struct Epoch {
     pub number: EpochNumber,
@@ -20,6 +25,7 @@ pub struct Epoch {
     pub adoption: Option<(Height, ValueId)>,
     /// The height whose decision ended the handoff to it.
     pub handoff: Option<Height>,
+    pub key_shares: Option<KeyShares>,
     powers: BTreeMap<ValidatorId, u64>,
     /// Each member with its share of the turns to assemble, the largest first.
     shares: Vec<(u128, ValidatorId)>,
@@ -75,11 +81,16 @@ pub struct Epochs<'a> {
 impl<'a> Epochs<'a> {
     pub fn new(genesis: &'a Genesis) -> Self {
         let mut this = Self { genesis, all: Vec::new(), keys: BTreeMap::new() };
-        this.add(genesis.validators.clone(), None);
+        this.add(genesis.validators.clone(), genesis.sealing.as_ref().map(|it| &it.dealing), None);
         this
     }
 
-    fn add(&mut self, set: ValidatorSet, adoption: Option<(Height, ValueId)>) {
+    fn add(
+        &mut self,
+        set: ValidatorSet,
+        dealing: Option<&Dealing>,
+        adoption: Option<(Height, ValueId)>,
+    ) {
         let powers: BTreeMap<ValidatorId, u64> =
             set.members.iter().map(|it| (it.id, it.power)).collect();
         let share = |power: u64| if self.genesis.format.has_epochs() { power.into() } else { 1 };
@@ -92,6 +103,7 @@ impl<'a> Epochs<'a> {
             from_height: adoption.map_or(1, |(height, _)| height + limits::EPOCH_DELAY_HEIGHTS),
             total_power: powers.values().sum(),
             handoff: adoption.is_none().then_some(0),
+            key_shares: dealing.and_then(|it| KeyShares::new(&set, it)),
             set,
             adoption,
             powers,
@@ -148,9 +160,20 @@ impl<'a> Epochs<'a> {
             || !members.iter().all(|it| has_own_key(it.id, &it.key))
         {
             "one of its validators has a key that is not its own"
+        } else if !self.deals_key(change) {
+            "it does not deal the chain's sealing key to its validators"
         } else {
             return None;
         })
+    }
+
+    fn deals_key(&self, Change { validators, dealing, .. }: &Change) -> bool {
+        match (&self.genesis.sealing, dealing) {
+            (Some(sealing), Some(dealing)) => {
+                KeyShares::new(validators, dealing).is_some_and(|it| it.are_of(&sealing.key))
+            }
+            (sealing, dealing) => sealing.is_none() && dealing.is_none(),
+        }
     }
 
     /// The change that `value` adopts, if it is decided after all that have been taken in.
@@ -178,7 +201,11 @@ impl<'a> Epochs<'a> {
             self.all.iter_mut().for_each(|epoch| _ = epoch.handoff.get_or_insert(height));
         }
         if let Some(change) = self.adopted_by(value) {
-            self.add(change.validators.clone(), Some((height, value.id())));
+            self.add(
+                change.validators.clone(),
+                change.dealing.as_ref(),
+                Some((height, value.id())),
+            );
         }
     }
 }

@@ -51,6 +51,10 @@ pub enum Table {
     Pending,
     /// By id and height, that some validator had the right to stop attesting a payload there.
     Aged,
+    /// By a validator's place and a batch, the offset at which it logged that batch as opened.
+    Opening,
+    /// By height and first point, the expiry of a ciphertext that the height orders.
+    Ciphertext,
     /// The height at which a payload was first finalized.
     Finalized,
     /// The height whose decision ordered a payload or, under FIFO, filled its sequence number.

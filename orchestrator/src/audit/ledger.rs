@@ -10,8 +10,7 @@ use amp::{
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use ed25519_zebra::{VerificationKeyBytes, batch};
-use rand::SeedableRng;
-use rand_chacha::ChaCha20Rng;
+use rand_chacha_zebra::{ChaCha20Rng, rand_core::SeedableRng};
 
 pub const NAME: &str = "ledger";
 const FUNDED_ACCOUNTS: usize = 24;
@@ -122,7 +121,7 @@ impl ReferenceLedger {
 #[cfg(test)]
 mod tests {
     use amp::app::Draft;
-    use rand::RngExt;
+    use rand::{RngExt, SeedableRng as _};
     use serde_json::json;
 
     use super::*;
@@ -131,7 +130,7 @@ mod tests {
     fn the_model_and_the_ledger_agree_on_what_succeeds_and_what_it_pays() {
         let app = amp::app::bundled().remove(0);
         let (mut state, mut model) = (app.genesis(), ReferenceLedger::new(&*app));
-        let (mut random, mut failures) = (ChaCha20Rng::seed_from_u64(1), 0);
+        let (mut random, mut failures) = (rand_chacha::ChaCha20Rng::seed_from_u64(1), 0);
         for nonce in 0..400 {
             let [amount, min_out, fee] = [64, 34, 42]
                 .map(|bits| random.random::<u64>() >> random.random_range(64 - bits..64));

@@ -19,6 +19,7 @@ mod property;
 mod proposers;
 mod reader;
 mod report;
+mod sealing;
 mod signatures;
 
 use amp_nodes::store::StoreError;

@@ -22,6 +22,7 @@ use crate::{
     engines::{
         client::{CallError, Client, call_process, is_stopped},
         running_clock,
+        sealing::{compose_sealed, fresh_randomness},
     },
     failure::{Failure, Verdict},
     rundir::{Cluster, NodeEntry, RunDir},
@@ -41,6 +42,9 @@ pub struct Tx {
     /// The proposer to send it to, or its region [default: the first that answers]
     #[arg(long, global = true, value_name = "PROPOSER")]
     via: Option<String>,
+    /// Seal it here, so that no node can read it until its place in the chain is decided
+    #[arg(long, global = true)]
+    seal: bool,
     /// Wait until the validators have finalized it
     #[arg(long, global = true)]
     wait: bool,
@@ -198,17 +202,28 @@ pub(super) async fn run(tx: &Tx, context: &Context) -> CommandResult {
     let timeout: Duration =
         Document::from_json(json!({"timeout": tx.timeout})).root().required("timeout")?;
     let (deadline, dir) = (running_clock::now() + timeout, tx.dir.get());
-    let (cluster, client, app) = (dir.cluster()?, Client::for_dir(&dir)?, dir.genesis()?.app);
-    let request = tx.request(&app, &dir)?;
-    let app = app_named(&context.apps, &app).map_err(|cause| {
+    let (cluster, client, genesis) = (dir.cluster()?, Client::for_dir(&dir)?, dir.genesis()?);
+    let request = tx.request(&genesis.app, &dir)?;
+    if tx.seal || request.get("raw").is_none() {
+        let hint =
+            if tx.seal { "start a new one with --set sealed=optional" } else { "add --seal" };
+        let is_allowed = dir.testnet()?.check_sealing(tx.seal);
+        is_allowed.map_err(|cause| Failure::input(format!("{cause}\n  {hint}")))?;
+    }
+    let app = app_named(&context.apps, &genesis.app).map_err(|cause| {
         Failure::input(format!("{cause}\n  use the binary that started the testnet"))
     })?;
     let timeout = humantime::format_duration(timeout);
     let session = Session { dir, cluster, client, deadline, timeout };
     let (proposer, height) = session.choose_proposer(tx.via.as_deref()).await?;
-    let intake = Intake { app: &*app, chain: session.cluster.chain_id, decided: Some(height) };
-    let nonce = getrandom::u64().map_err(Failure::no_verdict)?;
-    let transaction = intake.compose(&request, nonce).map_err(Failure::input)?;
+    let (chain, seal_mode, decided) = (genesis.chain_id, genesis.seal_mode(), Some(height));
+    let intake = Intake { app: &*app, chain, seal_mode, decided };
+    let randomness @ (nonce, _) = fresh_randomness().map_err(Failure::no_verdict)?;
+    let transaction = match tx.seal {
+        true => compose_sealed((&*app, &genesis), &request, decided, randomness).map(|it| it.0),
+        false => intake.compose(&request, nonce),
+    };
+    let transaction = transaction.map_err(Failure::input)?;
     intake.check(std::slice::from_ref(&transaction)).map_err(Failure::input)?;
     let (via, hash) = (proposer.name, session.submit(proposer, transaction).await?);
     if !tx.wait {

@@ -7,6 +7,7 @@ pub mod client;
 pub mod process;
 pub mod queries;
 pub mod running_clock;
+pub mod sealing;
 pub mod sim;
 
 use crate::scripts::engine::EngineKind;

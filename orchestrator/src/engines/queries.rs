@@ -3,21 +3,25 @@
 use std::time::{Duration, SystemTime};
 
 use amp::{
-    app::Json,
+    app::{Application, Json},
+    codec,
     crypto::{Hash, Signed},
-    types::{Change, EpochNumber, Height},
+    types::{Change, EpochNumber, Genesis, Height},
 };
 use amp_nodes::{
     http::views::{Accepted, BlockView, TxPlace},
-    node::{ConsensusView, ValidatorsView},
+    intake::IntakeError,
+    node::{ConsensusView, Status, ValidatorsView},
 };
 use futures_util::future::join_all;
 use reqwest::{Method, StatusCode};
 use serde::de::DeserializeOwned;
+use serde_json::json;
 
 use super::{
     client::{CallError, Client, call_process},
     running_clock,
+    sealing::{compose_sealed, fresh_randomness},
 };
 use crate::{
     failure::Failure,
@@ -80,7 +84,7 @@ pub async fn submit(client: &Client, node: &NodeEntry, body: &Json) -> Result<Su
     match call_process(request, node.pid).await {
         Ok(Accepted { hashes }) => hashes
             .first()
-            .map(|hash| Submission::Accepted(*hash))
+            .map(|hash| Submission::Accepted { hash: *hash, content: *hash })
             .ok_or_else(|| Failure::no_verdict(format!("{} gave no hash", node.name))),
         Err(CallError::Refused {
             status: StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE,
@@ -89,6 +93,27 @@ pub async fn submit(client: &Client, node: &NodeEntry, body: &Json) -> Result<Su
         // It may have been taken, so it must not be sent again.
         Err(other) => Err(other.into()),
     }
+}
+
+/// The proposer is asked only for its height, from which the expiry counts.
+pub async fn submit_sealed(
+    client: &Client,
+    node: &NodeEntry,
+    chain: (&dyn Application, &Genesis),
+    body: &Json,
+) -> Result<Submission, Failure> {
+    let status: Status = get(client, node, "/status").await?;
+    let decided = status.proposer.and_then(|it| it.followed_height);
+    let randomness = fresh_randomness().map_err(Failure::no_verdict)?;
+    let (sealed, content) = match compose_sealed(chain, body, decided, randomness) {
+        Err(cause @ IntakeError::NoHeight) => return Ok(Submission::Busy(cause.to_string())),
+        composed => composed.map_err(Failure::input)?,
+    };
+    let raw = json!({"raw": hex::encode(codec::encode(&sealed))});
+    Ok(match submit(client, node, &raw).await? {
+        Submission::Accepted { hash, .. } => Submission::Accepted { hash, content },
+        busy => busy,
+    })
 }
 
 pub async fn height_of(client: &Client, node: &NodeEntry, transaction: Hash) -> Option<Height> {

@@ -65,6 +65,13 @@ pub const COVERAGE_MARKS: &[(&str, Count)] = &[
     ("rejected_changes", |run| run.refusals(&["invalid_change"])),
     ("hidden_epochs", |run| run.refusals(&["missing_epoch"])),
     ("skewed_clocks", |run| run.steps("clock", |it| it["skew"] != "0s")),
+    ("opened_batches", |run| run.events(&["opened"])),
+    ("requested_shares", |run| run.events(&["shares_wanted"])),
+    ("false_shares", |run| run.refusals(&["false_shares"])),
+    ("early_shares", |run| run.refusals(&["stray_shares"])),
+    ("redealt_keys", |run| {
+        run.script.testnet.sealed.map_or(0, |_| run.controller.model.sets.latest_epoch().into())
+    }),
 ];
 
 pub struct Run<'a> {

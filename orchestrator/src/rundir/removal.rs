@@ -40,6 +40,7 @@ const HOME_FILES: &[&str] = &[
     store::PAYLOADS.0,
     store::BLOCKS.0,
     store::EVIDENCE.0,
+    store::SHARES.0,
     store::PROPOSER.0,
     store::STARTS.0,
     store::PAYLOAD_INDEX,

@@ -84,7 +84,8 @@ pub struct Accusation {
 
 /// A proposer's answer to a transaction that is valid.
 pub enum Submission {
-    Accepted(Hash),
+    /// The hash of what was sent, and that of its content, which differs if it was sealed.
+    Accepted { hash: Hash, content: Hash },
     /// It has not taken the transaction, for this reason, and may later.
     Busy(String),
 }
@@ -154,6 +155,7 @@ pub trait Engine {
         epoch: EpochNumber,
     ) -> Option<ValidatorsView>;
 
+    /// Deals the sealing key to the new set too, if the chain has one.
     fn sign_as_operator(&self, change: Change) -> Result<Signed<Change>, Failure>;
 
     /// Gives each validator its change. Returns the reasons of those that find theirs invalid, and
@@ -161,7 +163,13 @@ pub trait Engine {
     async fn open_change(&mut self, offers: &[(NodeName, &Signed<Change>)]) -> Vec<String>;
 
     /// Gives a proposer what `POST /tx` takes as JSON. One that is invalid is [`Failure::Input`].
-    async fn submit(&mut self, proposer: NodeName, body: &Json) -> Result<Submission, Failure>;
+    /// If it is to be sealed, it is composed and sealed here, and no node sees it in the clear.
+    async fn submit(
+        &mut self,
+        proposer: NodeName,
+        body: &Json,
+        seal: bool,
+    ) -> Result<Submission, Failure>;
 
     /// The height in the validator's index of transactions; `None` if it has none, or is silent.
     async fn height_of(&mut self, validator: NodeName, transaction: Hash) -> Option<Height>;

@@ -65,7 +65,7 @@ impl Script {
                     .only("[load]", load::KEYS)
                     .map_err(|problem| misplaced(&table, load::KEYS, problem))?;
                 let load = Load::LIGHT.read(&table)?;
-                load.check_app(&testnet.app).map_err(|cause| table.blame("mix").problem(cause))?;
+                load.check_on(&testnet).map_err(|(key, cause)| table.blame(key).problem(cause))?;
                 load
             }
             None => Load::LIGHT,

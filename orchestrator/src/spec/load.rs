@@ -7,16 +7,19 @@ use std::{
 };
 
 use amp::{
-    app::{Application, Draft, Hash, Transaction},
+    app::{self, Application, Draft, Hash, SealKey, Transaction},
     effect::Time,
-    limits,
-    types::{Height, NodeName},
+    limits, sealing,
+    types::{Genesis, Height, NodeName, SealMode},
 };
 use serde_json::json;
 
-use super::input::{Field, Problem};
+use super::{
+    input::{Field, Problem},
+    testnet::Testnet,
+};
 
-pub const KEYS: &[&str] = &["rate", "size", "mix", "duplicates", "lifetime"];
+pub const KEYS: &[&str] = &["rate", "size", "mix", "duplicates", "lifetime", "sealed"];
 pub const MOST_RATE: u64 = 1_000_000;
 /// The transactions that are timed at once.
 pub const MOST_SAMPLES: usize = 100_000;
@@ -43,6 +46,8 @@ pub struct Load {
     pub duplicates: u64,
     /// The heights until a transaction expires. Without it, that is about ten seconds.
     pub lifetime: Option<u64>,
+    /// The percentage that is sealed. Without it, that is as little as the chain allows.
+    pub sealed: Option<u64>,
 }
 
 /// The weights of the application's sample transaction, and of the ledger's swap.
@@ -73,6 +78,7 @@ impl Load {
         mix: Mix { transfer: 1, swap: 0 },
         duplicates: 0,
         lifetime: None,
+        sealed: None,
     };
 
     /// What `table` leaves out stays as it is in `self`.
@@ -83,6 +89,7 @@ impl Load {
             mix: table.get("mix").map_or(Ok(self.mix), |field| Mix::read(&field))?,
             duplicates: table.or("duplicates", self.duplicates)?,
             lifetime: table.optional("lifetime")?.or(self.lifetime),
+            sealed: read_sealed(table)?.or(self.sealed),
         };
         for (key, value, most) in [
             ("rate", load.rate, MOST_RATE),
@@ -98,12 +105,29 @@ impl Load {
         Ok(load)
     }
 
-    /// Says why the application named `app` cannot take this mix, if it cannot.
-    pub fn check_app(&self, app: &str) -> Result<(), String> {
+    /// Names the key that `testnet` cannot take, and says why, if there is one.
+    pub fn check_on(&self, testnet: &Testnet) -> Result<(), (&'static str, String)> {
+        let app = &testnet.app;
         if self.mix.swap > 0 && app != "ledger" {
-            return Err(format!("only the ledger has swaps, and this testnet's app is {app}"));
+            return Err((
+                "mix",
+                format!("only the ledger has swaps, and this testnet's app is {app}"),
+            ));
         }
-        Ok(())
+        // Some of it is sealed above 0, and some is not below 100.
+        let kinds = self.sealed.into_iter().flat_map(|percent| [percent > 0, percent == 100]);
+        kinds
+            .into_iter()
+            .try_for_each(|it| testnet.check_sealing(it))
+            .map_err(|it| ("sealed", it.into()))
+    }
+}
+
+fn read_sealed(table: &Field) -> Result<Option<u64>, Problem> {
+    match (table.optional::<u64>("sealed"), table.optional::<bool>("sealed")) {
+        (Ok(percent @ (None | Some(..=100))), _) => Ok(percent),
+        (Err(_), Ok(Some(is_sealed))) => Ok(Some(if is_sealed { 100 } else { 0 })),
+        _ => Err(table.blame("sealed").expected("true, false, or a percentage from 0 to 100")),
     }
 }
 
@@ -138,6 +162,8 @@ impl Target {
 pub struct Generator {
     app: Arc<dyn Application>,
     chain: Hash,
+    /// The chain's sealing key, and the percentage that is sealed unless the load says otherwise.
+    sealing: Option<(SealKey, u64)>,
     lifetime: u64,
     nonce: u64,
     owed: f64,
@@ -150,7 +176,7 @@ impl Generator {
     /// Nonces count up from `nonce`, so a later run on the same chain must start elsewhere.
     pub fn new(
         app: Arc<dyn Application>,
-        chain: Hash,
+        genesis: &Genesis,
         block_time: Duration,
         nonce: u64,
         now: Time,
@@ -159,7 +185,10 @@ impl Generator {
         let heights = 10_000 / block_time.as_millis().max(1) as u64;
         let lifetime = heights.clamp(20, limits::TRANSACTION_LIFETIME_HEIGHTS / 2);
         let (recent, samples) = (VecDeque::new(), Samples::default());
-        Self { app, chain, lifetime, nonce, owed: 0.0, last: now, recent, samples }
+        let least_sealed = if genesis.seal_mode() == Some(SealMode::Required) { 100 } else { 0 };
+        let (chain, sealing) =
+            (genesis.chain_id, SealKey::of(genesis).map(|it| (it, least_sealed)));
+        Self { app, chain, sealing, lifetime, nonce, owed: 0.0, last: now, recent, samples }
     }
 
     /// The transactions that have fallen due, dealt out over the proposers.
@@ -171,7 +200,9 @@ impl Generator {
         let mut batches: Vec<(NodeName, Vec<Transaction>)> =
             target.proposers.iter().map(|it| (*it, Vec::new())).collect();
         // A batch must fit one request.
-        let room = amp_nodes::limits::HTTP_BODY_BYTES / (target.load.size + 256) * batches.len();
+        let size =
+            self.sealing.map_or(target.load.size, |_| sealing::sealed_size(target.load.size));
+        let room = amp_nodes::limits::HTTP_BODY_BYTES / (size + 256) * batches.len();
         for _ in 0..count.min(room) {
             self.nonce = self.nonce.wrapping_add(1);
             let turn = (self.nonce % batches.len() as u64) as usize;
@@ -197,7 +228,8 @@ impl Generator {
 
     fn transaction(&mut self, Target { load, height, sample_every, .. }: &Target) -> Transaction {
         if !self.recent.is_empty() && self.draw("duplicate", 100) < load.duplicates {
-            return self.recent[self.draw("which", self.recent.len() as u64) as usize].clone();
+            let again = &self.recent[self.draw("which", self.recent.len() as u64) as usize];
+            return self.seal_some(again, load);
         }
         let expiry = height + load.lifetime.unwrap_or(self.lifetime);
         let mut draft = Draft::new(self.chain, expiry, self.nonce);
@@ -206,17 +238,27 @@ impl Generator {
         let is_swap = swap > 0 && self.draw("mix", transfer + swap) < swap;
         let swap = is_swap.then(|| self.swap(&draft)).flatten();
         let transaction = swap.unwrap_or_else(|| self.app.sample(&draft));
+        let sent = self.seal_some(&transaction, load);
         // A draw, since every nth transaction could always be the same proposer's.
         if sample_every.is_some_and(|every| self.draw("sample", every) == 0)
             && self.samples.sent.len() < MOST_SAMPLES
         {
-            self.samples.sent.insert(transaction.hash(), self.last);
+            self.samples.sent.insert(sent.hash(), self.last);
         }
         if load.duplicates > 0 {
             self.recent.truncate(REMEMBERED - 1);
-            self.recent.push_front(transaction.clone());
+            self.recent.push_front(transaction);
         }
-        transaction
+        sent
+    }
+
+    /// A duplicate may so come as the same ciphertext, as another, or in the clear. The load keeps
+    /// no secret, so its randomness follows from the seed.
+    fn seal_some(&self, transaction: &Transaction, load: &Load) -> Transaction {
+        let is_drawn = |least: u64| self.draw("sealed", 100) < load.sealed.unwrap_or(least);
+        let key = self.sealing.filter(|(_, least)| is_drawn(*least)).map(|(key, _)| key);
+        let sealed = key.map(|key| app::seal(transaction, &key, [self.draw("anew", 2) as u8; 32]));
+        sealed.and_then(Result::ok).unwrap_or_else(|| transaction.clone())
     }
 
     /// It allows a tenth of slippage from an even price, which leaves room for a sandwich.
@@ -252,12 +294,14 @@ mod tests {
             json!({"rate": 4000, "mix": "transfer=3, swap=1", "duplicates": 20, "lifetime": 5});
         let (load, proposers) = (read(load).unwrap(), vec![NodeName::proposer(0)]);
         let ledger = crate::spec::app_named(&amp::app::bundled(), "ledger").unwrap();
-        let mut generator = Generator::new(ledger.clone(), Hash::ZERO, TICK, 0, Time::ZERO);
+        let testnet = Testnet::read(&Document::from_json(json!({})).root(), None, &app::bundled());
+        let genesis = testnet.unwrap().genesis(&Hash::ZERO, Time::ZERO);
+        let mut generator = Generator::new(ledger.clone(), &genesis, TICK, 0, Time::ZERO);
         let (_, all) = generator
             .due(&Target { load, proposers, height: 7, ..Target::IDLE }, MOST_OVERDUE)
             .remove(0);
         let distinct: BTreeSet<Hash> = all.iter().map(Transaction::hash).collect();
-        assert_eq!((all.len(), ledger.validate(&Hash::ZERO, &all)), (1000, Ok(())));
+        assert_eq!((all.len(), ledger.validate(&genesis.chain_id, &all)), (1000, Ok(())));
         assert!((750..850).contains(&distinct.len()), "{}", distinct.len());
         assert!((200..300).contains(&all.iter().filter_map(Swap::of).count()));
         assert!(all.iter().all(|it| it.expiry == 12));

@@ -7,12 +7,13 @@ use std::{
 };
 
 use amp::{
-    crypto::{Hash, SecretKey},
+    crypto::{Hash, SecretKey, Signed},
     effect::Time,
     limits,
+    sealing::{self, Dealer, DealingError},
     types::{
-        Broadcast, Format, Genesis, GenesisError, Member, NodeName, Protocol, SetError, Tuning,
-        ValidatorId, ValidatorSet,
+        Broadcast, Change, Format, Genesis, GenesisError, Member, NodeName, Protocol, SealMode,
+        Sealing, SetError, Tuning, ValidatorId, ValidatorSet,
     },
 };
 use amp_nodes::net::exposure::Exposure;
@@ -28,7 +29,7 @@ use super::{
 
 #[rustfmt::skip]
 pub const KEYS: &[&str] = &[
-    "description", "format", "n", "f", "proposers", "powers", "protocol", "app", "permissioned", "fifo",
+    "description", "format", "n", "f", "proposers", "powers", "protocol", "app", "permissioned", "fifo", "sealed",
     "topology", "degree", "links", "host", "port", "seed", "log_format", "index_transactions",
     "listen", "allow_hosts", "allow_origins",
     "regions", "latencies",
@@ -50,6 +51,8 @@ pub struct Testnet {
     pub app: String,
     pub permissioned: bool,
     pub fifo: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sealed: Option<SealMode>,
     pub topology: Topology,
     #[serde(flatten)]
     pub geography: Geography,
@@ -86,6 +89,7 @@ impl Testnet {
             app: word("app", &app_names, &base.app)?,
             permissioned: table.or("permissioned", base.permissioned || fifo)?,
             fifo,
+            sealed: read_sealed(table, base.sealed)?,
             topology: base.topology.clone(),
             geography: base.geography.clone(),
             host: table.or("host", base.host)?,
@@ -115,6 +119,7 @@ impl Testnet {
             app: "ledger".into(),
             permissioned: false,
             fifo: false,
+            sealed: None,
             topology: Topology::Mesh,
             geography: Geography::default(),
             host: Ipv4Addr::LOCALHOST.into(),
@@ -178,6 +183,12 @@ impl Testnet {
         if self.fifo && self.protocol() == Protocol::Tendermint {
             return fail("fifo", &GenesisError::BaselineFifo);
         }
+        if self.sealed.is_some() && self.format == Format::ONE {
+            return fail("sealed", &GenesisError::SealedFormat);
+        }
+        if let Err(cause) = self.check_key_shares(&self.first_set()) {
+            return fail("powers", &cause);
+        }
         let ports = 2 * (self.n() + self.proposers);
         if self.port.is_some_and(|port| port.checked_add(ports).is_none()) {
             return fail(
@@ -192,6 +203,23 @@ impl Testnet {
         Ok(())
     }
 
+    /// Whether the sealing key, if there is one, can be dealt to `set`.
+    pub fn check_key_shares(&self, set: &PowerTable) -> Result<(), DealingError> {
+        let powers: Vec<u64> = set.powers.values().copied().collect();
+        self.sealed.map_or(Ok(()), |_| sealing::key_share_counts(&powers, set.f).map(drop))
+    }
+
+    /// Says why a client may not send a transaction that is sealed, or one that is not.
+    pub fn check_sealing(&self, is_sealed: bool) -> Result<(), &'static str> {
+        match (self.sealed, is_sealed) {
+            (None, true) => Err("this testnet has sealed = \"off\", so nothing can be sealed"),
+            (Some(SealMode::Required), false) => {
+                Err("this testnet has sealed = \"required\", so everything must be sealed")
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// The settings that the genesis fixes must be as they were.
     fn check_resumes(&self, resumed: &Self, table: &Field) -> Result<(), Problem> {
         let fixed = |it: &Self| {
@@ -204,6 +232,7 @@ impl Testnet {
                 ("protocol", it.protocol.clone()),
                 ("app", it.app.clone()),
                 ("fifo", it.fifo.to_string()),
+                ("sealed", it.sealed.map_or("off".into(), |mode| mode.to_string())),
                 ("permissioned", it.permissioned.to_string()),
             ]
         };
@@ -344,16 +373,22 @@ impl Testnet {
             key: public(name),
             power: self.power(name),
         };
+        let chain_id = Hash::of("amp/chain", secret);
+        let members = self.validators().into_iter().map(member).collect();
+        let validators = ValidatorSet { faulty_power: self.f, members };
+        let sealing = self.sealed.map(|mode| {
+            let dealer = Dealer::new(&operator_key_of(secret), &chain_id);
+            let dealing = dealer.deal(0, &validators).expect("the powers were checked when read");
+            Sealing { mode, key: dealer.public_key(), dealing }
+        });
         Genesis {
             format: self.format,
             operator: self.format.has_epochs().then(|| operator_key_of(secret).public()),
             time_ms: self.format.has_epochs().then_some(time.as_millis() as u64),
-            chain_id: Hash::of("amp/chain", secret),
+            chain_id,
             app: self.app.clone(),
-            validators: ValidatorSet {
-                faulty_power: self.f,
-                members: self.validators().into_iter().map(member).collect(),
-            },
+            validators,
+            sealing,
             proposers: (0..self.proposers).map(NodeName::proposer).map(public).collect(),
             permissioned: self.permissioned,
             fifo: self.fifo,
@@ -368,6 +403,26 @@ pub fn key_of(secret: &Hash, name: NodeName) -> SecretKey {
 
 pub fn operator_key_of(secret: &Hash) -> SecretKey {
     SecretKey::from_seed(*Hash::of("amp/operator-key", secret).as_bytes())
+}
+
+/// `change` as the operator signs it, with the new set's key shares if the chain has a sealing key.
+pub fn sign_change(
+    operator: &SecretKey,
+    genesis: &Genesis,
+    change: Change,
+) -> Result<Signed<Change>, DealingError> {
+    let deal = |_| Dealer::new(operator, &genesis.chain_id).deal(change.epoch, &change.validators);
+    let dealing = genesis.sealing.as_ref().map(deal).transpose()?;
+    Ok(operator.sign(&genesis.chain_id, Change { dealing, ..change }))
+}
+
+fn read_sealed(table: &Field, default: Option<SealMode>) -> Result<Option<SealMode>, Problem> {
+    Ok(match table.optional_word("sealed", "way of sealing", &["off", "optional", "required"])? {
+        None => default,
+        Some("optional") => Some(SealMode::Optional),
+        Some("required") => Some(SealMode::Required),
+        Some(_) => None,
+    })
 }
 
 fn read_format(table: &Field, default: Format) -> Result<Format, Problem> {

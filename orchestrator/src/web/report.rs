@@ -301,14 +301,14 @@ fn equivocations(input: &AuditInput) -> Markup {
         }
     }
     html! { @if !proofs.is_empty() { section {
-        h2 { "Signed proof of equivocation" }
+        h2 { "Signed proof of misbehaviour" }
         table #equivocations .stacks {
-            (head(&["Accused", "Signed two", "Held by", "For example"]))
-            @for ((accused, kind), (evidence, holders)) in &proofs {
+            (head(&["Accused", "Signed", "Held by", "For example"]))
+            @for ((accused, _), (evidence, holders)) in &proofs {
                 tr {
-                    td { (accused) } td data-label="signed two:" { (kind) } td data-label="held by" { (list(holders)) }
+                    td { (accused) } td data-label="signed" { (evidence.description()) } td data-label="held by" { (list(holders)) }
                     td.result { details {
-                        summary { "the two statements" @if let Some(height) = evidence.height() { " at height " (height) } }
+                        summary { "what was signed" @if let Some(height) = evidence.height() { " at height " (height) } }
                         pre { (format!("{:#}", serde_json::json!(evidence)["signed"])) }
                     } }
                 }

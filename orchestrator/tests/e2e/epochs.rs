@@ -107,7 +107,7 @@ fn a_bad_change_is_refused_with_its_reason_and_the_chain_goes_on() {
         };
         let validators =
             ValidatorSet { faulty_power, members: (0..).zip(powers).map(member).collect() };
-        json!(by.sign(&chain, Change { epoch, validators }))
+        json!(by.sign(&chain, Change { epoch, validators, dealing: None }))
     };
     let refuses = |change: Value, status: u16, cause: &str| {
         let (found, answer) = offer(&net, &change);

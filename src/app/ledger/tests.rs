@@ -112,8 +112,13 @@ fn one_senders_transfers_run_in_fee_order_and_neither_a_replay_nor_an_expired_on
     let members = [transfer(0, 2, 9), transfer(1, 3, 9), transfer(0, 2, 9), transfer(2, 1, 0)];
     let payload = Chain::new().payload_of(0, 0, &members);
     let mut finalizer = Finalizer::new(application("ledger"));
-    let ordered =
-        Ordered { height: 1, value: first_value().id(), stamp: None, payloads: vec![payload.id()] };
+    let ordered = Ordered {
+        height: 1,
+        value: first_value().id(),
+        stamp: None,
+        payloads: vec![payload.id()],
+        keys: Vec::new(),
+    };
     let (block, _) = finalizer.finalize(ordered, &[payload]);
     let outcomes: Vec<_> = block.receipts.iter().map(|it| (it.priority_fee, it.status)).collect();
     assert_eq!(

@@ -38,6 +38,7 @@ fn identity(index: u8) -> Identity {
         proposers: vec![key(4).public()],
         permissioned: true,
         fifo: false,
+        sealing: None,
         protocol: Protocol::Amp,
     };
     let (name, verifier) = (ValidatorId(index.into()).into(), Verifier::new(Arc::new(genesis)));
@@ -107,6 +108,7 @@ fn forgeries(options: &Options, seed: u64, laps: usize) -> Vec<Message> {
         rng: &mut ChaCha8Rng::seed_from_u64(seed),
         sent: Vec::new(),
         injected: Vec::new(),
+        submitted: Vec::new(),
         hits: 0,
     };
     for message in traffic.iter().cycle().take(laps * traffic.len()) {

@@ -4,7 +4,7 @@ use actix_web::{HttpRequest, HttpResponse, http::StatusCode, web};
 use amp::{
     crypto::{Signature, Signed},
     epochs::ChangeError,
-    types::{Change, Member, ValidatorSet},
+    types::{Change, Dealing, Member, ValidatorSet},
 };
 use serde::Deserialize;
 use serde_json::json;
@@ -47,6 +47,8 @@ pub struct ChangeRequest {
     f: u64,
     #[schema(value_type = Vec<MemberView>)]
     validators: Vec<Member>,
+    #[schema(value_type = Option<Object>)]
+    dealing: Option<Dealing>,
     #[schema(value_type = Option<String>)]
     signature: Option<Signature>,
 }
@@ -62,9 +64,13 @@ pub async fn change(
     body: web::Payload,
 ) -> Result<HttpResponse, ApiError> {
     guard::require_token(&request, &api.token)?;
-    let ChangeRequest { epoch, f, validators, signature } = from_json(&read_json(body).await?)?;
-    let statement =
-        Change { epoch, validators: ValidatorSet { faulty_power: f, members: validators } };
+    let ChangeRequest { epoch, f, validators, dealing, signature } =
+        from_json(&read_json(body).await?)?;
+    let statement = Change {
+        epoch,
+        validators: ValidatorSet { faulty_power: f, members: validators },
+        dealing,
+    };
     let signature = signature.unwrap_or(Signature::from_bytes([0; 64]));
     match validator.driver.send(OpenChange(Signed { statement, signature })).await? {
         Ok(()) => Ok(HttpResponse::Accepted().json(json!({"epoch": epoch}))),

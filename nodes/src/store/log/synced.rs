@@ -7,7 +7,7 @@
 use amp::{
     codec,
     effect::Time,
-    types::{ConsensusMessage, Decision, Step, WalEntry, WalEvent},
+    types::{ConsensusMessage, Decision, ShareRecord, Step, WalEntry, WalEvent},
 };
 use borsh::BorshDeserialize;
 
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::store::{
     disk::Disk,
-    names::{BLOCKS, DECISIONS, Name, PAYLOADS, PROPOSER, SIGNED, WAL},
+    names::{BLOCKS, DECISIONS, Name, PAYLOADS, PROPOSER, SHARES, SIGNED, WAL},
 };
 
 /// Borsh's tags, which tell the kind of a record whose later sectors are lost.
@@ -41,6 +41,7 @@ impl Hole<'_> {
     pub fn was_synced(&self) -> Result<bool, StoreError> {
         match self.name {
             name if name == BLOCKS.0 => Ok(false),
+            name if name == SHARES.0 => self.in_shares(),
             name if name == WAL.0 => self.in_wal(),
             name if name == SIGNED.0 => self.in_signed(),
             name if name == DECISIONS.0 => self.in_decisions(),
@@ -111,6 +112,16 @@ impl Hole<'_> {
             .filter(|it| it.record.author().is_some_and(|(_, step)| step == Step::Precommit));
         let last = precommits.max_by_key(|it| (it.record.height(), it.record.round()));
         Ok(last.is_some_and(|it| it.time > after.time))
+    }
+
+    /// A height's openings are synced before its block is written.
+    fn in_shares(&self) -> Result<bool, StoreError> {
+        let height_of = |frame: &Frame| match codec::decode(&frame.body) {
+            Ok(ShareRecord::Opened(it)) => Some(it.batch.height),
+            _ => None,
+        };
+        let finalized = whole_records(self.disk, &BLOCKS).last().map_or(0, |it| it.record.height);
+        Ok(self.first_after(|it| height_of(it).is_some_and(|it| it <= finalized))?.is_some())
     }
 
     /// A cut is synced at once, and so are accepted transactions, unless a cut comes next.

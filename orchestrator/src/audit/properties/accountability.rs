@@ -48,6 +48,13 @@ fn is_proof(evidence: &Evidence, reader: &ChainReader) -> bool {
                 && **a != **b
                 && both.iter().all(|it| reader.checker.header(it).is_ok())
         }
+        Evidence::Shares(it) => {
+            let epoch = reader.checker.epochs.all.get(it.epoch as usize);
+            let chain = &reader.input.genesis.chain_id;
+            let key_shares = epoch.and_then(|epoch| epoch.key_shares.as_ref());
+            reader.checker.is_signed_by(it.validator, it)
+                && key_shares.is_some_and(|keys| keys.has_count(it) && !keys.are_true(chain, it))
+        }
     }
 }
 
@@ -80,7 +87,7 @@ fn disputed_payload(evidence: &Evidence) -> Option<PayloadId> {
             let mut all = a.ids.iter().chain(b.ids.iter()).copied();
             all.find(|id| a.ids.contains(id) != b.ids.contains(id))
         }
-        Evidence::Proposals(_) | Evidence::Votes(_) => None,
+        Evidence::Proposals(_) | Evidence::Votes(_) | Evidence::Shares(_) => None,
     }
 }
 
@@ -109,10 +116,9 @@ impl Property for Accountability {
                 let at = evidence.height().map(|height| format!(" at height {height}"));
                 let over = payload.map(|id| format!(" that differ over {}", reader.describe(&id)));
                 let about: String = at.into_iter().chain(over).collect();
-                let message = format!(
-                    "{holder} holds evidence of two {}{about} against {accused}, {flaw}",
-                    evidence.kind()
-                );
+                let what = evidence.description();
+                let message =
+                    format!("{holder} holds evidence of {what}{about} against {accused}, {flaw}");
                 tally.violated(
                     Violation::new(evidence.height(), &[holder, accused], message).about(payload),
                 );

@@ -142,7 +142,7 @@ mod tests {
     use amp::{
         app::Rejection,
         crypto::{SecretKey, ValueId},
-        types::{Block, Header, Payload, ProposerId, Receipt},
+        types::{Block, Header, NodeName, Payload, ProposerId, Receipt},
     };
 
     use super::*;
@@ -179,25 +179,22 @@ mod tests {
             priority_fee,
             gas: 1,
             status: Status::Ok,
+            is_sealed: false,
             note: String::new(),
         };
         let (value, payloads, receipts) =
             (ValueId::from_bytes([0; 32]), vec![payload.id()], vec![receipt]);
-        let version = BlockVersion {
-            nodes: Vec::new(),
-            block: Block {
-                height: 1,
-                parent: zero,
-                value,
-                state_hash: zero,
-                stamp: None,
-                payloads,
-                receipts,
-            },
-            hash: zero,
-            payloads: [(payload.id(), (payload, vec![(hash, transaction)]))].into(),
-            wrong_statuses: Vec::new(),
+        let block = Block {
+            height: 1,
+            parent: zero,
+            value,
+            state_hash: zero,
+            stamp: None,
+            payloads,
+            receipts,
         };
+        let mut version = BlockVersion::new(NodeName::validator(0), block);
+        version.payloads.insert(payload.id(), (payload, vec![(hash, transaction)]));
         checks::call_application(|| {
             Replay { state: Box::new(Fragile(0)), ledger: None }.run(&version)
         })

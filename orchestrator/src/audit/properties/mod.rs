@@ -16,6 +16,7 @@ mod locking;
 mod no_double_signing;
 mod no_duplication;
 mod ordering;
+mod secrecy;
 mod termination;
 mod validity;
 
@@ -38,4 +39,5 @@ pub const PROPERTIES: &[PropertyKind] = &[
     acceptance::KIND,
     handoff::KIND,
     block_time::KIND,
+    secrecy::KIND,
 ];

@@ -1,4 +1,5 @@
 //! Each block is the sort of its payloads. Under FIFO, each proposer's payloads come in sequence.
+//! A sealed transaction is sorted by its content, and comes last if it has no valid one.
 //! The baseline promises no sort: its block must only run what its assembler laid out, as laid out.
 
 use std::{cmp, collections::BTreeMap};
@@ -73,22 +74,36 @@ impl Ordering {
                 transactions.iter().map(|(hash, transaction)| (wave, id, hash, transaction)),
             );
         }
+        let in_block = |id: &PayloadId| version.block.payloads.iter().position(|it| it == id);
+        let mut unsorted: Vec<_> = expected
+            .extract_if(.., |it| it.3.gas == 0 && version.contents.contains_key(it.2))
+            .collect();
+        unsorted.sort_by_cached_key(|it| in_block(it.1));
         match reader.input.genesis.protocol {
             Protocol::Amp => expected.sort_by(|a, b| {
                 a.0.cmp(&b.0)
                     .then_with(|| priority(a.3, b.3, reader))
                     .then_with(|| (a.1, a.2).cmp(&(b.1, b.2)))
             }),
-            Protocol::Tendermint => expected
-                .sort_by_cached_key(|it| version.block.payloads.iter().position(|id| id == it.1)),
+            Protocol::Tendermint => expected.sort_by_cached_key(|it| in_block(it.1)),
         }
+        expected.append(&mut unsorted);
 
         let block = &version.block;
         for (place, (_, id, hash, transaction)) in expected.iter().enumerate() {
             let found = block.receipts.get(place).map(|it| {
-                (block.payloads.get(it.payload as usize), &it.hash, it.priority_fee, it.gas)
+                (
+                    block.payloads.get(it.payload as usize),
+                    &it.hash,
+                    it.priority_fee,
+                    it.gas,
+                    it.is_sealed,
+                )
             });
-            if found != Some((Some(*id), *hash, transaction.priority_fee, transaction.gas)) {
+            let is_sealed = version.contents.contains_key(hash);
+            if found
+                != Some((Some(*id), *hash, transaction.priority_fee, transaction.gas, is_sealed))
+            {
                 return Err((
                     Some(**id),
                     format!(

@@ -1,6 +1,6 @@
 //! The records of one height, as properties see them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use amp::{
     crypto::{Hash, PayloadId, ValueId},
@@ -39,8 +39,36 @@ pub struct BlockVersion {
     pub block: Block,
     pub hash: Hash,
     /// Those of its payloads that some correct validator holds, each with its transactions.
+    /// A sealed one that opens to something valid is here as that, under its ciphertext's hash.
     pub payloads: BTreeMap<PayloadId, (Payload, Vec<(Hash, Transaction)>)>,
+    /// What each sealed transaction holds, by the hash of its ciphertext.
+    pub contents: HashMap<Hash, Content>,
     pub wrong_statuses: Vec<WrongStatus>,
+    /// The validators whose logs do not bear out their opening of it, each with the flaw.
+    pub wrong_openings: Vec<(NodeName, String)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Content {
+    /// It cannot run at this height, or no validator has logged shares that open it.
+    Unopened,
+    Invalid,
+    /// A transaction with this hash.
+    Valid(Hash),
+}
+
+impl BlockVersion {
+    pub fn new(node: NodeName, block: Block) -> Self {
+        Self {
+            nodes: vec![node],
+            hash: block.hash(),
+            block,
+            payloads: BTreeMap::new(),
+            contents: HashMap::new(),
+            wrong_statuses: Vec::new(),
+            wrong_openings: Vec::new(),
+        }
+    }
 }
 
 impl HeightRecords {
@@ -75,13 +103,7 @@ impl HeightRecords {
     pub(super) fn add_block(&mut self, node: NodeName, block: Block) {
         match self.blocks.iter_mut().find(|version| version.block == block) {
             Some(version) => version.nodes.push(node),
-            None => self.blocks.push(BlockVersion {
-                nodes: vec![node],
-                hash: block.hash(),
-                block,
-                payloads: BTreeMap::new(),
-                wrong_statuses: Vec::new(),
-            }),
+            None => self.blocks.push(BlockVersion::new(node, block)),
         }
     }
 

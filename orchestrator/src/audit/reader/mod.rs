@@ -1,6 +1,7 @@
 //! Reads the correct validators' logs side by side, and hands out one height at a time.
 
 mod height;
+mod openings;
 mod statuses;
 mod validator_logs;
 
@@ -12,11 +13,12 @@ use amp::{
 };
 use amp_nodes::{
     home::Home,
-    store::{BLOCKS, DECISIONS, Log, StoreError},
+    store::{BLOCKS, DECISIONS, Log, SHARES, StoreError},
 };
 
 pub use self::{
-    height::{BlockVersion, HeightRecords},
+    height::{BlockVersion, Content, HeightRecords},
+    statuses::lifetime_bar,
     validator_logs::ValidatorLogs,
 };
 use self::{statuses::Statuses, validator_logs::OFFSET_BITS};
@@ -53,6 +55,8 @@ impl<'a> ChainReader<'a> {
         // sure that all which an opened block rests on is within the logs that are opened later.
         // An error comes again when its validator is opened.
         disks.clone().for_each(|(_, disk)| drop(Log::open(disk, &BLOCKS)));
+        let sealed = disks.clone().filter(|_| input.genesis.sealing.is_some());
+        sealed.for_each(|(_, disk)| drop(Log::open(disk, &SHARES)));
         disks.clone().for_each(|(_, disk)| drop(Log::open(disk, &DECISIONS)));
         let mut validators: Vec<ValidatorLogs> = Vec::new();
         for (name, disk) in disks {
@@ -77,6 +81,7 @@ impl<'a> ChainReader<'a> {
         for place in places {
             let corrupt = reader.validators[place].index_payloads(place, input, &reader.index);
             reader.validators[place].corrupt = reader.validators[place].read(1, |_| corrupt)?;
+            reader.validators[place].read(1, |it| it.index_openings(place, &reader.index))?;
         }
         Ok(reader)
     }
@@ -111,6 +116,7 @@ impl<'a> ChainReader<'a> {
                 let transactions = transactions.into_iter().map(|it| (it.hash(), it));
                 version.payloads.insert(*id, (payload, transactions.collect()));
             }
+            self.open_sealed(height, version)?;
         }
         self.statuses.judge(height, &mut records.blocks);
         let is_empty =

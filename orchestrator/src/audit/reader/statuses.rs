@@ -10,7 +10,18 @@ use amp::{
     types::{Height, Status},
 };
 
-use super::height::{BlockVersion, WrongStatus};
+use super::height::{BlockVersion, Content, WrongStatus};
+
+/// The status of a transaction with this expiry, and why, if it is outside its lifetime.
+pub fn lifetime_bar(expiry: Height, height: Height) -> Option<(Status, String)> {
+    if expiry < height {
+        Some((Status::Expired, format!("it expired at {expiry}")))
+    } else if expiry - height > TRANSACTION_LIFETIME_HEIGHTS {
+        Some((Status::Premature, "its expiry is too far off".into()))
+    } else {
+        None
+    }
+}
 
 #[derive(Default)]
 pub struct Statuses {
@@ -31,18 +42,22 @@ impl Statuses {
             for receipt in &version.block.receipts {
                 // One that is in none of the payloads is a matter for the ordering property.
                 let Some(&expiry) = expiries.get(&receipt.hash) else { continue };
-                let before = self.ran.get(&expiry).and_then(|it| it.get(&receipt.hash)).copied();
-                let before = before.or(runs.contains(&(expiry, receipt.hash)).then_some(height));
-                let bar: Option<(Status, String)> = if expiry < height {
-                    Some((Status::Expired, format!("it expired at {expiry}")))
-                } else if expiry - height > TRANSACTION_LIFETIME_HEIGHTS {
-                    Some((Status::Premature, "its expiry is too far off".into()))
-                } else {
-                    before.map(|first| (Status::Duplicate, format!("it ran at height {first}")))
-                };
+                let content = version.contents.get(&receipt.hash).copied();
+                let hash =
+                    if let Some(Content::Valid(hash)) = content { hash } else { receipt.hash };
+                let before = self.ran.get(&expiry).and_then(|it| it.get(&hash)).copied();
+                let before = before.or(runs.contains(&(expiry, hash)).then_some(height));
+                let bar = lifetime_bar(expiry, height).or_else(|| match content {
+                    Some(Content::Invalid) => {
+                        Some((Status::Invalid, "it opens to nothing valid".into()))
+                    }
+                    _ => {
+                        before.map(|first| (Status::Duplicate, format!("it ran at height {first}")))
+                    }
+                });
                 let has_run = matches!(receipt.status, Status::Ok | Status::Failed);
                 if has_run {
-                    runs.insert((expiry, receipt.hash));
+                    runs.insert((expiry, hash));
                 }
                 let why: String = match bar {
                     Some((status, why)) if status != receipt.status => why,

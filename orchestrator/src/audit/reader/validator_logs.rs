@@ -7,12 +7,12 @@ use amp::{
     effect::Time,
     limits,
     types::{
-        Block, ConsensusMessage, Decision, Height, NodeName, Payload, PayloadRecord, ValidatorId,
-        WalEntry, WalEvent,
+        Block, ConsensusMessage, Decision, Height, NodeName, Payload, PayloadRecord, ShareRecord,
+        ValidatorId, WalEntry, WalEvent,
     },
 };
 use amp_nodes::store::{
-    BLOCKS, DECISIONS, Disk, Log, PAYLOADS, SIGNED, StoreError, WAL,
+    BLOCKS, DECISIONS, Disk, Log, PAYLOADS, SHARES, SIGNED, StoreError, WAL,
     log::{Entry, Reader},
 };
 
@@ -42,6 +42,8 @@ pub struct ValidatorLogs<'a> {
     /// Whether it left the chain that the others are on. Its later heights are not read.
     pub has_forked: bool,
     pub payloads: Log<PayloadRecord>,
+    /// Only a chain that takes sealed transactions has it.
+    pub shares: Option<Log<ShareRecord>>,
     /// Signed messages in the WAL. After a power loss, the last of them are nowhere else.
     pub in_wal: Vec<(ConsensusMessage, Time)>,
     in_wal_read: usize,
@@ -96,6 +98,7 @@ impl<'a> ValidatorLogs<'a> {
             blocks: Log::open(disk, &BLOCKS)?.reader(),
             decisions: Log::open(disk, &DECISIONS)?.reader(),
             payloads: Log::open(disk, &PAYLOADS)?,
+            shares: input.genesis.sealing.as_ref().map(|_| Log::open(disk, &SHARES)).transpose()?,
             incarnations: Incarnations::read(disk, &input.genesis)?,
             signed: signed.reader().peekable(),
             wal: wal.reader().peekable(),
@@ -204,6 +207,15 @@ impl<'a> ValidatorLogs<'a> {
                 format!("it had been pending only since height {since}, and ageing is {least}")
             }),
         }
+    }
+
+    pub fn index_openings(&self, place: usize, index: &ScratchIndex) -> Result<(), StoreError> {
+        for entry in self.shares.iter().flat_map(Log::reader) {
+            if let Entry { offset, record: ShareRecord::Opened(it), .. } = entry? {
+                index.set(Table::Opening, &key_of(&(place as u64, it.batch)), offset)?;
+            }
+        }
+        Ok(())
     }
 
     /// Notes what this validator, which is in `place`, stored, made pending and rightly aged out.

@@ -45,6 +45,7 @@ use crate::{
     spec::{
         Apps, app_named,
         load::{Generator, Samples, Target},
+        testnet::sign_change,
     },
 };
 
@@ -88,7 +89,8 @@ impl ProcessEngine {
         let nonce = log_clock.now().as_nanos() as u64;
         let (chain, block_time) =
             (deployment.genesis.chain_id, deployment.testnet.tuning.block_time);
-        let generator = Generator::new(app, chain, block_time, nonce, running_clock::now());
+        let generator =
+            Generator::new(app, &deployment.genesis, block_time, nonce, running_clock::now());
         let client = Client::new(deployment.token.clone())?;
         deployment.cluster.orchestrator.pid = Some(std::process::id());
         Ok(Self {
@@ -368,7 +370,8 @@ impl Engine for ProcessEngine {
     }
 
     fn sign_as_operator(&self, change: Change) -> Result<Signed<Change>, Failure> {
-        Ok(self.deployment.dir.operator_key()?.sign(&self.deployment.genesis.chain_id, change))
+        let Deployment { dir, genesis, .. } = &self.deployment;
+        sign_change(&dir.operator_key()?, genesis, change).map_err(Failure::input)
     }
 
     async fn open_change(&mut self, offers: &[(NodeName, &Signed<Change>)]) -> Vec<String> {
@@ -382,8 +385,19 @@ impl Engine for ProcessEngine {
         join_all(calls).await.into_iter().flatten().collect()
     }
 
-    async fn submit(&mut self, proposer: NodeName, body: &Value) -> Result<Submission, Failure> {
-        queries::submit(&self.client, self.deployment.cluster.node(proposer)?, body).await
+    async fn submit(
+        &mut self,
+        proposer: NodeName,
+        body: &Value,
+        seal: bool,
+    ) -> Result<Submission, Failure> {
+        let Deployment { cluster, genesis, .. } = &self.deployment;
+        let node = cluster.node(proposer)?;
+        if !seal {
+            return queries::submit(&self.client, node, body).await;
+        }
+        let app = app_named(&self.apps, &genesis.app)?;
+        queries::submit_sealed(&self.client, node, (&*app, genesis), body).await
     }
 
     async fn height_of(&mut self, validator: NodeName, transaction: Hash) -> Option<Height> {

@@ -10,6 +10,7 @@ use std::{
 
 use amp::{
     effect::{Ordered, Time},
+    sealing::OpeningJob,
     types::{NodeName, Payload},
 };
 use amp_nodes::{
@@ -31,8 +32,9 @@ pub struct Host {
     pub links: BTreeMap<NodeName, Link>,
     /// The deadline for which a tick is on the queue.
     pub tick_at: Option<Time>,
-    /// When the checker and the finalizer will have done all that they have been given.
+    /// When each worker will have done all that it has been given.
     pub checker_done: Time,
+    pub opener_done: Time,
     pub finalizer_done: Time,
     pub failed_handshakes: u64,
     /// While it is paused, what has fallen due.
@@ -59,6 +61,7 @@ pub enum Task {
     Receive(NodeName, ConnectionId, Frame),
     HangUp(NodeName, ConnectionId),
     Check(Payload),
+    Open(OpeningJob),
     Finalize(Ordered),
     /// The timer that was set for this deadline fires.
     Tick(Time),

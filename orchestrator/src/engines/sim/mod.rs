@@ -32,6 +32,7 @@ use self::{
     recording::{ORIGIN, Recording},
     world::World,
 };
+use super::sealing::compose_sealed;
 use crate::{
     audit::AuditInput,
     failure::Failure,
@@ -45,7 +46,7 @@ use crate::{
     spec::{
         Apps, app_named,
         load::{self, Generator, Samples, Target},
-        testnet::Testnet,
+        testnet::{Testnet, sign_change},
     },
 };
 
@@ -75,8 +76,8 @@ impl Simulator {
     pub fn new(testnet: &Testnet, apps: &Apps, dir: Option<&RunDir>) -> Result<Self, Failure> {
         let app = app_named(apps, &testnet.app)?;
         let recording = Recording::new(testnet, Arc::clone(&app), dir)?;
-        let (chain, block_time) = (recording.genesis.chain_id, testnet.tuning.block_time);
-        let generator = Generator::new(app, chain, block_time, 0, ORIGIN);
+        let generator =
+            Generator::new(app, &recording.genesis, testnet.tuning.block_time, 0, ORIGIN);
         let world = World::new(recording);
         let (target, acknowledged) = (Target::IDLE, BTreeMap::new());
         Ok(Self { world, generator, target, next_load: ORIGIN, acknowledged, nonce: u64::MAX })
@@ -196,7 +197,8 @@ impl Engine for Simulator {
     }
 
     fn sign_as_operator(&self, change: Change) -> Result<Signed<Change>, Failure> {
-        Ok(self.world.recording.sign_as_operator(change))
+        let recording = &self.world.recording;
+        sign_change(&recording.operator_key(), &recording.genesis, change).map_err(Failure::input)
     }
 
     async fn open_change(&mut self, offers: &[(NodeName, &Signed<Change>)]) -> Vec<String> {
@@ -205,20 +207,31 @@ impl Engine for Simulator {
         refusals.filter(|cause| !cause.is_untimely()).map(|cause| cause.to_string()).collect()
     }
 
-    async fn submit(&mut self, proposer: NodeName, body: &Json) -> Result<Submission, Failure> {
+    async fn submit(
+        &mut self,
+        proposer: NodeName,
+        body: &Json,
+        seal: bool,
+    ) -> Result<Submission, Failure> {
         self.nonce -= 1;
         let silent = || Failure::no_verdict(format!("{proposer} did not answer"));
         let host = self.running(proposer).ok_or_else(silent)?;
         let intake = Intake::at(&host.identity, host.node.decided());
-        let transaction = match intake.compose(body, self.nonce) {
-            Ok(transaction) => transaction,
+        let (chain, nonce) = ((intake.app, &*self.world.recording.genesis), self.nonce);
+        let randomness = *Hash::of("amp/simulation/seal", &(intake.chain, nonce)).as_bytes();
+        let composed = match seal {
+            true => compose_sealed(chain, body, intake.decided, (nonce, randomness)),
+            false => intake.compose(body, nonce).map(|it| (it.clone(), it.hash())),
+        };
+        let (transaction, content) = match composed {
+            Ok(composed) => composed,
             Err(cause @ IntakeError::NoHeight) => return Ok(Submission::Busy(cause.to_string())),
             Err(cause) => return Err(Failure::input(cause)),
         };
         let (hash, batch) = (transaction.hash(), vec![transaction]);
         intake.check(&batch).map_err(Failure::input)?;
         Ok(match self.world.submit(proposer, batch) {
-            true => Submission::Accepted(hash),
+            true => Submission::Accepted { hash, content },
             false => Submission::Busy(Full.to_string()),
         })
     }

@@ -56,6 +56,7 @@ impl AnyNode {
             Job::Check(payload) => {
                 JobResult::Checked { is_valid: identity.is_valid(&payload), payload }
             }
+            Job::Open(job) => JobResult::Opening(identity.open(job)),
             Job::Finalize(ordered) => JobResult::Finalized(executor.finalize(ordered, now)?),
         };
         node.handle_result(result, now)

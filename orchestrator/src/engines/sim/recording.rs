@@ -14,7 +14,7 @@ use std::{
 
 use amp::{
     app::Application,
-    crypto::{Hash, SecretKey, Signed, Statement},
+    crypto::{Hash, SecretKey},
     effect::Time,
     gossip::Message,
     types::{ConsensusMessage, Genesis, NodeName},
@@ -49,6 +49,7 @@ const VALIDATOR_LOGS: &[&str] = &[
     store::BLOCKS.0,
     store::EVIDENCE.0,
     store::STARTS.0,
+    store::SHARES.0,
 ];
 
 pub struct Recording {
@@ -69,8 +70,10 @@ struct Output {
     written: io::Result<()>,
 }
 
-fn logs_of(name: NodeName) -> &'static [&'static str] {
-    if name.is_validator() { VALIDATOR_LOGS } else { &[store::PROPOSER.0, store::STARTS.0] }
+fn logs_of(name: NodeName, genesis: &Genesis) -> impl Iterator<Item = &'static str> {
+    let all =
+        if name.is_validator() { VALIDATOR_LOGS } else { &[store::PROPOSER.0, store::STARTS.0] };
+    all.iter().copied().filter(|log| *log != store::SHARES.0 || genesis.sealing.is_some())
 }
 
 impl Recording {
@@ -102,8 +105,8 @@ impl Recording {
         key_of(&self.secret, name)
     }
 
-    pub(super) fn sign_as_operator<T: Statement>(&self, statement: T) -> Signed<T> {
-        operator_key_of(&self.secret).sign(&self.genesis.chain_id, statement)
+    pub(super) fn operator_key(&self) -> SecretKey {
+        operator_key_of(&self.secret)
     }
 
     pub(super) fn disk(&mut self, name: NodeName) -> Disk {
@@ -115,7 +118,7 @@ impl Recording {
         let disks = &self.disks;
         let files = disks
             .iter()
-            .flat_map(|(name, disk)| logs_of(*name).iter().flat_map(|it| disk.open(it)));
+            .flat_map(|(name, disk)| logs_of(*name, &self.genesis).flat_map(|it| disk.open(it)));
         files.map(|file| file.length()).sum()
     }
 
@@ -181,14 +184,14 @@ impl Recording {
         let disks = &self.disks;
         for (name, disk) in disks.iter() {
             let home = dir.home(*name).0;
-            let copy = |log: &&'static str| -> io::Result<()> {
+            let copy = |log: &'static str| -> io::Result<()> {
                 let file = disk.open(log)?;
                 let mut bytes: Vec<u8> = vec![0; file.length() as usize];
                 file.read_at(0, &mut bytes)?;
                 fs::write(home.join(log), bytes)
             };
-            let copied =
-                fs::create_dir_all(&home).and_then(|()| logs_of(*name).iter().try_for_each(copy));
+            let copied = fs::create_dir_all(&home)
+                .and_then(|()| logs_of(*name, &self.genesis).try_for_each(copy));
             copied.map_err(|cause| FileError::new(&home, cause))?;
         }
         let line = |entry: &Entry| format!("{}\n", serde_json::json!(entry));
@@ -233,6 +236,14 @@ fn summary(message: &Message) -> String {
         }
         Message::Payload(it) => format!(": {} by {}", it.id().short(), it.header.proposer),
         Message::Change(it) => format!(": epoch {}", it.epoch),
+        Message::Shares(it) => {
+            format!(
+                ": {}'s for {} of height {}",
+                it.validator,
+                it.ciphertexts.len(),
+                it.batch.height
+            )
+        }
         Message::Summary(it) => format!(": decided {}", it.decided),
         _ => String::new(),
     };

@@ -32,7 +32,7 @@ use crate::{
 
 /// How late a timer fires. Never at once, so a node that is always due cannot stop the clock.
 const TIMER_MICROS: Range<u64> = 50..1000;
-/// How long the checker takes for a payload, and the finalizer for a height.
+/// How long a worker takes for a job.
 const WORK_MICROS: Range<u64> = 50..2000;
 
 pub struct World {
@@ -129,6 +129,9 @@ impl World {
             Task::Check(payload) => {
                 self.drive(name, |host| host.node.work(Job::Check(payload), &host.identity, now));
             }
+            Task::Open(job) => {
+                self.drive(name, |host| host.node.work(Job::Open(job), &host.identity, now));
+            }
             Task::Finalize(ordered) => {
                 let (height, count) = (ordered.height, ordered.payloads.len());
                 self.recording.trace(
@@ -180,6 +183,9 @@ impl World {
                 Action::Delegate(Job::Check(it)) => {
                     self.delegate(name, Task::Check(it), |it| &mut it.checker_done)
                 }
+                Action::Delegate(Job::Open(it)) => {
+                    self.delegate(name, Task::Open(it), |it| &mut it.opener_done);
+                }
                 Action::Delegate(Job::Finalize(it)) => {
                     self.delegate(name, Task::Finalize(it), |it| &mut it.finalizer_done);
                 }
@@ -207,7 +213,8 @@ impl World {
         let (testnet, verifier) = (&self.recording.testnet, self.verifier.clone());
         let (key, app) = (self.recording.key(name), Arc::clone(&self.recording.app));
         let enrolment = self.recording.genesis.enrolment_of(name, key.public());
-        let enrolment = enrolment.map(|it| self.recording.sign_as_operator(it).signature);
+        let chain = &self.recording.genesis.chain_id;
+        let enrolment = enrolment.map(|it| self.recording.operator_key().sign(chain, it).signature);
         let identity = Identity { name, key, enrolment, verifier, app };
         let setup = Setup {
             disk,
@@ -226,6 +233,7 @@ impl World {
             links: BTreeMap::new(),
             tick_at: None,
             checker_done: self.now,
+            opener_done: self.now,
             finalizer_done: self.now,
             failed_handshakes: 0,
             backlog: None,

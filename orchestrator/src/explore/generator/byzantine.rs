@@ -37,6 +37,12 @@ pub fn sandwich(builder: &mut ScenarioBuilder) {
     }
 }
 
+pub fn attack_sealing(builder: &mut ScenarioBuilder) {
+    let role = if builder.rng.chance(65) { Role::Validator } else { Role::Proposer };
+    let node = faulty_candidate(builder, role);
+    corrupt_as(builder, node, |spec| spec.needs_sealing);
+}
+
 pub fn corrupt(builder: &mut ScenarioBuilder, node: NodeName) {
     corrupt_as(builder, node, |_| true);
 }
@@ -44,8 +50,12 @@ pub fn corrupt(builder: &mut ScenarioBuilder, node: NodeName) {
 /// Gives `node` one of the chosen behaviours of its role, with any options that it takes.
 pub fn corrupt_as(builder: &mut ScenarioBuilder, node: NodeName, is_chosen: fn(&Spec) -> bool) {
     let (validators, proposers) = (builder.model.validators(), builder.nodes_of(Role::Proposer));
-    let specs: Vec<&Spec> =
-        BEHAVIORS.iter().filter(|spec| spec.role == node.role && is_chosen(spec)).collect();
+    let has_target = |spec: &&Spec| !spec.needs_sealing || builder.features.sealed.is_some();
+    let specs: Vec<&Spec> = BEHAVIORS
+        .iter()
+        .filter(|spec| spec.role == node.role && is_chosen(spec))
+        .filter(has_target)
+        .collect();
     let rates: &[u64] = if builder.features.time_scale() > 1 { &[1, 3] } else { &[10, 30] };
     let rng = &mut builder.rng;
     let Some(spec) = rng.maybe(100, &specs) else { return };

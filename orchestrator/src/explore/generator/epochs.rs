@@ -117,6 +117,9 @@ pub fn change_set(builder: &mut ScenarioBuilder) {
 fn starve(builder: &mut ScenarioBuilder, comers: &[NodeName]) {
     let step = match builder.rng.number(1..=4) {
         1 => json!({"do": "cut", "to": comers}),
+        2 if builder.features.sealed.is_some() => {
+            json!({"do": "drop", "kinds": ["shares"], "to": comers})
+        }
         _ => json!({"do": "drop", "kinds": ["payload"], "to": comers}),
     };
     if builder.add(step) {
@@ -138,7 +141,8 @@ fn drop_leavers(builder: &mut ScenarioBuilder, leavers: &[NodeName]) {
     for leaver in leavers {
         match builder.rng.chance(60) {
             true => corrupt_as(builder, *leaver, |spec| {
-                ["overstay", "withhold-payloads", "lie-in-sync", "tamper"].contains(&spec.name)
+                ["overstay", "withhold-payloads", "withhold-shares", "lie-in-sync", "tamper"]
+                    .contains(&spec.name)
             }),
             false => corrupt_as(builder, *leaver, |_| true),
         }

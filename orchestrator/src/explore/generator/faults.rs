@@ -11,7 +11,7 @@ use strum::VariantArray;
 
 use super::{
     builder::ScenarioBuilder,
-    byzantine::{corrupt, misbehave, sandwich, tamper, twin},
+    byzantine::{attack_sealing, corrupt, misbehave, sandwich, tamper, twin},
     epochs::{change_set, join_after_change, skew_clocks, sleep_through_changes},
     features::Features,
     rng::ScenarioRng,
@@ -50,6 +50,8 @@ pub const FAULTS: &[(Weigh, Inject)] = &[
     (|it| if it.epochs { 15 } else { 0 }, sleep_through_changes),
     (|it| if it.epochs { 15 } else { 0 }, join_after_change),
     (|it| if it.clocks { 50 } else { 0 }, skew_clocks),
+    (|it| if it.sealed.is_some() { 55 } else { 0 }, attack_sealing),
+    (|it| if it.sealed.is_some() { 25 } else { 0 }, starve_of_shares),
 ];
 
 /// A step that waits for a node to get somewhere gives up after this long.
@@ -91,6 +93,14 @@ fn drop_kind(builder: &mut ScenarioBuilder) {
     let kind = if rng.chance(40) { Kind::Payload } else { rng.pick(Kind::VARIANTS) };
     let mut step = json!({"do": "drop", "kinds": [kind], "to": rng.some(&validators)});
     step["both"] = both_ways(builder);
+    builder.add(step);
+}
+
+/// Keeps shares from some validators or from all, so that heights are decided and stay sealed.
+fn starve_of_shares(builder: &mut ScenarioBuilder) {
+    let some = builder.rng.some(&builder.nodes_of(Role::Validator));
+    let side = builder.rng.pick(&["to", "to", "from"]);
+    let step = json!({"do": "drop", "kinds": ["shares"], side: builder.rng.maybe(70, &[some])});
     builder.add(step);
 }
 

@@ -4,7 +4,10 @@
 //! leaves the rest off (swarm testing). So extremes meet each other now and then, and most
 //! scenarios stay small and fast.
 
-use amp::{limits, types::NodeName};
+use amp::{
+    limits,
+    types::{NodeName, SealMode},
+};
 use serde_json::{Value, json};
 
 use super::rng::ScenarioRng;
@@ -38,6 +41,8 @@ pub struct Features {
     pub epochs: bool,
     pub clocks: bool,
     pub format_1: bool,
+    /// Some or all transactions are sealed.
+    pub sealed: Option<SealMode>,
 }
 
 impl Features {
@@ -70,6 +75,8 @@ impl Features {
             epochs: fork.chance(if large_set { 10 } else { 25 }) && !format_1,
             clocks: fork.chance(10) && !format_1,
             format_1,
+            sealed: fork
+                .maybe(if format_1 { 0 } else { 20 }, &[SealMode::Optional, SealMode::Required]),
         }
     }
 
@@ -107,6 +114,12 @@ impl Features {
             return rng.chance(12).then(|| (0..n).map(|_| rng.number(1..=4)).collect());
         }
         let (heavy, most) = (rng.number(1..=4), rng.pick(&[100, limits::POWER]));
+        // The sealing key has a share for each unit of power.
+        let most = if self.sealed.is_some() {
+            (limits::KEY_SHARES as u64 - n) / n.max(heavy) + 1
+        } else {
+            most
+        };
         let is_scattered = rng.chance(30);
         let power = |index: u64| match index < heavy {
             _ if is_scattered => rng.number(1..=most),
@@ -160,6 +173,7 @@ impl Features {
         };
         let mut testnet = table(json!({
             "format": self.format_1.then_some(1),
+            "sealed": self.sealed,
             "n": n,
             "powers": powers,
             "f": rng.maybe(if self.low_f { 100 } else { 0 }, &[0, most_f / 2, most_f.max(1) - 1]),
@@ -197,6 +211,7 @@ impl Features {
             "duplicates": self.duplicates.then(|| rng.pick(&[20, 60])),
             // A transaction runs about three heights after it is made, so these lie at the edges.
             "lifetime": self.expiries.then(|| rng.pick(&[2, 3, 4, 6, premature])),
+            "sealed": (self.sealed == Some(SealMode::Optional)).then(|| rng.pick(&[20, 50, 100])),
         }))
     }
 }

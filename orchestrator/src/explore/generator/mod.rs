@@ -103,6 +103,7 @@ fn fit(drawn: Features, testnet: &Testnet) -> Features {
         format_1: !testnet.format.has_epochs(),
         epochs: drawn.epochs && testnet.format.has_epochs(),
         clocks: drawn.clocks && testnet.format.has_epochs(),
+        sealed: testnet.sealed,
         ..drawn
     }
 }

@@ -40,7 +40,10 @@ impl Probes {
         };
         let proposers = builder.model.running_proposers();
         if !proposers.is_empty() && self.0.chance(20) {
-            builder.add(json!({"do": "tx", "via": self.0.pick(&proposers), "body": body}));
+            let seal = builder.features.sealed.map(|_| true);
+            builder.add(
+                json!({"do": "tx", "via": self.0.pick(&proposers), "body": body, "seal": seal}),
+            );
         }
     }
 

@@ -47,6 +47,8 @@ pub struct Snapshot {
 #[derive(Clone, Copy)]
 pub struct SentTransaction {
     pub hash: Hash,
+    /// The hash of what is inside, if it was sealed.
+    pub content: Option<Hash>,
     pub via: NodeName,
     /// The chain's height before its first copy was sent.
     pub after: Height,

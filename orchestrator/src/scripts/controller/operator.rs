@@ -110,7 +110,7 @@ impl Controller {
             members.push(Member { id: ValidatorId(name.index), key, power });
         }
         let validators = ValidatorSet { faulty_power: set.f, members };
-        self.engine.sign_as_operator(Change { epoch, validators })
+        self.engine.sign_as_operator(Change { epoch, validators, dealing: None })
     }
 
     /// For [`Controller::wait_until_stuck`], the set that the open change waits on, unless

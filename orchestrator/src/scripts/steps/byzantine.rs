@@ -109,7 +109,7 @@ impl Action for Byzantine {
             return Err(PlanError::new("proposer", format!("{validator} is no proposer")));
         }
         self.spec
-            .check_format(model.testnet.format)
+            .check_chain(model.testnet.format, model.testnet.sealed.is_some())
             .map_err(|it| PlanError::new("behavior", it))?;
         model.claim_id(id)?;
         for node in &self.nodes {

@@ -11,6 +11,7 @@ mod expect;
 mod heights;
 mod keys;
 mod kind;
+mod leaks;
 mod lifecycle;
 mod links;
 mod performance;
@@ -61,6 +62,8 @@ pub const KINDS: &[StepKind] = &[
     heights::EXPECT_CAUGHT_UP,
     validators::EXPECT_HANDOFF,
     transactions::EXPECT_TX,
+    leaks::EXPECT_LEAK,
+    leaks::EXPECT_NO_LEAK,
     account::EXPECT_ACCOUNT,
     performance::EXPECT_LATENCY,
     performance::EXPECT_THROUGHPUT,

@@ -213,6 +213,6 @@ impl Action for SetLoad {
         let keys = Document::from_json(self.0.clone());
         model.load =
             model.load.read(&keys.root()).map_err(|problem| PlanError { key: "rate", problem })?;
-        model.load.check_app(&model.testnet.app).map_err(|cause| PlanError::new("mix", cause))
+        model.load.check_on(&model.testnet).map_err(|(key, cause)| PlanError::new(key, cause))
     }
 }

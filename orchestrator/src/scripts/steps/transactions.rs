@@ -21,20 +21,24 @@ use crate::{
         engine::Submission,
         model::{ClusterModel, PlanError},
     },
-    spec::input::{Problem, quote},
+    spec::input::{Field, Problem, quote},
 };
 
 /// The transactions that a testnet remembers by id.
 pub const MOST_TRANSACTIONS: usize = 10_000;
-const STATUSES: &[&str] = &["ok", "failed", "duplicate", "expired", "premature"];
+const STATUSES: &[&str] = &["ok", "failed", "duplicate", "expired", "premature", "invalid"];
 
 pub const TX: StepKind = StepKind {
     name: "tx",
-    keys: &["body", "via", "id"],
+    keys: &["body", "via", "id", "seal"],
     read: |table| {
         let example = r#"{ from = "alice", to = "bob", amount = 5 }"#;
         let body = application_table(table, "body", example)?.into();
-        Ok(Arc::new(SendTransaction { body, via: proposers(table, "via")? }))
+        Ok(Arc::new(SendTransaction {
+            body,
+            via: proposers(table, "via")?,
+            seal: table.or("seal", false)?,
+        }))
     },
 };
 pub const EXPECT_TX: StepKind = StepKind {
@@ -43,7 +47,7 @@ pub const EXPECT_TX: StepKind = StepKind {
     read: |table| {
         let status = table.optional_word("status", "status", STATUSES)?.unwrap_or("ok");
         Ok(Arc::new(ExpectReceipt {
-            id: table.optional("id")?,
+            id: TransactionId::read(table)?,
             status,
             within: Within::read(table)?,
         }))
@@ -54,6 +58,7 @@ struct SendTransaction {
     body: Json,
     /// The first of these that is a running proposer takes it. With none, any may.
     via: Vec<NodeName>,
+    seal: bool,
 }
 
 impl SendTransaction {
@@ -81,6 +86,13 @@ impl SendTransaction {
 impl Action for SendTransaction {
     fn plan(&self, model: &mut ClusterModel, id: &str) -> Result<(), PlanError> {
         self.proposer(model)?;
+        // An encoded transaction may be sealed already.
+        if self.seal || self.body.get("raw").is_none() {
+            model
+                .testnet
+                .check_sealing(self.seal)
+                .map_err(|cause| PlanError::new("seal", cause))?;
+        }
         if model.transactions.iter().any(|it| it == id) {
             return Err(PlanError::new(
                 "id",
@@ -100,7 +112,8 @@ impl Action for SendTransaction {
         if self.body.get("raw").is_some() {
             return Ok(());
         }
-        let composed = Intake { app, chain: Hash::ZERO, decided: Some(0) }.compose(&self.body, 0);
+        let composed = Intake { app, chain: Hash::ZERO, seal_mode: None, decided: Some(0) }
+            .compose(&self.body, 0);
         composed.map(drop).map_err(|cause| PlanError::new("body", format!("`body`: {cause}")))
     }
 
@@ -109,15 +122,18 @@ impl Action for SendTransaction {
         let id = controller.model.transactions.last().cloned().unwrap_or_default();
         let (after, mut last_refusal) = (controller.height(), String::new());
         // A proposer that has just started, or is full, takes it a little later.
-        let submit = async |it: &mut Controller| match it.engine.submit(via, &self.body).await? {
-            Submission::Accepted(hash) => Ok(Some(hash)),
-            Submission::Busy(cause) => {
-                last_refusal = cause;
-                Ok(None)
-            }
-        };
+        let submit =
+            async |it: &mut Controller| match it.engine.submit(via, &self.body, self.seal).await? {
+                Submission::Accepted { hash, content } => {
+                    Ok(Some((hash, self.seal.then_some(content))))
+                }
+                Submission::Busy(cause) => {
+                    last_refusal = cause;
+                    Ok(None)
+                }
+            };
         let accepted = Within(None).retry(controller, submit).await;
-        let Ok(Some(hash)) = accepted else {
+        let Ok(Some((hash, content))) = accepted else {
             // The id is free for another try.
             controller.model.transactions.pop();
             accepted?;
@@ -129,7 +145,9 @@ impl Action for SendTransaction {
         let copies = controller.transactions.values().filter(|it| (it.hash, it.via) == (hash, via));
         let (copy, after) =
             copies.fold((0, after), |(count, first), it| (count + 1, it.after.min(first)));
-        controller.transactions.insert(id.clone(), SentTransaction { hash, via, after, copy });
+        controller
+            .transactions
+            .insert(id.clone(), SentTransaction { hash, content, via, after, copy });
         // From here on the audit holds the proposer to it.
         controller.record(Event::Acknowledged { node: via, transactions: vec![hash] })?;
         Ok(format!("{via} accepted {id} as {hash}"))
@@ -137,8 +155,7 @@ impl Action for SendTransaction {
 }
 
 struct ExpectReceipt {
-    /// With none, the last transaction.
-    id: Option<String>,
+    id: TransactionId,
     status: &'static str,
     within: Within,
 }
@@ -178,10 +195,23 @@ impl ReceiptSearch {
     }
 }
 
-impl ExpectReceipt {
-    fn id<'a>(&'a self, model: &'a ClusterModel) -> Result<&'a str, PlanError> {
+/// The transaction that an expectation names, or else the last one.
+pub struct TransactionId(Option<String>);
+
+impl TransactionId {
+    pub fn read(table: &Field) -> Result<Self, Problem> {
+        table.optional("id").map(Self)
+    }
+
+    pub fn find(&self, controller: &Controller) -> Result<(String, SentTransaction), Failure> {
+        let id = self.resolve(&controller.model).map_err(|it| it.problem)?;
+        let sent = controller.transactions.get(id).copied();
+        Ok((id.into(), sent.ok_or_else(|| Failure::no_verdict(format!("{id} was never sent")))?))
+    }
+
+    pub fn resolve<'a>(&'a self, model: &'a ClusterModel) -> Result<&'a str, PlanError> {
         let ids: Vec<&str> = model.transactions.iter().map(String::as_str).collect();
-        match (self.id.as_deref(), ids.last()) {
+        match (self.0.as_deref(), ids.last()) {
             (_, None) => Err(PlanError::new("do", "no `tx` step comes before this one")),
             (None, Some(last)) => Ok(last),
             (Some(id), _) if ids.contains(&id) => Ok(id),
@@ -196,14 +226,12 @@ impl ExpectReceipt {
 #[async_trait(?Send)]
 impl Action for ExpectReceipt {
     fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
-        self.id(model)?;
+        self.id.resolve(model)?;
         require_running(model, &[])
     }
 
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
-        let id = self.id(&controller.model).map_err(|it| it.problem)?.to_owned();
-        let sent = controller.transactions.get(&id).copied();
-        let sent = sent.ok_or_else(|| Failure::no_verdict(format!("{id} was never sent")))?;
+        let (id, sent) = self.id.find(controller)?;
         let mut search = ReceiptSearch { sent, read: sent.after, earlier: sent.copy };
         let found = self.within.retry(controller, async |it| Ok(search.look(it).await)).await?;
         let expected = format!("expected {id} to be {}", self.status);

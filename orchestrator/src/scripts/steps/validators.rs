@@ -196,6 +196,10 @@ impl Action for ChangeSet {
         let goal: PowerTable = old.changed(&self.powers, self.f).map_err(blame)?;
         let rival = self.rival.as_ref().map(|powers| old.changed(powers, None)).transpose();
         let rival = rival.map_err(|cause| PlanError::new("rival", cause))?;
+        for (key, set) in [("powers", Some(&goal)), ("rival", rival.as_ref())] {
+            let is_dealt = set.map_or(Ok(()), |set| model.testnet.check_key_shares(set));
+            is_dealt.map_err(|cause| PlanError::new(key, cause))?;
+        }
         if rival.as_ref() == Some(&goal) {
             return Err(PlanError::new("rival", "the rival is the same change"));
         }

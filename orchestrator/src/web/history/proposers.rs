@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use amp::{
     crypto::{Hash, PayloadId},
+    sealing,
     types::{Height, NodeName, ProposerRecord},
 };
 use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
@@ -160,6 +161,8 @@ impl ProposerHistory {
 pub struct Submission {
     pub proposer: NodeName,
     pub accepted_ms: u64,
+    /// The length of its ciphertext, if it is sealed.
+    pub sealed_bytes: Option<usize>,
     /// Its payload, and when that was cut.
     pub cut: Option<(PayloadId, u64)>,
 }
@@ -174,7 +177,9 @@ impl Submission {
             match record {
                 ProposerRecord::Accepted(all) if found.is_none() => {
                     let place = all.iter().position(|transaction| transaction.hash() == *hash);
-                    let submission = Self { proposer, accepted_ms: ms, cut: None };
+                    let sealed = place.map(|place| &all[place]).filter(|it| sealing::is_sealed(it));
+                    let sealed_bytes = sealed.map(|it| it.body.len());
+                    let submission = Self { proposer, accepted_ms: ms, sealed_bytes, cut: None };
                     found = place.map(|place| (accepted + place as u64, submission));
                     accepted += all.len() as u64;
                 }

@@ -47,8 +47,15 @@ fn append<T: BorshSerialize + BorshDeserialize>(
 
 fn block(height: Height, payloads: &[PayloadId]) -> Block {
     let (hash, value) = (Hash::from_bytes([0; 32]), ValueId::from_bytes([0; 32]));
-    let receipt =
-        |status| Receipt { hash, payload: 0, priority_fee: 0, gas: 1, status, note: String::new() };
+    let receipt = |status| Receipt {
+        hash,
+        payload: 0,
+        priority_fee: 0,
+        gas: 1,
+        status,
+        is_sealed: false,
+        note: String::new(),
+    };
     let receipts = payloads.iter().flat_map(|_| [Status::Ok, Status::Duplicate].map(receipt));
     Block {
         stamp: None,
@@ -118,8 +125,11 @@ fn a_transaction_is_found_in_its_payload_or_in_the_queue() {
     let input = input();
     let [_, second, third] = accept(&input);
     let find = |hash: Hash| Submission::find(P0, &input.disks[4].1, &hash).unwrap();
-    let queued = Submission { proposer: P0, accepted_ms: 130, cut: None };
-    assert_eq!(find(second.hash()), Some(Submission { cut: Some((PAYLOAD, 150)), ..queued }));
+    let queued = Submission { sealed_bytes: None, proposer: P0, accepted_ms: 130, cut: None };
+    assert_eq!(
+        find(second.hash()),
+        Some(Submission { sealed_bytes: None, cut: Some((PAYLOAD, 150)), ..queued })
+    );
     assert_eq!(find(third.hash()), Some(queued));
     assert_eq!(find(Hash::from_bytes([0; 32])), None);
 }

@@ -122,7 +122,7 @@ impl HeightView {
                         td.num { (count(tx.priority_fee)) }
                         td.num { (count(tx.gas)) }
                         td.num { (format!("{:.2}", tx.priority_fee as f64 / tx.gas.max(1) as f64)) }
-                        td title=(tx.note) { (tx.status) }
+                        td title=(tx.note) { (tx.status) @if tx.sealed { ", sealed" } }
                     }
                 }
             } } }

@@ -1,14 +1,16 @@
-//! One transaction's way: accepted, in a payload, attested at h, finalized at h+1.
+//! One transaction's way: accepted, in a payload, attested at h, finalized at h+1. One that is
+//! sealed is ordered there, then opened, and then run.
 
 use actix_web::{HttpResponse, web};
 use amp::{
     crypto::{Hash, PayloadId},
-    types::NodeName,
+    types::{Height, NodeName},
 };
 use amp_nodes::http::{
     ApiError,
-    views::{BlockView, PayloadView, TxPlace},
+    views::{BlockView, PayloadView, TxPlace, TxView},
 };
+use amp_nodes::node::ConsensusView;
 use futures_util::future::join_all;
 use maud::{Markup, html};
 
@@ -33,6 +35,10 @@ struct TransactionView {
     payload: Option<PayloadId>,
     /// The validators that attest its payload, while no block has it.
     pending_at: Vec<NodeName>,
+    /// The height that orders its payload.
+    height: Option<Height>,
+    /// What a validator is waiting for, while that height is not opened.
+    waiting_for: Option<String>,
     block: Option<BlockView>,
 }
 
@@ -70,7 +76,15 @@ async fn transaction(
     if place.is_none() && submission.is_none() {
         return Err(ApiError::not_found("no proposer has accepted that transaction"));
     }
-    let mut tx = TransactionView { hash, submission, payload, pending_at: Vec::new(), block: None };
+    let mut tx = TransactionView {
+        hash,
+        submission,
+        payload,
+        pending_at: Vec::new(),
+        height: None,
+        waiting_for: None,
+        block: None,
+    };
     let mut height = place.map(|it| it.height);
     if let (None, Some(id)) = (height, payload) {
         let path = format!("/payloads/{id}");
@@ -87,6 +101,11 @@ async fn transaction(
             .await
             .map(|(_, it)| it);
     }
+    tx.height = height;
+    if tx.block.is_none() && height.is_some() && tx.is_sealed() {
+        let view = ask_in_turn::<ConsensusView>(&state.client, &nodes, "/consensus").await;
+        tx.waiting_for = view.map(|(_, it)| it.waiting_for);
+    }
     let attesters = match &tx.block {
         Some(block) => Some(attesters_of(block.height, &state, &nodes).await?),
         None => None,
@@ -99,6 +118,32 @@ fn stage(title: &str, detail: Option<Markup>, otherwise: &str) -> Markup {
 }
 
 impl TransactionView {
+    fn receipt(&self) -> Option<(usize, &TxView)> {
+        self.block.as_ref()?.txs.iter().enumerate().find(|(_, tx)| tx.hash == self.hash)
+    }
+
+    fn is_sealed(&self) -> bool {
+        self.submission.is_some_and(|it| it.sealed_bytes.is_some())
+            || self.receipt().is_some_and(|(_, it)| it.sealed)
+    }
+
+    /// The stages between a sealed transaction's attestation and its receipt.
+    fn opening(&self) -> Markup {
+        let ordered = self.height.map(|height| html! { "at height " (height) ", still sealed" });
+        let openers = list(self.block.iter().flat_map(|it| &it.opened_by));
+        let opened = self.receipt().and_then(|(_, tx)| match tx.status.as_str() {
+            "expired" | "premature" => None,
+            "invalid" => Some(html! { "with the shares of " (openers) ", to nothing valid" }),
+            _ => Some(html! { "with the shares of " (openers) ": fee " (tx.priority_fee) ", gas " (tx.gas) }),
+        });
+        let unopened = match (self.receipt(), &self.waiting_for) {
+            (Some(_), _) => "never, since it could not run".into(),
+            (None, Some(wait)) => format!("not yet: {wait}"),
+            (None, None) => "not yet".into(),
+        };
+        html! { (stage("Ordered", ordered, "not yet")) (stage("Opened", opened, &unopened)) }
+    }
+
     /// Times are counted from `began_ms`, as on the timeline.
     fn render(&self, attesters: Option<&PowerTable>, began_ms: u64) -> Markup {
         let after = |ms: u64| match self.submission {
@@ -128,7 +173,7 @@ impl TransactionView {
             })
         });
         let finalized = self.block.as_ref().and_then(|block| {
-            let (place, tx) = block.txs.iter().enumerate().find(|(_, tx)| tx.hash == self.hash)?;
+            let (place, tx) = self.receipt()?;
             Some(html! {
                 "at height " span data-height=(block.height) { (block.height) } ", in place " (place) (after(block.finalized_ms))
                 ": " (tx.status) @if !tx.note.is_empty() { " (" (tx.note) ")" }
@@ -136,15 +181,22 @@ impl TransactionView {
         });
         let unattested = match (&self.block, self.pending_at.as_slice()) {
             (Some(_), _) => "its block decides no certificate".into(),
+            (None, _) if self.height.is_some() => "its block is not finalized yet".into(),
             (None, []) => "not yet".into(),
             (None, names) => format!("in no decided certificate yet; pending at {}", list(names)),
         };
+        let sealed = match self.submission.and_then(|it| it.sealed_bytes) {
+            Some(bytes) => html! { "by its sender, into " (bytes) " bytes" },
+            None => html! { "by its sender" },
+        };
         html! {
             ol.journey {
+                @if self.is_sealed() { (stage("Sealed", Some(sealed), "")) }
                 (stage("Accepted", accepted, "no proposer's log has it"))
                 (stage("In a payload", cut, "not yet"))
                 (stage("Attested", attested, &unattested))
-                (stage("Finalized", finalized, "not yet"))
+                @if self.is_sealed() { (self.opening()) }
+                (stage(if self.is_sealed() { "Run" } else { "Finalized" }, finalized, "not yet"))
             }
         }
     }
