@@ -34,6 +34,10 @@ impl Archive for Empty {
     fn is_ordered(&self, _: &PayloadId) -> bool {
         false
     }
+
+    fn opening(&self, _: amp::types::BatchId) -> Option<amp::types::Opening> {
+        None
+    }
 }
 
 #[test]

@@ -32,6 +32,7 @@ where
 #[test]
 fn messages_are_canonical() {
     assert_canonical(hostile::message(&Chain::new()));
+    assert_canonical(hostile::message(&Chain::sealed()));
 }
 
 #[test]

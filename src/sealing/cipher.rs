@@ -54,8 +54,7 @@ static FOR_CHECKING: LazyLock<VartimeRistrettoPrecomputation> =
 pub struct SealKey {
     /// The chain that it is for.
     pub chain_id: Hash,
-    #[doc(hidden)]
-    pub key: Point,
+    pub(super) key: Point,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -89,9 +88,14 @@ pub fn first_point(fee: u64, body: &[u8]) -> Option<Point> {
     body.first_chunk().filter(|_| fee == 0 && is_class).copied().map(Point::from_bytes)
 }
 
+/// The `u` of a sealed transaction, which is all of it that shares are made of.
+pub fn ciphertext_of(transaction: &Transaction) -> Option<Point> {
+    (transaction.gas == 0).then(|| first_point(transaction.priority_fee, &transaction.body))?
+}
+
 /// Whether it has the form of a sealed transaction. Its proof may still fail.
 pub fn is_sealed(transaction: &Transaction) -> bool {
-    transaction.gas == 0 && first_point(transaction.priority_fee, &transaction.body).is_some()
+    ciphertext_of(transaction).is_some()
 }
 
 pub fn plaintext_of(Transaction { priority_fee, gas, body, .. }: &Transaction) -> Vec<u8> {
@@ -110,7 +114,7 @@ fn challenge(label: &[u8], points: [Point; 4], encrypted: &[u8]) -> Scalar {
 }
 
 /// Encrypts or decrypts with ChaCha20. Each key serves once, so the nonce is zero.
-fn apply_stream(key: &Point, text: &[u8]) -> Vec<u8> {
+pub fn apply_stream(key: &Point, text: &[u8]) -> Vec<u8> {
     let mut seed = [0; 32];
     seed.copy_from_slice(&hash("amp/seal/stream", &[key.as_bytes()])[..32]);
     let mut stream: Vec<u8> = vec![0; text.len()];
@@ -121,8 +125,13 @@ fn apply_stream(key: &Point, text: &[u8]) -> Vec<u8> {
 
 impl SealKey {
     #[doc(hidden)]
+    pub fn new(chain_id: Hash, key: Point) -> Self {
+        Self { chain_id, key }
+    }
+
+    #[doc(hidden)]
     pub fn of(genesis: &Genesis) -> Option<Self> {
-        genesis.sealing.as_ref().map(|it| Self { chain_id: genesis.chain_id, key: it.key })
+        genesis.sealing.as_ref().map(|it| Self::new(genesis.chain_id, it.key))
     }
 
     /// Seals any bytes. Only those from [`plaintext_of`] are sure to have a size class, and to open

@@ -18,7 +18,10 @@ mod job;
 mod shares;
 
 pub use self::{
-    cipher::{SealError, SealKey, check, is_sealed, open, plaintext_of, sealed_size},
+    cipher::{
+        SealError, SealKey, apply_stream, check, ciphertext_of, is_sealed, open, plaintext_of,
+        sealed_size,
+    },
     dealing::{Committee, Dealer, DealingError, Holder, check_dealing, key_share_counts},
     job::{OpeningJob, OpeningResult},
     shares::Decoded,

@@ -39,7 +39,7 @@ impl Dealt {
     }
 
     fn shares(&self, index: u16, sealed: &[Transaction]) -> Shares {
-        let points = sealed.iter().map(|it| cipher::first_point(0, &it.body).unwrap()).collect();
+        let points = sealed.iter().map(|it| ciphertext_of(it).unwrap()).collect();
         self.committee.share(&self.holder(index), BATCH, points)
     }
 

@@ -26,8 +26,8 @@ pub struct Eavesdropper {
 }
 
 fn ciphertexts_of(payload: &Payload) -> Vec<(Point, Transaction)> {
-    let sealed = payload.transactions().into_iter().flatten().filter(sealing::is_sealed);
-    sealed.filter_map(|it| Some((Point::from_bytes(*it.body.first_chunk()?), it))).collect()
+    let all = payload.transactions().into_iter().flatten();
+    all.filter_map(|it| Some((sealing::ciphertext_of(&it)?, it))).collect()
 }
 
 impl Eavesdropper {

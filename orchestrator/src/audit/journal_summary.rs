@@ -22,6 +22,8 @@ pub struct JournalSummary {
     pub lost_power: BTreeSet<NodeName>,
     /// Transactions that clients were told are safe with each proposer.
     pub acknowledged: BTreeMap<NodeName, BTreeSet<Hash>>,
+    /// The validators that read a sealed transaction early, each with the first such content.
+    pub leaks: BTreeMap<NodeName, (Height, Hash)>,
     /// How often the cluster has been started.
     pub starts: u32,
     /// The rest is about the last start only. The cluster's obligations at its end, or why it had
@@ -73,6 +75,9 @@ impl JournalSummary {
             Event::Unsettled { reason } => self.obligations = Some(Err(reason)),
             Event::Acknowledged { node, transactions } => {
                 self.acknowledged.entry(node).or_default().extend(transactions)
+            }
+            Event::Leaked { node, content } => {
+                _ = self.leaks.entry(node).or_insert((height, content))
             }
             Event::Effect { id, took_effect: false, .. } => self.idle_faults.push(id),
             Event::Step { .. }

@@ -1,4 +1,4 @@
-//! Threshold encryption written a second time, from `docs/sealed.md`, so that the nodes' code is not
+//! Threshold encryption written a second time, as `docs/sealed.md` has it, so that the nodes' code is not
 //! its own judge. It takes the plain way wherever theirs takes a quick one.
 
 use amp::{

@@ -77,6 +77,7 @@ impl Variant {
             warm_up: Duration::from_secs_f64(WARM_UP_PERIODS * period),
             duration: bench.duration,
             is_made_ahead: false,
+            is_sealed: false,
         };
         let cap: Value = json!({"do": "capacity", "rate": format!("{link}B/s")});
         load.run(Trial::prepare(bench, settings)?, &[cap]).await

@@ -3,7 +3,12 @@
 
 use std::{hint::black_box, time::Instant};
 
-use amp::crypto::{self, ExpandedKey, Hash, PublicKey, SecretKey, Signature};
+use amp::{
+    app::{self, SealKey},
+    crypto::{self, ExpandedKey, Hash, Point, PublicKey, SecretKey, Signature},
+    sealing::{self, Committee, Dealer, Decoded},
+    types::{BatchId, Member, Shares, Transaction, ValidatorId, ValidatorSet},
+};
 
 const TRIES: usize = 40;
 /// The ledger's generated load has this many senders, and a batch is cheaper for having few.
@@ -43,4 +48,55 @@ pub fn batched_signature() -> f64 {
     let batch: Vec<(PublicKey, Hash, Signature)> =
         (0..BATCH).zip(keys.iter().cycle()).map(signed).collect();
     seconds_each(BATCH, || _ = black_box(crypto::verify_batch(black_box(&batch))))
+}
+
+/// The seconds that each step takes for one sealed transaction of a batch.
+#[derive(serde::Serialize)]
+pub struct SealingCosts {
+    pub seal: f64,
+    pub check: f64,
+    pub share: f64,
+    /// To verify the shares of f others, combine them with one's own, and decrypt.
+    pub open: f64,
+}
+
+/// For `n` validators of equal power, and the largest f.
+pub fn sealing(n: u8) -> Option<SealingCosts> {
+    let (chain, batch) = (Hash::ZERO, BatchId { height: 1, part: 0 });
+    let keys: Vec<SecretKey> = (0..=n).map(|seed| SecretKey::from_seed([seed; 32])).collect();
+    let ids = || (0..n.into()).map(ValidatorId).zip(&keys);
+    let members = ids().map(|(id, key)| Member { id, key: key.public(), power: 1 }).collect();
+    let set = ValidatorSet { faulty_power: u64::from(n - 1) / 3, members };
+    let dealer = Dealer::new(keys.last()?, &chain);
+    let committee = Committee::new(chain, 0, &set, dealer.deal(0, &set).ok()?);
+    let key = SealKey::new(chain, dealer.public_key());
+    let seal = |fee: usize| app::seal(&Transaction::new(fee as u64, 1, 9, ""), &key, [0; 32]).ok();
+    let sealed: Vec<Transaction> = (0..BATCH).map(seal).collect::<Option<_>>()?;
+    let points: Vec<Point> = sealed.iter().filter_map(sealing::ciphertext_of).collect();
+    let holders: Vec<_> =
+        ids().take(committee.threshold).filter_map(|(id, key)| committee.holder(id, key)).collect();
+    let shares: Vec<Shares> =
+        holders.iter().map(|it| committee.share(it, batch, points.clone())).collect();
+    let open = || {
+        let others = shares[1..].iter().map(|it| committee.verify(it));
+        let all: Vec<Decoded> =
+            others.chain([Decoded::trusting(&shares[0])]).collect::<Option<_>>()?;
+        let keys = committee.combine(&all, BATCH)?;
+        sealed
+            .iter()
+            .zip(&keys)
+            .map(|(it, key)| sealing::open(it, key).ok())
+            .collect::<Option<Vec<_>>>()
+    };
+    const FEW: usize = 32;
+    open().map(|_| SealingCosts {
+        seal: seconds_each(FEW, || (0..FEW).for_each(|it| _ = black_box(seal(it)))),
+        check: seconds_each(FEW, || {
+            sealed[..FEW].iter().for_each(|it| _ = black_box(sealing::check(&chain, it)))
+        }),
+        share: seconds_each(BATCH, || {
+            _ = black_box(committee.share(&holders[0], batch, points.clone()))
+        }),
+        open: seconds_each(BATCH, || _ = black_box(open())),
+    })
 }

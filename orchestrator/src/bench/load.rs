@@ -11,7 +11,7 @@ use std::{
 };
 
 use amp::{
-    app::{Application, Bytes, Draft, Hash, Transaction},
+    app::{self, Application, Bytes, Draft, Hash, SealKey, Transaction},
     effect::Time,
     limits,
     types::NodeName,
@@ -38,6 +38,7 @@ pub struct OpenLoopLoad {
     pub duration: Duration,
     /// Whether all transactions are made before the cluster starts, because they cost a signature.
     pub is_made_ahead: bool,
+    pub is_sealed: bool,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -62,10 +63,11 @@ pub struct Measured {
 /// A request's body, and the hash of its last transaction, which stands for the rest in latency.
 type Request = (Bytes, Hash);
 
-fn sample(app: &dyn Application, chain: Hash, nonce: u64) -> Transaction {
+fn sample(app: &dyn Application, chain: Hash, key: Option<SealKey>, nonce: u64) -> Transaction {
     let mut draft = Draft::new(chain, limits::TRANSACTION_LIFETIME_HEIGHTS, nonce);
     draft.size = TRANSACTION_BYTES - Transaction::new(0, 0, 0, Bytes::new()).size();
-    app.sample(&draft)
+    let transaction = app.sample(&draft);
+    key.and_then(|key| app::seal(&transaction, &key, [0; 32]).ok()).unwrap_or(transaction)
 }
 
 impl OpenLoopLoad {
@@ -81,10 +83,11 @@ impl OpenLoopLoad {
 
     fn requests(self, proposer: u16, trial: &Trial) -> Box<dyn Iterator<Item = (usize, Request)>> {
         let (app, chain): (Arc<dyn Application>, Hash) = (trial.app.clone(), trial.chain);
+        let key = trial.seal_key.filter(|_| self.is_sealed);
         let requests = self.numbers(proposer, trial.testnet.proposers).map(move |number| {
             let nonces = number * self.batch..(number + 1) * self.batch;
             let batch: Vec<Transaction> =
-                nonces.map(|it| sample(&*app, chain, it as u64)).collect();
+                nonces.map(|it| sample(&*app, chain, key, it as u64)).collect();
             let last = batch.last().map_or(Hash::ZERO, Transaction::hash);
             (number, (Transaction::join_all(&batch), last))
         });
@@ -104,7 +107,8 @@ impl OpenLoopLoad {
         let proposers = 0..trial.testnet.proposers;
         let requests: Vec<_> =
             proposers.clone().map(|it| (it, self.requests(it, &trial))).collect();
-        let size = sample(&*trial.app, trial.chain, 0).size();
+        let size =
+            sample(&*trial.app, trial.chain, trial.seal_key.filter(|_| self.is_sealed), 0).size();
         trial.begin().await?;
         for step in steps {
             trial.step(step.clone()).await?;

@@ -11,6 +11,7 @@ mod finalized;
 mod floors;
 mod load;
 mod plot;
+pub mod sealed;
 pub mod throughput;
 mod trial;
 mod usage;

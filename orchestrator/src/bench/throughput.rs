@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{
     Bench, Chart, Report, copying, floors, judged,
@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{console, failure::Failure};
 
-const N: u16 = 4;
+pub(super) const N: u16 = 4;
 const PROPOSERS: u16 = 2;
 const WARM_UP: Duration = Duration::from_secs(1);
 /// How often each proposer gets a request, unless that would make one too large.
@@ -36,7 +36,7 @@ pub enum App {
 
 impl App {
     /// The transactions a second that the machine allows, and the share of that to aim for.
-    fn limit(self, bench: &Bench) -> Result<(f64, f64), Failure> {
+    pub(super) fn limit(self, bench: &Bench) -> Result<(f64, f64), Failure> {
         Ok(match self {
             // Each validator verifies each signature, and so does one proposer.
             Self::Ledger => {
@@ -48,6 +48,46 @@ impl App {
             }
         })
     }
+}
+
+/// A cluster that only the machine holds back, and a load for it.
+pub(super) fn setup(bench: &Bench, app: App, txs_per_s: f64) -> (Value, OpenLoopLoad) {
+    let settings = json!({
+        "n": N, "proposers": PROPOSERS, "app": app.to_string(), "index_transactions": false,
+        "payload_bytes": amp::limits::PAYLOAD_BYTES, "payload_interval": "0ms",
+        "repair_interval": "500ms", "propose_timeout": "2s",
+    });
+    let batch = txs_per_s * REQUEST_INTERVAL.as_secs_f64() / f64::from(PROPOSERS);
+    let load = OpenLoopLoad {
+        txs_per_s,
+        batch: (batch as usize).clamp(1, MOST_BATCH),
+        warm_up: WARM_UP,
+        duration: bench.duration,
+        is_made_ahead: app == App::Ledger,
+        is_sealed: false,
+    };
+    (settings, load)
+}
+
+/// Offers rising loads around `target` transactions a second, until the cluster falls short.
+pub(super) async fn ramp(
+    bench: &Bench,
+    app: App,
+    is_sealed: bool,
+    target: f64,
+) -> Result<Vec<Measured>, Failure> {
+    let mut loads: Vec<Measured> = Vec::new();
+    for txs_per_s in LOADS.map(|load| load * target) {
+        let sealed = if is_sealed { ", sealed," } else { "" };
+        console::progress(format!("throughput: {app}{sealed} at {txs_per_s:.0} tx/s"));
+        let (mut settings, load) = setup(bench, app, txs_per_s);
+        settings["sealed"] = json!(if is_sealed { "required" } else { "off" });
+        let (load, trial) = (OpenLoopLoad { is_sealed, ..load }, Trial::prepare(bench, settings)?);
+        if loads.push_mut(load.run(trial, &[]).await?).txs_per_s < SATURATED * txs_per_s {
+            break;
+        }
+    }
+    Ok(loads)
 }
 
 pub async fn run(bench: &Bench, apps: &[App]) -> Result<Report, Failure> {
@@ -65,28 +105,7 @@ pub async fn run(bench: &Bench, apps: &[App]) -> Result<Report, Failure> {
     let mut report = Report::new(&heading, Vec::new());
     for &app in apps {
         let (limit, target) = app.limit(bench)?;
-        let mut loads: Vec<Measured> = Vec::new();
-        for txs_per_s in LOADS.map(|load| load * target * limit) {
-            console::progress(format!("throughput: {app} at {txs_per_s:.0} tx/s"));
-            let settings = json!({
-                "n": N, "proposers": PROPOSERS, "app": app.to_string(), "index_transactions": false,
-                "payload_bytes": amp::limits::PAYLOAD_BYTES, "payload_interval": "0ms",
-                "repair_interval": "500ms", "propose_timeout": "2s",
-            });
-            let batch = txs_per_s * REQUEST_INTERVAL.as_secs_f64() / f64::from(PROPOSERS);
-            let load = OpenLoopLoad {
-                txs_per_s,
-                batch: (batch as usize).clamp(1, MOST_BATCH),
-                warm_up: WARM_UP,
-                duration: bench.duration,
-                is_made_ahead: app == App::Ledger,
-            };
-            let measured = loads.push_mut(load.run(Trial::prepare(bench, settings)?, &[]).await?);
-            if measured.txs_per_s < SATURATED * txs_per_s {
-                break;
-            }
-        }
-
+        let loads = ramp(bench, app, false, target * limit).await?;
         let Some(best) = loads.iter().max_by(|a, b| a.txs_per_s.total_cmp(&b.txs_per_s)) else {
             continue;
         };

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Instant};
 
 use amp::{
-    app::{Application, Hash},
+    app::{Application, Hash, SealKey},
     effect::Time,
     types::NodeName,
 };
@@ -21,7 +21,7 @@ use crate::{
     },
     failure::{Failure, Verdict},
     rundir::{Cluster, RunDir},
-    scripts::{controller::Controller, model::ClusterModel, steps},
+    scripts::{controller::Controller, engine::Submission, model::ClusterModel, steps},
     spec::{app_named, input::Document, load::Load, testnet::Testnet},
 };
 
@@ -30,6 +30,7 @@ pub struct Trial<'a> {
     pub testnet: Testnet,
     pub app: Arc<dyn Application>,
     pub chain: Hash,
+    pub seal_key: Option<SealKey>,
     pub client: Client,
     cluster: Cluster,
     controller: Controller,
@@ -54,6 +55,7 @@ impl<'a> Trial<'a> {
         let dir = RunDir(scratch.path().to_owned());
         let deployment = Deployment::prepare(&dir, false, |_| Ok(testnet.clone()))?;
         let (chain, cluster) = (deployment.genesis.chain_id, deployment.cluster.clone());
+        let seal_key = SealKey::of(&deployment.genesis);
         let model = ClusterModel::new(testnet.clone(), Load { rate: 0, ..Load::LIGHT });
         let engine = Box::new(ProcessEngine::new(deployment, &bench.apps)?);
         Ok(Self {
@@ -63,6 +65,7 @@ impl<'a> Trial<'a> {
             bench,
             testnet,
             chain,
+            seal_key,
             cluster,
             dir,
             scratch,
@@ -82,6 +85,14 @@ impl<'a> Trial<'a> {
             &self.controller.model.testnet.geography.regions,
         )?;
         self.controller.perform(&step).await.map(drop)
+    }
+
+    /// Gives a proposer what `POST /tx` takes as JSON, sealed or not.
+    pub async fn send(&mut self, via: NodeName, body: Value, seal: bool) -> Result<Hash, Failure> {
+        match self.controller.engine.submit(via, &body, seal).await? {
+            Submission::Accepted { hash, .. } => Ok(hash),
+            Submission::Busy(cause) => Err(Failure::no_verdict(format!("{via} is busy: {cause}"))),
+        }
     }
 
     /// On the clock that stamps the nodes' logs.

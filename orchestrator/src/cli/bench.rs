@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{CommandResult, Context, signals::Signals};
 use crate::{
-    bench::{self, bandwidth, consensus, copying, fairness, throughput},
+    bench::{self, bandwidth, consensus, copying, fairness, sealed, throughput},
     failure::{Failure, Verdict},
     spec::input::{ByteRate, Document},
 };
@@ -55,12 +55,14 @@ enum Suite {
         #[arg(long, value_name = "RATE", default_value = "10Mbit/s", value_parser = link)]
         link: u64,
     },
-    /// What f validators gain by censoring and by sandwiching, under AMP and under Tendermint
+    /// What f validators gain by censoring and by sandwiching: under AMP, sealed or not, and under Tendermint
     Fairness {
         /// Numbers of validators
         #[arg(long, value_delimiter = ',', default_value = "16", value_parser = value_parser!(u16).range(4..=MOST_N))]
         n: Vec<u16>,
     },
+    /// What sealing costs: throughput against its cryptography, latency, and open transactions
+    Sealed,
     /// The far end of plain copying. `throughput` starts it
     #[command(hide = true)]
     Sink,
@@ -84,7 +86,7 @@ pub(super) async fn run(
 ) -> CommandResult {
     let seconds = match suite {
         Suite::Sink => return copying::sink().map(|()| Verdict::Pass).map_err(Failure::no_verdict),
-        Suite::Consensus { .. } | Suite::Throughput { .. } => 3,
+        Suite::Consensus { .. } | Suite::Throughput { .. } | Suite::Sealed => 3,
         Suite::Bandwidth { .. } | Suite::Fairness { .. } => 10,
     };
     std::fs::create_dir_all(out)
@@ -99,6 +101,7 @@ pub(super) async fn run(
             Suite::Throughput { app } => throughput::run(&bench, app).await?,
             Suite::Bandwidth { n, link } => bandwidth::run(&bench, n, *link).await?,
             Suite::Fairness { n } => fairness::run(&bench, n).await?,
+            Suite::Sealed => sealed::run(&bench).await?,
             Suite::Sink => unreachable!("a sink has returned above"),
         };
         let (json, text) = report.publish(suite.into(), &bench, load)?;

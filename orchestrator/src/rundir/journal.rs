@@ -45,6 +45,7 @@ impl Entry {
     pub fn new(ms: u64, height: Height, event: Event) -> Self {
         let format = match &event {
             Event::Opened { .. } | Event::Withdrawn | Event::Epoch(_) | Event::Skewed { .. } => 2,
+            Event::Leaked { .. } => 2,
             Event::Settled(obligations) if obligations.epoch.is_some() => 2,
             _ => 1,
         };
@@ -81,6 +82,9 @@ pub enum Event {
     Returned { node: NodeName },
     /// The last transactions for which a proposer that has now ended gave the load a 202.
     Acknowledged { node: NodeName, transactions: Vec<Hash> },
+    /// A Byzantine validator has, for the first time, read a sealed transaction before it was
+    /// ordered. `content` is the hash of what was inside.
+    Leaked { node: NodeName, content: Hash },
     /// What a fault had done by the end of the run.
     Effect { id: String, took_effect: bool, proof: String },
     /// The run is over, and its link faults, blocks and pauses are about to be lifted.

@@ -68,13 +68,13 @@ async function callEveryGet() {
 const step = (body, expected = 200) => call("orchestrator", "post", "/steps", expected, { body });
 
 before(async () => {
-  net = await up("--n", "4");
+  net = await up("--n", "4", "--set", "sealed=optional");
   for (const server of SERVERS) {
     const validator = new Validator();
     await validator.validate(await fetchJson(server, "/openapi.json"));
     descriptions[server] = validator.resolveRefs();
   }
-  const { hash, height, payload } = JSON.parse((await net.run("tx", "transfer", "alice", "bob", "1", "--wait", "--json")).stdout);
+  const { hash, height, payload } = JSON.parse((await net.run("tx", "transfer", "alice", "bob", "1", "--seal", "--wait", "--json")).stdout);
   examples = { hash, height, id: payload, name: "alice" };
   await until(async () => (await fetchJson("v0", "/status")).finalized_height >= height);
 });

@@ -13,8 +13,9 @@ fn a_run_of_format_1_is_audited_and_resumed() {
     let net = fixture();
     let before = net.run("audit --json").exits(0).json();
     for it in before["properties"].as_array().unwrap() {
-        let is_new =
-            ["attestation", "handoff", "block-time"].iter().any(|name| it["name"] == *name);
+        let is_new = ["attestation", "handoff", "block-time", "secrecy"]
+            .iter()
+            .any(|name| it["name"] == *name);
         assert_eq!(it["checked"].as_u64() > Some(0), !is_new, "{it}");
     }
     net.run("audit").exits(0).says("attestation        not judged: v0 has no starts.log");

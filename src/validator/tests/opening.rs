@@ -219,3 +219,26 @@ fn a_change_must_deal_the_chains_key_to_its_set() {
     assert_eq!(verdict(&sealed, &None), Err(sealing::DealingError::Presence.into()));
     assert_eq!(verdict(&open, &good.dealing), Err(sealing::DealingError::Presence.into()));
 }
+
+#[test]
+fn one_validator_can_make_another_keep_only_so_many_early_shares() {
+    let chain = Chain::sealed();
+    let (mut node, payload, _) = before_ordering(&chain);
+    let like = shares_of(&chain, 3, &payload).statement.clone();
+    let mut is_kept = |by: u16, part: u32| {
+        let (batch, points) = (BatchId { height: 5, part }, like.shares.repeat(1 << 14));
+        let shares = Shares {
+            batch,
+            validator: ValidatorId(by),
+            ciphertexts: points.clone(),
+            shares: points,
+            ..like
+        };
+        refusals(&node.hear(v(by), Message::Shares(chain.signer(by).sign(shares).into())))
+            .is_empty()
+    };
+    assert_eq!(
+        [is_kept(3, 0), is_kept(3, 1), is_kept(3, 2), is_kept(2, 0)],
+        [true, true, false, true]
+    );
+}

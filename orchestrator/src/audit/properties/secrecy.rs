@@ -1,6 +1,9 @@
 //! No correct validator released a share before it had decided the height that orders the
 //! ciphertext, nor for one that was expired or premature there. And each validator that finalized a
 //! sealed transaction logged true shares of power above f, which open it to what it ran.
+//!
+//! Byzantine validators with power above f need no correct one in order to read early. Their logs
+//! prove nothing, so that violation is found only if a behaviour has reported it.
 
 use std::collections::BTreeSet;
 
@@ -119,6 +122,26 @@ impl Secrecy {
     }
 }
 
+fn check_leaks(reader: &ChainReader, tally: &mut Tally) {
+    let mut epochs = reader.checker.epochs.all.iter();
+    let has_past_set_turned = reader.is_within_budget(Height::MAX)
+        && epochs.any(|epoch| !reader.is_epoch_within_budget(epoch, Height::MAX));
+    for (node, (height, content)) in &reader.input.journal.leaks {
+        if has_past_set_turned {
+            tally.not_judged(|| {
+                format!("what {node} read early, since more than f of a past set are Byzantine")
+            });
+        } else {
+            let message = format!(
+                "{node} read the sealed transaction {} before it was ordered",
+                content.short()
+            );
+            tally.checked += 1;
+            tally.violated(Violation::new(*height, &[*node], message));
+        }
+    }
+}
+
 impl Property for Secrecy {
     fn visit(
         &mut self,
@@ -148,6 +171,7 @@ impl Property for Secrecy {
             Some(_) => "no sealed transaction was opened".into(),
             None => "the chain takes no sealed transactions".into(),
         });
+        check_leaks(reader, tally);
         reader
             .validators
             .iter()

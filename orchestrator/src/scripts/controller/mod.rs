@@ -83,6 +83,8 @@ pub struct Controller {
     expected_exits: BTreeMap<NodeName, Exit>,
     /// Nodes that died, and have not been seen since.
     dead: BTreeSet<NodeName>,
+    /// Nodes that have reported reading a sealed transaction early.
+    leakers: BTreeSet<NodeName>,
     /// A death that no step has been told of yet.
     death: Option<String>,
     steps_taken: usize,
@@ -122,6 +124,7 @@ impl Controller {
             alive: BTreeMap::new(),
             expected_exits: BTreeMap::new(),
             dead: BTreeSet::new(),
+            leakers: BTreeSet::new(),
             death: None,
             steps_taken: 0,
         }

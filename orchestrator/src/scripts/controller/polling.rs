@@ -58,6 +58,10 @@ impl Controller {
             let state = self.model.nodes[&name];
             if let Some(status) = self.statuses.get(&name) {
                 self.effects.observe(status);
+                let leak = status.faults.iter().find_map(|fault| fault.leaked.last().copied());
+                if let Some(content) = leak.filter(|_| self.leakers.insert(name)) {
+                    self.record(Event::Leaked { node: name, content })?;
+                }
                 if !self.is_alive(name) || state == NodeState::Dead {
                     self.model.nodes.insert(name, NodeState::Running);
                 }
