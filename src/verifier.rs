@@ -207,8 +207,9 @@ impl Verifier {
             Evidence::Shares(it) => {
                 let epoch = epochs.get(it.epoch).ok_or(Refusal::TooFarAhead)?;
                 let committee = epoch.committee.as_ref().ok_or(Refusal::Malformed)?;
+                require(committee.has_form(it), Refusal::Malformed)?;
                 self.signature((it.validator, epoch.from_height), it, epochs)?;
-                conflict(committee.has_form(it) && committee.verify(it).is_none())
+                conflict(committee.verify(it).is_none())
             }
         }
     }

@@ -152,7 +152,8 @@ pub enum Kind {
 impl Kind {
     /// Whether it yields to votes on a link. An offer does, so that it never overtakes its payload.
     pub fn is_bulk(self) -> bool {
-        matches!(self, Self::Payload | Self::Offer | Self::Decisions | Self::Part | Self::Shares)
+        use Kind::{Decisions, Evidence, Offer, Part, Payload, Shares};
+        matches!(self, Payload | Offer | Decisions | Part | Shares | Evidence)
     }
 }
 

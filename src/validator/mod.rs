@@ -292,7 +292,9 @@ impl Validator {
             }
             Message::Evidence(evidence) => {
                 if self.accusations.has_room_for(&evidence) {
-                    self.signer.verifier.evidence(&evidence, self.epochs())?;
+                    let epochs = self.algorithm.epochs();
+                    let verify = || self.signer.verifier.evidence(&evidence, epochs);
+                    self.accusations.judge(from, &evidence, verify)?;
                     self.accuse(*evidence, context);
                 }
                 Ok(())

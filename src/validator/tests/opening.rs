@@ -87,9 +87,15 @@ fn false_shares_are_evidence_and_true_ones_are_not() {
         (&[Evidence::Shares(lie.clone())][..], vec![])
     );
     let mut witness = Node::connected(&chain, 1);
-    let mut hear =
-        |shares| refusals(&witness.hear(v(0), Message::Evidence(Evidence::Shares(shares).into())));
-    assert_eq!([honest, lie].map(&mut hear), [vec![Refusal::FalseEvidence], vec![]]);
+    let mut hear = |from, shares: &SignedShares| {
+        let evidence = Evidence::Shares(shares.clone());
+        refusals(&witness.hear(v(from), Message::Evidence(evidence.into())))
+    };
+    assert_eq!(hear(2, &honest), [Refusal::FalseEvidence]);
+    assert_eq!(hear(2, &lie), [Refusal::OverBudget]);
+    assert_eq!(hear(0, &lie), []);
+    // With one proof kept, it does not even look at another.
+    assert_eq!(hear(0, &honest), []);
     assert_eq!(witness.store.evidence.len(), 1);
 }
 

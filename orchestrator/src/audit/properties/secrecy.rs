@@ -70,6 +70,7 @@ impl Secrecy {
         validator: &ValidatorLogs,
         (height, ciphertexts, decided): (Height, &[Point], Height),
         reader: &ChainReader,
+        tally: &mut Tally,
     ) -> Result<Option<String>, StoreError> {
         if decided < height {
             return Ok(Some(format!("it had decided only height {decided}")));
@@ -78,6 +79,11 @@ impl Secrecy {
             // A power loss can take the last decisions, and leave the shares that followed.
             let is_sure = !reader.chain.is_split
                 && !reader.input.journal.lost_power.contains(&validator.name);
+            if !is_sure {
+                tally.not_judged(|| {
+                    format!("{}'s shares for height {height}, past the chain's end", validator.name)
+                });
+            }
             return Ok(is_sure.then(|| "no correct validator has decided that height".into()));
         }
         for point in ciphertexts {
@@ -109,7 +115,7 @@ impl Secrecy {
             {
                 tally.checked += ciphertexts.len() as u64;
                 if let Some(flaw) =
-                    self.release_flaw(validator, (height, &ciphertexts, decided), reader)?
+                    self.release_flaw(validator, (height, &ciphertexts, decided), reader, tally)?
                 {
                     let node = validator.name;
                     let message =
