@@ -152,6 +152,9 @@ pub fn seal(
     key: &SealKey,
     randomness: [u8; 32],
 ) -> Result<Transaction, Rejection> {
+    if crate::sealing::is_sealed(transaction) {
+        return Err(Rejection::new("the transaction is sealed already"));
+    }
     validation::check_form(transaction)?;
     let plaintext = crate::sealing::plaintext_of(transaction);
     key.encrypt(&plaintext, transaction.expiry, &randomness).map_err(Rejection::new)

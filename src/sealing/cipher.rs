@@ -62,13 +62,16 @@ pub enum SealError {
     #[error("the sealing key is no point of ristretto255, or is the identity")]
     Key,
     #[error(
-        "a sealed transaction has fee 0, gas 0, and a body of {} bytes plus a power of two from \
-         {LEAST_CLASS} to {}", PROOF_BYTES + FIELD_BYTES, limits::TRANSACTION_BYTES
+        "gas must be at least 1, unless the transaction is sealed: then it has fee 0, and a body of \
+         {} bytes plus a power of two from {LEAST_CLASS} to {}; this has fee {fee} and {bytes} bytes",
+        PROOF_BYTES + FIELD_BYTES, limits::TRANSACTION_BYTES
     )]
-    Form,
+    Form { fee: u64, bytes: usize },
     #[error("the ciphertext's proof fails: it was altered, or is for another chain or expiry")]
     Proof,
-    #[error("the plaintext is not a transaction followed by zeros")]
+    #[error(
+        "the plaintext is not a transaction followed by zeros; was it sealed under another key?"
+    )]
     Plaintext,
 }
 
@@ -96,6 +99,11 @@ pub fn ciphertext_of(transaction: &Transaction) -> Option<Point> {
 /// Whether it has the form of a sealed transaction. Its proof may still fail.
 pub fn is_sealed(transaction: &Transaction) -> bool {
     ciphertext_of(transaction).is_some()
+}
+
+fn require_sealed(transaction: &Transaction) -> Result<(), SealError> {
+    let (fee, bytes) = (transaction.priority_fee, transaction.body.len());
+    is_sealed(transaction).then_some(()).ok_or(SealError::Form { fee, bytes })
 }
 
 pub fn plaintext_of(Transaction { priority_fee, gas, body, .. }: &Transaction) -> Vec<u8> {
@@ -160,9 +168,7 @@ impl SealKey {
 
 /// All that can be checked of a transaction while it is sealed.
 pub fn check(chain: &Hash, sealed: &Transaction) -> Result<(), SealError> {
-    if !is_sealed(sealed) {
-        return Err(SealError::Form);
-    }
+    require_sealed(sealed)?;
     let (proof, encrypted) = sealed.body.split_at(PROOF_BYTES);
     let holds = || -> Option<bool> {
         let (u, u_bar, e, f): (Point, Point, Exponent, Exponent) = codec::decode(proof).ok()?;
@@ -177,9 +183,7 @@ pub fn check(chain: &Hash, sealed: &Transaction) -> Result<(), SealError> {
 
 /// What is inside, given the `key` that its shares combine to. The application has yet to judge it.
 pub fn open(sealed: &Transaction, key: &Point) -> Result<Transaction, SealError> {
-    if !is_sealed(sealed) {
-        return Err(SealError::Form);
-    }
+    require_sealed(sealed)?;
     let mut rest = Bytes::from(apply_stream(key, &sealed.body[PROOF_BYTES..]));
     let (fee, gas, length) = (rest.get_u64_le(), rest.get_u64_le(), rest.get_u32_le() as usize);
     match rest.get(length..) {

@@ -87,7 +87,7 @@ fn table(name: &str, words: &[String]) -> Result<Map<String, Value>, Failure> {
         let (key, value) =
             match (word.strip_prefix("--"), word.trim_start_matches("--").split_once('=')) {
                 (_, Some((key, value))) => (normal_key(key), value),
-                (Some(flag @ ("json" | "both" | "power-loss" | "power_loss")), None) => (
+                (Some(flag @ ("json" | "both" | "seal" | "power-loss" | "power_loss")), None) => (
                     normal_key(flag),
                     words.next_if(|it| it.parse::<bool>().is_ok()).map_or("true", String::as_str),
                 ),

@@ -417,7 +417,7 @@ pub fn sign_change(
 }
 
 fn read_sealed(table: &Field, default: Option<SealMode>) -> Result<Option<SealMode>, Problem> {
-    Ok(match table.optional_word("sealed", "way of sealing", &["off", "optional", "required"])? {
+    Ok(match table.optional_word("sealed", "sealing mode", &["off", "optional", "required"])? {
         None => default,
         Some("optional") => Some(SealMode::Optional),
         Some("required") => Some(SealMode::Required),

@@ -99,13 +99,14 @@ fn a_client_seals_with_the_key_that_any_node_gives_and_a_bad_proof_gets_a_400() 
     let key: SealKey = serde_json::from_value(net.get("p0", "/seal-key")).unwrap();
     let content = Transaction::new(3, 1, 5000, SECRET);
     let sealed = app::seal(&content, &key, [5; 32]).unwrap();
+    assert!(app::seal(&sealed, &key, [5; 32]).unwrap_err().to_string().contains("sealed already"));
     let mut flipped = sealed.body.to_vec();
     flipped[200] ^= 1;
     for (bad, cause) in [
         (Transaction::new(0, 0, 5000, flipped), "proof fails"),
         (Transaction::new(0, 0, 5001, sealed.body.clone()), "proof fails"),
-        (Transaction::new(1, 0, 5000, sealed.body.clone()), "has fee 0"),
-        (Transaction::new(0, 0, 5000, sealed.body.slice(1..)), "a power of two"),
+        (Transaction::new(1, 0, 5000, sealed.body.clone()), "this has fee 1"),
+        (Transaction::new(0, 0, 5000, sealed.body.slice(1..)), "and 403 bytes"),
         (content, "only sealed transactions"),
     ] {
         let (status, answer) = post(&net, &bad);
@@ -126,6 +127,8 @@ fn a_client_seals_with_the_key_that_any_node_gives_and_a_bad_proof_gets_a_400() 
     net.run("up --detach --set sealed=off").exits(2).says("has sealed = required, not off");
     net.run("up --detach --load 20").exits(0);
     net.run(r#"tx send {"data":"00"} --seal --wait"#).exits(0).says(": ok");
+    net.run(r#"fault tx --body {"data":"01"}"#).exits(2).says("add seal = true");
+    net.run(r#"fault tx --seal --body {"data":"01"}"#).exits(0);
     net.passes();
 }
 
@@ -136,6 +139,7 @@ fn what_cannot_be_sealed_is_refused_with_the_reason() {
     net.run("up --set powers=1000,1,1,1 --set sealed=optional").exits(2).says("come to 1003");
     net.run("up --set sealed=yes").exits(2).says("required");
     for (script, cause) in [
+        ("[testnet]\nsealed = true", "off, optional"),
         ("[load]\nsealed = true", "nothing can be sealed"),
         ("[testnet]\nsealed = 'optional'\n[load]\nsealed = 101", "a percentage"),
         ("[[step]]\ndo = 'byzantine'\nnode = 'v0'\nbehavior = 'false-shares'", "attacks sealed"),

@@ -73,7 +73,9 @@ impl std::fmt::Display for Step {
 
 /// A command line gives a list as one word with commas, which needs brackets inside another list.
 fn plain(value: &Value) -> String {
-    let Value::Array(items) = value else { return value.to_string().replace('"', "") };
+    let Value::Array(items) = value else {
+        return value.to_string().replace("\\\"", "").replace('"', "");
+    };
     let item = |it: &Value| match it.as_str() {
         Some(word) if word.contains(',') => format!("[{}]", plain(it)),
         _ => plain(it),

@@ -88,10 +88,9 @@ impl Action for SendTransaction {
         self.proposer(model)?;
         // An encoded transaction may be sealed already.
         if self.seal || self.body.get("raw").is_none() {
-            model
-                .testnet
-                .check_sealing(self.seal)
-                .map_err(|cause| PlanError::new("seal", cause))?;
+            let hint = if self.seal { "" } else { "; add seal = true" };
+            let is_allowed = model.testnet.check_sealing(self.seal);
+            is_allowed.map_err(|cause| PlanError::new("seal", format!("{cause}{hint}")))?;
         }
         if model.transactions.iter().any(|it| it == id) {
             return Err(PlanError::new(

@@ -123,7 +123,8 @@ impl<'a> Field<'a> {
 
     /// One of `words`, in any case and with either kind of dash.
     pub fn word<'w>(&self, what: &str, words: &[&'w str]) -> Result<&'w str, Problem> {
-        let text = String::read(self)?;
+        let text = String::read(self)
+            .map_err(|_| self.expected(&format!("one of {}, in quotes", words.join(", "))))?;
         let found = words.iter().find(|word| normal_key(word) == normal_key(&text)).copied();
         found.ok_or_else(|| {
             self.problem(format!("there is no {what} {}", quote(&text)))
