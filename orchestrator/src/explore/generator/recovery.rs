@@ -38,6 +38,12 @@ fn least_rate(model: &ClusterModel) -> u64 {
     HEADROOM * (summaries + votes + supports + load_bytes_per_second(&model.load))
 }
 
+/// The bytes a second that each proposer must send for its payloads to reach `validators`.
+fn upload_rate(model: &ClusterModel, validators: usize) -> u64 {
+    let proposers = u64::from(model.testnet.proposers).max(1);
+    load_bytes_per_second(&model.load) * validators as u64 / proposers
+}
+
 /// How long the cluster may take, apart from any backlog; `None` if no progress is guaranteed.
 fn time_allowed(model: &ClusterModel) -> Option<Duration> {
     let mut latency = liveness::latency(model);
@@ -71,9 +77,11 @@ pub fn expect(builder: &mut ScenarioBuilder) {
         let (latency, to) = (builder.rng.millis(&[300, 1000, 2000]), builder.rng.maybe(50, &[&to]));
         builder.add(json!({"do": "delay", "latency": latency, "to": to}));
     }
+    let mut is_uplink_short = false;
     if builder.features.capped_links && builder.model.behaviors.is_empty() {
         let verb = builder.rng.pick(&["capacity", "capacity", "bandwidth"]);
         builder.add(json!({"do": verb, "rate": format!("{rate}B/s"), "to": to}));
+        is_uplink_short = verb == "capacity" && upload_rate(&builder.model, to.len()) > rate;
     }
     builder.add(json!({"do": "resume", "node": builder.model.in_state(NodeState::Paused)}));
     builder.add(json!({"do": "restart", "node": behind}));
@@ -96,7 +104,8 @@ pub fn expect(builder: &mut ScenarioBuilder) {
         .add(json!({"do": "expect-progress", "heights": HEIGHTS, "node": nodes, "within": within}));
     // Latency keeps a validator behind the others for good, and a cap with room to spare does not.
     // So does a proposer whose payloads it must fetch, since it first waits for each to come.
-    let may_fetch = !builder.model.blocks.is_empty()
+    let may_fetch = is_uplink_short
+        || !builder.model.blocks.is_empty()
         || builder.model.behaviors.iter().any(|(node, _)| !node.is_validator());
     if !builder.features.slow_links && !may_fetch {
         builder.add(json!({"do": "expect-caught-up", "within": within}));
