@@ -43,7 +43,7 @@ pub fn lifetime_bar(expiry: Height, height: Height) -> Option<Status> {
 
 /// The first point of each ciphertext in `payload` that is opened if `height` orders it.
 ///
-/// One that cannot run stays sealed. Its sender will try again, and must not be expected.
+/// One that cannot run stays sealed, or its sender's next try could be read in advance.
 pub fn ciphertexts_in(payload: &Payload, height: Height) -> impl Iterator<Item = Point> {
     Transaction::gasless_in(&payload.body)
         .filter(move |(_, expiry, _)| lifetime_bar(*expiry, height).is_none())

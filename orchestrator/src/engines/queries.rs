@@ -84,7 +84,7 @@ pub async fn submit(client: &Client, node: &NodeEntry, body: &Json) -> Result<Su
     match call_process(request, node.pid).await {
         Ok(Accepted { hashes }) => hashes
             .first()
-            .map(|hash| Submission::Accepted { hash: *hash, content: *hash })
+            .map(|hash| Submission::Accepted { hash: *hash, content: None })
             .ok_or_else(|| Failure::no_verdict(format!("{} gave no hash", node.name))),
         Err(CallError::Refused {
             status: StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE,
@@ -111,7 +111,7 @@ pub async fn submit_sealed(
     };
     let raw = json!({"raw": hex::encode(codec::encode(&sealed))});
     Ok(match submit(client, node, &raw).await? {
-        Submission::Accepted { hash, .. } => Submission::Accepted { hash, content },
+        Submission::Accepted { hash, .. } => Submission::Accepted { hash, content: Some(content) },
         busy => busy,
     })
 }

@@ -84,8 +84,8 @@ pub struct Accusation {
 
 /// A proposer's answer to a transaction that is valid.
 pub enum Submission {
-    /// The hash of what was sent, and that of its content, which differs if it was sealed.
-    Accepted { hash: Hash, content: Hash },
+    /// The hash of what was sent, and that of its content if it was sealed.
+    Accepted { hash: Hash, content: Option<Hash> },
     /// It has not taken the transaction, for this reason, and may later.
     Busy(String),
 }

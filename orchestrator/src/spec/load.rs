@@ -115,11 +115,8 @@ impl Load {
             ));
         }
         // Some of it is sealed above 0, and some is not below 100.
-        let kinds = self.sealed.into_iter().flat_map(|percent| [percent > 0, percent == 100]);
-        kinds
-            .into_iter()
-            .try_for_each(|it| testnet.check_sealing(it))
-            .map_err(|it| ("sealed", it.into()))
+        let mut kinds = self.sealed.into_iter().flat_map(|percent| [percent > 0, percent == 100]);
+        kinds.try_for_each(|it| testnet.check_sealing(it)).map_err(|it| ("sealed", it.into()))
     }
 }
 

@@ -220,8 +220,9 @@ impl Engine for Simulator {
         let (chain, nonce) = ((intake.app, &*self.world.recording.genesis), self.nonce);
         let randomness = *Hash::of("amp/simulation/seal", &(intake.chain, nonce)).as_bytes();
         let composed = match seal {
-            true => compose_sealed(chain, body, intake.decided, (nonce, randomness)),
-            false => intake.compose(body, nonce).map(|it| (it.clone(), it.hash())),
+            true => compose_sealed(chain, body, intake.decided, (nonce, randomness))
+                .map(|(sealed, content)| (sealed, Some(content))),
+            false => intake.compose(body, nonce).map(|it| (it, None)),
         };
         let (transaction, content) = match composed {
             Ok(composed) => composed,

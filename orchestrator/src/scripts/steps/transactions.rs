@@ -123,9 +123,7 @@ impl Action for SendTransaction {
         // A proposer that has just started, or is full, takes it a little later.
         let submit =
             async |it: &mut Controller| match it.engine.submit(via, &self.body, self.seal).await? {
-                Submission::Accepted { hash, content } => {
-                    Ok(Some((hash, self.seal.then_some(content))))
-                }
+                Submission::Accepted { hash, content } => Ok(Some((hash, content))),
                 Submission::Busy(cause) => {
                     last_refusal = cause;
                     Ok(None)
