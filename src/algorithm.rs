@@ -3,7 +3,10 @@
 //! The paper's `payloads` is the archive, and VerifyVoteExtension is [`Verifier::ballot`].
 //! `docs/protocol.md` lists where this differs from the paper, and why.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    sync::Arc,
+};
 
 use crate::{
     block_time,
@@ -12,7 +15,11 @@ use crate::{
     epochs::Epochs,
     fifo::Fifo,
     limits,
-    types::{Certificate, Content, Decision, Height, NodeSet, Stamp, ValidatorSet, Value},
+    spent::{self, Spent},
+    types::{
+        Certificate, ChainState, Content, Decision, Height, NodeSet, SnapshotBase, Stamp,
+        ValidatorSet, Value, Vouched,
+    },
     verifier::Verifier,
 };
 
@@ -29,6 +36,10 @@ pub struct Algorithm {
     epochs: Epochs,
     /// The time of the last decided block, if the chain's format has one.
     time_ms: Option<u64>,
+    /// Only a chain whose payloads expire has it. Any other asks its archive what is ordered.
+    spent: Option<Spent>,
+    /// The latest snapshot that a decision has vouched for.
+    vouched: Option<Vouched>,
 }
 
 /// Who attests each id. A set, so that no validator counts twice.
@@ -63,13 +74,71 @@ impl Algorithm {
         let (ordered, pending) = (VecDeque::new(), BTreeSet::new());
         let (epochs, time_ms) =
             (Epochs::new(verifier.genesis().clone()), verifier.genesis().time_ms);
-        Self { verifier, ordered, attestations: None, pending, fifo, epochs, time_ms }
+        let (spent, vouched) =
+            (verifier.genesis().payload_lifetime.map(|_| Spent::default()), None);
+        Self {
+            verifier,
+            ordered,
+            attestations: None,
+            pending,
+            fifo,
+            epochs,
+            time_ms,
+            spent,
+            vouched,
+        }
+    }
+
+    /// Goes on from a snapshot that is ahead of the last decision.
+    pub fn resume(&mut self, SnapshotBase { chain, commit }: &SnapshotBase) {
+        self.ordered.clear();
+        self.attestations = Some(commit.clone());
+        self.epochs = Epochs::resume(self.verifier.genesis().clone(), &chain.epochs);
+        self.fifo = self.fifo.take().map(|_| Fifo(chain.turns.clone()));
+        self.spent = self.spent.take().map(|_| Spent::of(&chain.ordered));
+        (self.time_ms, self.vouched) = (chain.time_ms, chain.vouched);
+        self.pending.retain(|id| {
+            !self.spent.as_ref().is_some_and(|it| it.contains(id))
+                && !self.fifo.as_ref().is_some_and(|it| it.is_passed(id))
+        });
+    }
+
+    fn snapshot_base(&self, commit: &Certificate) -> SnapshotBase {
+        let chain = ChainState {
+            height: commit.height,
+            value: commit.value,
+            time_ms: self.time_ms,
+            epochs: self.epochs.history(),
+            turns: self.fifo.clone().unwrap_or_default().0,
+            ordered: self.spent.as_ref().map(Spent::ids).unwrap_or_default(),
+            vouched: self.vouched,
+        };
+        SnapshotBase { chain, commit: commit.clone() }
+    }
+
+    pub fn has_expired(&self, id: &PayloadId) -> bool {
+        self.spent.is_some() && spent::has_expired(id, self.decided_height())
+    }
+
+    /// Whether `id` expires so late that to remember it would break the bound on a snapshot. It
+    /// leaves room for a proposer that is ahead of this validator.
+    pub fn is_premature(&self, id: &PayloadId) -> bool {
+        let ahead = self.decided_height() + limits::BACKLOG_HEIGHTS;
+        self.verifier.genesis().payload_expiry(ahead).is_some_and(|latest| id.expiry() > latest)
+    }
+
+    /// Whether `id` is ordered already, or has expired.
+    pub fn is_spent(&self, id: &PayloadId, archive: &dyn Archive) -> bool {
+        match &self.spent {
+            Some(spent) => spent.contains(id) || self.has_expired(id),
+            None => archive.is_ordered(id),
+        }
     }
 
     /// Upon deliver: a valid, stored payload becomes pending, unless it is ordered already.
     pub fn deliver(&mut self, id: PayloadId, archive: &dyn Archive) -> bool {
         let is_passed = self.fifo.as_ref().is_some_and(|fifo| fifo.is_passed(&id));
-        !is_passed && !archive.is_ordered(&id) && self.pending.insert(id)
+        !is_passed && !self.is_spent(&id, archive) && self.pending.insert(id)
     }
 
     /// GetValue: the assembler proposes the commit of the height before.
@@ -124,17 +193,30 @@ impl Algorithm {
         self.attestations = Some(commit.clone());
         self.time_ms = self.time_ms.map(|last| block_time::after(last, value, &self.epochs));
         self.epochs.follow(value);
+        if let Some(id) = self.epochs.vouched_by(value)
+            && self.vouched.is_none_or(|known| known.id.height < id.height)
+        {
+            self.vouched = Some(Vouched { id, at: commit.height });
+        }
         let (height, value, epoch) =
             (commit.height, value.id(), self.epochs.at(commit.height).number);
         let stamp = self.time_ms.map(|time_ms| Stamp { epoch, time_ms });
+        self.spent.iter_mut().for_each(|spent| spent.follow(height, &payloads));
+        let is_due = self.verifier.genesis().is_snapshot_height(height);
+        let snapshot = is_due.then(|| Arc::new(self.snapshot_base(commit)));
         let (ids, keys) = (payloads.clone(), Vec::new());
-        self.ordered.push_back(Ordered { height, value, stamp, payloads: ids, keys });
+        self.ordered.push_back(Ordered { height, value, stamp, payloads: ids, keys, snapshot });
         payloads
     }
 
     /// The next height to finalize, once every payload that it orders is held.
     pub fn finalize_next(&mut self, holds: impl Fn(&PayloadId) -> bool) -> Option<Ordered> {
         self.ordered.pop_front_if(|next| next.payloads.iter().all(holds))
+    }
+
+    /// Drops the heights that a snapshot has finalized.
+    pub fn skip_finalizing(&mut self, through: Height) {
+        self.ordered.retain(|it| it.height > through);
     }
 
     fn orders(&self, value: &Value, fifo: Option<&mut Fifo>) -> Vec<PayloadId> {
@@ -169,6 +251,10 @@ impl Algorithm {
 
     pub fn epochs(&self) -> &Epochs {
         &self.epochs
+    }
+
+    pub fn vouched(&self) -> Option<Vouched> {
+        self.vouched
     }
 
     pub fn fifo(&self) -> Option<&Fifo> {

@@ -4,13 +4,18 @@
 //! signed message from leaving before the log that holds it is durable.
 
 pub use crate::time::Time;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
 use crate::{
     crypto::{PayloadId, Point, ValueId},
     gossip::Message,
     sealing::OpeningJob,
     types::{
-        BatchId, Decision, Evidence, Height, NodeName, Opening, Payload, PayloadRecord,
-        ShareRecord, Stamp, WalEntry,
+        BatchId, Certificate, ChainState, Decision, Evidence, Height, Manifest, NodeName, Opening,
+        Payload, PayloadRecord, ShareRecord, SnapshotBase, SnapshotId, SnapshotOffer, Stamp,
+        WalEntry,
     },
 };
 
@@ -43,6 +48,18 @@ pub enum Record {
     Decision(Decision, Vec<PayloadId>),
     Evidence(Evidence),
     Shares(ShareRecord),
+    /// A decision that adopts an epoch. It is never pruned, since light clients need each one.
+    Adoption(Decision),
+    /// `height` is decided, and has a snapshot. What is logged from here on must not depend on what
+    /// was logged before, so each payload that waits is named, with since when it is pending.
+    Mark {
+        height: Height,
+        waiting: Vec<(PayloadId, Option<Height>)>,
+    },
+    /// Neither this validator nor a peer that it waits for needs this height, or an earlier one.
+    Prune(Height),
+    /// The snapshot of this height is of no more use.
+    DropSnapshot(Height),
 }
 
 /// A validator's logs whose durability the protocol depends on.
@@ -63,6 +80,17 @@ pub enum Job {
     /// Sort and execute a height. The host first makes durable the openings that it rests on, since
     /// after a handoff nobody could make them again.
     Finalize(Ordered),
+    /// Store a peer's snapshot, and give the finalizer its state. It waits its turn behind heights.
+    Install(Arc<Fetched>),
+}
+
+/// A snapshot from peers, of which every byte is verified.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fetched {
+    pub offer: SnapshotOffer,
+    pub chain: ChainState,
+    /// For a proposer, it ends with the chunk in which `chain` does.
+    pub body: Vec<u8>,
 }
 
 /// A decided height, and the payloads that make its block.
@@ -74,6 +102,8 @@ pub struct Ordered {
     pub payloads: Vec<PayloadId>,
     /// The key of each sealed transaction in them that may run, once those are opened.
     pub keys: Vec<Point>,
+    /// It is there if a snapshot is to be taken after this height.
+    pub snapshot: Option<Arc<SnapshotBase>>,
 }
 
 /// Something worth counting.
@@ -120,6 +150,18 @@ pub enum Note {
     SharesWanted,
     /// The key shares that the operator dealt to this validator do not match their public keys.
     UnusableKeyShares,
+    /// A snapshot was written.
+    Snapshot,
+    /// At its start, the validator went on from a snapshot of its own.
+    Resumed,
+    /// At its start, the validator passed over a snapshot that was damaged or unfinished.
+    DamagedSnapshot,
+    /// The node took a snapshot from its peers in the place of heights that they had pruned.
+    StateSynced,
+    /// A segment of a log was deleted.
+    Pruned,
+    /// A proposer cut the transactions of an expired payload again.
+    Renewed,
 }
 
 /// Why a message was turned down.
@@ -158,6 +200,10 @@ pub enum Refusal {
     FalseShares,
     /// Signed shares for other ciphertexts than those of their batch.
     StrayShares,
+    /// A payload whose last height has passed.
+    ExpiredPayload,
+    /// A snapshot that no decision vouches for, or a chunk that is not of its manifest.
+    FalseSnapshot,
 }
 
 /// What a validator has stored. It reflects every effect returned by earlier calls.
@@ -165,9 +211,14 @@ pub trait Archive {
     fn decision(&self, height: Height) -> Option<Decision>;
     fn payload(&self, id: &PayloadId) -> Option<Payload>;
     fn holds(&self, id: &PayloadId) -> bool;
-    /// Whether any decided height orders `id`.
+    /// Whether any height that is kept orders `id`.
     fn is_ordered(&self, id: &PayloadId) -> bool;
     fn opening(&self, batch: BatchId) -> Option<Opening>;
+    /// The first height from which it holds every decision and block, as far as it has come.
+    fn oldest(&self) -> Height;
+    /// The manifest of its snapshot of `height`, with a commit of that height.
+    fn snapshot(&self, height: Height) -> Option<(Manifest, Certificate)>;
+    fn chunk(&self, snapshot: SnapshotId, index: u32) -> Option<Bytes>;
 }
 
 /// The effects of one input, in order.

@@ -9,7 +9,7 @@ use crate::{crypto::PayloadId, types::ProposerId};
 
 /// The sequence number that is next for each proposer.
 #[derive(Clone, Debug, Default)]
-pub struct Fifo(BTreeMap<ProposerId, u64>);
+pub struct Fifo(pub BTreeMap<ProposerId, u64>);
 
 impl Fifo {
     pub fn next(&self, proposer: ProposerId) -> u64 {

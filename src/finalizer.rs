@@ -8,7 +8,8 @@ use std::{collections::BTreeMap, sync::Arc};
 use foldhash::HashSet;
 
 use crate::{
-    app::{self, Application, BlockInfo, Json, State},
+    app::{self, Application, BlockInfo, Json, Rejection, Snapshot, State},
+    codec,
     crypto::{Hash, Point},
     effect::Ordered,
     limits, sealing,
@@ -25,6 +26,22 @@ pub struct Finalizer {
     sealed_chain: Option<Hash>,
     /// The transactions that ran, by expiry. One that has expired cannot run again anyway.
     ran: BTreeMap<Height, HashSet<Hash>>,
+}
+
+type RanByExpiry = Vec<(Height, Vec<Hash>)>;
+
+/// The finalizer's part of a snapshot.
+pub struct Frozen {
+    parent: Hash,
+    ran: RanByExpiry,
+    state: Snapshot,
+}
+
+impl Frozen {
+    pub fn encode_into(mut self, body: &mut Vec<u8>) {
+        self.ran.iter_mut().for_each(|(_, hashes)| hashes.sort_unstable());
+        codec::encode_into(&(self.parent, self.ran, self.state.into_bytes()), body);
+    }
 }
 
 struct Entry {
@@ -82,7 +99,7 @@ impl Finalizer {
     /// `payloads` are those that `ordered` names, in its order. Heights come one by one, from 1.
     /// Returns the block and its hash.
     pub fn finalize(&mut self, ordered: Ordered, payloads: &[Payload]) -> (Block, Hash) {
-        let Ordered { height, value, stamp, payloads: ids, keys } = ordered;
+        let Ordered { height, value, stamp, payloads: ids, keys, .. } = ordered;
         let epoch = stamp.map_or(0, |it| it.epoch);
         self.state.begin_block(&BlockInfo::new(height, epoch, stamp.map(|it| it.time_ms)));
         self.ran = self.ran.split_off(&height);
@@ -98,6 +115,22 @@ impl Finalizer {
         let block = Block { height, parent, value, state_hash, stamp, payloads: ids, receipts };
         self.parent = block.hash();
         (block, self.parent)
+    }
+
+    /// What execution has come to, unless the application takes no snapshots. It copies, and
+    /// leaves the sorting and the encoding to [`Frozen::encode_into`].
+    pub fn freeze(&self) -> Option<Frozen> {
+        let ran = self.ran.iter().map(|(expiry, all)| (*expiry, all.iter().copied().collect()));
+        Some(Frozen { parent: self.parent, state: self.state.snapshot()?, ran: ran.collect() })
+    }
+
+    /// Goes on from what [`Frozen::encode_into`] wrote. Returns the hash of the last block.
+    pub fn resume(&mut self, bytes: &[u8]) -> Result<Hash, Rejection> {
+        let (parent, ran, state): (Hash, RanByExpiry, Vec<u8>) =
+            codec::decode(bytes).map_err(Rejection::new)?;
+        (self.state, self.parent) = (self.app.restore(&state)?, parent);
+        self.ran = ran.into_iter().map(|(expiry, all)| (expiry, HashSet::from_iter(all))).collect();
+        Ok(parent)
     }
 
     pub fn account(&self, name: &str) -> Option<Json> {

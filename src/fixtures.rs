@@ -95,6 +95,8 @@ impl Chain {
 
     pub fn with(adjust: impl FnOnce(&mut Genesis, &mut Tuning)) -> Self {
         let mut genesis = Genesis {
+            payload_lifetime: None,
+            snapshot_interval: None,
             protocol: crate::types::Protocol::Amp,
             format: Format::LATEST,
             operator: Some(operator().public()),
@@ -176,6 +178,7 @@ impl Chain {
             key: key.public(),
             sequence,
             fifo: self.genesis().fifo,
+            expiry: self.genesis().payload_expiry(0),
             body_hash: Payload::hash_body(&body),
         };
         Payload { header: key.sign(&self.genesis().chain_id, header), body }

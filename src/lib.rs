@@ -40,6 +40,8 @@ mod block_time;
 mod consensus;
 mod fifo;
 mod retry;
+mod snapshot_fetch;
+mod spent;
 mod time;
 
 #[cfg(test)]

@@ -85,3 +85,16 @@ pub const BATCH_BYTES: usize = 4 * MIB;
 /// Decided heights, and batches, that are being opened at one time. A height is never split, so its
 /// batches may go past this.
 pub const OPENING_BATCHES: usize = 32;
+
+/// One piece of a snapshot, as it is hashed, stored and sent.
+pub const SNAPSHOT_CHUNK_BYTES: usize = 256 * KIB;
+/// One snapshot. A node that fetches one holds no more of it than its signed manifest names.
+pub const SNAPSHOT_BYTES: usize = 1024 * MIB;
+/// The latest snapshots that a validator remembers to have been vouched for.
+pub const VOUCHED_SNAPSHOTS: usize = 32;
+/// Heights that a validator keeps beyond `retain`, for a peer that it hears and that is behind.
+pub const PRUNING_GRACE_HEIGHTS: u64 = 1024;
+/// The heights within which a payload must be ordered, unless the genesis says fewer.
+pub const PAYLOAD_LIFETIME_HEIGHTS: u64 = TRANSACTION_LIFETIME_HEIGHTS;
+/// The fewest that it may say. A payload needs a few heights to spread and be ordered.
+pub const LEAST_PAYLOAD_LIFETIME_HEIGHTS: u64 = 16;

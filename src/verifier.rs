@@ -14,8 +14,9 @@ use crate::{
     epochs::Epochs,
     limits,
     types::{
-        Attestation, Ballot, Certificate, ConsensusMessage, Evidence, Extension, Genesis, Header,
-        Height, NodeSet, Payload, Polka, Proposal, Proposed, Report, ValidatorId, Vote,
+        Attestation, Ballot, Certificate, ConsensusMessage, Decision, Evidence, Extension, Genesis,
+        Header, Height, NodeSet, Payload, Polka, Proposal, Proposed, Report, SnapshotOffer,
+        ValidatorId, Vote,
     },
 };
 
@@ -163,10 +164,54 @@ impl Verifier {
         commit.ballots().try_for_each(|it| self.vote(&it.vote, epochs))
     }
 
+    /// Whether a quorum of the set that `epochs` has for its height decided `value`.
+    pub fn decision(
+        &self,
+        Decision { value, commit }: &Decision,
+        epochs: &Epochs,
+    ) -> Result<(), Refusal> {
+        if commit.value != value.id() {
+            return Err(Refusal::InvalidDecision);
+        }
+        self.precommits(commit, epochs).or(Err(Refusal::InvalidDecision))
+    }
+
+    /// Whether no unknown epoch was adopted in the heights that are skipped to get to `commit`.
+    ///
+    /// A later set may share enough members with the known one for its commit to pass as theirs.
+    /// But more than f of any quorum are correct, and their reports name the latest epoch.
+    pub fn skip_to(&self, commit: &Certificate, epochs: &Epochs) -> Result<(), Refusal> {
+        if !self.genesis.format.has_epochs() {
+            return Ok(());
+        }
+        self.certificate(commit, epochs).or(Err(Refusal::InvalidDecision))?;
+        let known = epochs.latest().number;
+        let ahead = commit.reports().filter(|(_, report)| report.latest_epoch > known);
+        let validators = &epochs.at(commit.height).validators;
+        match validators.has_correct(ahead.map(|(by, _)| by).collect()) {
+            true => Err(Refusal::MissingEpoch),
+            false => Ok(()),
+        }
+    }
+
+    /// Whether a decided certificate shows power above f to have signed the snapshot's digest.
+    ///
+    /// The signatures alone would not do: more than f of a set that has left could sign anything.
+    pub fn snapshot(&self, offer: &SnapshotOffer, epochs: &Epochs) -> Result<(), Refusal> {
+        let SnapshotOffer { manifest, commit, proof } = offer;
+        self.decision(proof, epochs).or(Err(Refusal::FalseSnapshot))?;
+        self.skip_to(&proof.commit, epochs)?;
+        require(epochs.vouched_by(&proof.value) == Some(manifest.id()), Refusal::FalseSnapshot)?;
+        require(commit.height == manifest.height, Refusal::FalseSnapshot)?;
+        self.certificate(commit, epochs).or(Err(Refusal::FalseSnapshot))
+    }
+
     fn header(&self, header: &Signed<Header>) -> Result<(), Refusal> {
         let is_admitted = self.genesis.admits(header.proposer.into(), &header.key, None);
         require(is_admitted, Refusal::UnknownSigner)?;
         require(header.fifo == self.genesis.fifo, Refusal::Malformed)?;
+        let spelled = self.genesis.payload_lifetime.map(|_| header.id().expiry());
+        require(header.expiry == spelled, Refusal::Malformed)?;
         let (chain, guests) = (&self.genesis.chain_id, OnceLock::new());
         let key = self.proposer_keys.get(usize::from(header.proposer.0)).unwrap_or(&guests);
         let key = key.get_or_init(|| ExpandedKey::new(&header.key)).as_ref();

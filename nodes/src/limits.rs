@@ -64,3 +64,8 @@ pub const INDEX_CACHE_BYTES: usize = 256 * KIB;
 pub const INDEX_FILTER_BYTES: usize = 256 * KIB;
 /// Sealed transactions that a behaviour reports having read early.
 pub const LEAKS: usize = 256;
+
+/// The files of one log. It takes so many only while nothing may be pruned, and then the last grows.
+pub const SEGMENTS: usize = 64;
+/// Snapshots that wait to be written. A validator whose disk is slower than that leaves some out.
+pub const UNWRITTEN_SNAPSHOTS: usize = 2;

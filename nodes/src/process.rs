@@ -162,6 +162,7 @@ impl Process {
                 status: driver.clone().recipient(),
                 set_faults: driver.clone().recipient(),
                 crash: driver.clone().recipient(),
+                audited: driver.clone().recipient(),
                 network: network.clone(),
                 shutdown: shutdown.clone(),
             };

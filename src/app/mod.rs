@@ -51,6 +51,11 @@ pub trait Application: Send + Sync + 'static {
 
     /// A valid transaction for generated load. It must differ for each nonce.
     fn sample(&self, draft: &Draft) -> Transaction;
+
+    /// The state from which [`State::snapshot`] made `bytes`. Implement both, or neither.
+    fn restore(&self, _bytes: &[u8]) -> Result<Box<dyn State>, Rejection> {
+        Err(Rejection::new("the application does not implement `restore`"))
+    }
 }
 
 /// An application's state at one validator.
@@ -75,6 +80,35 @@ pub trait State: Send + 'static {
     /// Answers `GET /accounts/{name}`.
     fn account(&self, _name: &str) -> Option<Json> {
         None
+    }
+
+    /// All of the state, for [`Application::restore`]. It is called on the state of the genesis,
+    /// and between blocks. Equal states must give equal bytes, so sort what a hash map holds.
+    ///
+    /// Without it, a validator runs the whole chain again at each start, and nothing can be pruned.
+    fn snapshot(&self) -> Option<Snapshot> {
+        None
+    }
+}
+
+/// A state as it was between two blocks, on its way to becoming bytes.
+#[non_exhaustive]
+pub struct Snapshot(Box<dyn FnOnce() -> Vec<u8> + Send>);
+
+impl Snapshot {
+    /// A state that is encoded already.
+    pub fn new(bytes: Vec<u8>) -> Self {
+        Self::deferred(|| bytes)
+    }
+
+    /// A state that `encode` owns a copy of. It runs on another thread, while later blocks do.
+    pub fn deferred(encode: impl FnOnce() -> Vec<u8> + Send + 'static) -> Self {
+        Self(Box::new(encode))
+    }
+
+    /// What [`Application::restore`] is given.
+    pub fn into_bytes(self) -> Vec<u8> {
+        (self.0)()
     }
 }
 

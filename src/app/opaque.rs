@@ -2,8 +2,10 @@
 
 use serde::Deserialize;
 
-use super::{Application, Draft, Hash, Json, Rejection, State, Transaction, read_request};
-use crate::limits;
+use super::{
+    Application, Draft, Hash, Json, Rejection, Snapshot, State, Transaction, read_request,
+};
+use crate::{codec, limits};
 
 pub struct Opaque;
 
@@ -29,6 +31,11 @@ impl Application for Opaque {
 
     fn genesis(&self) -> Box<dyn State> {
         Box::new(Totals::default())
+    }
+
+    fn restore(&self, bytes: &[u8]) -> Result<Box<dyn State>, Rejection> {
+        let (transactions, bytes) = codec::decode(bytes).map_err(Rejection::new)?;
+        Ok(Box::new(Totals { transactions, bytes }))
     }
 
     fn compose(&self, request: &Json, draft: &Draft) -> Result<Transaction, Rejection> {
@@ -63,5 +70,9 @@ impl State for Totals {
 
     fn state_hash(&mut self) -> Hash {
         Hash::of("amp/bytes/state", &(self.transactions, self.bytes))
+    }
+
+    fn snapshot(&self) -> Option<Snapshot> {
+        Some(Snapshot::new(codec::encode(&(self.transactions, self.bytes))))
     }
 }

@@ -17,16 +17,17 @@ mod turns;
 use std::{collections::BTreeMap, sync::Arc};
 
 use self::turns::Turns;
-pub use self::turns::longest_absence;
 use crate::{
     crypto::{ExpandedKey, PublicKey, Signed},
     limits,
     sealing::{self, Committee, DealingError},
     types::{
-        Certificate, Change, EpochNumber, Genesis, Height, NodeSet, Round, SetError, ValidatorId,
-        ValidatorSet, Value,
+        Certificate, Change, EpochHistory, EpochNumber, Genesis, Height, NodeSet, Round, SetError,
+        SnapshotId, ValidatorId, ValidatorSet, Value,
     },
 };
+
+pub use self::turns::longest_absence;
 
 /// A run of heights with one validator set.
 #[derive(Debug, PartialEq, Eq)]
@@ -104,6 +105,21 @@ impl Epochs {
         let mut this = Self { genesis, all: Vec::new(), handoffs: vec![0], keys: BTreeMap::new() };
         this.push(1, validators, None);
         this
+    }
+
+    /// The epochs of a snapshot, or of a node's own record. They are not checked again.
+    pub fn resume(genesis: Arc<Genesis>, history: &EpochHistory) -> Self {
+        let mut this = Self::new(genesis);
+        for (from, change) in &history.changes {
+            this.push(*from, change.validators.clone(), Some(change.clone()));
+        }
+        this.handoffs.extend(&history.handoffs);
+        this
+    }
+
+    pub fn history(&self) -> EpochHistory {
+        let changes = self.all.iter().filter_map(|it| Some((it.from_height, it.change.clone()?)));
+        EpochHistory { changes: changes.collect(), handoffs: self.handoffs[1..].to_vec() }
     }
 
     fn push(&mut self, from: Height, set: ValidatorSet, change: Option<Arc<Signed<Change>>>) {
@@ -237,6 +253,18 @@ impl Epochs {
         }
         let sound = attesters.into_iter().filter(|(_, by)| latest.validators.has_correct(*by));
         sound.map(|(change, _)| change).find(|change| self.check(change).is_ok()).cloned()
+    }
+
+    /// The latest snapshot that is sound in `value`'s certificate, so that some correct validator
+    /// has made it.
+    pub fn vouched_by(&self, value: &Value) -> Option<SnapshotId> {
+        let certificate = value.last_commit()?;
+        let mut reporters: BTreeMap<SnapshotId, NodeSet> = BTreeMap::new();
+        for (by, id) in certificate.reports().filter_map(|(by, it)| Some((by, it.snapshot?))) {
+            reporters.entry(id).or_default().insert(by.0);
+        }
+        let set = &self.at(certificate.height).validators;
+        reporters.into_iter().rfind(|(_, by)| set.has_correct(*by)).map(|(id, _)| id)
     }
 
     /// Takes in a decided value. A light client may leave out those that adopt nothing.

@@ -15,6 +15,7 @@ fn finalize(finalizer: &mut Finalizer, height: Height, payloads: &[Payload]) -> 
                 stamp: None,
                 payloads: ids,
                 keys: Vec::new(),
+                snapshot: None,
             },
             &payloads,
         )

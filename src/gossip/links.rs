@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use super::message::Summary;
+use super::{Kept, message::Summary};
 use crate::{
     time::Time,
     types::{Height, NodeName, NodeSet, Role},
@@ -22,6 +22,8 @@ struct Peer {
     hears: Option<(NodeSet, NodeSet)>,
     /// The highest height that it claims to have decided.
     claim: Height,
+    /// What its last summary said that it keeps and needs.
+    kept: Option<Kept>,
 }
 
 impl Peer {
@@ -39,7 +41,8 @@ impl Links {
     }
 
     pub fn connect(&mut self, name: NodeName, now: Time) {
-        self.peers.insert(name, Peer { connected: now, heard: now, hears: None, claim: 0 });
+        self.peers
+            .insert(name, Peer { connected: now, heard: now, hears: None, claim: 0, kept: None });
     }
 
     pub fn disconnect(&mut self, name: NodeName) {
@@ -59,6 +62,7 @@ impl Links {
     pub fn learn(&mut self, name: NodeName, summary: &Summary) {
         if let Some(peer) = self.peers.get_mut(&name) {
             peer.hears = Some((summary.validators, summary.proposers));
+            peer.kept = summary.kept;
         }
         self.claim(name, summary.decided);
     }
@@ -100,6 +104,16 @@ impl Links {
     /// The validators lately heard from, each with the height that it claims to have decided.
     pub fn claims(&self, now: Time) -> impl Iterator<Item = (NodeName, Height)> {
         self.live(now).filter(|(name, _)| name.is_validator()).map(|(name, it)| (name, it.claim))
+    }
+
+    /// Whether `name` says that it has pruned `height`.
+    pub fn has_pruned(&self, name: NodeName, height: Height) -> bool {
+        self.peers.get(&name).and_then(|peer| peer.kept).is_some_and(|kept| kept.oldest > height)
+    }
+
+    /// The peers lately heard from, each with the last height that it says it no longer needs.
+    pub fn finalized(&self, now: Time) -> impl Iterator<Item = (NodeName, Height)> {
+        self.live(now).filter_map(|(name, peer)| Some((name, peer.kept?.finalized)))
     }
 
     /// A summary that says what `decided` and the links are, and nothing of rounds.

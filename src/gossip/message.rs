@@ -1,19 +1,20 @@
 //! The messages on the wire, and their limits.
 
 use std::{
-    io::{self, Read},
+    io::{self, Read, Write},
     sync::Arc,
 };
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
 
 use crate::{
-    codec::malformed,
+    codec::{self, malformed},
     crypto::{PayloadId, PublicKey, Signed, Statement, ValueId},
     limits,
     types::{
         BatchId, Change, ConsensusMessage, Decision, EpochNumber, Evidence, Height, NodeSet,
-        Payload, ProposerId, Round, SignedShares, Step, ValidatorId,
+        Payload, ProposerId, Round, SignedShares, SnapshotId, SnapshotOffer, Step, ValidatorId,
     },
 };
 
@@ -48,6 +49,20 @@ pub enum Message {
     WantShares(BatchId),
     /// The answer: all that the sender has of them, whoever made them.
     HeldShares(Vec<SignedShares>),
+    /// The sender asks for a snapshot, and knows this epoch. If there are later ones, the answer is
+    /// `Epochs`.
+    WantSnapshot(EpochNumber),
+    Snapshot(Box<SnapshotOffer>),
+    WantChunk(SnapshotId, u32),
+    Chunk(Chunk),
+}
+
+/// A piece of a snapshot's body.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Chunk {
+    pub snapshot: SnapshotId,
+    pub index: u32,
+    pub bytes: Bytes,
 }
 
 /// A piece of a block of the Tendermint baseline.
@@ -73,7 +88,7 @@ fn read_decisions<R: Read>(input: &mut R) -> io::Result<Vec<Decision>> {
 }
 
 /// What a node holds. It is not signed, so it only ever steers whom to ask and what to resend.
-#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     pub decided: Height,
     /// The validators and the proposers that it has lately heard from directly.
@@ -82,6 +97,31 @@ pub struct Summary {
     /// Its round in the height after `decided`, if it has begun that height.
     pub round: Option<Round>,
     pub rounds: Vec<RoundSummary>,
+    /// Only a chain that takes snapshots has it.
+    pub kept: Option<Kept>,
+}
+
+/// The heights that a node can serve, and those that it no longer needs from others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Kept {
+    pub oldest: Height,
+    /// For a proposer, the last height that it has followed.
+    pub finalized: Height,
+}
+
+impl BorshSerialize for Summary {
+    fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
+        (self.decided, self.validators, self.proposers, self.round).serialize(out)?;
+        codec::write_with_addition(self.kept.as_ref(), &self.rounds, out)
+    }
+}
+
+impl BorshDeserialize for Summary {
+    fn deserialize_reader<R: Read>(input: &mut R) -> io::Result<Self> {
+        let (decided, validators, proposers, round) = BorshDeserialize::deserialize_reader(input)?;
+        let (kept, rounds) = codec::read_with_addition(input)?;
+        Ok(Self { decided, validators, proposers, round, rounds, kept })
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -147,13 +187,14 @@ pub enum Kind {
     Part,
     Change,
     Shares,
+    Snapshot,
 }
 
 impl Kind {
     /// Whether it yields to votes on a link. An offer does, so that it never overtakes its payload.
     pub fn is_bulk(self) -> bool {
-        use Kind::{Decisions, Evidence, Offer, Part, Payload, Shares};
-        matches!(self, Payload | Offer | Decisions | Part | Shares | Evidence)
+        use Kind::{Decisions, Evidence, Offer, Part, Payload, Shares, Snapshot};
+        matches!(self, Payload | Offer | Decisions | Part | Shares | Evidence | Snapshot)
     }
 }
 
@@ -170,7 +211,11 @@ impl Message {
             Self::Payload(_) => Kind::Payload,
             Self::Offer(_) => Kind::Offer,
             Self::Want(_) => Kind::Want,
-            Self::CatchUp(_) | Self::Follow { .. } => Kind::CatchUp,
+            Self::CatchUp(_)
+            | Self::Follow { .. }
+            | Self::WantSnapshot(_)
+            | Self::WantChunk(..) => Kind::CatchUp,
+            Self::Snapshot(_) | Self::Chunk(_) => Kind::Snapshot,
             Self::Decisions(_) | Self::Epochs(_) => Kind::Decisions,
             Self::Evidence(_) => Kind::Evidence,
             Self::Support(_) => Kind::Support,
@@ -198,6 +243,8 @@ impl Message {
             Self::Offer(ids) | Self::Want(ids) => ids.len() <= limits::EXTENSION_IDS,
             Self::Decisions(all) | Self::Epochs(all) => all.len() <= limits::SYNC_DECISIONS,
             Self::Shares(it) => it.weight() <= limits::BATCH_BYTES,
+            Self::Snapshot(offer) => offer.manifest.is_within_limits(),
+            Self::Chunk(chunk) => chunk.bytes.len() <= limits::SNAPSHOT_CHUNK_BYTES,
             Self::HeldShares(all) => {
                 all.len() <= limits::VALIDATORS
                     && all.iter().map(|it| it.weight()).sum::<usize>() <= limits::BATCH_BYTES

@@ -9,5 +9,5 @@ mod message;
 mod sign_again;
 
 pub(crate) use links::Links;
-pub use message::{Kind, Message, Part, Phase, RoundSummary, Summary, Support};
+pub use message::{Chunk, Kept, Kind, Message, Part, Phase, RoundSummary, Summary, Support};
 pub use sign_again::Author;

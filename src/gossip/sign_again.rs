@@ -55,7 +55,15 @@ impl Message {
             Self::HeldShares(all) => {
                 all.iter_mut().for_each(|it| author.sign_own(it.validator, Arc::make_mut(it)));
             }
-            Self::Summary(_)
+            Self::Snapshot(offer) => {
+                offer.proof.commit.value = offer.proof.value.id();
+                author.certificate(&mut offer.proof.commit);
+                author.certificate(&mut offer.commit);
+            }
+            Self::WantSnapshot(_)
+            | Self::WantChunk(..)
+            | Self::Chunk(_)
+            | Self::Summary(_)
             | Self::WantShares(_)
             | Self::Offer(_)
             | Self::Want(_)

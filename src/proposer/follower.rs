@@ -4,15 +4,23 @@
 //! signatures move it on. It may skip heights, but never an epoch: for each, it checks the decision
 //! that adopted it, against the set before.
 
+use std::sync::Arc;
+
 use super::effect::Effects;
 use crate::{
     algorithm,
     crypto::PayloadId,
     effect::{Refusal, Time},
     epochs::Epochs,
+    fifo::Fifo,
     gossip::{Links, Message},
     retry::Requests,
-    types::{Certificate, Decision, Height, NodeName, ProposerRecord, Tuning, Value},
+    snapshot_fetch::{Extent, SnapshotFetch},
+    spent::Spent,
+    types::{
+        Certificate, ChainState, Decision, EpochHistory, Height, NodeName, ProposerRecord,
+        SnapshotOffer, Tuning, Value,
+    },
     verifier::Verifier,
 };
 
@@ -26,14 +34,17 @@ pub struct Follower {
     last_asked: Option<NodeName>,
     /// There is only ever one, for what comes next.
     request: Requests<()>,
+    /// For when the heights in which an open payload may have been ordered are pruned.
+    pub snapshot: SnapshotFetch,
 }
 
 impl Follower {
-    pub fn new(verifier: Verifier, tuning: &Tuning) -> Self {
+    pub fn new(verifier: Verifier, tuning: &Arc<Tuning>) -> Self {
         // A validator answers a request for the next height once it has decided it.
         let request = Requests::new(tuning.block_time + tuning.repair_interval, tuning);
         let epochs = Epochs::new(verifier.genesis().clone());
-        Self { verifier, epochs, decided: None, last_asked: None, request }
+        let snapshot = SnapshotFetch::new(verifier.clone(), tuning.clone(), Extent::ChainState);
+        Self { verifier, epochs, decided: None, last_asked: None, request, snapshot }
     }
 
     pub fn resume(&mut self, height: Height) {
@@ -42,6 +53,10 @@ impl Follower {
 
     pub fn resume_epoch(&mut self, adopting: &Value) {
         self.epochs.follow(adopting);
+    }
+
+    pub fn resume_epochs(&mut self, history: &EpochHistory) {
+        self.epochs = Epochs::resume(self.verifier.genesis().clone(), history);
     }
 
     pub fn epochs(&self) -> &Epochs {
@@ -56,17 +71,24 @@ impl Follower {
     pub fn poll(&mut self, is_idle: bool, links: &Links, now: Time, out: &mut Effects) {
         self.request.abandon(|peer| !links.hears(peer, now));
         self.request.lapse(now);
+        if let Some(decided) = self.decided.filter(|_| !is_idle) {
+            for (peer, request) in self.snapshot.poll(decided, &self.epochs, links, now) {
+                out.send(vec![peer], request);
+            }
+        }
         // One that is behind would keep us waiting, so those that claim to be ahead come first.
         let is_ahead = |(_, claim): &(NodeName, Height)| *claim > self.decided.unwrap_or(0);
         let is_any_ahead = links.claims(now).any(|peer| is_ahead(&peer));
         let mut candidates: Vec<(NodeName, Height)> =
             links.claims(now).filter(|peer| !is_any_ahead || is_ahead(peer)).collect();
+        let next = self.decided.map(|decided| decided + 1);
+        candidates
+            .retain(|(peer, _)| is_idle || next.is_none_or(|it| !links.has_pruned(*peer, it)));
         candidates.sort_by_key(|(peer, _)| Some(*peer) <= self.last_asked);
         let chosen = self.request.choose(&(), 0, candidates.iter().map(|(peer, _)| *peer));
         let Some((chosen, claim)) = candidates.into_iter().find(|it| Some(it.0) == chosen) else {
             return;
         };
-        let next = self.decided.map(|decided| decided + 1);
         let from = next.filter(|next| !is_idle || claim <= *next);
         let request = match self.verifier.genesis().format.has_epochs() {
             true => Message::Follow { from, epoch: self.epochs.latest().number },
@@ -80,6 +102,7 @@ impl Follower {
     /// A new connection takes the place of any old one, with the request that was on its way.
     pub fn reconnect(&mut self, peer: NodeName) {
         self.request.abandon(|other| other == peer);
+        self.snapshot.disconnect(peer);
     }
 
     /// Takes the proofs of later epochs.
@@ -94,6 +117,9 @@ impl Follower {
         proofs.iter().try_for_each(|proof| self.adopt_epoch(proof, out))?;
         if self.epochs.latest().number > known {
             self.request.answered(&(), from, 0, now);
+            if self.snapshot.take_answer(from) {
+                self.snapshot.ask_again(now);
+            }
         }
         Ok(())
     }
@@ -101,36 +127,26 @@ impl Follower {
     /// Adopts the next epoch, if `decision` does.
     fn adopt_epoch(&mut self, decision: &Decision, out: &mut Effects) -> Result<(), Refusal> {
         if self.epochs.adopted_by(&decision.value).is_some() {
-            self.verify(decision)?;
+            self.verifier.decision(decision, &self.epochs)?;
             self.epochs.follow(&decision.value);
             out.append(ProposerRecord::Adopted(decision.value.clone()));
         }
         Ok(())
     }
 
-    fn verify(&self, Decision { value, commit }: &Decision) -> Result<(), Refusal> {
-        if commit.value != value.id() {
-            return Err(Refusal::InvalidDecision);
-        }
-        self.verifier.precommits(commit, &self.epochs).or(Err(Refusal::InvalidDecision))
+    pub fn receive_offer(&mut self, from: NodeName, offer: SnapshotOffer) -> Result<(), Refusal> {
+        self.snapshot.receive_offer(from, offer, &self.epochs)
     }
 
-    /// Whether no unknown epoch was adopted in the heights that are skipped to get to `commit`.
-    ///
-    /// A later set may share enough members with the known one for its commit to pass as theirs.
-    /// But more than f of any quorum are correct, and their reports name the latest epoch.
-    fn check_skip(&self, commit: &Certificate) -> Result<(), Refusal> {
-        if !self.verifier.genesis().format.has_epochs() {
-            return Ok(());
-        }
-        self.verifier.certificate(commit, &self.epochs).or(Err(Refusal::InvalidDecision))?;
-        let known = self.epochs.latest().number;
-        let ahead = commit.reports().filter(|(_, report)| report.latest_epoch > known);
-        let validators = &self.epochs.at(commit.height).validators;
-        match validators.has_correct(ahead.map(|(by, _)| by).collect()) {
-            true => Err(Refusal::MissingEpoch),
-            false => Ok(()),
-        }
+    /// Goes on from a snapshot. Returns the `open` ids that it shows to be ordered. Of one that has
+    /// expired it shows nothing, so its transactions go out again, and at worst count as duplicates.
+    pub fn skip(&mut self, chain: ChainState, open: &[PayloadId]) -> Vec<PayloadId> {
+        self.resume(chain.height);
+        let (fifo, spent) = (Fifo(chain.turns), Spent::of(&chain.ordered));
+        let is_fifo = self.verifier.genesis().fifo;
+        let is_ordered =
+            |id: &PayloadId| if is_fifo { fifo.is_passed(id) } else { spent.contains(id) };
+        open.iter().copied().filter(is_ordered).collect()
     }
 
     /// Follows `decisions`. Returns the last height and the `open` ids that they order, if any.
@@ -159,9 +175,9 @@ impl Follower {
             return Err(Refusal::InvalidDecision);
         }
         fresh.iter().try_for_each(|decision| self.adopt_epoch(decision, out))?;
-        self.verify(last)?;
+        self.verifier.decision(last, &self.epochs)?;
         if first.height() != known + 1 {
-            self.check_skip(&last.commit)?;
+            self.verifier.skip_to(&last.commit, &self.epochs)?;
         }
         self.decided = Some(last.height());
         self.request.answered(&(), from, 0, now);

@@ -6,21 +6,25 @@
 
 mod effect;
 mod follower;
+mod history;
 
 use std::{collections::VecDeque, sync::Arc};
 
-pub use self::effect::{Effect, ProposerLog};
-use self::{effect::Effects, follower::Follower};
+use bytes::Bytes;
+
+use self::{effect::Effects, follower::Follower, history::Carried};
 use crate::{
     crypto::{PayloadId, SecretKey},
-    effect::{Note, Refusal, Time},
+    effect::{Fetched, Note, Refusal, Time},
     epochs::Epochs,
-    gossip::{Links, Message},
+    gossip::{Kept, Links, Message, Summary},
     limits,
     retry::Backoff,
     types::{Header, Height, NodeName, Payload, ProposerId, ProposerRecord, Transaction, Tuning},
     verifier::Verifier,
 };
+
+pub use self::effect::{Effect, ProposerLog};
 
 #[derive(Clone, Debug)]
 #[expect(clippy::large_enum_variant, reason = "most are messages, which a box would only slow")]
@@ -71,6 +75,7 @@ pub struct Proposer {
     sequence: u32,
     accepted: u64,
     next_summary: Time,
+    carried: Carried,
 }
 
 struct OpenPayload {
@@ -81,6 +86,13 @@ struct OpenPayload {
     offers: Backoff,
     /// The validators that have asked for it since it was last offered to them.
     served: Vec<NodeName>,
+}
+
+impl OpenPayload {
+    fn new(payload: Payload, first: u64, next_offer: Time) -> Self {
+        let (id, offers) = (payload.id(), Backoff::starting_at(next_offer));
+        Self { id, payload, first, offers, served: Vec::new() }
+    }
 }
 
 impl Proposer {
@@ -96,31 +108,12 @@ impl Proposer {
             sequence: 0,
             accepted: 0,
             next_summary: Time::ZERO,
+            carried: Carried::default(),
             id,
             key,
             verifier,
             tuning,
         }
-    }
-
-    pub fn restore(&mut self, record: ProposerRecord) -> Result<(), Inconsistent> {
-        match record {
-            ProposerRecord::Accepted(transactions) => self.enqueue(transactions),
-            ProposerRecord::Cut { id, count, height } => {
-                if count as usize > self.queue.len()
-                    || self.seal(count as usize, Time::ZERO).id != id
-                {
-                    return Err(Inconsistent);
-                }
-                self.follower.resume(height);
-            }
-            ProposerRecord::Ordered { ids, height } => {
-                self.open.retain(|open| !ids.contains(&open.id));
-                self.follower.resume(height);
-            }
-            ProposerRecord::Adopted(value) => self.follower.resume_epoch(&value),
-        }
-        Ok(())
     }
 
     /// Takes valid transactions. They are safe once the effects have been performed.
@@ -146,7 +139,9 @@ impl Proposer {
 
     fn enqueue(&mut self, transactions: Vec<Transaction>) {
         self.accepted += transactions.len() as u64;
-        self.queued_bytes += transactions.iter().map(Transaction::size).sum::<usize>();
+        let bytes: usize = transactions.iter().map(Transaction::size).sum();
+        self.queued_bytes += bytes;
+        self.carried.bytes_since += bytes;
         self.queue.extend(transactions);
     }
 
@@ -165,6 +160,7 @@ impl Proposer {
             Input::Tick if self.next_summary <= now => self.repair(now, &mut out),
             Input::Tick => {}
         }
+        self.renew_expired(now, &mut out);
         self.cut(now, &mut out);
         let is_idle = self.open.is_empty();
         self.follower.poll(is_idle, &self.links, now, &mut out);
@@ -175,7 +171,7 @@ impl Proposer {
     fn connect(&mut self, peer: NodeName, now: Time, out: &mut Effects) {
         self.links.connect(peer, now);
         self.follower.reconnect(peer);
-        out.send(vec![peer], Message::Summary(self.links.summary(0, now)));
+        out.send(vec![peer], self.summary(now));
         if peer.is_validator() && !self.open.is_empty() {
             let (window, mut ids) = (self.window(), Vec::<PayloadId>::new());
             for open in self.open.iter_mut().take(window) {
@@ -208,11 +204,20 @@ impl Proposer {
                 }
             }
             Message::Decisions(decisions) => {
-                let open: Vec<PayloadId> = self.open.iter().map(|open| open.id).collect();
-                let followed = self.follower.follow(from, &decisions, &open, now, out)?;
+                let followed =
+                    self.follower.follow(from, &decisions, &self.open_ids(), now, out)?;
                 if let Some((height, ids)) = followed {
-                    self.open.retain(|open| !ids.contains(&open.id));
-                    out.append(ProposerRecord::Ordered { ids, height });
+                    self.close(ids, height, out);
+                }
+            }
+            Message::Snapshot(offer) => self.follower.receive_offer(from, *offer)?,
+            Message::Chunk(chunk) => {
+                let fetched = self.follower.snapshot.receive_chunk(from, chunk, now)?;
+                let is_ahead = |it: &Fetched| Some(it.chain.height) > self.follower.decided();
+                if let Some(Fetched { chain, .. }) = fetched.filter(is_ahead) {
+                    let (height, ids) = (chain.height, self.follower.skip(chain, &self.open_ids()));
+                    out.note(Note::StateSynced);
+                    self.close(ids, height, out);
                 }
             }
             Message::Epochs(proofs) => self.follower.learn_epochs(from, &proofs, now, out)?,
@@ -221,9 +226,29 @@ impl Proposer {
         Ok(())
     }
 
+    fn open_ids(&self) -> Vec<PayloadId> {
+        self.open.iter().map(|open| open.id).collect()
+    }
+
+    /// Lets go of the payloads that were ordered by `height`.
+    fn close(&mut self, ids: Vec<PayloadId>, height: Height, out: &mut Effects) {
+        self.open.retain(|open| !ids.contains(&open.id));
+        out.append(ProposerRecord::Ordered { ids, height });
+        self.carry(height, out);
+    }
+
+    /// While a payload is open, it asks the validators to keep the heights that it has not seen.
+    fn summary(&self, now: Time) -> Message {
+        let is_waiting =
+            self.verifier.genesis().snapshot_interval.is_some() && !self.open.is_empty();
+        let followed = self.follower.decided().filter(|_| is_waiting);
+        let kept = followed.map(|finalized| Kept { oldest: Height::MAX, finalized });
+        Message::Summary(Summary { kept, ..self.links.summary(0, now) })
+    }
+
     fn repair(&mut self, now: Time, out: &mut Effects) {
         self.next_summary = now + self.tuning.repair_interval;
-        out.send(self.links.validators(), Message::Summary(self.links.summary(0, now)));
+        out.send(self.links.validators(), self.summary(now));
         let (window, mut ids) = (self.window(), Vec::<PayloadId>::new());
         for open in self.open.iter_mut().take(window) {
             if open.offers.try_fire(now, self.tuning.retry_timeout()) {
@@ -260,8 +285,7 @@ impl Proposer {
                 bytes <= self.tuning.payload_bytes
             });
             let count = fitting.count().max(1);
-            let next_offer = now + 2 * self.tuning.block_time + self.tuning.retry_timeout();
-            let OpenPayload { id, payload, .. } = self.seal(count, next_offer);
+            let OpenPayload { id, payload, .. } = self.seal(count, height, self.first_offer(now));
             let (id, payload) = (*id, payload.clone());
             out.append(ProposerRecord::Cut { id, count: count as u32, height });
             // After a power loss, another cut with this sequence number would be equivocation.
@@ -271,29 +295,55 @@ impl Proposer {
         }
     }
 
+    fn first_offer(&self, now: Time) -> Time {
+        now + 2 * self.tuning.block_time + self.tuning.retry_timeout()
+    }
+
+    /// Cuts again the payloads whose last height has been followed, and has not ordered them.
+    fn renew_expired(&mut self, now: Time, out: &mut Effects) {
+        let Some(height) = self.follower.decided() else { return };
+        let has_expired =
+            |it: &OpenPayload| it.payload.header.expiry.is_some_and(|it| it <= height);
+        while let Some(place) = self.open.iter().position(has_expired) {
+            let old = self.open[place].id;
+            let OpenPayload { id, payload, .. } = self.renew(place, height, self.first_offer(now));
+            out.append(ProposerRecord::Renewed { old, id: *id, height });
+            out.push(Effect::Sync(ProposerLog));
+            out.note(Note::Renewed);
+            let message = Message::Payload(payload.clone());
+            out.send(self.links.validators(), message);
+        }
+    }
+
+    fn renew(&mut self, place: usize, height: Height, next_offer: Time) -> &OpenPayload {
+        let payload = self.sign(self.open[place].payload.body.clone(), height);
+        self.open[place] = OpenPayload::new(payload, self.open[place].first, next_offer);
+        &self.open[place]
+    }
+
     /// Makes the oldest `count` transactions the next payload.
-    fn seal(&mut self, count: usize, next_offer: Time) -> &OpenPayload {
+    fn seal(&mut self, count: usize, height: Height, next_offer: Time) -> &OpenPayload {
         let first = self.accepted - self.queue.len() as u64;
         let transactions: Vec<Transaction> = self.queue.drain(..count).collect();
         let body = Transaction::join_all(&transactions);
         self.queued_bytes -= body.len();
+        let payload = self.sign(body, height);
+        self.open.push_mut(OpenPayload::new(payload, first, next_offer))
+    }
+
+    /// Gives `body` the next sequence number. `height` is the last that is known to be decided.
+    fn sign(&mut self, body: Bytes, height: Height) -> Payload {
         let genesis = self.verifier.genesis();
         let header = Header {
             proposer: self.id,
             key: self.key.public(),
             sequence: self.sequence,
             fifo: genesis.fifo,
+            expiry: genesis.payload_expiry(height),
             body_hash: Payload::hash_body(&body),
         };
         self.sequence = self.sequence.wrapping_add(1);
-        let payload = Payload { header: self.key.sign(&genesis.chain_id, header), body };
-        self.open.push_mut(OpenPayload {
-            id: payload.id(),
-            payload,
-            first,
-            offers: Backoff::starting_at(next_offer),
-            served: Vec::new(),
-        })
+        Payload { header: self.key.sign(&genesis.chain_id, header), body }
     }
 
     /// When the host must give [`Input::Tick`], unless another input comes first.

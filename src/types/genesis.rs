@@ -1,10 +1,11 @@
 //! What every node of a chain must agree on before the first height.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, num::NonZeroU64};
 
 use serde::{Deserialize, Serialize};
 
 use super::{
+    Height,
     name::{NodeName, ProposerId, Role, ValidatorId},
     sealing::{SealMode, Sealing},
     validators::{Enrolment, Member, SetError, ValidatorSet},
@@ -65,6 +66,13 @@ pub struct Genesis {
     /// Without it, no transaction may be sealed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sealing: Option<Sealing>,
+    /// The heights from a payload's cut to its expiry. Without it payloads do not expire, and a
+    /// validator must remember all that were ordered, unless FIFO does that for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub payload_lifetime: Option<Height>,
+    /// Validators take a snapshot after each multiple of this height. Without it they take none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub snapshot_interval: Option<NonZeroU64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
@@ -125,6 +133,14 @@ pub enum GenesisError {
     BaselineFifo,
     #[error("sealed transactions need format 2, and this chain has format 1")]
     SealedFormat,
+    #[error(
+        "payload_lifetime is {} to {} heights, and needs format 2 without fifo",
+        limits::LEAST_PAYLOAD_LIFETIME_HEIGHTS,
+        limits::PAYLOAD_LIFETIME_HEIGHTS
+    )]
+    PayloadLifetime,
+    #[error("snapshots need format 2, and either fifo or a payload_lifetime")]
+    Snapshots,
 }
 
 impl Genesis {
@@ -135,6 +151,15 @@ impl Genesis {
         }
         if self.sealing.is_some() && self.format == Format::ONE {
             return Err(GenesisError::SealedFormat);
+        }
+        let lifetimes = limits::LEAST_PAYLOAD_LIFETIME_HEIGHTS..=limits::PAYLOAD_LIFETIME_HEIGHTS;
+        let may_expire = self.format.has_epochs() && !self.fifo;
+        if self.payload_lifetime.is_some_and(|it| !may_expire || !lifetimes.contains(&it)) {
+            return Err(GenesisError::PayloadLifetime);
+        }
+        let may_forget = self.format.has_epochs() && (self.fifo || self.payload_lifetime.is_some());
+        if self.snapshot_interval.is_some() && !may_forget {
+            return Err(GenesisError::Snapshots);
         }
         if self.proposers.len() > limits::LISTED_PROPOSERS {
             return Err(GenesisError::Proposers(self.proposers.len()));
@@ -158,6 +183,15 @@ impl Genesis {
     pub fn enrolment_of(&self, name: NodeName, key: PublicKey) -> Option<Enrolment> {
         let validator = name.as_validator().filter(|id| self.validators.get(*id).is_none())?;
         Some(Enrolment { validator, key })
+    }
+
+    /// The expiry of a payload that is cut when `decided` is the last decided height.
+    pub fn payload_expiry(&self, decided: Height) -> Option<Height> {
+        self.payload_lifetime.map(|lifetime| decided.saturating_add(lifetime))
+    }
+
+    pub fn is_snapshot_height(&self, height: Height) -> bool {
+        self.snapshot_interval.is_some_and(|interval| height % interval == 0)
     }
 
     pub fn seal_mode(&self) -> Option<SealMode> {

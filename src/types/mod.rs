@@ -12,6 +12,7 @@ mod proposal;
 mod record;
 mod report;
 mod sealing;
+mod snapshot;
 mod tuning;
 mod validators;
 mod vote;
@@ -25,11 +26,14 @@ pub use name::{NameError, NodeName, NodeSet, ProposerId, Role, ValidatorId};
 pub use payload::{Header, Payload, Transaction};
 pub use position::{EpochNumber, Height, Round, Step};
 pub use proposal::{Content, Decision, Proposal, Proposed, Value};
-pub use record::{PayloadRecord, ProposerRecord, WalEntry, WalEvent};
+pub use record::{PayloadRecord, ProposerRecord, ProposerState, WalEntry, WalEvent};
 pub use report::Report;
 pub use sealing::{
     BatchId, Dealing, KeyShare, Opening, SealMode, Sealing, ShareProof, ShareRecord, Shares,
     SignedShares,
+};
+pub use snapshot::{
+    ChainState, EpochHistory, Manifest, SnapshotBase, SnapshotId, SnapshotOffer, Vouched,
 };
 pub use tuning::{Broadcast, Tuning};
 pub use validators::{Change, Enrolment, Member, SetError, ValidatorSet};

@@ -1,5 +1,7 @@
 //! Transactions, and the signed batches of them that proposers broadcast.
 
+use std::io::{self, Read, Write};
+
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::{Buf, Bytes};
 use sha2::{Digest, Sha256};
@@ -94,7 +96,7 @@ impl Transaction {
 }
 
 /// What a proposer signs about a payload.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, serde::Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
 pub struct Header {
     pub proposer: ProposerId,
     pub key: PublicKey,
@@ -102,29 +104,64 @@ pub struct Header {
     pub sequence: u32,
     /// Whether the id spells out the proposer and the sequence number.
     pub fifo: bool,
+    /// On a chain whose payloads expire, the last height that may order it. The id spells it out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expiry: Option<Height>,
     pub body_hash: Hash,
+}
+
+/// Format 1 left no room for `expiry`, so it is announced by a third value of the byte for `fifo`.
+const EXPIRY_FOLLOWS: u8 = 2;
+
+impl BorshSerialize for Header {
+    fn serialize<W: Write>(&self, out: &mut W) -> io::Result<()> {
+        (self.proposer, self.key, self.sequence).serialize(out)?;
+        match self.expiry {
+            Some(expiry) => (EXPIRY_FOLLOWS, expiry, self.body_hash).serialize(out),
+            None => (self.fifo, self.body_hash).serialize(out),
+        }
+    }
+}
+
+impl BorshDeserialize for Header {
+    fn deserialize_reader<R: Read>(input: &mut R) -> io::Result<Self> {
+        let (proposer, key, sequence) = BorshDeserialize::deserialize_reader(input)?;
+        let (fifo, expiry) = match u8::deserialize_reader(input)? {
+            EXPIRY_FOLLOWS => (false, Some(Height::deserialize_reader(input)?)),
+            byte => (borsh::from_slice(&[byte])?, None),
+        };
+        let body_hash = Hash::deserialize_reader(input)?;
+        Ok(Self { proposer, key, sequence, fifo, expiry, body_hash })
+    }
 }
 
 impl Statement for Header {
     const DOMAIN: &'static str = "amp/payload";
 }
 
-/// Where a FIFO id's digest ends, and its proposer and sequence number begin.
-const FIFO_DIGEST_BYTES: usize = 26;
+/// Where an id's digest ends, if it goes on with a proposer and a sequence number, or an expiry.
+const DIGEST_BYTES: usize = 26;
 
 impl Header {
     pub fn id(&self) -> PayloadId {
         let mut id = *Hash::of("amp/payload-id", self).as_bytes();
         if self.fifo {
-            let (proposer, sequence) = id[FIFO_DIGEST_BYTES..].split_at_mut(2);
+            let (proposer, sequence) = id[DIGEST_BYTES..].split_at_mut(2);
             proposer.copy_from_slice(&self.proposer.0.to_be_bytes());
             sequence.copy_from_slice(&self.sequence.to_be_bytes());
+        } else if let Some(expiry) = self.expiry {
+            id[DIGEST_BYTES..].copy_from_slice(&expiry.to_be_bytes()[2..]);
         }
         PayloadId::from_bytes(id)
     }
 }
 
 impl PayloadId {
+    /// The last height that may order it, on a chain whose payloads expire.
+    pub fn expiry(&self) -> Height {
+        let [.., a, b, c, d, e, f] = *self.as_bytes();
+        Height::from_be_bytes([0, 0, a, b, c, d, e, f])
+    }
     /// The proposer and sequence number in a FIFO id.
     pub fn fifo_place(&self) -> (ProposerId, u32) {
         let [.., a, b, c, d, e, f] = *self.as_bytes();

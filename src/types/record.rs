@@ -3,12 +3,13 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
+    EpochHistory,
     message::ConsensusMessage,
     payload::{Header, Payload, Transaction},
     position::{Height, Round, Step},
     proposal::Value,
 };
-use crate::crypto::PayloadId;
+use crate::crypto::{PayloadId, PublicKey};
 
 /// Replaying a height's entries in order brings consensus back to where it was.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -38,6 +39,11 @@ pub enum PayloadRecord {
         ids: Vec<PayloadId>,
         height: Height,
     },
+    /// A payload that is still needed, stored again so that its older segment can be pruned.
+    Carried {
+        payload: Payload,
+        pending_since: Option<Height>,
+    },
 }
 
 /// The history of a proposer.
@@ -57,4 +63,36 @@ pub enum ProposerRecord {
     },
     /// A quorum was seen to have decided this value, which adopts the next epoch.
     Adopted(Value),
+    /// The open payload `old` had expired by `height`, so its transactions became payload `id`.
+    Renewed {
+        old: PayloadId,
+        id: PayloadId,
+        height: Height,
+    },
+    /// What the records so far come to, so that they can be pruned.
+    Carried(ProposerState),
+}
+
+/// All that a proposer needs in order to resume.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct ProposerState {
+    pub key: PublicKey,
+    pub height: Height,
+    pub epochs: EpochHistory,
+    /// The number of its next payload.
+    pub sequence: u32,
+    pub accepted: u64,
+    /// Each with how many transactions were accepted before its first.
+    pub open: Vec<(u64, Payload)>,
+    pub queue: Vec<Transaction>,
+}
+
+impl PayloadRecord {
+    /// The payload that it stores, for the first time or again.
+    pub fn payload(&self) -> Option<&Payload> {
+        match self {
+            Self::Held(payload) | Self::Carried { payload, .. } => Some(payload),
+            Self::Pending { .. } | Self::Aged { .. } => None,
+        }
+    }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
+    SnapshotId,
     position::{EpochNumber, Height},
     validators::Change,
 };
@@ -36,6 +37,8 @@ pub struct Report {
     /// The change that it attests. It is here whole, so that a decision needs nothing else in
     /// order to name the next set.
     pub change: Option<Arc<Signed<Change>>>,
+    /// Its latest snapshot, until a decision has vouched for that or a later one.
+    pub snapshot: Option<SnapshotId>,
 }
 
 impl Report {

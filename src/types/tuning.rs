@@ -1,6 +1,6 @@
 //! Settings that affect speed and admission but not what is valid, so they may change at a restart.
 
-use std::time::Duration;
+use std::{num::NonZeroU64, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -43,6 +43,12 @@ pub struct Tuning {
     /// Under the baseline, whether peers relay a block's parts, or its assembler sends to all.
     #[serde(default = "default_relay_parts")]
     pub relay_parts: bool,
+    /// The time from one height to the next while nothing waits to be ordered.
+    #[serde(default, with = "humantime_serde", skip_serializing_if = "Option::is_none")]
+    pub idle_block_time: Option<Duration>,
+    /// The latest heights that are kept. Without it, all are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retain: Option<NonZeroU64>,
 }
 
 fn default_block_parts() -> usize {
@@ -82,6 +88,8 @@ impl Tuning {
             broadcast: Broadcast::BestEffort,
             block_parts: default_block_parts(),
             relay_parts: default_relay_parts(),
+            idle_block_time: None,
+            retain: None,
         }
     }
 
@@ -94,6 +102,7 @@ impl Tuning {
             ("vote_timeout", self.vote_timeout, instant),
             ("repair_interval", self.repair_interval, instant),
             ("payload_interval", self.payload_interval, Duration::ZERO),
+            ("idle_block_time", self.idle_block_time.unwrap_or_default(), Duration::ZERO),
         ] {
             if !(least..=hour).contains(&value) {
                 return Err((key, format!("{key} is {}ms to 1h", least.as_millis())));
@@ -115,6 +124,11 @@ impl Tuning {
     pub fn quota_in(&self, genesis: &Genesis) -> usize {
         let guests = if genesis.permissioned { 0 } else { limits::GUEST_PROPOSERS };
         self.quota.min(limits::EXTENSION_IDS / (genesis.proposers.len() + guests).max(1))
+    }
+
+    /// The longest that a healthy chain takes from one height to the next.
+    pub fn longest_block_time(&self) -> Duration {
+        self.block_time.max(self.idle_block_time.unwrap_or_default())
     }
 
     /// Each round waits half of the first round's time longer, so some round outlasts any delay.

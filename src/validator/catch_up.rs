@@ -56,7 +56,9 @@ impl CatchUp {
                 links.claims(now).any(|(it, claim)| it == source && claim > decided + 2);
         }
         let is_awaiting = self.requests.awaited(&self.asked).is_some();
-        let ahead = || links.claims(now).filter(|(_, claim)| *claim > decided);
+        let has_next =
+            |it: &(NodeName, Height)| it.1 > decided && !links.has_pruned(it.0, decided + 1);
+        let ahead = || links.claims(now).filter(has_next);
         // An answer that is on its way may reach past what consensus has decided since.
         let key = if is_awaiting { self.asked } else { decided + 1 };
         let Some(peer) = self.requests.choose(&key, 0, ahead().map(|(peer, _)| peer)) else {

@@ -13,7 +13,7 @@ use crate::{
     epochs::{ChangeError, Epochs},
     gossip::Message,
     retry::Backoff,
-    types::{Change, Height, NodeName, Report, Value},
+    types::{Change, Height, NodeName, Report, SnapshotId, Value},
 };
 
 /// A change that may be attested, and is not adopted yet.
@@ -27,6 +27,7 @@ pub struct Reporter<'a> {
     clock_ms: u64,
     finalized: Height,
     candidate: Option<&'a Candidate>,
+    snapshot: Option<SnapshotId>,
 }
 
 impl<'a> Reporter<'a> {
@@ -34,9 +35,10 @@ impl<'a> Reporter<'a> {
         (now, skew_ms): (Time, i64),
         finalized: Height,
         candidate: Option<&'a Candidate>,
+        snapshot: Option<SnapshotId>,
     ) -> Self {
         let clock_ms = (now.as_millis() as u64).saturating_add_signed(skew_ms);
-        Self { clock_ms, finalized, candidate }
+        Self { clock_ms, finalized, candidate, snapshot }
     }
 
     /// The report in a precommit for `value`. If that adopts a change, there is none to attest.
@@ -47,6 +49,7 @@ impl<'a> Reporter<'a> {
             finalized: self.finalized,
             latest_epoch: adopted.as_ref().map_or(epochs.latest().number, |it| it.epoch),
             change: self.candidate.filter(|_| adopted.is_none()).map(|it| it.change.clone()),
+            snapshot: self.snapshot,
         }
     }
 }

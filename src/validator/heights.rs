@@ -4,9 +4,9 @@ use super::{Validator, changes::Reporter, context::InputContext, mode::ModeRules
 use crate::{
     consensus::{Consensus, ConsensusContext, FutureMessages},
     effect::{Effect, Log, Note, Record, Refusal, Time},
-    gossip::{Message, Summary},
+    gossip::{Kept, Message, Summary},
     limits,
-    types::{ConsensusMessage, Decision, NodeName, Proposed, Step},
+    types::{Certificate, ConsensusMessage, Decision, Height, NodeName, NodeSet, Proposed, Step},
 };
 
 impl Validator {
@@ -19,6 +19,22 @@ impl Validator {
         self.algorithm.decided_height() - self.finalized < limits::BACKLOG_HEIGHTS
     }
 
+    pub(super) fn may_begin_height(&self) -> bool {
+        self.has_room_to_decide() && self.algorithm.decided_height() >= self.silent_through
+    }
+
+    /// When the next height may begin. One validator that begins it wakes the others.
+    pub(super) fn start_time(&self) -> Time {
+        let is_attested = |it: &Certificate| it.votes.iter().any(|it| !it.extension.ids.is_empty());
+        let is_idle = self.next_idle_start > self.next_start
+            && self.pool.waiting().next().is_none()
+            && !self.algorithm.last_commit().is_some_and(is_attested)
+            && self.candidate.is_none()
+            && !self.epochs().is_change_open()
+            && self.future_messages.signers() == NodeSet::default();
+        if is_idle { self.next_idle_start } else { self.next_start }
+    }
+
     /// Gives `act` the current height's consensus, if any, and what that needs of the validator.
     fn with_consensus<T>(
         &mut self,
@@ -27,7 +43,9 @@ impl Validator {
     ) -> T {
         let peers = self.links.validators();
         let clock = (context.now, self.clock_skew_ms);
-        let reporter = Reporter::new(clock, self.finalized, self.candidate.as_ref());
+        let vouched: Height = self.algorithm.vouched().map_or(0, |it| it.id.height);
+        let snapshot = self.snapshots.latest().filter(|it| it.height > vouched);
+        let reporter = Reporter::new(clock, self.finalized, self.candidate.as_ref(), snapshot);
         let rules = &ModeRules {
             mode: &*self.mode,
             algorithm: &self.algorithm,
@@ -60,7 +78,13 @@ impl Validator {
     }
 
     fn decide(&mut self, decision: Decision, context: &mut InputContext) {
+        let epoch = self.epochs().latest().number;
         let ids = self.algorithm.decided(&decision);
+        if self.epochs().latest().number > epoch
+            && self.signer.genesis().snapshot_interval.is_some()
+        {
+            context.out.append(Record::Adoption(decision.clone()));
+        }
         self.drop_outdated_change();
         // A payload that was just ordered may be on its way from the proposer; an old one is not.
         let grace = if self.consensus.is_some() { self.tuning.repair_interval } else { Time::ZERO };
@@ -74,14 +98,16 @@ impl Validator {
         self.prune_payloads(&ids, context);
         self.serving.announce(&decision, context);
         context.out.append(Record::Decision(decision, ids));
+        self.mark_and_prune(context);
     }
 
     /// Begins the next height, if it is time to.
     pub(super) fn advance(&mut self, context: &mut InputContext) {
         // The archive does not hold a decision until the host has performed this input's effects.
-        let has_just_decided =
-            || context.out.0.iter().any(|it| matches!(it, Effect::Append(Record::Decision(..))));
-        if self.running().is_some() || !self.has_room_to_decide() {
+        let is_decision =
+            |it: &Effect| matches!(it, Effect::Append(Record::Decision(..) | Record::Mark { .. }));
+        let has_just_decided = || context.out.0.iter().any(is_decision);
+        if self.running().is_some() || !self.may_begin_height() {
             return;
         }
         let height = self.algorithm.decided_height() + 1;
@@ -89,7 +115,7 @@ impl Validator {
         if epoch.validators.has_correct(self.future_messages.signers()) {
             self.next_start = self.next_start.min(context.now);
         }
-        if context.now < self.next_start || has_just_decided() {
+        if context.now < self.start_time() || has_just_decided() {
             return;
         }
         // Its peers would refuse its votes while it counted them itself.
@@ -106,6 +132,7 @@ impl Validator {
         // The WAL may forget a height only once its decision is durable.
         context.out.push(Effect::Sync(Log::Decisions));
         self.next_start = context.now + self.tuning.block_time;
+        self.next_idle_start = context.now + self.tuning.longest_block_time();
         self.recovered = self.recovered.split_off(&height);
         let events = self.recovered.remove(&height).unwrap_or_default();
         let (signer, tuning) = (self.signer.clone(), self.tuning.clone());
@@ -243,8 +270,10 @@ impl Validator {
         }
     }
 
-    pub(super) fn summary(&self, now: Time) -> Summary {
-        let mut summary = self.links.summary(self.algorithm.decided_height(), now);
+    pub(super) fn summary(&self, context: &InputContext) -> Summary {
+        let mut summary = self.links.summary(self.algorithm.decided_height(), context.now);
+        let kept = |_| Kept { oldest: context.archive.oldest(), finalized: self.finalized };
+        summary.kept = self.signer.genesis().snapshot_interval.map(kept);
         if let Some(consensus) = self.running() {
             summary.round = Some(consensus.round());
             summary.rounds = consensus.messages().summarize(consensus.round());
@@ -308,11 +337,17 @@ impl Validator {
         }
         self.mode.follows_last(&decision.value, &self.algorithm)?;
         self.signer.verifier.certificate(&decision.commit, self.epochs())?;
-        (self.consensus, self.previous, self.next_start) = (None, None, context.now);
-        self.future_messages.take(decision.height());
+        self.leave_height(decision.height(), context.now);
         context.out.note(Note::Synced);
         self.decide(decision, context);
         Ok(())
+    }
+
+    /// Gives up the height in progress, since peers have proved all up to `decided`.
+    pub(super) fn leave_height(&mut self, decided: Height, now: Time) {
+        (self.consensus, self.previous, self.next_start) = (None, None, now);
+        self.next_idle_start = now + self.tuning.idle_block_time.unwrap_or_default();
+        self.future_messages.take(decided);
     }
 
     /// Asks peers for the decisions and the payloads that are missing here.

@@ -2,8 +2,9 @@
 //!
 //! This file routes inputs. [`heights`] moves from one height to the next, [`payloads`] takes a
 //! payload from the wire to its height, [`offers`] helps along those that do not spread,
-//! [`opening`] opens a height's sealed transactions for the finalizer, and [`changes`] takes a
-//! change of the validator set to its adoption.
+//! [`opening`] opens a height's sealed transactions for the finalizer, [`changes`] takes a
+//! change of the validator set to its adoption, [`snapshots`] says what may be pruned, and
+//! [`state_sync`] gets past what peers have pruned.
 
 mod accusations;
 mod admission;
@@ -21,11 +22,12 @@ mod reliable;
 mod repair;
 mod retrieval;
 mod serving;
+mod snapshots;
+mod state_sync;
 mod waiting;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-pub use self::waiting::{RoundFailure, RoundState, Wait};
 use self::{
     accusations::Accusations,
     admission::Admission,
@@ -40,21 +42,25 @@ use self::{
     repair::Repair,
     retrieval::Retrieval,
     serving::Serving,
+    snapshots::Snapshots,
+    state_sync::StateSync,
 };
 use crate::{
     algorithm::Algorithm,
     consensus::{Consensus, FutureMessages},
     crypto::{PayloadId, PublicKey, Signed},
-    effect::{Archive, Effect, Effects, Ordered, Record, Refusal, Time},
+    effect::{Archive, Effect, Effects, Note, Ordered, Record, Refusal, Time},
     epochs::Epochs,
     gossip::{Links, Message},
     sealing::OpeningResult,
     types::{
-        Change, Decision, Evidence, Height, NodeName, Payload, PayloadRecord, Protocol, Round,
-        Tuning, WalEntry, WalEvent,
+        Change, Decision, Evidence, Header, Height, NodeName, Payload, PayloadRecord, Protocol,
+        Round, SnapshotBase, SnapshotId, Tuning, WalEntry, WalEvent,
     },
     verifier::Signer,
 };
+
+pub use self::waiting::{RoundFailure, RoundState, Wait};
 
 #[derive(Clone, Debug)]
 pub enum Input {
@@ -70,6 +76,10 @@ pub enum Input {
     Opening(OpeningResult),
     /// The answer to [`Job::Finalize`](crate::effect::Job::Finalize).
     Finalized(Height),
+    /// The answer to [`Job::Install`](crate::effect::Job::Install).
+    Installed,
+    /// The snapshot that followed a finalized height is durable.
+    Snapshot(SnapshotId),
     /// The operator blocks a proposer, or lets it back in.
     Block {
         key: PublicKey,
@@ -91,6 +101,8 @@ pub struct Progress {
     pub decided: Height,
     pub pending: usize,
     pub syncing: bool,
+    /// The height of its latest snapshot.
+    pub snapshot: Option<Height>,
 }
 
 pub struct Validator {
@@ -104,6 +116,11 @@ pub struct Validator {
     previous: Option<Consensus>,
     /// When the next height may begin.
     next_start: Time,
+    /// When it may, if nothing comes to be ordered before then.
+    next_idle_start: Time,
+    /// It takes part in no height up to this one. After a wipe it has been through them already,
+    /// and no longer knows all that it heard and signed there.
+    silent_through: Height,
     /// WAL entries from before a restart, for heights that have not begun again.
     recovered: BTreeMap<Height, Vec<WalEvent>>,
     future_messages: FutureMessages,
@@ -119,6 +136,8 @@ pub struct Validator {
     serving: Serving,
     accusations: Accusations,
     candidate: Option<Candidate>,
+    snapshots: Snapshots,
+    state_sync: StateSync,
     /// How far its wall clock is ahead of the time that it is given. Timers take no notice.
     clock_skew_ms: i64,
     /// The last height handed to the finalizer, and the last that came back.
@@ -127,8 +146,8 @@ pub struct Validator {
 }
 
 impl Validator {
-    /// A validator before its first height. To resume one, restore its decisions in order, then
-    /// its other logs, before the first input.
+    /// A validator before its first height. To resume one, restore its snapshots, the decisions
+    /// after them in order, and then its other logs, before the first input.
     pub fn new(name: NodeName, signer: Signer, tuning: Arc<Tuning>) -> Self {
         let algorithm = Algorithm::new(signer.verifier.clone());
         let first_epoch = algorithm.epochs().latest().clone();
@@ -141,6 +160,8 @@ impl Validator {
             consensus: None,
             previous: None,
             next_start: Time::ZERO,
+            next_idle_start: Time::ZERO,
+            silent_through: 0,
             recovered: BTreeMap::new(),
             future_messages: FutureMessages::default(),
             links: Links::new(name, tuning.retry_timeout()),
@@ -155,12 +176,27 @@ impl Validator {
             serving: Serving::default(),
             accusations: Accusations::default(),
             candidate: None,
+            snapshots: Snapshots::default(),
+            state_sync: StateSync::new(signer.verifier.clone(), tuning.clone()),
             clock_skew_ms: 0,
             finalizing: 0,
             finalized: 0,
             signer,
             tuning,
         }
+    }
+
+    /// Goes on from `base`. `held` are all the snapshots that the validator has.
+    pub fn restore_snapshot(&mut self, base: &SnapshotBase, held: &[SnapshotId]) {
+        self.algorithm.resume(base);
+        self.skip_finalizing(base.chain.height);
+        held.iter().for_each(|id| self.snapshots.hold(*id));
+        self.snapshots.note_vouched(self.algorithm.vouched());
+    }
+
+    /// Takes note of a snapshot that was made while decisions were restored.
+    pub fn restore_taken(&mut self, id: SnapshotId) {
+        self.snapshots.hold(id);
     }
 
     /// Returns what the decision orders. If that and every earlier height can be finalized from
@@ -171,6 +207,7 @@ impl Validator {
         archive: &dyn Archive,
     ) -> (Vec<PayloadId>, Option<Ordered>) {
         let ids = self.algorithm.decided(decision);
+        self.snapshots.note_vouched(self.algorithm.vouched());
         self.retrieval.require(decision, &ids, Time::ZERO, &mut self.pool, archive);
         self.queue_heights(&mut InputContext { now: Time::ZERO, archive, out: Effects::default() });
         let ready = self.opening.pop();
@@ -182,12 +219,12 @@ impl Validator {
 
     pub fn restore_payload(&mut self, record: &PayloadRecord, archive: &dyn Archive) {
         match record {
-            PayloadRecord::Held(_) => {}
+            PayloadRecord::Held(_) | PayloadRecord::Carried { pending_since: None, .. } => {}
             PayloadRecord::Pending { header, height } => {
-                if self.algorithm.deliver(header.id(), archive) {
-                    let waiting = WaitingPayload::new(header, *height, Time::ZERO);
-                    self.pool.set(header.id(), State::Pending(waiting));
-                }
+                self.restore_pending(header, *height, archive);
+            }
+            PayloadRecord::Carried { payload, pending_since: Some(height) } => {
+                self.restore_pending(&payload.header, *height, archive);
             }
             PayloadRecord::Aged { ids, .. } => {
                 for id in ids.iter().filter(|id| self.algorithm.age(id)) {
@@ -197,8 +234,25 @@ impl Validator {
         }
     }
 
+    fn restore_pending(&mut self, header: &Header, height: Height, archive: &dyn Archive) {
+        if self.algorithm.deliver(header.id(), archive) {
+            let waiting = WaitingPayload::new(header, height, Time::ZERO);
+            self.pool.set(header.id(), State::Pending(waiting));
+        }
+    }
+
+    /// Keeps the validator out of the heights up to `height`, for which its record may not be whole.
+    pub fn restore_silence(&mut self, height: Height) {
+        self.silent_through = self.silent_through.max(height);
+        self.recovered = self.recovered.split_off(&self.silent_through.saturating_add(1));
+    }
+
     pub fn restore_wal(&mut self, WalEntry { height, event }: WalEntry) {
-        if height > self.algorithm.decided_height() {
+        // Format 1 cannot be wiped. If its decisions are lost, the WAL may be all that has them.
+        if matches!(event, WalEvent::Signed(_)) && self.signer.genesis().format.has_epochs() {
+            self.restore_silence(height.saturating_sub(1));
+        }
+        if height > self.algorithm.decided_height().max(self.silent_through) {
             self.recovered.entry(height).or_default().push(event);
         }
     }
@@ -216,7 +270,7 @@ impl Validator {
                 // A new connection takes the place of any old one, with what was on its way.
                 self.disconnect(peer, now);
                 self.links.connect(peer, now);
-                context.out.send(vec![peer], Message::Summary(self.summary(now)));
+                context.out.send(vec![peer], Message::Summary(self.summary(context)));
                 self.offer_to_new_peer(peer, context);
                 self.offer_change_to(peer, context);
             }
@@ -231,6 +285,11 @@ impl Validator {
             Input::Checked { payload, is_valid } => self.checked(payload, is_valid, context),
             Input::Opening(result) => self.receive_opening_result(result, context),
             Input::Finalized(height) => self.finalized = height,
+            Input::Installed => self.installed(context),
+            Input::Snapshot(id) => {
+                self.snapshots.hold(id);
+                context.out.note(Note::Snapshot);
+            }
             Input::Block { key, is_blocked } => self.admission.block(key, is_blocked),
             Input::Change(change) => _ = self.receive_change(change, context),
             Input::Tick => self.tick(context),
@@ -240,11 +299,13 @@ impl Validator {
         self.pass_over_absent_assembler(now);
         self.finalize(context);
         self.fetch(context);
+        self.fetch_snapshot(context);
         std::mem::take(&mut context.out.0)
     }
 
     fn disconnect(&mut self, peer: NodeName, now: Time) {
         self.links.disconnect(peer);
+        self.state_sync.fetch.disconnect(peer);
         self.abandon_silent_peers(now);
     }
 
@@ -276,7 +337,10 @@ impl Validator {
             Message::CatchUp(height) | Message::Follow { from: height, .. } => {
                 self.serving.decisions(from, height, self.algorithm.decided_height(), context)
             }
-            Message::Epochs(_) => Err(Refusal::Malformed),
+            Message::WantSnapshot(epoch) => self.serve_snapshot(from, epoch, context),
+            Message::WantChunk(snapshot, index) => {
+                self.serve_chunk(from, (snapshot, index), context)
+            }
             Message::Want(ids) => self.serving.payloads(from, &ids, &mut self.pool, context),
             _ if !from.is_validator() => Err(Refusal::Malformed),
             Message::Consensus(message) => self.receive_consensus(from, message, context),
@@ -284,6 +348,9 @@ impl Validator {
             Message::WantShares(batch) => self.serve_shares(from, batch, context),
             Message::HeldShares(all) => self.receive_held_shares(from, all, context),
             Message::Decisions(decisions) => self.receive_decisions(from, decisions, context),
+            Message::Epochs(proofs) => self.receive_epochs(from, proofs, context),
+            Message::Snapshot(offer) => self.receive_snapshot(from, *offer),
+            Message::Chunk(chunk) => self.receive_chunk(from, chunk, context),
             Message::Support(support) => self.receive_support(from, support, context),
             Message::Change(change) => self.receive_change(change, context),
             Message::Part(part) => {
@@ -314,7 +381,7 @@ impl Validator {
         self.drive(context, |consensus, context| consensus.tick(context));
         if self.next_summary <= context.now {
             self.next_summary = context.now + self.tuning.repair_interval;
-            context.out.send(self.links.all(), Message::Summary(self.summary(context.now)));
+            context.out.send(self.links.all(), Message::Summary(self.summary(context)));
             self.serving.renew();
             self.abandon_silent_peers(context.now);
             self.repair_payloads(context);
@@ -326,7 +393,7 @@ impl Validator {
     pub fn deadline(&self) -> Time {
         let consensus = match self.running() {
             Some(consensus) => consensus.deadline(),
-            None => self.has_room_to_decide().then_some(self.next_start),
+            None => self.may_begin_height().then(|| self.start_time()),
         };
         let others = [
             consensus,
@@ -344,8 +411,10 @@ impl Validator {
             Some(consensus) => (consensus.height(), consensus.round(), consensus.step()),
             None => (decided, 0, "commit"),
         };
-        let (pending, syncing) = (self.algorithm.pending().len(), self.catch_up.is_far_behind());
-        Progress { height, round, step, decided, pending, syncing }
+        let syncing = self.catch_up.is_far_behind() || self.state_sync.fetch.progress().is_some();
+        let (pending, snapshot) =
+            (self.algorithm.pending().len(), self.snapshots.latest().map(|it| it.height));
+        Progress { height, round, step, decided, pending, syncing, snapshot }
     }
 
     pub fn epochs(&self) -> &Epochs {

@@ -35,7 +35,7 @@ impl Validator {
                 Some(_) => {}
                 None => {
                     self.serving.spend(from, 0)?;
-                    if context.archive.is_ordered(&id) {
+                    if self.algorithm.is_spent(&id, context.archive) {
                         continue;
                     }
                     match context.archive.holds(&id) {

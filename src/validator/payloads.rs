@@ -51,6 +51,10 @@ impl Validator {
         // Quotas and blocks guard the baseline's mempool. They have no say over a proposed block.
         let is_part =
             match self.admission.admits(&payload.header, &self.pool, self.algorithm.fifo()) {
+                _ if self.algorithm.has_expired(&id) => return Err(Refusal::ExpiredPayload),
+                _ if self.algorithm.is_premature(&id) => return Err(Refusal::TooFarAhead),
+                // A pruned copy must not be stored again for whoever sends it.
+                _ if self.is_pruned(&id, context) => return Ok(()),
                 Ok(()) => false,
                 Err(_) if self.mode.awaits(&id) => true,
                 Err(refusal) => {
@@ -62,6 +66,11 @@ impl Validator {
         self.pool.set(id, State::Checking { header, from, is_part });
         context.out.push(Effect::Delegate(Job::Check(payload)));
         Ok(())
+    }
+
+    /// Whether `id`, which has not expired, was ordered by a height that is no longer kept.
+    fn is_pruned(&self, id: &PayloadId, context: &InputContext) -> bool {
+        self.algorithm.is_spent(id, context.archive) && !context.archive.is_ordered(id)
     }
 
     pub(super) fn checked(&mut self, payload: Payload, is_valid: bool, context: &mut InputContext) {
@@ -104,7 +113,7 @@ impl Validator {
         let id = waiting.header.id();
         match self.tuning.broadcast {
             Broadcast::BestEffort => self.deliver(waiting, context),
-            Broadcast::Reliable if context.archive.is_ordered(&id) => {}
+            Broadcast::Reliable if self.algorithm.is_spent(&id, context.archive) => {}
             Broadcast::Reliable => {
                 let supports = self.reliable.echo(&waiting.header, context.now);
                 self.pool.set(id, State::Undelivered(waiting));
@@ -168,7 +177,10 @@ impl Validator {
     ) -> Result<(), Refusal> {
         let id = support.id;
         let is_reliable = self.tuning.broadcast == Broadcast::Reliable;
-        if !is_reliable || self.reliable.holds(&support) || context.archive.is_ordered(&id) {
+        if !is_reliable
+            || self.reliable.holds(&support)
+            || self.algorithm.is_spent(&id, context.archive)
+        {
             return Ok(());
         }
         // Its signer may be right to send it, and only at another height than this validator.
@@ -198,6 +210,9 @@ impl Validator {
         let candidates = self.pool.waiting().filter(|(id, _)| may_age(id));
         let over = candidates.filter(|(id, waiting)| is_old(waiting) || is_passed(id));
         let mut over: BTreeSet<PayloadId> = over.map(|(id, _)| id).collect();
+        over.extend(
+            self.pool.waiting().map(|(id, _)| id).filter(|id| self.algorithm.has_expired(id)),
+        );
         over.extend(self.admission.make_room(height, &self.pool));
         let mut aged: Vec<PayloadId> = Vec::new();
         for id in over {
@@ -217,7 +232,7 @@ impl Validator {
     pub(super) fn admit_deferred(&mut self, context: &mut InputContext) {
         for (from, payload) in self.admission.take_deferred() {
             let id = payload.id();
-            if self.pool.is_waiting(&id) || context.archive.is_ordered(&id) {
+            if self.pool.is_waiting(&id) || self.algorithm.is_spent(&id, context.archive) {
                 continue;
             }
             // Its refusal was counted when it came.
@@ -232,6 +247,7 @@ impl Validator {
     pub(super) fn finalize(&mut self, context: &mut InputContext) {
         self.queue_heights(context);
         while self.finalizing - self.finalized < limits::FINALIZING_HEIGHTS
+            && self.state_sync.installing.is_none()
             && let Some(ordered) = self.opening.pop()
         {
             self.finalizing = ordered.height;

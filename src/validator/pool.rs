@@ -189,6 +189,13 @@ impl Pool {
         }
     }
 
+    /// Stops waiting for the payloads of `height` and of earlier ones.
+    pub fn forget_missing(&mut self, height: Height) {
+        while let Some((_, id)) = self.missing.first().copied().filter(|it| it.0 <= height) {
+            self.take(&id);
+        }
+    }
+
     pub fn is_missing(&self, id: &PayloadId) -> bool {
         matches!(self.state(id), Some(State::Missing { .. }))
     }

@@ -88,6 +88,10 @@ impl Serving {
             self.waiting.insert(peer, from);
             return Ok(());
         }
+        // The peer learns from summaries what is pruned, and asks for a snapshot instead.
+        if from < context.archive.oldest() {
+            return Ok(());
+        }
         let decisions = self.read(from..=decided, peer, context);
         context.out.send(vec![peer], Message::Decisions(decisions));
         Ok(())

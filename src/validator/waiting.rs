@@ -46,6 +46,12 @@ pub enum Wait {
         needed: u64,
         missing: NodeSet,
     },
+    /// Peers have pruned its next height. Of their snapshot of `height`, it has so many chunks.
+    Snapshot {
+        height: Height,
+        chunks: usize,
+        of: usize,
+    },
     /// These peers have decided the next height.
     Decisions(NodeSet),
     BlockTime,
@@ -86,7 +92,7 @@ impl Validator {
             wait: self.wait(now),
             last_round: self.running().and_then(|it| self.last_round(it)),
             hears,
-            block_time: self.tuning.block_time,
+            block_time: self.tuning.block_time + (self.start_time() - self.next_start),
         }
     }
 
@@ -94,6 +100,9 @@ impl Validator {
     fn wait(&self, now: Time) -> Wait {
         if self.finalizing - self.finalized >= limits::FINALIZING_HEIGHTS {
             return Wait::Execution(self.finalized + 1);
+        }
+        if let Some((height, chunks, of)) = self.state_sync.fetch.progress() {
+            return Wait::Snapshot { height, chunks, of };
         }
         if let Some((height, holders)) = self.opening.awaited() {
             let set = &self.epochs().at(height).validators;
@@ -112,6 +121,9 @@ impl Validator {
         // A claim is unproven, so it counts only if some correct validator makes it.
         if self.epochs().at(decided + 1).validators.has_correct(ahead) {
             return Wait::Decisions(ahead);
+        }
+        if decided < self.silent_through {
+            return Wait::Others;
         }
         self.running().map_or(Wait::BlockTime, |consensus| self.wait_in_round(consensus))
     }

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     faults::{Crash, FaultStatus, Faults},
     node::{Action, Event, Node, NodeRole, Status},
-    store::StoreError,
+    store::{Audited, StoreError},
 };
 
 /// How long a node that has reached its crash point lingers, so that its last frames get out.
@@ -178,6 +178,18 @@ impl<R: DrivenRole> Handler<SetFaults> for Driver<R> {
         let outcome = self.node.set_faults(&faults, self.clock.now());
         self.act(outcome, context);
         before
+    }
+}
+
+impl Message for Audited {
+    type Result = ();
+}
+
+impl<R: DrivenRole> Handler<Audited> for Driver<R> {
+    type Result = ();
+
+    fn handle(&mut self, audited: Audited, _: &mut Context<Self>) {
+        self.node.set_audited(audited);
     }
 }
 

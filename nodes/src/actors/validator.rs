@@ -8,7 +8,7 @@ use super::{
     clock::Clock,
     driver::{DrivenRole, Driver},
     shutdown::ShutdownReason,
-    workers::{Check, Finalize, Finalizer, Open, Opener, PayloadChecker},
+    workers::{Check, Finalize, Finalizer, Install, Open, Opener, PayloadChecker, SnapshotWriter},
 };
 use crate::{
     identity::Identity,
@@ -38,8 +38,13 @@ impl Workers {
             let opener = Opener { identity: identity.clone(), driver: driver.clone() };
             Opener::start_in_arbiter(&Arbiter::new().handle(), |_| opener)
         });
+        let writer = identity.verifier.genesis().snapshot_interval.map(|_| {
+            let writer =
+                SnapshotWriter { clock, driver: driver.clone(), shutdown: shutdown.clone() };
+            SnapshotWriter::start_in_arbiter(&Arbiter::new().handle(), |_| writer)
+        });
         let checker = PayloadChecker { identity, driver: driver.clone() };
-        let finalizer = Finalizer { executor, clock, driver, shutdown };
+        let finalizer = Finalizer { executor, writer, clock, driver, shutdown };
         Self {
             checker: PayloadChecker::start_in_arbiter(&Arbiter::new().handle(), |_| checker),
             opener,
@@ -61,6 +66,7 @@ impl DrivenRole for ValidatorRole {
                 }
             }
             Job::Finalize(ordered) => workers.finalizer.do_send(Finalize(ordered)),
+            Job::Install(fetched) => workers.finalizer.do_send(Install(fetched)),
         }
     }
 }

@@ -1,13 +1,21 @@
 //! The jobs that a validator does away from consensus.
 
+use std::sync::Arc;
+
 use actix::prelude::*;
-use amp::{app::Json, effect::Ordered, sealing::OpeningJob, types::Payload};
+use amp::{
+    app::Json,
+    effect::{Fetched, Ordered},
+    sealing::OpeningJob,
+    types::Payload,
+};
 use tokio::sync::mpsc;
 
 use super::{clock::Clock, shutdown::ShutdownReason};
 use crate::{
     identity::Identity,
-    node::{Executor, JobResult},
+    node::{Executor, JobResult, UnwrittenSnapshot},
+    store::StoreError,
 };
 
 impl Message for JobResult {
@@ -63,9 +71,37 @@ impl Handler<Open> for Opener {
     }
 }
 
+/// Encodes, hashes and writes snapshots, so that no height waits for one.
+pub struct SnapshotWriter {
+    pub clock: Clock,
+    pub driver: Recipient<JobResult>,
+    pub shutdown: mpsc::Sender<ShutdownReason>,
+}
+
+impl Actor for SnapshotWriter {
+    type Context = Context<Self>;
+}
+
+impl Message for UnwrittenSnapshot {
+    type Result = ();
+}
+
+impl Handler<UnwrittenSnapshot> for SnapshotWriter {
+    type Result = ();
+
+    fn handle(&mut self, snapshot: UnwrittenSnapshot, _: &mut Context<Self>) {
+        match snapshot.write(self.clock.now()) {
+            Ok(id) => self.driver.do_send(JobResult::Snapshot(id)),
+            Err(error) => ShutdownReason::Failed(error).announce(&self.shutdown),
+        }
+    }
+}
+
 /// Sorts and executes decided heights, and owns the application's state.
 pub struct Finalizer {
     pub executor: Executor,
+    /// A chain that takes no snapshots has no work for one.
+    pub writer: Option<Addr<SnapshotWriter>>,
     pub clock: Clock,
     pub driver: Recipient<JobResult>,
     pub shutdown: mpsc::Sender<ShutdownReason>,
@@ -89,12 +125,41 @@ impl Handler<Finalize> for Finalizer {
             Ok(finalized) => {
                 tracing::debug!(height = finalized.height, hash = %finalized.hash, "finalized");
                 self.driver.do_send(JobResult::Finalized(finalized));
+                if let Some((writer, snapshot)) =
+                    self.writer.as_ref().zip(self.executor.take_snapshot())
+                {
+                    writer.do_send(snapshot);
+                }
             }
-            Err(error) => {
-                ShutdownReason::Failed(error).announce(&self.shutdown);
-                // A later height must not be written after this one is lost.
-                context.terminate();
+            Err(error) => self.fail(error, context),
+        }
+    }
+}
+
+impl Finalizer {
+    fn fail(&self, error: StoreError, context: &mut Context<Self>) {
+        ShutdownReason::Failed(error).announce(&self.shutdown);
+        // A later height must not be written after this one is lost.
+        context.terminate();
+    }
+}
+
+pub struct Install(pub Arc<Fetched>);
+
+impl Message for Install {
+    type Result = ();
+}
+
+impl Handler<Install> for Finalizer {
+    type Result = ();
+
+    fn handle(&mut self, Install(fetched): Install, context: &mut Context<Self>) {
+        match self.executor.install(&fetched, self.clock.now()) {
+            Ok(finalized) => {
+                tracing::info!(height = finalized.height, "went on from a snapshot of the peers'");
+                self.driver.do_send(JobResult::Installed(finalized));
             }
+            Err(error) => self.fail(error, context),
         }
     }
 }

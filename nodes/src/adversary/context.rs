@@ -204,6 +204,7 @@ impl AdversaryContext<'_> {
             key: key.public(),
             sequence,
             fifo: genesis.fifo,
+            expiry: genesis.payload_expiry(self.position.0.saturating_sub(1)),
             body_hash: Payload::hash_body(&body),
         };
         Payload { header: key.sign(&genesis.chain_id, header), body }

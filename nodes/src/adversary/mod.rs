@@ -11,6 +11,7 @@ mod equivocate;
 mod equivocate_payloads;
 mod false_report;
 mod false_shares;
+mod false_snapshot;
 mod flood;
 mod forge_certificate;
 mod forge_change;
@@ -20,6 +21,7 @@ mod lie_in_sync;
 mod overstay;
 mod phantom_ids;
 mod rate;
+mod replay_payloads;
 mod sandwich;
 mod seal_garbage;
 mod selective;
@@ -63,6 +65,8 @@ pub const BEHAVIORS: &[Spec] = &[
     withhold_shares::SPEC,
     false_shares::SPEC,
     early_shares::SPEC,
+    false_snapshot::SPEC,
+    replay_payloads::SPEC,
     tamper::VALIDATOR,
     spam::SPEC,
     selective::SPEC,
@@ -113,6 +117,8 @@ pub struct Spec {
     pub needs_epochs: bool,
     /// Whether it attacks sealed transactions.
     pub needs_sealing: bool,
+    /// Whether it attacks snapshots or pruning.
+    pub needs_pruning: bool,
     pub(crate) build: fn(&Options) -> Box<dyn Adversary>,
 }
 
@@ -131,6 +137,7 @@ impl Spec {
             provokes: None,
             needs_epochs: false,
             needs_sealing: false,
+            needs_pruning: false,
             build,
         }
     }
@@ -141,6 +148,9 @@ impl Spec {
             return Err(format!(
                 "{name} attacks sealed transactions, and this chain has sealed = \"off\""
             ));
+        }
+        if self.needs_pruning && !format.has_epochs() {
+            return Err(format!("{name} attacks pruning, and format 1 has none"));
         }
         if self.needs_epochs && !format.has_epochs() {
             return Err(format!("{name} attacks epochs or block times, and format 1 has neither"));

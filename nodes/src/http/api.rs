@@ -16,7 +16,7 @@ use crate::{
     home::Home,
     identity::Identity,
     node::Status,
-    store::Disk,
+    store::{Audited, Disk},
 };
 
 pub struct Api {
@@ -28,6 +28,7 @@ pub struct Api {
     pub status: Recipient<GetStatus>,
     pub set_faults: Recipient<SetFaults>,
     pub crash: Recipient<Crash>,
+    pub audited: Recipient<Audited>,
     pub network: Addr<Network>,
     pub shutdown: mpsc::Sender<ShutdownReason>,
 }

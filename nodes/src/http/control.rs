@@ -21,11 +21,11 @@ use crate::{
     actors::{ShutdownReason, driver::SetFaults},
     faults::{Crash, CrashPoint, FaultStatus, Faults, LinkRule},
     scope::Scope,
-    store::DiskFault,
+    store::{Audited, DiskFault},
 };
 
 #[derive(utoipa::OpenApi)]
-#[openapi(paths(get_faults, put_faults, crash, disk, stop))]
+#[openapi(paths(get_faults, put_faults, crash, disk, audited, stop))]
 pub struct Description;
 
 pub fn routes(config: &mut web::ServiceConfig) {
@@ -35,6 +35,7 @@ pub fn routes(config: &mut web::ServiceConfig) {
             .service(web::resource("/faults").get(get_faults).put(put_faults))
             .service(web::resource("/crash").post(crash))
             .service(web::resource("/disk").post(disk))
+            .service(web::resource("/audited").post(audited))
             .service(web::resource("/stop").post(stop)),
     );
 }
@@ -123,6 +124,15 @@ async fn disk(api: web::Data<Api>, body: web::Payload) -> Result<HttpResponse, A
     let fault: DiskFault = from_json(&read_json(body).await?)?;
     api.disk.set_fault(Some(fault));
     Ok(HttpResponse::Accepted().json(fault))
+}
+
+/// Says how far the logs have been audited. The node prunes nothing else.
+#[utoipa::path(post, path = "/control/audited", security(("token" = [])), request_body = Audited,
+    responses((status = 202, body = Audited), (status = 400, body = ErrorBody)))]
+async fn audited(api: web::Data<Api>, body: web::Payload) -> Result<HttpResponse, ApiError> {
+    let audited: Audited = from_json(&read_object(body).await?)?;
+    api.audited.send(audited).await?;
+    Ok(HttpResponse::Accepted().json(audited))
 }
 
 /// Stops the node cleanly. It may be gone before it has answered.

@@ -13,16 +13,25 @@ use crate::store::StoreError;
 pub struct ApiError {
     status: StatusCode,
     cause: String,
+    oldest_height: Option<u64>,
 }
 
 #[derive(Serialize, Deserialize, utoipa::ToSchema)]
 pub struct ErrorBody {
     pub error: String,
+    /// With a 410, the oldest height that the validator keeps.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub oldest_height: Option<u64>,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, cause: impl ToString) -> Self {
-        Self { status, cause: cause.to_string() }
+        Self { status, cause: cause.to_string(), oldest_height: None }
+    }
+
+    pub fn pruned(cause: impl std::fmt::Display, oldest: u64) -> Self {
+        let cause = format!("{cause}; the oldest height kept is {oldest}");
+        Self { status: StatusCode::GONE, cause, oldest_height: Some(oldest) }
     }
 
     pub fn bad_request(cause: impl ToString) -> Self {
@@ -52,7 +61,7 @@ impl ResponseError for ApiError {
         if self.status == StatusCode::UNAUTHORIZED {
             response.insert_header((header::WWW_AUTHENTICATE, "Bearer"));
         }
-        response.json(ErrorBody { error: self.cause.clone() })
+        response.json(ErrorBody { error: self.cause.clone(), oldest_height: self.oldest_height })
     }
 }
 

@@ -6,7 +6,7 @@ use std::{collections::BTreeSet, str::FromStr, sync::Arc};
 
 use actix::Addr;
 use actix_web::{
-    HttpResponse,
+    HttpRequest, HttpResponse,
     http::{StatusCode, header},
     web,
 };
@@ -83,7 +83,8 @@ async fn consensus(
 
 /// A finalized block.
 #[utoipa::path(get, path = "/blocks/{height}", params(("height" = String, Path, description = "A height, or `latest`")),
-    responses((status = 200, body = BlockView), (status = 400, body = ErrorBody), (status = 404, body = ErrorBody)))]
+    responses((status = 200, body = BlockView), (status = 400, body = ErrorBody),
+        (status = 404, body = ErrorBody), (status = 410, body = ErrorBody, description = "It is pruned")))]
 async fn block(
     api: web::Data<Api>,
     validator: web::Data<ValidatorApi>,
@@ -95,6 +96,9 @@ async fn block(
         number => parse("height", number)?,
     };
     let found = store.read_block(height)?.zip(store.read_decision(height)?);
+    if (1..store.oldest_height()).contains(&height) {
+        return Err(ApiError::pruned(format!("height {height} is pruned"), store.oldest_height()));
+    }
     let (entry, decision) = found
         .ok_or_else(|| ApiError::not_found(format!("height {height} is not finalized here")))?;
     let mut proposers: Vec<NodeName> = Vec::new();
@@ -148,14 +152,28 @@ async fn payload(
     }))
 }
 
+#[derive(serde::Deserialize)]
+struct Since {
+    since: Option<u64>,
+}
+
 /// A finalized transaction's receipt.
-#[utoipa::path(get, path = "/tx/{hash}", params(("hash" = String, Path)),
+///
+/// A validator that has pruned cannot tell a receipt that it has dropped from one that is yet to
+/// come, unless `since` rules out the first.
+#[utoipa::path(get, path = "/tx/{hash}", params(("hash" = String, Path),
+    ("since" = Option<u64>, Query, description = "A height before which it cannot have been finalized")),
     responses((status = 200, body = TxPlace), (status = 400, body = ErrorBody), (status = 404, body = ErrorBody),
+        (status = 410, body = ErrorBody, description = "It may be in a height that is pruned"),
         (status = 501, body = ErrorBody, description = "The testnet has `index_transactions = false`")))]
 async fn transaction(
     validator: web::Data<ValidatorApi>,
     hash: web::Path<String>,
+    request: HttpRequest,
 ) -> Result<web::Json<TxPlace>, ApiError> {
+    let since = web::Query::<Since>::from_query(request.query_string());
+    let since: u64 =
+        since.map_err(|_| ApiError::bad_request("`since` must be a height"))?.since.unwrap_or(1);
     let store = &validator.store;
     let hash: Hash = parse("transaction hash", &hash)?;
     if !store.indexes_transactions() {
@@ -164,9 +182,13 @@ async fn transaction(
             "this testnet has index_transactions = false",
         ));
     }
-    TxPlace::find(store, &hash)?
-        .map(web::Json)
-        .ok_or_else(|| ApiError::not_found("that transaction is not finalized here"))
+    TxPlace::find(store, &hash)?.map(web::Json).ok_or_else(|| match store.oldest_height() {
+        oldest if oldest > since.max(1) => ApiError::pruned(
+            "that transaction's receipt is pruned, or it is not finalized yet",
+            oldest,
+        ),
+        _ => ApiError::not_found("that transaction is not finalized here"),
+    })
 }
 
 /// What the application holds for an account, as of `height`.

@@ -73,6 +73,7 @@ pub enum WaitKind {
     Execution,
     Payloads,
     Shares,
+    Snapshot,
     Decisions,
     BlockTime,
     Proposal,
@@ -160,6 +161,12 @@ impl ConsensusView {
             Wait::Execution(height) => {
                 let text = format!("the application is still executing height {height}");
                 (WaitKind::Execution, text, Vec::new())
+            }
+            Wait::Snapshot { height, chunks, of } => {
+                let text = format!(
+                    "it has {chunks} of the {of} chunks of the snapshot of height {height}"
+                );
+                (WaitKind::Snapshot, text, Vec::new())
             }
             Wait::Payloads { height, first, count, attesters } => {
                 let (id, holders) = (first.short(), members(attesters));

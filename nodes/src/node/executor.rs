@@ -1,16 +1,23 @@
 //! Finalizes decided heights into the finalized log. It shares only the store with consensus.
 
-use std::sync::Arc;
+use std::{num::NonZeroU64, sync::Arc};
 
 use amp::{
     app::{Application, Json},
+    codec,
     crypto::Hash,
-    effect::{Ordered, Time},
-    finalizer::Finalizer,
-    types::{Block, Genesis, Height, Payload},
+    effect::{Fetched, Ordered, Time},
+    finalizer::{Finalizer, Frozen},
+    types::{
+        Block, Genesis, Height, Manifest, Payload, SnapshotBase, SnapshotId, SnapshotOffer, Tuning,
+    },
 };
 
-use crate::store::{Store, StoreError, log::Entry};
+use crate::{
+    identity::Identity,
+    limits,
+    store::{Milestone, Store, StoreError, log::Entry},
+};
 
 /// The last finalized block, with totals since height 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
@@ -27,10 +34,42 @@ pub struct Executor {
     finalizer: Finalizer,
     store: Arc<Store>,
     latest: Finalized,
+    retain: Option<NonZeroU64>,
+    unwritten: Option<UnwrittenSnapshot>,
+    /// Each snapshot has a clone until it is written.
+    backlog: Arc<()>,
+}
+
+/// What a snapshot has of [`Finalized`]: the payloads, the transactions and the bytes.
+type Totals = [u64; 3];
+
+/// The state after a height, which the host writes on another thread than the executor's.
+pub struct UnwrittenSnapshot {
+    base: Arc<SnapshotBase>,
+    totals: Totals,
+    frozen: Frozen,
+    /// Where the height's block ends in its log.
+    blocks: u64,
+    store: Arc<Store>,
+    _backlog: Arc<()>,
+}
+
+impl UnwrittenSnapshot {
+    pub fn write(self, now: Time) -> Result<SnapshotId, StoreError> {
+        let (SnapshotBase { chain, commit }, blocks) = (&*self.base, self.blocks);
+        let mut body: Vec<u8> = codec::encode(chain);
+        let chain_bytes = body.len();
+        codec::encode_into(&self.totals, &mut body);
+        self.frozen.encode_into(&mut body);
+        let manifest = Manifest::of(chain.height, chain_bytes, &body);
+        let id = manifest.id();
+        self.store.write_snapshot((manifest, commit.clone()), &body, now)?;
+        self.store.append_milestone(Milestone::Taken { id, blocks }, now).map(|()| id)
+    }
 }
 
 impl Executor {
-    pub(super) fn new(genesis: &Genesis, app: Arc<dyn Application>, store: Arc<Store>) -> Self {
+    pub(super) fn new(identity: &Identity, tuning: &Tuning, store: Arc<Store>) -> Self {
         let latest = Finalized {
             height: 0,
             hash: Hash::ZERO,
@@ -38,7 +77,51 @@ impl Executor {
             total_txs: 0,
             total_bytes: 0,
         };
-        Self { finalizer: Finalizer::under(genesis, app), store, latest }
+        let finalizer = Finalizer::under(identity.verifier.genesis(), identity.app.clone());
+        let (retain, backlog) = (tuning.retain, Arc::default());
+        Self { finalizer, store, latest, retain, unwritten: None, backlog }
+    }
+
+    /// Goes on from the body of a snapshot, or says why the application cannot.
+    pub(super) fn resume(&mut self, manifest: &Manifest, body: &[u8]) -> Result<(), String> {
+        let own = body.get(manifest.chain_bytes as usize..).unwrap_or_default();
+        let (totals, frozen) = own.split_at_checked(size_of::<Totals>()).unwrap_or_default();
+        let [total_payloads, total_txs, total_bytes] =
+            codec::decode::<Totals>(totals).map_err(|it| it.to_string())?;
+        let (height, resumed) = (manifest.height, self.finalizer.resume(frozen));
+        let hash = resumed.map_err(|cause| {
+            format!("the application cannot restore the snapshot of height {height}: {cause}")
+        })?;
+        self.latest = Finalized { height, hash, total_payloads, total_txs, total_bytes };
+        Ok(())
+    }
+
+    /// Takes a snapshot from peers for the last finalized height.
+    pub fn install(&mut self, fetched: &Fetched, now: Time) -> Result<Finalized, StoreError> {
+        let (SnapshotOffer { manifest, commit, .. }, blocks) =
+            (&fetched.offer, self.store.blocks.length());
+        self.resume(manifest, &fetched.body).map_err(|it| self.store.blocks.damaged(blocks, it))?;
+        self.store.install_snapshot((manifest.clone(), commit.clone()), &fetched.body, now)?;
+        Ok(self.latest)
+    }
+
+    /// The snapshot that the last height to have one is still waiting for.
+    pub fn take_snapshot(&mut self) -> Option<UnwrittenSnapshot> {
+        self.unwritten.take()
+    }
+
+    /// Copies the state, if the height that has just run, and ends at `blocks`, has a snapshot.
+    fn freeze(&mut self, base: Option<Arc<SnapshotBase>>, blocks: u64) {
+        let has_room = Arc::strong_count(&self.backlog) <= limits::UNWRITTEN_SNAPSHOTS;
+        if let Some(base) = base.filter(|_| has_room)
+            && let Some(frozen) = self.finalizer.freeze()
+        {
+            let totals =
+                [self.latest.total_payloads, self.latest.total_txs, self.latest.total_bytes];
+            let (store, _backlog) = (self.store.clone(), self.backlog.clone());
+            self.unwritten =
+                Some(UnwrittenSnapshot { base, totals, frozen, blocks, store, _backlog });
+        }
     }
 
     /// The block is not synced: a restart derives it again from the decisions, which are.
@@ -46,9 +129,15 @@ impl Executor {
         if !ordered.keys.is_empty() {
             self.store.sync_shares()?;
         }
+        let (snapshot, blocks) = (ordered.snapshot.clone(), &self.store.clone().blocks);
         let block = self.execute(ordered)?;
         let offset = self.store.blocks.append(&block, now)?;
         self.store.index_block(&block, offset)?;
+        let is_due = |retain: NonZeroU64| blocks.is_due_to_roll(block.height, retain.get());
+        if snapshot.is_some() && self.retain.is_some_and(is_due) {
+            blocks.roll(block.height)?;
+        }
+        self.freeze(snapshot, blocks.length());
         Ok(self.latest)
     }
 
@@ -56,13 +145,15 @@ impl Executor {
     pub(super) fn replay(
         &mut self,
         ordered: Ordered,
-        logged: &Entry<Block>,
+        (logged, end): (&Entry<Block>, u64),
     ) -> Result<(), StoreError> {
+        let snapshot = ordered.snapshot.clone();
         let block = self.execute(ordered)?;
         if block != logged.record {
             let cause = format!("height {} now executes to another block", block.height);
             return Err(self.store.blocks.damaged(logged.offset, cause));
         }
+        self.freeze(snapshot, end);
         self.store.index_block(&block, logged.offset)
     }
 

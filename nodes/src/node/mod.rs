@@ -9,6 +9,7 @@ mod executor;
 mod fault_layer;
 mod proposer;
 mod recovery;
+mod resumption;
 mod role;
 mod status;
 mod validator;
@@ -20,21 +21,22 @@ use amp::{
     effect::{Effect, Time},
     types::Height,
 };
+
+use self::{fault_layer::FaultLayer, role::RoleEffect};
+use crate::{
+    faults::{Crash, Faults},
+    store::{Audited, StoreError},
+};
+
 pub use consensus_view::{ConsensusView, WaitKind, in_words};
 pub use event::{Action, Event};
-pub use executor::{Executor, Finalized};
+pub use executor::{Executor, Finalized, UnwrittenSnapshot};
 pub use proposer::{ProposerNode, ProposerRole};
 pub use recovery::Setup;
 pub use role::NodeRole;
 pub use status::{Counters, ProposerStatus, Status, Traffic, ValidatorStatus};
 pub use validator::{JobResult, ValidatorNode, ValidatorRole};
 pub use validators_view::{EpochQuery, MemberView, ValidatorsView};
-
-use self::{fault_layer::FaultLayer, role::RoleEffect};
-use crate::{
-    faults::{Crash, Faults},
-    store::StoreError,
-};
 
 pub struct Node<R> {
     role: R,
@@ -147,6 +149,11 @@ impl<R: NodeRole> Node<R> {
     /// Makes the node crash when it next passes `crash.after`.
     pub fn arm(&mut self, crash: Crash) {
         self.armed = Some(crash);
+    }
+
+    /// Lets the node prune what the auditor has read, as far as it has no need of that itself.
+    pub fn set_audited(&mut self, audited: Audited) {
+        self.role.set_audited(audited);
     }
 
     /// Replaces the faults in force. They must have passed [`Faults::check`].

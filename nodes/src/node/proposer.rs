@@ -1,13 +1,13 @@
 //! A proposer's machine with its log, and the transactions that clients give it.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, num::NonZeroU64};
 
 use amp::{
     crypto::PublicKey,
-    effect::Time,
+    effect::{Note, Time},
     gossip::Message,
     proposer::{Effect, Full, Input, Proposer, ProposerLog},
-    types::{Height, NodeName, ProposerRecord, Transaction},
+    types::{Height, NodeName, ProposerRecord, Transaction, Tuning},
 };
 
 use super::{
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     faults::CrashPoint,
-    store::{Log, StoreError},
+    store::{Audited, Log, StoreError},
 };
 
 pub type ProposerNode = Node<ProposerRole>;
@@ -26,6 +26,10 @@ pub type ProposerNode = Node<ProposerRole>;
 pub struct ProposerRole {
     machine: Proposer,
     log: Log<ProposerRecord>,
+    retain: Option<NonZeroU64>,
+    audited: Audited,
+    /// The segments that it has deleted.
+    pruned: u64,
 }
 
 impl ProposerNode {
@@ -46,8 +50,8 @@ impl ProposerNode {
 }
 
 impl ProposerRole {
-    pub(super) fn new(machine: Proposer, log: Log<ProposerRecord>) -> Self {
-        Self { machine, log }
+    pub(super) fn new(machine: Proposer, log: Log<ProposerRecord>, tuning: &Tuning) -> Self {
+        Self { machine, log, retain: tuning.retain, audited: Audited::default(), pruned: 0 }
     }
 }
 
@@ -75,7 +79,23 @@ impl NodeRole for ProposerRole {
         self.machine.submit(transactions, now).unwrap_or_default()
     }
 
+    fn set_audited(&mut self, audited: Audited) {
+        self.audited = audited;
+    }
+
+    /// A segment begins with a summing-up. The auditor's offset is at one that is durable, so what
+    /// lies before the segment of that one is needed by nobody.
     fn append(&mut self, record: ProposerRecord, now: Time) -> Result<(), StoreError> {
+        if let ProposerRecord::Carried(state) = &record {
+            self.log.sync()?;
+            if self.retain.is_some_and(|it| self.log.is_due_to_roll(state.height, it.get())) {
+                self.log.roll(state.height)?;
+            }
+            self.log.append(&record, now).and_then(|_| self.log.sync())?;
+            let through = self.retain.map_or(0, |it| state.height.saturating_sub(it.get()));
+            self.pruned += self.log.prune(through, self.audited.offsets.proposer)? as u64;
+            return Ok(());
+        }
         self.log.append(&record, now).map(drop)
     }
 
@@ -89,7 +109,8 @@ impl NodeRole for ProposerRole {
     }
 
     fn precedes_new_message(record: &ProposerRecord) -> Option<bool> {
-        matches!(record, ProposerRecord::Cut { .. }).then_some(true)
+        matches!(record, ProposerRecord::Cut { .. } | ProposerRecord::Renewed { .. })
+            .then_some(true)
     }
 
     fn view(&self, now: Time) -> MachineView<'_> {
@@ -106,6 +127,7 @@ impl NodeRole for ProposerRole {
     }
 
     fn report(&self, status: &mut Status) {
+        status.counters.note_many(Note::Pruned, self.pruned);
         let progress = self.machine.progress();
         status.proposer = Some(ProposerStatus {
             followed_height: progress.decided,

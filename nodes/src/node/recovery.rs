@@ -5,7 +5,7 @@ use std::sync::Arc;
 use amp::{
     effect::{Note, Time},
     proposer::Proposer,
-    types::{Broadcast, Height, ProposerId, Tuning},
+    types::{Broadcast, Decision, Height, ProposerId, Tuning},
     validator::Validator,
 };
 
@@ -14,11 +14,12 @@ use super::{
     executor::Executor,
     fault_layer::FaultLayer,
     proposer::{ProposerNode, ProposerRole},
+    resumption::Resumption,
     validator::{ValidatorNode, ValidatorRole},
 };
 use crate::{
     identity::Identity,
-    store::{Disk, Log, PROPOSER, SIGNED, STARTS, Start, Store, StoreError, Wal},
+    store::{self, Disk, Log, PROPOSER, SIGNED, STARTS, Start, Store, StoreError, Wal, log::Entry},
 };
 
 /// All that opening a node takes, besides its identity.
@@ -36,38 +37,84 @@ struct Recovered {
     signed_offset: u64,
 }
 
+/// Opens the store, and an executor at the height of the snapshot that the validator starts from.
+fn open_store(
+    identity: &Identity,
+    setup: &Setup,
+) -> Result<(Arc<Store>, Executor, Resumption), StoreError> {
+    let genesis = identity.verifier.genesis();
+    let store = Arc::new(Store::recover(&setup.disk, genesis, setup.index_transactions)?);
+    let mut executor = Executor::new(identity, &setup.tuning, store.clone());
+    let resumption = Resumption::find(&setup.disk, &store, &mut executor)?;
+    Ok((store, executor, resumption))
+}
+
+/// Runs the heights after `start` again. Those up to it are only indexed.
+fn replay(
+    store: &Store,
+    (machine, executor): (&mut Validator, &mut Executor),
+    start: Height,
+    now: Time,
+) -> Result<(), StoreError> {
+    let mut logged = store.blocks.reader();
+    let mut next_block = logged.next().transpose()?;
+    while let Some(Entry { offset, record, .. }) =
+        next_block.take_if(|it| it.record.height <= start)
+    {
+        store.index_block(&record, offset)?;
+        store.index_ordered(record.height, &record.payloads, now)?;
+        next_block = logged.next().transpose()?;
+    }
+    let decisions = store.decisions.reader_from(store.decisions.place_of(start + 1).base);
+    let is_past = |entry: &Entry<Decision>| start > 0 && entry.record.height() <= start;
+    for (entry, height) in
+        decisions.skip_while(|it| it.as_ref().is_ok_and(is_past)).zip(start + 1..)
+    {
+        let entry = entry?;
+        if entry.record.height() != height {
+            return Err(store
+                .decisions
+                .damaged(entry.offset, format!("height {height} is missing")));
+        }
+        let (ordered, ready) = machine.restore_decision(&entry.record, store);
+        store.index_ordered(height, &ordered, now)?;
+        match ready.map(|ready| (ready, next_block.take())) {
+            Some((ready, Some(block))) => {
+                executor.replay(ready, (&block, logged.offset))?;
+                next_block = logged.next().transpose()?;
+            }
+            Some((ready, None)) => drop(executor.finalize(ready, now)?),
+            None => {}
+        }
+    }
+    // A power loss can take a block's payloads and leave the block. It is finalized again.
+    next_block.map_or(Ok(()), |block| store.blocks.truncate(block.offset))
+}
+
 impl ValidatorNode {
-    /// Replays the whole chain, which rebuilds the application's state and the indexes. The host
-    /// may run the executor on another thread.
+    /// Goes on from the latest snapshot, and replays the heights after it. That rebuilds the
+    /// application's state and the indexes. The host may run the executor on another thread.
     pub fn open(
         identity: Identity,
         setup: &Setup,
         now: Time,
     ) -> Result<(Self, Executor), StoreError> {
-        let genesis = identity.verifier.genesis();
-        let store = Arc::new(Store::recover(&setup.disk, genesis, setup.index_transactions)?);
-        let mut machine = Validator::new(identity.name, identity.signer(), setup.tuning.clone());
-        let mut executor = Executor::new(genesis, identity.app.clone(), store.clone());
-        let mut logged = store.blocks.reader();
-        for (entry, height) in store.decisions.reader().zip(1..) {
-            let entry = entry?;
-            if entry.record.height() != height {
-                return Err(store
-                    .decisions
-                    .damaged(entry.offset, format!("height {height} is missing")));
-            }
-            let (ordered, ready) = machine.restore_decision(&entry.record, &*store);
-            store.index_decision(height, entry.offset, &ordered)?;
-            if let Some(ready) = ready {
-                match logged.next().transpose()? {
-                    Some(block) => executor.replay(ready, &block)?,
-                    None => drop(executor.finalize(ready, now)?),
-                }
-            }
+        let mut opened = open_store(&identity, setup)?;
+        let damaged: u64 = opened.2.damaged;
+        if opened.2.base.is_none() && !opened.0.goes_on_from(0) {
+            tracing::warn!(
+                "no snapshot is left for the pruned logs; fetching the chain from peers"
+            );
+            drop(opened);
+            store::wipe(&setup.disk, now)?;
+            opened = open_store(&identity, setup)?;
         }
-        // A power loss can take a block's payloads and leave the block. It is finalized again.
-        if let Some(block) = logged.next().transpose()? {
-            store.blocks.truncate(block.offset)?;
+        let (store, mut executor, resumption) = opened;
+        let mut machine = Validator::new(identity.name, identity.signer(), setup.tuning.clone());
+        resumption.base.iter().for_each(|base| machine.restore_snapshot(base, &resumption.held));
+        replay(&store, (&mut machine, &mut executor), resumption.height(), now)?;
+        if let Some(snapshot) = executor.take_snapshot() {
+            machine.restore_taken(snapshot.write(now)?);
         }
         for entry in store.payloads.reader() {
             machine.restore_payload(&entry?.record, &*store);
@@ -75,18 +122,25 @@ impl ValidatorNode {
         for entry in store.evidence.reader() {
             machine.restore_evidence(&entry?.record);
         }
-        let wal = Wal::recover(&setup.disk, machine.progress().decided, |entry| {
-            machine.restore_wal(entry)
-        })?;
+        let decided = machine.progress().decided;
+        let wal = Wal::recover(&setup.disk, decided, |entry| machine.restore_wal(entry))?;
+        machine.restore_silence(wal.signed().place_of(0).after);
         store.check()?;
         let recovered = Recovered {
-            decided: machine.progress().decided,
+            decided,
             payloads_offset: store.payloads.length(),
-            signed_offset: Log::open(&setup.disk, &SIGNED)?.length(),
+            signed_offset: wal.signed().length(),
         };
+        // The auditor would take a start for the owner of whatever later fills a part that is lost.
+        store.payloads.sync()?;
         record_start(recovered, &identity, setup, now)?;
-        let role = ValidatorRole::new(machine, store, wal, executor.latest());
-        Ok((Self::new(role, identity, setup), executor))
+        let mut role =
+            ValidatorRole::new(machine, store, wal, executor.latest(), setup.tuning.clone());
+        role.finish_mark(now)?;
+        let mut node = Self::new(role, identity, setup);
+        node.fault_layer.counters.note_many(Note::Resumed, resumption.base.is_some().into());
+        node.fault_layer.counters.note_many(Note::DamagedSnapshot, damaged);
+        Ok((node, executor))
     }
 }
 
@@ -104,7 +158,7 @@ impl ProposerNode {
         })?;
         let recovered = Recovered { decided: 0, payloads_offset: log.length(), signed_offset: 0 };
         record_start(recovered, &identity, setup, now)?;
-        Ok(Self::new(ProposerRole::new(machine, log), identity, setup))
+        Ok(Self::new(ProposerRole::new(machine, log, &setup.tuning), identity, setup))
     }
 }
 

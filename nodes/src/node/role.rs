@@ -8,7 +8,10 @@ use amp::{
 };
 
 use super::{event::Event, status::Status};
-use crate::{faults::CrashPoint, store::StoreError};
+use crate::{
+    faults::CrashPoint,
+    store::{Audited, StoreError},
+};
 
 pub type RoleEffect<R> =
     Effect<<R as NodeRole>::Record, <R as NodeRole>::Log, <R as NodeRole>::Job>;
@@ -46,6 +49,8 @@ pub trait NodeRole {
 
     /// A proposer has no use for a wall clock.
     fn set_clock_skew(&mut self, _skew_ms: i64) {}
+
+    fn set_audited(&mut self, audited: Audited);
 
     fn append(&mut self, record: Self::Record, now: Time) -> Result<(), StoreError>;
 

@@ -59,6 +59,11 @@ pub struct ValidatorStatus {
     pub finalized_payloads: u64,
     pub finalized_txs: u64,
     pub finalized_bytes: u64,
+    /// The first height that it has not pruned, and that of its latest snapshot.
+    #[serde(default = "first_height")]
+    pub oldest_height: u64,
+    #[serde(default)]
+    pub snapshot_height: Option<u64>,
     /// Payloads that it attests.
     pub pending: usize,
     pub syncing: bool,
@@ -81,6 +86,10 @@ pub struct ProposerStatus {
     pub queued: usize,
     /// Payloads that are not ordered yet.
     pub open_payloads: usize,
+}
+
+fn first_height() -> u64 {
+    1
 }
 
 type Label = Cow<'static, str>;
@@ -126,6 +135,12 @@ impl Counters {
         *self.events.entry(Cow::Borrowed(note.into())).or_default() += 1;
     }
 
+    pub(super) fn note_many(&mut self, note: Note, count: u64) {
+        if count > 0 {
+            *self.events.entry(Cow::Borrowed(note.into())).or_default() += count;
+        }
+    }
+
     pub(super) fn refuse(&mut self, peer: NodeName, refusal: Refusal) {
         let reason: &'static str = refusal.into();
         let count = self.refused.entry(reason.into()).or_default().entry(peer).or_default();
@@ -137,6 +152,7 @@ impl Counters {
                 | Refusal::OverQuota
                 | Refusal::OverBudget
                 | Refusal::UntimelyChange
+                | Refusal::ExpiredPayload
         );
         if count.is_power_of_two() && !is_routine {
             tracing::warn!(%peer, reason, count, "refused a message");

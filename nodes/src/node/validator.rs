@@ -1,14 +1,17 @@
 //! A validator's machine with its logs, and the answers of its workers.
 
-use std::sync::Arc;
+use std::{num::NonZeroU64, sync::Arc};
 
 use amp::{
     crypto::{PayloadId, PublicKey, Signed},
-    effect::{Effect, Job, Log, Record, Time},
+    effect::{Effect, Job, Log, Note, Record, Time},
     epochs::{ChangeError, Epoch},
     gossip::Message,
     sealing::OpeningResult,
-    types::{Change, Height, NodeName, Payload, PayloadRecord, Step, ValidatorId, WalEvent},
+    types::{
+        Change, Height, NodeName, Payload, PayloadRecord, SnapshotId, Step, Tuning, ValidatorId,
+        WalEvent,
+    },
     validator::{Input, Validator},
 };
 
@@ -23,7 +26,7 @@ use super::{
 };
 use crate::{
     faults::CrashPoint,
-    store::{Store, StoreError, Wal},
+    store::{Audited, Store, StoreError, Wal},
 };
 
 pub type ValidatorNode = Node<ValidatorRole>;
@@ -38,14 +41,28 @@ pub struct ValidatorRole {
     /// The last height whose decision had been appended before the input whose effects are being
     /// performed.
     decided_before_input: Height,
+    /// The last height that `decisions.log` has come to.
+    logged: Height,
+    tuning: Arc<Tuning>,
+    /// Whether the last input came long after the last block.
+    is_idle: bool,
+    audited: Audited,
+    /// The segments that it has deleted.
+    pruned: u64,
 }
 
 /// A worker's answer to a [`Job`].
 #[derive(Clone, Debug)]
 pub enum JobResult {
-    Checked { payload: Payload, is_valid: bool },
+    Checked {
+        payload: Payload,
+        is_valid: bool,
+    },
     Opening(OpeningResult),
     Finalized(Finalized),
+    Installed(Finalized),
+    /// What [`Executor::take_snapshot`](super::Executor::take_snapshot) gave has been written.
+    Snapshot(SnapshotId),
 }
 
 impl ValidatorNode {
@@ -107,14 +124,65 @@ impl ValidatorRole {
         store: Arc<Store>,
         wal: Wal,
         finalized: Finalized,
+        tuning: Arc<Tuning>,
     ) -> Self {
-        let decided_before_input = machine.progress().decided;
-        Self { machine, store, wal, finalized, finalized_at: None, decided_before_input }
+        Self {
+            decided_before_input: machine.progress().decided,
+            logged: store.recovered_height(),
+            machine,
+            store,
+            wal,
+            finalized,
+            finalized_at: None,
+            tuning,
+            is_idle: false,
+            audited: Audited::default(),
+            pruned: 0,
+        }
+    }
+
+    /// Finishes what a crash may have cut short: the move to a fetched snapshot, or a mark.
+    pub(super) fn finish_mark(&mut self, now: Time) -> Result<(), StoreError> {
+        let (decided, waiting) = (self.machine.progress().decided, self.machine.waiting_payloads());
+        match self.logged < decided {
+            true => self.mark(decided, waiting, now),
+            false => waiting.into_iter().try_for_each(|it| self.store.carry(it, Height::MAX, now)),
+        }
+    }
+
+    fn mark(
+        &mut self,
+        height: Height,
+        waiting: Vec<(PayloadId, Option<Height>)>,
+        now: Time,
+    ) -> Result<(), StoreError> {
+        let (store, has_skipped) =
+            (&self.store, std::mem::replace(&mut self.logged, height) < height);
+        // The other logs must not begin a segment after a height that a power loss can undo.
+        store.decisions.sync()?;
+        if has_skipped
+            || self.tuning.retain.is_some_and(|it| store.decisions.is_due_to_roll(height, it.get()))
+        {
+            self.wal.roll(height)?;
+            store.roll(height)?;
+        }
+        self.wal.signed().sync()?;
+        store.mark(height, self.wal.signed().length(), now)?;
+        waiting.into_iter().try_for_each(|it| store.carry(it, Height::MAX, now))
+    }
+
+    fn prune(&mut self, through: Height) -> Result<(), StoreError> {
+        let Audited { height, offsets } = self.audited;
+        let count = self.store.prune(through, &self.audited)?;
+        self.pruned +=
+            (count + self.wal.signed().prune(through.min(height), offsets.signed)?) as u64;
+        Ok(())
     }
 
     fn input(&mut self, input: Input, now: Time) -> Result<Vec<Effect>, StoreError> {
         self.decided_before_input = self.machine.progress().decided;
-        self.finalized_at.get_or_insert(now);
+        let waited = now.saturating_sub(*self.finalized_at.get_or_insert(now));
+        self.is_idle = self.tuning.idle_block_time.is_some_and(|it| waited >= it / 2);
         let effects = self.machine.handle(input, now, &*self.store);
         self.store.check().map(|()| effects)
     }
@@ -127,6 +195,11 @@ impl ValidatorRole {
                 (self.finalized, self.finalized_at) = (latest, Some(now));
                 Input::Finalized(latest.height)
             }
+            JobResult::Installed(latest) => {
+                (self.finalized, self.finalized_at) = (latest, Some(now));
+                Input::Installed
+            }
+            JobResult::Snapshot(id) => Input::Snapshot(id),
         };
         self.input(input, now)
     }
@@ -160,15 +233,23 @@ impl NodeRole for ValidatorRole {
         self.machine.set_clock_skew(skew_ms);
     }
 
+    fn set_audited(&mut self, audited: Audited) {
+        self.audited = audited;
+    }
+
     fn append(&mut self, record: Record, now: Time) -> Result<(), StoreError> {
         let Self { store, wal, .. } = self;
         match record {
             Record::Wal(entry) => wal.append(&entry, now),
             Record::Payload(record) => store.append_payload(&record, now)?,
             Record::Decision(decision, ordered) => {
-                let offset = store.decisions.append(&decision, now)?;
-                store.index_decision(decision.height(), offset, &ordered)?;
+                store.append_decision(&decision, &ordered, now)?;
+                self.logged = decision.height();
             }
+            Record::Adoption(decision) => store.append_adoption(&decision, now)?,
+            Record::Mark { height, waiting } => self.mark(height, waiting, now)?,
+            Record::Prune(through) => self.prune(through)?,
+            Record::DropSnapshot(height) => store.drop_snapshot(height)?,
             Record::Shares(record) => store.append_shares(&record, now)?,
             Record::Evidence(evidence) => {
                 tracing::warn!(accused = %evidence.accused(), kind = evidence.kind(), "evidence of misbehaviour");
@@ -180,12 +261,12 @@ impl NodeRole for ValidatorRole {
     }
 
     fn sync(&mut self, log: Log) -> Result<(), StoreError> {
-        let Self { store, wal, decided_before_input, .. } = self;
+        let Self { store, wal, decided_before_input, is_idle, .. } = self;
         match log {
             Log::Wal => wal.sync(),
             Log::Payloads => store.payloads.sync(),
             Log::Decisions => {
-                store.decisions.sync().and_then(|()| wal.release(*decided_before_input))
+                store.decisions.sync().and_then(|()| wal.release(*decided_before_input, *is_idle))
             }
         }
     }
@@ -207,9 +288,7 @@ impl NodeRole for ValidatorRole {
     fn precedes_new_message(record: &Record) -> Option<bool> {
         match record {
             Record::Wal(entry) => Some(matches!(entry.event, WalEvent::Signed(_))),
-            Record::Payload(_) | Record::Decision(..) | Record::Evidence(_) | Record::Shares(_) => {
-                None
-            }
+            _ => None,
         }
     }
 
@@ -236,6 +315,7 @@ impl NodeRole for ValidatorRole {
         let progress = machine.progress();
         let (epochs, id) = (machine.epochs(), ValidatorId(status.name.index));
         let epoch = epochs.at(progress.decided + 1);
+        status.counters.note_many(Note::Pruned, self.pruned);
         status.validator = Some(ValidatorStatus {
             height: progress.height,
             round: progress.round,
@@ -250,6 +330,8 @@ impl NodeRole for ValidatorRole {
             finalized_payloads: finalized.total_payloads,
             finalized_txs: finalized.total_txs,
             finalized_bytes: finalized.total_bytes,
+            oldest_height: self.store.oldest_height(),
+            snapshot_height: progress.snapshot,
             pending: progress.pending,
             syncing: progress.syncing,
             blocked: machine.blocked(),

@@ -3,6 +3,7 @@
 //! That knowledge is what lets a test cut the power: all that was not synced may vanish.
 
 pub mod directory;
+mod names;
 pub mod pinned;
 mod power;
 
@@ -66,10 +67,13 @@ pub struct Disk {
     /// What `directory` leads through, if it is pinned.
     pin: Option<Arc<PinnedDirectory>>,
     is_read_only: bool,
+    shows_wiped: bool,
     /// That of the chain, once the disk is known to be for one.
     format: Option<Format>,
-    files: Arc<Mutex<BTreeMap<&'static str, Arc<File>>>>,
-    fault: Arc<Mutex<Option<DiskFault>>>,
+    files: Arc<Mutex<BTreeMap<String, Arc<File>>>>,
+    /// For a disk that is only read, the files that there were when each log was first opened.
+    listings: Arc<Mutex<BTreeMap<&'static str, Vec<String>>>>,
+    fault: Arc<Mutex<Health>>,
     repairs: Arc<Mutex<Repairs>>,
 }
 
@@ -79,7 +83,28 @@ pub struct File {
     /// Changed only under the lock of `offsets`, and read without it: no reader waits for a sync.
     length: AtomicU64,
     offsets: Mutex<Offsets>,
-    fault: Arc<Mutex<Option<DiskFault>>>,
+    fault: Arc<Mutex<Health>>,
+}
+
+#[derive(Default)]
+struct Health {
+    fault: Option<DiskFault>,
+    /// The writes, syncs and removals that still succeed.
+    grace: u64,
+}
+
+impl Health {
+    fn check(&mut self) -> io::Result<()> {
+        match (self.fault, self.grace.checked_sub(1)) {
+            (None, _) => Ok(()),
+            (Some(_), Some(rest)) => {
+                self.grace = rest;
+                Ok(())
+            }
+            (Some(DiskFault::Full), None) => Err(nix::errno::Errno::ENOSPC.into()),
+            (Some(DiskFault::Failing), None) => Err(nix::errno::Errno::EIO.into()),
+        }
+    }
 }
 
 enum Backend {
@@ -119,6 +144,15 @@ impl Disk {
         Self { format: Some(format), ..self.clone() }
     }
 
+    /// The same disk, on which each log begins with what wipes have taken from it.
+    pub fn with_wiped(&self) -> Self {
+        Self { shows_wiped: true, ..self.clone() }
+    }
+
+    pub fn shows_wiped(&self) -> bool {
+        self.shows_wiped
+    }
+
     pub fn log_format(&self) -> Format {
         self.format.unwrap_or(Format::LATEST)
     }
@@ -143,7 +177,7 @@ impl Disk {
         })
     }
 
-    pub fn open(&self, name: &'static str) -> io::Result<Arc<File>> {
+    pub fn open(&self, name: &str) -> io::Result<Arc<File>> {
         let mut files = self.files.lock();
         if let Some(file) = files.get(name) {
             return Ok(file.clone());
@@ -168,12 +202,17 @@ impl Disk {
         // What an earlier process wrote may not have reached the disk yet.
         let (length, offsets) = (AtomicU64::new(length), Mutex::default());
         let file = Arc::new(File { path, backend, length, offsets, fault: self.fault.clone() });
-        files.insert(name, file.clone());
+        files.insert(name.into(), file.clone());
         Ok(file)
     }
 
     pub fn set_fault(&self, fault: Option<DiskFault>) {
-        *self.fault.lock() = fault;
+        *self.fault.lock() = Health { fault, grace: 0 };
+    }
+
+    /// Lets so many more writes, syncs and removals succeed, and fails the rest.
+    pub fn fail_after(&self, grace: u64) {
+        *self.fault.lock() = Health { fault: Some(DiskFault::Failing), grace };
     }
 
     /// The repairs that were made since the last call.
@@ -199,11 +238,7 @@ pub fn evict(_file: &fs::File, _offset: u64, _length: u64) {}
 
 impl File {
     fn check(&self) -> io::Result<()> {
-        match *self.fault.lock() {
-            None => Ok(()),
-            Some(DiskFault::Full) => Err(nix::errno::Errno::ENOSPC.into()),
-            Some(DiskFault::Failing) => Err(nix::errno::Errno::EIO.into()),
-        }
+        self.fault.lock().check()
     }
 
     pub fn length(&self) -> u64 {

@@ -3,12 +3,16 @@
 //! It only ever points into logs, and is rebuilt from them at each start. So it is never synced,
 //! and has no stored format to keep.
 
-use std::{collections::HashMap, path::PathBuf};
+use std::{
+    collections::{BTreeMap, HashMap},
+    path::PathBuf,
+};
 
+use amp::types::Height;
 use fastbloom::BloomFilter;
 use redb::{Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::{disk::Disk, log::StoreError};
+use super::{disk::Disk, log::StoreError, names::number_of};
 use crate::limits;
 
 /// A byte that says what is looked up, and the hash or height by which.
@@ -105,6 +109,51 @@ impl Index {
 
     fn error(&self, cause: redb::Error) -> StoreError {
         StoreError::Io { path: self.shown.clone(), cause: std::io::Error::other(cause) }
+    }
+}
+
+/// An index for each segment of a log, so that it goes when the segment is pruned.
+pub struct SegmentIndexes {
+    disk: Disk,
+    name: &'static str,
+    /// By the height after which the segment was begun.
+    all: BTreeMap<Height, Index>,
+}
+
+impl SegmentIndexes {
+    /// Discards the files of the last start.
+    pub fn on(disk: &Disk, name: &'static str) -> Result<Self, StoreError> {
+        let mut files = disk.list().map_err(|cause| disk.error(name, cause))?;
+        files.retain(|file| file == name || number_of(name, file).is_some());
+        files.iter().try_for_each(|it| disk.remove(it).map_err(|cause| disk.error(it, cause)))?;
+        Ok(Self { disk: disk.clone(), name, all: BTreeMap::new() })
+    }
+
+    fn file(&self, after: Height) -> String {
+        if after == 0 { self.name.into() } else { format!("{}.{after}", self.name) }
+    }
+
+    /// The entry of the latest segment that has one.
+    pub fn get(&self, key: &Key) -> Result<Option<u64>, StoreError> {
+        self.all.values().rev().find_map(|index| index.get(key).transpose()).transpose()
+    }
+
+    pub fn insert(&mut self, after: Height, key: Key, value: u64) -> Result<(), StoreError> {
+        if let Some(index) = self.all.get_mut(&after) {
+            return index.insert(key, value);
+        }
+        let index = Index::on(&self.disk, &self.file(after));
+        self.all.entry(after).or_insert(index).insert(key, value)
+    }
+
+    /// Drops those of the segments that were begun before the height `after`.
+    pub fn keep_from(&mut self, after: Height) -> Result<(), StoreError> {
+        let kept = self.all.split_off(&after);
+        for (after, _) in std::mem::replace(&mut self.all, kept) {
+            let file = self.file(after);
+            self.disk.remove(&file).map_err(|cause| self.disk.error(&file, cause))?;
+        }
+        Ok(())
     }
 }
 

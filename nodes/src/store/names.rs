@@ -3,11 +3,11 @@
 use std::marker::PhantomData;
 
 use amp::types::{
-    Block, ConsensusMessage, Decision, Evidence, PayloadRecord, ProposerRecord, ShareRecord,
-    WalEntry,
+    Block, ConsensusMessage, Decision, Evidence, Height, PayloadRecord, ProposerRecord,
+    ShareRecord, WalEntry,
 };
 
-use super::starts::Start;
+use super::{disk::Disk, layout::Place, milestone::Milestone, starts::Start};
 
 /// Names a log, and the type of its records.
 pub struct Name<T>(pub &'static str, PhantomData<fn() -> T>);
@@ -35,6 +35,41 @@ pub const SHARES: Name<ShareRecord> = Name::new("shares.log");
 pub const PROPOSER: Name<ProposerRecord> = Name::new("proposer.log");
 /// The settings of each start, and where the other logs stood.
 pub const STARTS: Name<Start> = Name::new("starts.log");
+/// Each snapshot that the validator took or fetched, each wipe, and where the other logs stood.
+pub const SNAPSHOTS: Name<Milestone> = Name::new("snapshots.log");
+/// The decision that adopted each epoch. Like that log, only a chain with snapshots has it.
+pub const EPOCHS: Name<Decision> = Name::new("epochs.log");
+/// With a dot and a height after it, the file of a snapshot.
+pub const SNAPSHOT: &str = "snapshot";
+
+/// The logs that a wipe takes.
+pub(super) const CHAIN_LOGS: [&str; 4] = [DECISIONS.0, PAYLOADS.0, BLOCKS.0, SHARES.0];
+
+/// Whether a store may have written `file`.
+pub fn is_store_file(file: &str) -> bool {
+    let others = [WAL.0, SIGNED.0, EVIDENCE.0, PROPOSER.0, STARTS.0, SNAPSHOTS.0, EPOCHS.0];
+    let is_numbered = |name: &str| file == name || number_of(name, file).is_some();
+    let mut logs = CHAIN_LOGS.into_iter().chain(others);
+    logs.any(|log| Place::parse(log, file).is_some())
+        || [PAYLOAD_INDEX, BLOCK_INDEX].into_iter().any(is_numbered)
+        || number_of(SNAPSHOT, file).is_some()
+}
+
+/// Whether some log on `disk` has lost its first segment.
+pub fn is_pruned(disk: &Disk) -> bool {
+    let files: Vec<String> = disk.list().unwrap_or_default();
+    CHAIN_LOGS.into_iter().chain([SIGNED.0, PROPOSER.0, SNAPSHOTS.0]).any(|log| {
+        let first = files.iter().filter_map(|file| Place::parse(log, file)).min();
+        first.is_some_and(|place| place.base > 0)
+    })
+}
+
+/// The height in a name such as `snapshot.300`.
+pub(super) fn number_of(name: &str, file: &str) -> Option<Height> {
+    let number: Height = file.strip_prefix(name)?.strip_prefix('.')?.parse().ok()?;
+    (file == format!("{name}.{number}")).then_some(number)
+}
+
 /// The indexes, which each start rebuilds.
 pub const PAYLOAD_INDEX: &str = "payloads.redb";
 pub const BLOCK_INDEX: &str = "blocks.redb";

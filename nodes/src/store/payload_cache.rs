@@ -54,6 +54,7 @@ mod tests {
             key: key.public(),
             sequence: sequence as u32,
             fifo: false,
+            expiry: None,
             body_hash: Hash::ZERO,
         };
         Payload { header: key.sign(&Hash::ZERO, header), body: vec![0; size].into() }

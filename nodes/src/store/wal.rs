@@ -22,6 +22,8 @@ pub struct Wal {
     unwritten: Vec<u8>,
     unwritten_signed: Vec<u8>,
     highest: Height,
+    /// The highest height of any signature that was ever in the record.
+    highest_signed: Height,
 }
 
 impl Wal {
@@ -43,8 +45,10 @@ impl Wal {
             }
             Ok(())
         })?;
+        let mut highest_signed: Height = 0;
         let signed = Log::recover(disk, &SIGNED, |entry| {
             let (height, message) = (entry.record.height(), entry.record);
+            highest_signed = highest_signed.max(height);
             if let Some(place) = unrecorded.iter().position(|(other, _)| *other == message) {
                 unrecorded.remove(place);
             } else if height > decided {
@@ -53,16 +57,31 @@ impl Wal {
             }
             Ok(())
         })?;
-        for (message, time) in unrecorded {
+        // The WAL may go further back than the record, once that is pruned.
+        let pruned: Height = signed.place_of(0).after;
+        for (message, time) in unrecorded.into_iter().filter(|it| it.0.height() > pruned) {
+            highest_signed = highest_signed.max(message.height());
             signed.append(&message, time)?;
         }
-        Ok(Self { entries, signed, unwritten: Vec::new(), unwritten_signed: Vec::new(), highest })
+        let (unwritten, unwritten_signed) = (Vec::new(), Vec::new());
+        Ok(Self { entries, signed, unwritten, unwritten_signed, highest, highest_signed })
+    }
+
+    /// The record of signatures.
+    pub fn signed(&self) -> &Log<ConsensusMessage> {
+        &self.signed
+    }
+
+    /// Begins a new segment of that record. After a wipe, it has signatures far past `decided`.
+    pub fn roll(&self, decided: Height) -> Result<(), StoreError> {
+        self.signed.roll(decided.max(self.highest_signed))
     }
 
     pub fn append(&mut self, entry: &WalEntry, now: Time) {
         self.highest = self.highest.max(entry.height);
         log::frame(entry, now, &mut self.unwritten);
         if let WalEvent::Signed(message) = &entry.event {
+            self.highest_signed = self.highest_signed.max(entry.height);
             log::frame(message, now, &mut self.unwritten_signed);
         }
     }
@@ -74,10 +93,11 @@ impl Wal {
     }
 
     /// Lets go of what no restart will need, now that `decided` is durable.
-    pub fn release(&mut self, decided: Height) -> Result<(), StoreError> {
+    /// On a chain that `is_idle` it does so at once: that costs no time there, and keeps it small.
+    pub fn release(&mut self, decided: Height, is_idle: bool) -> Result<(), StoreError> {
         if self.highest <= decided && self.unwritten_signed.is_empty() {
             self.unwritten.clear();
-            if self.entries.length() >= limits::WAL_BYTES {
+            if self.entries.length() >= if is_idle { log::START + 1 } else { limits::WAL_BYTES } {
                 self.signed.sync()?;
                 self.entries.truncate(log::START)?;
             }

@@ -9,17 +9,18 @@ use amp::{
     types::{Genesis, Height, ProposerId, Value},
 };
 use amp_nodes::store::StoreError;
+use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
     checks::Checker,
-    index::{ScratchIndex, Table, key_of},
+    index::{ScratchIndex, Table, fingerprint, key_of, key_of_height},
 };
 
 /// Under FIFO, each proposer's next sequence number.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
 pub struct NextSequences(BTreeMap<ProposerId, u64>);
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
 pub struct Chain {
     /// The last height of the common chain, and the value decided there.
     pub height: Height,
@@ -49,6 +50,10 @@ impl OrderKey {
         Self(key)
     }
 
+    pub fn bytes(self) -> [u8; 32] {
+        self.0
+    }
+
     pub fn ordered_at(self, index: &ScratchIndex) -> Result<Option<Height>, StoreError> {
         index.get(Table::Ordered, &self.0)
     }
@@ -64,6 +69,9 @@ impl OrderKey {
 }
 
 impl NextSequences {
+    pub fn of(&self, proposer: ProposerId) -> u64 {
+        self.0.get(&proposer).copied().unwrap_or(0)
+    }
     /// The ids that `value` orders. Each proposer's next sequence number advances past them.
     pub fn order(&mut self, value: &Value, checker: &Checker) -> BTreeSet<PayloadId> {
         let mut powers: BTreeMap<PayloadId, u64> = BTreeMap::new();
@@ -109,6 +117,11 @@ impl Chain {
                 index.set(Table::Ordered, &key.0, self.height)?;
             }
         }
+        index.set(
+            Table::Decided,
+            &key_of_height(self.height),
+            fingerprint(value.id().as_bytes()),
+        )?;
         index.set(Table::Value, value.id().as_bytes(), self.height)
     }
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use amp::{
-    crypto::{Hash, Signature, Signed, Statement, ValueId},
+    crypto::{Hash, PayloadId, Signature, Signed, Statement, ValueId},
     limits,
     types::{
         Attestation, Ballot, Certificate, ConsensusMessage, Content, Genesis, Header, Height,
@@ -85,6 +85,22 @@ impl<'a> Checker<'a> {
 
     pub fn is_listed(&self, proposer: ProposerId) -> bool {
         usize::from(proposer.0) < self.input.genesis.proposers.len()
+    }
+
+    /// Whether it is too late to attest `id` at the height after `decided`.
+    pub fn has_expired(&self, id: &PayloadId, decided: Height) -> bool {
+        self.input.genesis.payload_lifetime.is_some() && id.expiry() <= decided.saturating_add(1)
+    }
+
+    /// Why a validator that has decided `decided` must not help to order `id`, if it must not.
+    pub fn lifetime_flaw(&self, id: &PayloadId, decided: Height) -> Option<String> {
+        let latest = decided + self.input.genesis.payload_lifetime? + limits::BACKLOG_HEIGHTS;
+        match id.expiry() {
+            expiry if self.has_expired(id, decided) => {
+                Some(format!("it expires at height {expiry}"))
+            }
+            expiry => (expiry > latest).then(|| "its expiry is too far off".into()),
+        }
     }
 
     fn quorum(
@@ -225,6 +241,12 @@ impl<'a> Checker<'a> {
         };
         require(is_admitted, "the genesis does not admit its key under that number")?;
         require(header.fifo == genesis.fifo, "its fifo flag is not the chain's")?;
+        let has_expiry = header.expiry.is_some_and(|it| it >> 48 == 0);
+        require(has_expiry || header.expiry.is_none(), "its expiry does not fit an id")?;
+        require(
+            has_expiry == genesis.payload_lifetime.is_some(),
+            "it differs from the chain in having an expiry",
+        )?;
         let digest = header.digest(&genesis.chain_id);
         let is_signed =
             expand(&header.key).is_some_and(|it| verifies(&it, &digest, &header.signature));

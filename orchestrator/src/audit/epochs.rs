@@ -26,6 +26,7 @@ pub struct Epoch {
     /// The height whose decision ended the handoff to it.
     pub handoff: Option<Height>,
     pub key_shares: Option<KeyShares>,
+    dealing: Option<Dealing>,
     powers: BTreeMap<ValidatorId, u64>,
     /// Each member with its share of the turns to assemble, the largest first.
     shares: Vec<(u128, ValidatorId)>,
@@ -72,6 +73,9 @@ impl Epoch {
     }
 }
 
+/// An epoch in a checkpoint: its set, its dealing, its adoption and its handoff.
+pub type SavedEpoch = (ValidatorSet, Option<Dealing>, Option<(Height, ValueId)>, Option<Height>);
+
 pub struct Epochs<'a> {
     genesis: &'a Genesis,
     pub all: Vec<Epoch>,
@@ -104,11 +108,25 @@ impl<'a> Epochs<'a> {
             total_power: powers.values().sum(),
             handoff: adoption.is_none().then_some(0),
             key_shares: dealing.and_then(|it| KeyShares::new(&set, it)),
+            dealing: dealing.cloned(),
             set,
             adoption,
             powers,
             shares,
         });
+    }
+
+    /// Those after the genesis.
+    pub fn save(&self) -> Vec<SavedEpoch> {
+        let save = |it: &Epoch| (it.set.clone(), it.dealing.clone(), it.adoption, it.handoff);
+        self.all.iter().skip(1).map(save).collect()
+    }
+
+    pub fn resume(&mut self, saved: Vec<SavedEpoch>) {
+        for (set, dealing, adoption, handoff) in saved {
+            self.add(set, dealing.as_ref(), adoption);
+            self.all.last_mut().into_iter().for_each(|epoch| epoch.handoff = handoff);
+        }
     }
 
     pub fn at(&self, height: Height) -> &Epoch {

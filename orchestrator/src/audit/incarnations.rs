@@ -15,7 +15,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 /// The place of a start among the node's starts. `None` is the time before the first on record.
 pub type Incarnation = Option<usize>;
 
-pub struct Incarnations(pub Vec<Start>);
+/// The starts, and where `payloads.log` ended at each wipe.
+pub struct Incarnations(pub Vec<Start>, pub Vec<u64>);
 
 /// Opens a log that a node need not have.
 pub fn open_if_present<T: BorshSerialize + BorshDeserialize>(
@@ -34,7 +35,7 @@ impl Incarnations {
         for entry in open_if_present(disk, &STARTS)?.iter().flat_map(Log::reader) {
             starts.extend(Some(entry?.record).filter(|start| start.chain == genesis.chain_id));
         }
-        Ok(Self(starts))
+        Ok(Self(starts, Vec::new()))
     }
 
     pub fn of_payload_record(&self, offset: u64) -> Incarnation {
@@ -54,9 +55,20 @@ impl Incarnations {
         &self.0[incarnation.map_or(0, |place| place + 1)..]
     }
 
-    /// The lowest height to which a later start found the decisions cut back.
+    /// How often the node had been wiped before `incarnation`.
+    pub fn wipes_before(&self, incarnation: Incarnation) -> usize {
+        self.start(incarnation).map_or(0, |start| self.wipes_at(start))
+    }
+
+    fn wipes_at(&self, start: &Start) -> usize {
+        self.1.iter().filter(|offset| **offset < start.payloads_offset).count()
+    }
+
+    /// The lowest height to which a later start found the decisions cut back, other than by a wipe.
     pub fn floor(&self, incarnation: Incarnation) -> Height {
-        self.after(incarnation).iter().map(|start| start.decided).min().unwrap_or(Height::MAX)
+        let wipes: usize = self.wipes_before(incarnation);
+        let later = self.after(incarnation).iter().filter(|start| self.wipes_at(start) == wipes);
+        later.map(|start| start.decided).min().unwrap_or(Height::MAX)
     }
 }
 

@@ -1,14 +1,22 @@
 //! What the auditor remembers about a whole run. It goes into a scratch index on disk.
 
-use std::cell::RefCell;
+use std::{cell::RefCell, collections::HashMap};
 
-use amp::crypto::{Hash, PayloadId};
-use amp_nodes::store::{StoreError, index::Index};
+use amp::{
+    crypto::{Hash, PayloadId},
+    types::Height,
+};
+use amp_nodes::store::{
+    StoreError,
+    index::{Index, height_key},
+};
 use borsh::BorshSerialize;
 
 /// Maps a table and a key to a number. It spills to disk unless the audited logs are in memory.
 pub struct ScratchIndex {
     index: RefCell<Index>,
+    /// What a checkpoint says of the heights before this pass.
+    recalled: HashMap<(u8, [u8; 32]), u64>,
     _directory: Option<tempfile::TempDir>,
 }
 
@@ -19,11 +27,16 @@ impl ScratchIndex {
             .transpose()
             .map_err(|cause| StoreError::Io { path: std::env::temp_dir(), cause })?;
         let index = Index::new(directory.as_ref().map(|it| it.path().join("index")));
-        Ok(Self { index: RefCell::new(index), _directory: directory })
+        Ok(Self { index: RefCell::new(index), recalled: HashMap::new(), _directory: directory })
     }
 
     pub fn get(&self, table: Table, key: &[u8; 32]) -> Result<Option<u64>, StoreError> {
-        self.index.borrow().get(&(table as u8, *key))
+        let key = (table as u8, *key);
+        Ok(self.index.borrow().get(&key)?.or_else(|| self.recalled.get(&key).copied()))
+    }
+
+    pub fn recall(&mut self, table: Table, key: [u8; 32], value: u64) {
+        self.recalled.insert((table as u8, key), value);
     }
 
     pub fn set(&self, table: Table, key: &[u8; 32], value: u64) -> Result<(), StoreError> {
@@ -74,6 +87,16 @@ pub enum Table {
     Cut,
     /// By key and sequence number, a digest of the payload that reliable broadcast delivered.
     Delivered,
+    /// By [`key_of_height`], fingerprints of the chain's value, of its block, and of its snapshot.
+    Decided,
+    Block,
+    Snapshot,
+    /// A fingerprint of the body of a payload that was finalized before this pass.
+    Body,
+}
+
+pub fn key_of_height(height: Height) -> [u8; 32] {
+    height_key(0, height).1
 }
 
 pub fn key_of(parts: &impl BorshSerialize) -> [u8; 32] {

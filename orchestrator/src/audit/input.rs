@@ -4,11 +4,11 @@ use std::{collections::BTreeSet, sync::Arc};
 
 use amp::{
     app::Application,
-    types::{Genesis, NodeName},
+    types::{Genesis, NodeName, Tuning},
 };
-use amp_nodes::store::{Disk, STARTS};
+use amp_nodes::store::{self, Disk, STARTS};
 
-use super::journal_summary::JournalSummary;
+use super::{checkpoint::Checkpoint, journal_summary::JournalSummary};
 use crate::{
     failure::Failure,
     rundir::{self, RunDir, journal},
@@ -21,7 +21,11 @@ pub struct AuditInput {
     pub app: Arc<dyn Application>,
     /// The `ageing` of the last start, for validators that have no record of their own starts.
     pub ageing: u64,
+    /// The heights that the nodes keep, or 0 for all.
+    pub retain: u64,
     pub journal: JournalSummary,
+    /// Where the running audit last let the nodes prune to.
+    pub checkpoint: Option<Checkpoint>,
     pub disks: Vec<(NodeName, Disk)>,
 }
 
@@ -50,9 +54,25 @@ impl AuditInput {
         let disks = validators
             .into_iter()
             .chain(proposers)
-            .map(|name| (name, Disk::read_only(&dir.home(name).0)))
+            .map(|name| (name, Disk::read_only(&dir.home(name).0).with_wiped()))
             .collect();
-        let (app, ageing) = (app_named(apps, &genesis.app)?, dir.testnet()?.tuning.ageing);
-        Ok(Self { genesis, app, ageing, journal, disks })
+        let (app, Tuning { ageing, retain, .. }) =
+            (app_named(apps, &genesis.app)?, dir.testnet()?.tuning);
+        let checkpoint = Checkpoint::read(&dir.join(rundir::CHECKPOINT))?;
+        let checkpoint = checkpoint.filter(|it| it.chain_id == genesis.chain_id);
+        Ok(Self {
+            genesis,
+            app,
+            ageing,
+            retain: retain.map_or(0, u64::from),
+            journal,
+            checkpoint,
+            disks,
+        })
+    }
+
+    /// Whether no log has lost a segment from its start, so that all can be read again.
+    pub(super) fn has_whole_logs(&self) -> bool {
+        self.disks.iter().all(|(_, disk)| !store::is_pruned(disk))
     }
 }

@@ -24,11 +24,15 @@ pub struct JournalSummary {
     pub acknowledged: BTreeMap<NodeName, BTreeSet<Hash>>,
     /// The validators that read a sealed transaction early, each with the first such content.
     pub leaks: BTreeMap<NodeName, (Height, Hash)>,
+    /// The first violation of each property that the running audit found.
+    pub violations: BTreeMap<String, String>,
     /// How often the cluster has been started.
     pub starts: u32,
     /// The rest is about the last start only. The cluster's obligations at its end, or why it had
     /// none.
     pub obligations: Option<Result<Obligations, String>>,
+    /// Why the run was cut short, if its disk was almost full.
+    pub out_of_room: Option<String>,
     /// Faults that never took effect.
     pub idle_faults: Vec<String>,
     /// Nodes that died, each with the cause and whether the run can pass all the same.
@@ -49,6 +53,7 @@ impl JournalSummary {
         match event {
             Event::Began { .. } => {
                 self.starts += 1;
+                self.out_of_room = None;
                 (self.obligations, self.deaths, self.idle_faults) = Default::default();
             }
             Event::Faulty { node } => {
@@ -79,6 +84,10 @@ impl JournalSummary {
             Event::Leaked { node, content } => {
                 _ = self.leaks.entry(node).or_insert((height, content))
             }
+            Event::OutOfRoom { cause } => self.out_of_room = Some(cause),
+            Event::Violated { property, message } => {
+                _ = self.violations.entry(property).or_insert(message)
+            }
             Event::Effect { id, took_effect: false, .. } => self.idle_faults.push(id),
             Event::Step { .. }
             | Event::Performed { .. }
@@ -87,6 +96,12 @@ impl JournalSummary {
             | Event::Withdrawn
             | Event::Settling => {}
         }
+    }
+
+    /// Whether an audit reads the node's logs past `height`.
+    pub fn is_read_past(&self, node: NodeName, height: Height) -> bool {
+        self.is_correct(node)
+            || node.is_validator() && !node.twin && self.correct_until(node) > height
     }
 
     pub fn is_correct(&self, node: NodeName) -> bool {

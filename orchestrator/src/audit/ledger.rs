@@ -1,6 +1,6 @@
 //! The bundled ledger's rules, written a second time, so that the ledger is not its own judge.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use amp::{
     app::{Application, State},
@@ -61,6 +61,9 @@ pub struct ReferenceLedger {
     pool: Holding,
 }
 
+/// The accounts, their count and the pool, in a checkpoint.
+pub type SavedLedger = (BTreeMap<PublicKey, Holding>, u64, Holding);
+
 fn holding_in(state: &dyn State, name: &str) -> Holding {
     let account = state.account(name).unwrap_or_default();
     ["balance", "tokens"].map(|asset| account[asset].as_u64().unwrap_or(0).into())
@@ -75,6 +78,15 @@ impl ReferenceLedger {
         let genesis = app.genesis();
         let pool = holding_in(&*genesis, "pool");
         Self { genesis, accounts: HashMap::new(), count: FUNDED_ACCOUNTS, pool }
+    }
+
+    pub fn save(&self) -> SavedLedger {
+        (self.accounts.iter().map(|(key, it)| (*key, *it)).collect(), self.count as u64, self.pool)
+    }
+
+    pub fn resume(&mut self, (accounts, count, pool): SavedLedger) {
+        (self.accounts, self.count, self.pool) =
+            (accounts.into_iter().collect(), count as usize, pool);
     }
 
     fn account(&mut self, key: PublicKey) -> Option<&mut Holding> {

@@ -4,8 +4,12 @@
 //!
 //! It reads all logs side by side, one height in memory at a time. What it must remember about the
 //! whole chain goes into a scratch index on disk. Each property is a file in [`properties`].
+//!
+//! On a chain that is pruned, the [`running`] audit reads the logs in passes before they go. Each
+//! pass ends in a checkpoint, from which the next one, and at last the final audit, goes on.
 
 mod chain;
+mod checkpoint;
 mod checks;
 mod epochs;
 mod incarnations;
@@ -13,24 +17,36 @@ mod index;
 mod input;
 mod journal_summary;
 mod ledger;
+mod memory;
+mod pass;
 mod pending;
 mod properties;
 mod property;
 mod proposers;
 mod reader;
 mod report;
+mod running;
 mod sealing;
 mod signatures;
 
 use amp_nodes::store::StoreError;
 
+use self::{
+    pass::Pass,
+    properties::PROPERTIES,
+    property::Property,
+    reader::{ChainReader, Goal},
+    report::Tally,
+};
+use crate::failure::Failure;
+
 pub use self::{
+    checkpoint::Checkpoint,
     input::AuditInput,
     journal_summary::JournalSummary,
     report::{Audit, Violation},
+    running::{AuditNews, AuditProgress, RunningAudit},
 };
-use self::{properties::PROPERTIES, property::Property, reader::ChainReader, report::Tally};
-use crate::failure::Failure;
 
 pub fn property_names() -> Vec<&'static str> {
     PROPERTIES.iter().map(|kind| kind.name).collect()
@@ -41,26 +57,11 @@ pub fn needs_fault_budget(property: &str) -> bool {
     PROPERTIES.iter().any(|kind| kind.name == property && kind.needs_fault_budget)
 }
 
-/// A log that cannot be read makes the audit inconclusive, unless it has failed by then.
+/// A log that cannot be read makes the audit inconclusive, unless it has failed by then. All that
+/// is still there is read again.
 pub fn run(input: &AuditInput) -> Audit {
-    let mut properties: Vec<(Box<dyn Property>, Tally)> =
-        PROPERTIES.iter().map(|kind| ((kind.create)(), Tally::default())).collect();
-    let mut heights: u64 = 0;
-    let mut visit_all = || -> Result<(), StoreError> {
-        let mut reader = ChainReader::open(input)?;
-        while let Some(records) = reader.next_height()? {
-            properties
-                .iter_mut()
-                .try_for_each(|(property, tally)| property.visit(&records, &reader, tally))?;
-            heights = if records.blocks.is_empty() { heights } else { records.height };
-            reader.append_to_chain(records)?;
-        }
-        properties.iter_mut().try_for_each(|(property, tally)| property.finish(&reader, tally))
-    };
-    let unread = visit_all().err().map(|error| format!("a log cannot be read: {error}"));
-    let tallies =
-        property_names().into_iter().zip(properties).map(|(name, (_, tally))| (name, tally));
-    Audit::new(tallies, heights, unread, &input.journal)
+    let checkpoint = input.checkpoint.as_ref().filter(|_| !input.has_whole_logs());
+    Pass::run(input, checkpoint, Goal::End).into_audit(input)
 }
 
 /// Audits on another thread, so that this one can still hear a signal.

@@ -1,5 +1,6 @@
 //! What an audited property implements.
 
+use amp::codec::DecodeError;
 use amp_nodes::store::StoreError;
 
 use super::{
@@ -28,8 +29,33 @@ pub trait Property {
         Ok(())
     }
 
-    /// Runs once, after the last height.
+    /// Runs after the last height of a pass. What it reads of a node's logs is the part that the
+    /// reader gives it, so that no record is judged by two passes.
     fn finish(&mut self, _reader: &ChainReader, _tally: &mut Tally) -> Result<(), StoreError> {
         Ok(())
     }
+
+    /// What it must remember for the next pass, once this one is finished.
+    fn save(&self) -> Vec<u8> {
+        Vec::new()
+    }
+
+    /// Takes what [`Property::save`] gave, before the first height of a pass.
+    fn resume(&mut self, _saved: &[u8], _reader: &ChainReader) -> Result<(), DecodeError> {
+        Ok(())
+    }
 }
+
+/// Implements `save` and `resume` for a property that is all of what it must remember.
+macro_rules! saves_itself {
+    () => {
+        fn save(&self) -> Vec<u8> {
+            amp::codec::encode(self)
+        }
+
+        fn resume(&mut self, saved: &[u8], _: &ChainReader) -> Result<(), amp::codec::DecodeError> {
+            amp::codec::decode(saved).map(|it| *self = it)
+        }
+    };
+}
+pub(super) use saves_itself;

@@ -10,14 +10,9 @@ use super::{
     chain::OrderKey,
     incarnations::{self, Incarnations, open_if_present},
     index::Table,
-    reader::ChainReader,
+    reader::{ChainReader, ProposerLog},
     report::{Tally, Violation},
 };
-
-pub fn correct<'a>(reader: &'a ChainReader) -> impl Iterator<Item = &'a (NodeName, Disk)> {
-    let is_correct = |name: NodeName| !name.is_validator() && reader.input.journal.is_correct(name);
-    reader.input.disks.iter().filter(move |(name, _)| is_correct(*name))
-}
 
 /// The validator, or the correct proposer, that has `key`.
 ///
@@ -28,21 +23,26 @@ pub fn owner_of(key: &PublicKey, reader: &ChainReader) -> Result<Option<NodeName
     if let Some(validator) = reader.checker.epochs.owner_of(key) {
         return Ok(Some(validator.into()));
     }
-    for (node, disk) in correct(reader) {
+    for log @ ProposerLog { name: node, .. } in &reader.proposers {
         let mut queue: Vec<Transaction> = Vec::new();
-        for entry in open_if_present(disk, &PROPOSER)?.iter().flat_map(Log::reader) {
+        for entry in log.all_records() {
             match entry?.record {
                 ProposerRecord::Accepted(transactions) => queue.extend(transactions),
-                ProposerRecord::Cut { id, count, .. } => {
+                ProposerRecord::Carried(state) if state.key == *key => return Ok(Some(*node)),
+                ProposerRecord::Carried(_) => break,
+                ProposerRecord::Cut { id, count, height } => {
                     queue.truncate(count as usize);
                     let body_hash = Payload::hash_body(&Transaction::join_all(&queue));
                     let (proposer, fifo) = (ProposerId(node.index), genesis.fifo);
-                    if (Header { proposer, key: *key, sequence: 0, fifo, body_hash }).id() == id {
+                    let expiry = genesis.payload_expiry(height);
+                    if (Header { proposer, key: *key, sequence: 0, fifo, expiry, body_hash }).id()
+                        == id
+                    {
                         return Ok(Some(*node));
                     }
                     break;
                 }
-                ProposerRecord::Ordered { .. } | ProposerRecord::Adopted(_) => {}
+                _ => {}
             }
         }
     }
@@ -51,25 +51,51 @@ pub fn owner_of(key: &PublicKey, reader: &ChainReader) -> Result<Option<NodeName
 
 /// A proposer believes only what was decided, misses no decision of its own payloads, and keeps at
 /// most half a quota open.
-pub fn check(
-    node: NodeName,
-    disk: &Disk,
-    reader: &ChainReader,
-    tally: &mut Tally,
-) -> Result<(), StoreError> {
-    let Some(log) = open_if_present(disk, &PROPOSER)? else { return Ok(()) };
+pub fn check(log: &ProposerLog, reader: &ChainReader, tally: &mut Tally) -> Result<(), StoreError> {
+    let (node, disk) = (log.name, log.disk);
+    let with_height = |id: PayloadId| {
+        OrderKey::of(&id, &reader.input.genesis).ordered_at(&reader.index).map(|at| (id, at))
+    };
+    let is_past_expiry =
+        |id: &PayloadId, height: Height| reader.checker.has_expired(id, height.saturating_sub(1));
     let (incarnations, tip) =
         (Incarnations::read(disk, &reader.input.genesis)?, reader.chain.height);
     // Beyond the budget, a quorum can show the proposer a chain that no correct validator has.
     let has_one_chain = reader.is_within_budget(Height::MAX) && !reader.chain.is_split;
     let mut open: Vec<(PayloadId, Option<Height>)> = Vec::new();
-    for entry in log.reader() {
+    for entry in log.records() {
         let Entry { offset, record, .. } = entry?;
         let mut flaws: Vec<(Option<PayloadId>, String)> = Vec::new();
         let height: Height = match record {
             ProposerRecord::Accepted(_) | ProposerRecord::Adopted(_) => continue,
+            ProposerRecord::Carried(state) => {
+                let ids: Vec<PayloadId> = state.open.iter().map(|(_, it)| it.id()).collect();
+                if offset == log.from {
+                    open = ids.into_iter().map(with_height).collect::<Result<_, _>>()?;
+                    continue;
+                }
+                if !open.iter().map(|(id, _)| id).eq(&ids) {
+                    flaws.push((
+                        None,
+                        "summed up its log with other payloads than were open".into(),
+                    ));
+                }
+                state.height
+            }
+            ProposerRecord::Renewed { old, id, height } => {
+                match open.iter_mut().find(|it| it.0 == old && is_past_expiry(&old, height)) {
+                    Some(place) => *place = with_height(id)?,
+                    None => {
+                        let payload = reader.describe(&old);
+                        flaws.push((
+                            Some(old),
+                            format!("cut {payload} again, before it had expired"),
+                        ));
+                    }
+                }
+                height
+            }
             ProposerRecord::Cut { id, height, .. } => {
-                reader.index.set(Table::Cut, id.as_bytes(), 1)?;
                 if let Some(start) = incarnations.start(incarnations.of_payload_record(offset)) {
                     let window: u64 =
                         (incarnations::quota(start, &reader.input.genesis) / 2).max(1);
@@ -81,10 +107,7 @@ pub fn check(
                         ));
                     }
                 }
-                open.push((
-                    id,
-                    OrderKey::of(&id, &reader.input.genesis).ordered_at(&reader.index)?,
-                ));
+                open.push(with_height(id)?);
                 height
             }
             ProposerRecord::Ordered { ids, height } => {
@@ -101,7 +124,11 @@ pub fn check(
             }
         };
         if has_one_chain {
-            for (id, _) in open.extract_if(.., |(_, at)| at.is_some_and(|at| at <= height)) {
+            // A snapshot says nothing of a payload that has expired.
+            let is_missed = |(id, at): &mut (PayloadId, Option<Height>)| {
+                at.is_some_and(|at| at <= height) && !reader.checker.has_expired(id, height)
+            };
+            for (id, _) in open.extract_if(.., is_missed) {
                 flaws.push((
                     Some(id),
                     format!("had missed that {} was ordered", reader.describe(&id)),

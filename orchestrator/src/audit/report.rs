@@ -7,6 +7,7 @@ use amp::{
     types::{Height, NodeName},
 };
 use amp_nodes::text::escape_line;
+use borsh::{BorshDeserialize, BorshSerialize};
 use serde::{Deserialize, Serialize};
 
 use super::journal_summary::{Death, JournalSummary};
@@ -21,6 +22,10 @@ pub struct Audit {
     pub verdict: Verdict,
     /// The highest height that a correct validator finalized.
     pub heights: Height,
+    /// The first height that this audit read from the logs. Those before it were audited while the
+    /// chain ran, and may be pruned.
+    #[serde(default = "first_height")]
+    pub read_from: Height,
     /// Transactions that were finalized after their expiry, and so did not run.
     #[serde(default)]
     pub expired: u64,
@@ -33,6 +38,10 @@ pub struct Audit {
     /// Why the cluster could not be held to liveness when it was stopped. That too is no pass.
     pub unsettled: Option<String>,
     pub notes: Vec<String>,
+}
+
+fn first_height() -> Height {
+    1
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,7 +57,7 @@ pub struct Finding {
     pub note: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, BorshSerialize, BorshDeserialize)]
 pub struct Violation {
     pub height: Option<Height>,
     pub nodes: Vec<NodeName>,
@@ -78,7 +87,7 @@ impl Violation {
 }
 
 /// One property's running count.
-#[derive(Default)]
+#[derive(Default, BorshSerialize, BorshDeserialize)]
 pub struct Tally {
     pub checked: u64,
     /// Why there may be nothing to check.
@@ -92,7 +101,7 @@ pub struct Tally {
     delays: Sample,
 }
 
-#[derive(Default)]
+#[derive(Default, BorshSerialize, BorshDeserialize)]
 struct Sample {
     count: u64,
     first: Vec<Violation>,
@@ -112,6 +121,10 @@ impl Tally {
         self.violations.add(violation);
     }
 
+    pub fn first_violation(&self) -> Option<&Violation> {
+        self.violations.first.first()
+    }
+
     /// The first reason is kept.
     pub fn not_judged(&mut self, why: impl FnOnce() -> String) {
         self.unjudged.get_or_insert_with(|| format!("{NOT_JUDGED}{}", why()));
@@ -125,13 +138,14 @@ impl Tally {
 impl Audit {
     pub(super) fn new<'a>(
         tallies: impl Iterator<Item = (&'a str, Tally)>,
-        heights: Height,
+        (read_from, heights): (Height, Height),
         unread: Option<String>,
         journal: &JournalSummary,
     ) -> Self {
         let mut audit = Self {
             verdict: Verdict::Pass,
             heights,
+            read_from,
             expired: 0,
             stale_certificate_delays: 0,
             delays: Vec::new(),
@@ -144,7 +158,17 @@ impl Audit {
                 .map(|why| format!("liveness was not judged: {why}")),
             notes: Vec::new(),
         };
-        for (name, tally) in tallies {
+        for (name, mut tally) in tallies {
+            // What is known at the end can excuse a node from checks that it had failed by then.
+            if let Some(message) =
+                journal.violations.get(name).filter(|_| tally.violations.count == 0)
+            {
+                tally.violated(Violation::new(
+                    None,
+                    &[],
+                    format!("{message}\nthe running audit found this"),
+                ));
+            }
             let Tally { checked, no_cases_reason, obstacle, unjudged, expired, violations, delays } =
                 tally;
             let (verdict, note) = match (violations.count, checked, &unread) {
@@ -182,6 +206,7 @@ impl Audit {
                 (heights == 0).then(|| "no correct validator finalized a block".into())
             }),
         );
+        audit.obstacles.extend(journal.out_of_room.clone());
         audit.notes.extend(
             journal.idle_faults.iter().map(|id| format!("the fault {id} never took effect")),
         );
@@ -231,6 +256,13 @@ impl fmt::Display for Audit {
         if let Some(first) = self.delays.first() {
             writeln!(f, "stale-certificate delays: {}. The first:", self.stale_certificate_delays)?;
             first.message.lines().try_for_each(|line| writeln!(f, "  {line}"))?;
+        }
+        if self.read_from > 1 {
+            let (last, first) = (self.read_from - 1, self.read_from);
+            writeln!(
+                f,
+                "heights 1 to {last} were audited while the chain ran; those from {first} on were read again"
+            )?;
         }
         self.notes.iter().try_for_each(|note| writeln!(f, "note: {}", escape_line(note)))?;
         self.obstacles

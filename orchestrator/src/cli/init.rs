@@ -31,6 +31,12 @@ pub struct TestnetFlags {
     /// The least time between heights; 0ms runs them back to back [default: 100ms]
     #[arg(long, value_name = "DURATION")]
     block_time: Option<String>,
+    /// The time between heights while nothing waits to be ordered [default: the block time]
+    #[arg(long, value_name = "DURATION")]
+    idle_block_time: Option<String>,
+    /// The latest heights to keep; 0 keeps all [default: 0]
+    #[arg(long, value_name = "HEIGHTS")]
+    retain: Option<u64>,
     /// Seeds a random topology, jitter and loss [default: 0]
     #[arg(long)]
     seed: Option<u64>,
@@ -62,8 +68,12 @@ impl TestnetFlags {
                 .ok_or_else(|| Failure::input(format!("--set takes KEY=VALUE, not {setting:?}")))?;
             document.set(&crate::spec::input::normal_key(key), value.into());
         }
-        let Self { n, f, proposers, block_time, seed, app, port, .. } = self;
-        let flags = json!({"n": n, "f": f, "proposers": proposers, "block_time": block_time, "seed": seed, "app": app, "port": port});
+        let Self { n, f, proposers, block_time, idle_block_time, retain, seed, app, port, .. } =
+            self;
+        let flags = json!({
+            "n": n, "f": f, "proposers": proposers, "seed": seed, "app": app, "port": port,
+            "block_time": block_time, "idle_block_time": idle_block_time, "retain": retain,
+        });
         for (key, value) in
             flags.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null())
         {

@@ -151,7 +151,7 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     ));
     dashboard_link::announce(&dir, &url)?;
     let served = tokio::select! {
-        failure = serve(&mut controller, &mut requests) => Err(failure),
+        served = serve(&mut controller, &mut requests) => served,
         () = show(&dir, snapshots), if !up.detach => Ok(()),
         failure = claim.lost() => Err(failure),
         () = running_clock::sleep(duration.unwrap_or_default()), if duration.is_some() => Ok(()),
@@ -184,13 +184,15 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     }
 }
 
-/// Watches the cluster, and performs the steps that come over HTTP. It returns only if it cannot.
-async fn serve(controller: &mut Controller, requests: &mut mpsc::Receiver<StepRequest>) -> Failure {
-    loop {
+/// Watches the cluster, and performs the steps that come over HTTP. It returns only if it cannot,
+/// or if the disk is about to fill.
+async fn serve(
+    controller: &mut Controller,
+    requests: &mut mpsc::Receiver<StepRequest>,
+) -> Result<(), Failure> {
+    while !controller.is_out_of_room() {
         let request = tokio::time::timeout(controller.poll_interval() * 10, requests.recv()).await;
-        if let Err(failure) = controller.poll().await {
-            return failure;
-        }
+        controller.poll().await?;
         // A death has been shown and journalled, and the user may yet restart the node.
         let _ = controller.fail_if_any_died();
         if let Ok(Some((step, reply))) = request {
@@ -205,6 +207,7 @@ async fn serve(controller: &mut Controller, requests: &mut mpsc::Receiver<StepRe
                 reply.send(outcome.map(|result| Done { id, result, height: controller.height() }));
         }
     }
+    Ok(())
 }
 
 /// A table that redraws itself on a terminal. Elsewhere, the table once, and then a line a second.

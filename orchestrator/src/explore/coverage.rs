@@ -72,6 +72,15 @@ pub const COVERAGE_MARKS: &[(&str, Count)] = &[
     ("redealt_keys", |run| {
         run.script.testnet.sealed.map_or(0, |_| run.controller.model.sets.latest_epoch().into())
     }),
+    ("snapshot_restarts", |run| run.events(&["resumed"])),
+    ("pruned_segments", |run| run.events(&["pruned"])),
+    ("resumed_audits", |run| run.audited(|it| (it.read_from > 1).into())),
+    ("wipes", |run| run.steps("wipe", |_| true)),
+    ("state_syncs", |run| run.events(&["state_synced"])),
+    ("false_snapshots", |run| run.refusals(&["false_snapshot"])),
+    ("renewed_payloads", |run| run.events(&["renewed"])),
+    ("expired_payloads", |run| run.refusals(&["expired_payload"])),
+    ("idle_chains", |run| run.script.testnet.tuning.idle_block_time.is_some().into()),
 ];
 
 pub struct Run<'a> {

@@ -45,7 +45,8 @@ impl Entry {
     pub fn new(ms: u64, height: Height, event: Event) -> Self {
         let format = match &event {
             Event::Opened { .. } | Event::Withdrawn | Event::Epoch(_) | Event::Skewed { .. } => 2,
-            Event::Leaked { .. } => 2,
+            Event::Leaked { .. } | Event::Violated { .. } => 2,
+            Event::OutOfRoom { .. } => 2,
             Event::Settled(obligations) if obligations.epoch.is_some() => 2,
             _ => 1,
         };
@@ -85,6 +86,10 @@ pub enum Event {
     /// A Byzantine validator has, for the first time, read a sealed transaction before it was
     /// ordered. `content` is the hash of what was inside.
     Leaked { node: NodeName, content: Hash },
+    /// The running audit has found this first violation of a property. Nothing more is pruned.
+    Violated { property: String, message: String },
+    /// The run is about to be stopped, because its disk is almost full.
+    OutOfRoom { cause: String },
     /// What a fault had done by the end of the run.
     Effect { id: String, took_effect: bool, proof: String },
     /// The run is over, and its link faults, blocks and pauses are about to be lifted.

@@ -3,6 +3,7 @@
 //! It refers to nothing outside itself, so it can be archived and audited elsewhere.
 
 mod claim;
+pub mod disk_use;
 pub mod journal;
 mod operator;
 mod removal;
@@ -29,6 +30,8 @@ pub const CLUSTER: &str = "cluster.json";
 pub const CLUSTER_FORMAT: u32 = 1;
 pub const TESTNET: &str = "testnet.json";
 pub const JOURNAL: &str = "journal.jsonl";
+/// What the running audit has made of the heights that may be pruned.
+pub const CHECKPOINT: &str = "audit.checkpoint";
 pub const REPORT: &str = "report.html";
 /// What a detached orchestrator says.
 pub const ORCHESTRATOR_LOG: &str = "orchestrator.log";

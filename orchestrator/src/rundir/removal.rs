@@ -2,6 +2,7 @@
 
 use std::{fs, io, path::Path};
 
+use amp::types::NodeName;
 use amp_nodes::{
     home::{self, FileError},
     store,
@@ -14,6 +15,7 @@ use crate::failure::Failure;
 
 const RUN_FILES: &[&str] = &[
     CLUSTER,
+    super::CHECKPOINT,
     JOURNAL,
     ORCHESTRATOR_LOG,
     home::GENESIS,
@@ -34,17 +36,6 @@ const HOME_FILES: &[&str] = &[
     home::LOCK,
     NODE_LOG,
     OLD_NODE_LOG,
-    store::WAL.0,
-    store::SIGNED.0,
-    store::DECISIONS.0,
-    store::PAYLOADS.0,
-    store::BLOCKS.0,
-    store::EVIDENCE.0,
-    store::SHARES.0,
-    store::PROPOSER.0,
-    store::STARTS.0,
-    store::PAYLOAD_INDEX,
-    store::BLOCK_INDEX,
 ];
 
 fn remove(directory: &Path, files: &[&str]) -> Result<(), FileError> {
@@ -75,7 +66,13 @@ impl RunDir {
 
     /// Whether some node here has stored part of a chain.
     pub fn has_logs(&self) -> bool {
-        self.homes().into_iter().any(|name| self.home(name).0.join(store::DECISIONS.0).exists())
+        let mut files = self.homes().into_iter().flat_map(|name| self.store_files(name));
+        files.any(|file| file.contains(store::DECISIONS.0))
+    }
+
+    fn store_files(&self, node: NodeName) -> Vec<String> {
+        let files = store::Disk::read_only(&self.home(node).0).list().unwrap_or_default();
+        files.into_iter().filter(|file| store::is_store_file(file)).collect()
     }
 
     /// Deletes the run. The caller holds the claim.
@@ -85,6 +82,10 @@ impl RunDir {
         for name in self.homes() {
             let home = self.home(name).0;
             remove(&home, HOME_FILES)?;
+            remove(
+                &home,
+                &self.store_files(name).iter().map(String::as_str).collect::<Vec<&str>>(),
+            )?;
             // A directory that still holds something of the user's stays.
             let _ = fs::remove_dir(home);
         }

@@ -15,14 +15,14 @@ use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
     http::views::TxView,
     node::{ConsensusView, Status, ValidatorsView},
-    store::DiskFault,
+    store::{Audited, DiskFault},
 };
 use async_trait::async_trait;
 
 use crate::{
-    audit::AuditInput,
+    audit::{AuditInput, Checkpoint},
     failure::Failure,
-    rundir::{RunDir, journal::Entry},
+    rundir::{RunDir, disk_use::DiskUse, journal::Entry},
     spec::{
         Apps,
         load::{Samples, Target},
@@ -64,6 +64,8 @@ pub enum NodeCommand {
     Pause,
     Resume,
     Disk(DiskFault),
+    /// It may prune what the running audit has read.
+    Audited(Audited),
 }
 
 /// How a node ended.
@@ -185,6 +187,25 @@ pub trait Engine {
 
     /// Replaces the load that the engine sends to the proposers.
     fn set_load(&mut self, target: Target);
+
+    /// Takes the chain from a validator that is down, as [`amp_nodes::store::wipe`] does.
+    async fn wipe(&mut self, validator: NodeName) -> Result<(), Failure>;
+
+    /// The journal, and the logs of nodes that run. Each log is read as it is when it is opened.
+    async fn running_logs(&mut self) -> Result<AuditInput, Failure>;
+
+    /// Replaces the auditor's checkpoint. It is durable once this returns.
+    fn store_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<(), Failure>;
+
+    /// Whether the logs stand still until the engine is next told to run.
+    fn has_virtual_clock(&self) -> bool {
+        false
+    }
+
+    /// `None` if the nodes write to no disk.
+    fn disk_use(&self) -> Option<DiskUse> {
+        None
+    }
 
     /// Ends every node.
     async fn shut_down(&mut self) -> Result<(), Failure>;

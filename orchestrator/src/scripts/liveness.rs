@@ -23,6 +23,7 @@ pub fn response_timeout(model: &ClusterModel) -> Duration {
     let tuning = &model.slowest;
     Duration::from_secs(20)
         + 10 * (tuning.propose_timeout + tuning.block_time)
+        + 2 * tuning.idle_block_time.unwrap_or_default()
         + tuning.payload_interval
 }
 
@@ -95,7 +96,9 @@ pub fn height_time(model: &ClusterModel, latency: Duration) -> Duration {
     let delay = latency * hops(model);
     let last = first_good_round(model, delay) + absent_rounds(model);
     let average = (round_time(model, 0, delay) + round_time(model, last, delay)) / 2;
-    (average * (last + 1)).min(YEAR) + retry_time(model)
+    (average * (last + 1)).min(YEAR)
+        + retry_time(model)
+        + model.slowest.idle_block_time.unwrap_or_default()
 }
 
 /// The heights in which a payload gets to every validator and is ordered. At each hop it may first

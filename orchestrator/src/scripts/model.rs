@@ -57,6 +57,8 @@ pub struct ClusterModel {
     pub blocks: Vec<ProposerBlock>,
     /// The nodes that have ever been Byzantine or had a twin.
     pub faulty: BTreeSet<NodeName>,
+    /// The validators that have ever been wiped.
+    pub wiped: BTreeSet<NodeName>,
     /// The id of every fault so far, in force or not.
     pub ids: BTreeSet<String>,
     /// The id of every `tx` step so far, in order.
@@ -92,6 +94,7 @@ impl ClusterModel {
             behaviors: Vec::new(),
             blocks: Vec::new(),
             faulty: BTreeSet::new(),
+            wiped: BTreeSet::new(),
             ids: BTreeSet::new(),
             transactions: Vec::new(),
             is_resumed: false,
@@ -178,6 +181,7 @@ impl ClusterModel {
         ] {
             *longest = new.max(*longest);
         }
+        slowest.idle_block_time = slowest.idle_block_time.max(tuning.idle_block_time);
         // 0 stands for never, which is the longest.
         let is_ageless = slowest.ageing == 0 || tuning.ageing == 0;
         slowest.ageing = if is_ageless { 0 } else { slowest.ageing.max(tuning.ageing) };
@@ -291,6 +295,15 @@ impl ClusterModel {
     pub fn may_lack_payloads(&self) -> bool {
         let running = self.running_correct_validators();
         self.sets.live().any(|set| set.total() - set.power_of(&running) > set.f)
+    }
+
+    /// The same, were the wiped validators still out of action. One may have been the only correct
+    /// holder of a payload, or the only one to have seen a height decided.
+    pub fn may_miss_the_wiped(&self) -> bool {
+        let mut intact = self.running_correct_validators();
+        intact.retain(|name| !self.wiped.contains(name));
+        !self.wiped.is_empty()
+            && self.sets.all().any(|set| set.total() - set.power_of(&intact) > set.f)
     }
 
     /// Why the chain need not move even with every link healed, if there is a reason.

@@ -8,7 +8,9 @@ pub mod geography;
 pub mod input;
 pub mod load;
 pub mod powers;
+pub mod retention;
 pub mod testnet;
 pub mod topology;
+pub mod tuning;
 
 pub use apps::{Apps, app_named};

@@ -20,11 +20,15 @@ use amp_nodes::net::exposure::Exposure;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Apps, exposure,
+    Apps,
+    apps::app_named,
+    exposure,
     geography::Geography,
     input::{Field, Problem},
     powers::PowerTable,
+    retention::{Chain, Retention},
     topology::{Graph, Topology},
+    tuning::read_tuning,
 };
 
 #[rustfmt::skip]
@@ -33,11 +37,13 @@ pub const KEYS: &[&str] = &[
     "topology", "degree", "links", "host", "port", "seed", "log_format", "index_transactions",
     "listen", "allow_hosts", "allow_origins",
     "regions", "latencies",
+    "retain", "snapshot_interval", "payload_lifetime", "min_free_mb",
     "block_time", "propose_timeout", "vote_timeout", "repair_interval", "payload_bytes",
     "payload_interval", "quota", "ageing", "rebroadcast", "broadcast", "block_parts", "relay_parts",
+    "idle_block_time",
 ];
 /// The last of [`KEYS`]: those that [`read_tuning`] reads, and that a node may restart with.
-pub const TUNING_KEYS: &[&str] = KEYS.split_at(KEYS.len() - 12).1;
+pub const TUNING_KEYS: &[&str] = KEYS.split_at(KEYS.len() - 13).1;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Testnet {
@@ -64,6 +70,8 @@ pub struct Testnet {
     pub seed: u64,
     pub log_format: String,
     pub index_transactions: bool,
+    #[serde(flatten)]
+    pub retention: Retention,
     pub tuning: Tuning,
 }
 
@@ -98,6 +106,7 @@ impl Testnet {
             seed: table.or("seed", base.seed)?,
             log_format: word("log_format", &["text", "json"], &base.log_format)?,
             index_transactions: table.or("index_transactions", base.index_transactions)?,
+            retention: base.retention,
             tuning: base.tuning.clone(),
         };
         if let Some(resumed) = resumed {
@@ -107,6 +116,12 @@ impl Testnet {
         testnet.geography = base.geography.read(table, |name| testnet.require_known(name))?;
         testnet.topology = testnet.read_topology(table)?;
         testnet.tuning = read_tuning(table, &testnet.tuning_after(base))?;
+        let app =
+            app_named(apps, &testnet.app).map_err(|cause| table.blame("app").problem(cause))?;
+        let chain =
+            Chain { format: testnet.format, is_fifo: fifo, app: &*app, tuning: &testnet.tuning };
+        testnet.retention = Retention::read(table, &chain, resumed.map(|it| it.retention))?;
+        resumed.iter().try_for_each(|resumed| testnet.check_resumes(resumed, table))?;
         Ok(testnet)
     }
 
@@ -128,6 +143,7 @@ impl Testnet {
             seed: 0,
             log_format: "text".into(),
             index_transactions: true,
+            retention: Retention::default(),
             tuning: Tuning::for_size(powers.len()),
             powers,
         }
@@ -234,6 +250,11 @@ impl Testnet {
                 ("fifo", it.fifo.to_string()),
                 ("sealed", it.sealed.map_or("off".into(), |mode| mode.to_string())),
                 ("permissioned", it.permissioned.to_string()),
+                (
+                    "snapshot_interval",
+                    it.retention.snapshot_interval.map_or(0, u64::from).to_string(),
+                ),
+                ("payload_lifetime", it.retention.payload_lifetime.unwrap_or(0).to_string()),
             ]
         };
         match fixed(resumed).into_iter().zip(fixed(self)).find(|(old, new)| old != new) {
@@ -389,6 +410,8 @@ impl Testnet {
             app: self.app.clone(),
             validators,
             sealing,
+            payload_lifetime: self.retention.payload_lifetime,
+            snapshot_interval: self.retention.snapshot_interval,
             proposers: (0..self.proposers).map(NodeName::proposer).map(public).collect(),
             permissioned: self.permissioned,
             fifo: self.fifo,
@@ -455,32 +478,4 @@ fn read_powers(table: &Field, resumed: Option<&Testnet>) -> Result<Vec<u64>, Pro
     };
     ValidatorSet::check_powers(&powers, 0).map_err(|cause| table.blame("powers").problem(cause))?;
     Ok(powers)
-}
-
-/// What `table` leaves out comes from `base`.
-pub fn read_tuning(table: &Field, base: &Tuning) -> Result<Tuning, Problem> {
-    let tuning = Tuning {
-        block_time: table.or("block_time", base.block_time)?,
-        propose_timeout: table.or("propose_timeout", base.propose_timeout)?,
-        vote_timeout: table.or("vote_timeout", base.vote_timeout)?,
-        repair_interval: table.or("repair_interval", base.repair_interval)?,
-        payload_bytes: table.or("payload_bytes", base.payload_bytes)?,
-        payload_interval: table.or("payload_interval", base.payload_interval)?,
-        quota: table.or("quota", base.quota)?,
-        ageing: table.or("ageing", base.ageing)?,
-        rebroadcast: table.or("rebroadcast", base.rebroadcast)?,
-        block_parts: table.or("block_parts", base.block_parts)?,
-        relay_parts: table.or("relay_parts", base.relay_parts)?,
-        broadcast: match table.optional_word(
-            "broadcast",
-            "broadcast",
-            &["best-effort", "reliable"],
-        )? {
-            Some("reliable") => Broadcast::Reliable,
-            Some(_) => Broadcast::BestEffort,
-            None => base.broadcast,
-        },
-    };
-    tuning.check().map_err(|(key, cause)| table.blame(key).problem(cause))?;
-    Ok(tuning)
 }

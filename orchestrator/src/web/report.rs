@@ -153,6 +153,12 @@ impl Report<'_> {
                     @for it in audit.properties.iter().filter(|it| it.verdict == Verdict::Fail) { p { b { (it.name) " is violated." } } }
                     @for obstacle in audit.obstacles.iter().chain(&audit.unsettled) { p { b { "Cannot pass: " } (obstacle) } }
                 }
+                @if let Some(first) = self.audit.map(|it| it.read_from).filter(|it| *it > 1) {
+                    p #pruned {
+                        "Heights 1 to " (first - 1) " were audited while the chain ran, and those from " (first)
+                        " on were read again. The figures below leave out what is pruned."
+                    }
+                }
                 @for note in self.audit.iter().flat_map(|audit| &audit.notes) { p { "Note: " (note) } }
             }
         }

@@ -5,7 +5,7 @@
 
 use utoipa::ToSchema;
 
-use crate::scripts::stall::Stall;
+use crate::{audit::AuditProgress, rundir::disk_use::DiskUse, scripts::stall::Stall};
 
 #[derive(ToSchema)]
 pub struct ClusterStatus {
@@ -20,6 +20,9 @@ pub struct ClusterStatus {
     finalized_height: u64,
     /// Null while the chain advances.
     stalled: Option<Stall>,
+    /// Null without an orchestrator.
+    audit: Option<AuditProgress>,
+    disk: Option<DiskUse>,
 }
 
 #[derive(ToSchema)]

@@ -20,7 +20,14 @@ const FORGED: Signature = Signature::from_bytes([7; 64]);
 fn payload(net: &Net, key: &SecretKey, number: u16, transaction: Transaction) -> Payload {
     let body = Transaction::join_all(&[transaction]);
     let (proposer, body_hash) = (ProposerId(number), Payload::hash_body(&body));
-    let header = Header { proposer, key: key.public(), sequence: 9999, fifo: false, body_hash };
+    let header = Header {
+        proposer,
+        key: key.public(),
+        sequence: 9999,
+        fifo: false,
+        expiry: Some(10_000),
+        body_hash,
+    };
     Payload { header: key.sign(&signer(net, 0).genesis().chain_id, header), body }
 }
 

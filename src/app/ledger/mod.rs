@@ -86,6 +86,10 @@ impl Application for Ledger {
         Box::new(state::Balances::funding(self.secrets().iter().map(SecretKey::public)))
     }
 
+    fn restore(&self, bytes: &[u8]) -> Result<Box<dyn State>, Rejection> {
+        Ok(Box::new(codec::decode::<state::Balances>(bytes).map_err(Rejection::new)?))
+    }
+
     fn compose(&self, request: &Json, draft: &Draft) -> Result<Transaction, Rejection> {
         let request: Request = read_request(request)?;
         let sender = account_names().position(|name| name.eq_ignore_ascii_case(&request.from));

@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use borsh::BorshSerialize;
+use borsh::{BorshDeserialize, BorshSerialize};
 use serde_json::json;
 
 use super::order::{Action, Asset, Order};
 use crate::{
-    app::{Hash, Json, Rejection, State, Transaction},
+    app::{Hash, Json, Rejection, Snapshot, State, Transaction},
+    codec,
     crypto::PublicKey,
 };
 
@@ -17,7 +18,7 @@ const POOL_FUNDS: u64 = 1_000_000_000;
 /// A transfer to a new key fails once there are this many accounts.
 const ACCOUNTS: usize = 100_000;
 
-#[derive(Clone, Copy, Default, BorshSerialize)]
+#[derive(Clone, Copy, Default, BorshSerialize, BorshDeserialize)]
 struct Holding {
     coins: u64,
     tokens: u64,
@@ -33,6 +34,7 @@ impl Holding {
     }
 }
 
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub struct Balances {
     accounts: BTreeMap<PublicKey, Holding>,
     pool: Holding,
@@ -136,6 +138,11 @@ impl State for Balances {
             )));
         }
         Ok(())
+    }
+
+    fn snapshot(&self) -> Option<Snapshot> {
+        let copy = self.clone();
+        Some(Snapshot::deferred(move || codec::encode(&copy)))
     }
 
     fn account(&self, name: &str) -> Option<Json> {

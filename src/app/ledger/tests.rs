@@ -113,6 +113,7 @@ fn one_senders_transfers_run_in_fee_order_and_neither_a_replay_nor_an_expired_on
     let payload = Chain::new().payload_of(0, 0, &members);
     let mut finalizer = Finalizer::new(application("ledger"));
     let ordered = Ordered {
+        snapshot: None,
         height: 1,
         value: first_value().id(),
         stamp: None,

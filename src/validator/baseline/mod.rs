@@ -77,7 +77,9 @@ impl Mode for Tendermint {
             return Err(Refusal::TooLarge);
         }
         let mut seen: BTreeSet<&PayloadId> = BTreeSet::new();
-        let are_new = value.parts().iter().all(|id| seen.insert(id) && !archive.is_ordered(id));
+        let may_order =
+            |id: &PayloadId| !algorithm.is_spent(id, archive) && !algorithm.is_premature(id);
+        let are_new = value.parts().iter().all(|id| seen.insert(id) && may_order(id));
         if are_new { Ok(()) } else { Err(Refusal::InvalidPayload) }
     }
 

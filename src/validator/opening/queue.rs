@@ -88,6 +88,16 @@ impl OpeningQueue {
         Some(ordered)
     }
 
+    /// Drops the heights that a snapshot has finalized.
+    pub fn skip_through(&mut self, height: Height) {
+        self.heights.retain(|it| it.height > height);
+        self.sealed.retain(|id, _| id.height > height);
+        self.opened.retain(|id, _| id.height > height);
+        self.requests.close(|id| id.height <= height);
+        self.early.take_through(height);
+        self.last = self.last.max(height);
+    }
+
     /// Whether `shares` would be of use, if they are authentic.
     pub fn wants(&self, shares: &SignedShares, is_answer: bool) -> bool {
         match self.sealed.get(&shares.batch) {

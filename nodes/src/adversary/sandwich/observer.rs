@@ -58,7 +58,8 @@ impl Observer {
             }
         }
         self.height = height;
-        let ordered = Ordered { height, value: value.id(), stamp: None, payloads: ids, keys };
+        let ordered =
+            Ordered { height, value: value.id(), stamp: None, payloads: ids, keys, snapshot: None };
         self.ledger.finalize(ordered, &payloads);
         Some(())
     }

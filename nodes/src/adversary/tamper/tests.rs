@@ -29,6 +29,8 @@ fn identity(index: u8) -> Identity {
         |index: u8| Member { id: ValidatorId(index.into()), key: key(index).public(), power: 1 };
     let members = (0..4).map(member).collect();
     let genesis = Genesis {
+        payload_lifetime: None,
+        snapshot_interval: None,
         format: amp::types::Format::LATEST,
         operator: Some(key(5).public()),
         time_ms: Some(0),
@@ -62,6 +64,7 @@ fn traffic() -> Vec<Message> {
             key: key(4).public(),
             sequence: height as u32,
             fifo: false,
+            expiry: None,
             body_hash: Payload::hash_body(&body),
         };
         let ids: Arc<[PayloadId]> = [header.id()].into();

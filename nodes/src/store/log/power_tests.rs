@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, io, ops::Range};
 
 use amp::{
+    codec,
     crypto::SecretKey,
     types::{
         Ballot, ConsensusMessage, Decision, Evidence, Header, Height, Payload, PayloadRecord,
@@ -14,7 +15,9 @@ use rand_chacha::ChaCha8Rng;
 
 use super::*;
 use crate::store::{
-    BLOCKS, DECISIONS, EVIDENCE, PAYLOADS, PROPOSER, SIGNED, WAL, Wal, disk::Repairs,
+    BLOCKS, DECISIONS, EVIDENCE, PAYLOADS, PROPOSER, SIGNED, WAL, Wal,
+    disk::Repairs,
+    log::{format::MAGIC, frames::Frames},
 };
 
 const LOGS: [&str; 7] =
@@ -72,7 +75,14 @@ impl Writer {
         for sequence in 0..self.rng.random_range(1..3) {
             let body = self.padded();
             let (proposer, body_hash) = (ProposerId(0), Payload::hash_body(&body));
-            let header = Header { proposer, key: key.public(), sequence, fifo: false, body_hash };
+            let header = Header {
+                proposer,
+                key: key.public(),
+                sequence,
+                fifo: false,
+                expiry: None,
+                body_hash,
+            };
             let signature = codec::decode(&self.noise(64..65)).unwrap();
             let header = amp::crypto::Signed { statement: header, signature };
             self.append(PAYLOADS.0, &PayloadRecord::Held(Payload { header, body: body.into() }));

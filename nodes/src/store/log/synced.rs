@@ -7,7 +7,7 @@
 use amp::{
     codec,
     effect::Time,
-    types::{ConsensusMessage, Decision, ShareRecord, Step, WalEntry, WalEvent},
+    types::{ConsensusMessage, Decision, Height, ShareRecord, Step, WalEntry, WalEvent},
 };
 use borsh::BorshDeserialize;
 
@@ -18,6 +18,7 @@ use super::{
 };
 use crate::store::{
     disk::Disk,
+    layout,
     names::{BLOCKS, DECISIONS, Name, PAYLOADS, PROPOSER, SHARES, SIGNED, WAL},
 };
 
@@ -31,6 +32,8 @@ const PROPOSER_CUT: u8 = 1;
 pub struct Hole<'a> {
     pub disk: &'a Disk,
     pub name: &'static str,
+    /// The height after which the segment was begun.
+    pub after: Height,
     pub frames: &'a Frames,
     pub offset: u64,
     /// The offset of the record before.
@@ -98,10 +101,13 @@ impl Hole<'_> {
 
     /// A validator that catches up appends many decisions, but syncs them before it signs again.
     fn in_decisions(&self) -> Result<bool, StoreError> {
-        let before = self.before()?.and_then(|it| codec::decode::<Decision>(&it.body).ok());
-        let lost = before.map_or(0, |it| it.height()).saturating_add(1);
-        Ok(self.first_after(|_| true)?.is_some()
-            && signatures(self.disk).any(|it| it.record.height() > lost))
+        let before = self.before()?;
+        let decided = before.as_ref().and_then(|it| codec::decode::<Decision>(&it.body).ok());
+        let lost = decided.map_or(self.after, |it| it.height()).saturating_add(1);
+        let Some(after) = self.first_after(|_| true)? else { return Ok(false) };
+        // What it signed before a wipe proves nothing.
+        let since = before.map_or(after.time, |it| it.time.min(after.time));
+        Ok(signatures(self.disk).any(|it| it.record.height() > lost && it.time >= since))
     }
 
     /// Payloads are synced before each precommit. Times that go backwards prove nothing.
@@ -176,8 +182,16 @@ fn whole_records<T: BorshDeserialize>(
     disk: &Disk,
     name: &Name<T>,
 ) -> impl Iterator<Item = Entry<T>> + use<T> {
-    let (frames, mut next) = (disk.open(name.0).ok().map(Frames), START);
-    std::iter::from_fn(move || match frames.as_ref()?.at(next).ok()? {
+    let places =
+        layout::places(disk, name.0).unwrap_or_default().into_iter().filter(|it| !it.is_wiped);
+    let files: Vec<Frames> =
+        places.filter_map(|it| disk.open(&it.file(name.0)).ok().map(Frames)).collect();
+    files.into_iter().flat_map(whole_records_in)
+}
+
+fn whole_records_in<T: BorshDeserialize>(frames: Frames) -> impl Iterator<Item = Entry<T>> {
+    let mut next: u64 = START;
+    std::iter::from_fn(move || match frames.at(next).ok()? {
         Found::Frame(frame) if frame.is_whole() => {
             next = frame.end();
             let record = codec::decode(&frame.body).ok()?;

@@ -24,7 +24,7 @@ fn sample() -> (Vec<u8>, Vec<u64>) {
     let (log, _) = recover(&Disk::in_memory()).unwrap();
     let offsets = ["one", "two", "three"].map(|word| log.append(&word.into(), Time::ZERO).unwrap());
     let mut bytes = vec![0; log.length() as usize];
-    log.frames.0.read_at(0, &mut bytes).unwrap();
+    log.last().1.frames.0.read_at(0, &mut bytes).unwrap();
     (bytes, offsets.into())
 }
 

@@ -71,7 +71,9 @@ fn wrong_bytes(frame: &Frame) -> impl Iterator<Item = (usize, u8)> {
 fn is_original(name: &str, mended: &[u8], place: usize, mask: u8) -> Option<bool> {
     if name == PAYLOADS.0 {
         Some(match codec::decode(mended) {
-            Ok(PayloadRecord::Held(it)) => Payload::hash_body(&it.body) == it.header.body_hash,
+            Ok(PayloadRecord::Held(it) | PayloadRecord::Carried { payload: it, .. }) => {
+                Payload::hash_body(&it.body) == it.header.body_hash
+            }
             other => other.is_ok() && mask.is_power_of_two(),
         })
     } else if name == PROPOSER.0 {

@@ -99,7 +99,11 @@ impl Property for Accountability {
             for entry in Log::open(validator.disk, &EVIDENCE)?.reader() {
                 let evidence = entry?.record;
                 let (holder, named) = (validator.name, evidence.accused());
-                tally.checked += 1;
+                // The set of a later height may be unknown yet. The log is small, and never pruned.
+                if !reader.is_last_pass() && evidence.height() > Some(reader.chain.height) {
+                    continue;
+                }
+                tally.checked += u64::from(reader.is_last_pass());
                 let count =
                     kept.entry((named, guest_key(&evidence, reader), evidence.kind())).or_default();
                 *count += 1;

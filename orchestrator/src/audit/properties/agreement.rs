@@ -6,11 +6,12 @@ use amp::{
     types::{Decision, NodeName},
 };
 use amp_nodes::store::StoreError;
+use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
     audit::{
-        property::{Property, PropertyKind},
-        reader::{BlockVersion, ChainReader, HeightRecords},
+        property::{Property, PropertyKind, saves_itself},
+        reader::{BlockVersion, ChainReader, HeightRecords, LateRecord},
         report::{Tally, Violation},
     },
     console::list,
@@ -22,7 +23,7 @@ pub const KIND: PropertyKind = PropertyKind {
     create: || Box::<Agreement>::default(),
 };
 
-#[derive(Default)]
+#[derive(Default, BorshSerialize, BorshDeserialize)]
 struct Agreement {
     parent: Option<Hash>,
 }
@@ -61,12 +62,27 @@ fn fork(records: &HeightRecords, a: &BlockVersion, b: &BlockVersion) -> Violatio
 }
 
 impl Property for Agreement {
+    saves_itself!();
     fn visit(
         &mut self,
         records: &HeightRecords,
         _: &ChainReader,
         tally: &mut Tally,
     ) -> Result<(), StoreError> {
+        for LateRecord { node, height, what, is_chains } in &records.late {
+            match is_chains {
+                Some(true) => {}
+                Some(false) => {
+                    let message = format!(
+                        "{node} caught up with a {what} of height {height} that is not the chain's"
+                    );
+                    tally.violated(Violation::new(*height, &[*node], message));
+                }
+                None => tally.not_judged(|| {
+                    format!("{node}'s {what} of height {height}, which came long after the others'")
+                }),
+            }
+        }
         let height = records.height;
         // A fork shows in the decisions even if one side never got as far as a block.
         if let [(first, a), rest @ ..] = &records.decisions[..]

@@ -16,31 +16,36 @@ use amp::{
     crypto::{PayloadId, PublicKey, ValueId},
     effect::Time,
     limits,
-    types::{ConsensusMessage, Height, PayloadRecord, ProposerId, Protocol, Round},
+    types::{ConsensusMessage, Height, NodeName, PayloadRecord, ProposerId, Protocol, Round},
 };
 use amp_nodes::store::{
     Log, SIGNED, StoreError,
     log::{Entry, Reader},
 };
+use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::audit::{
     chain::OrderKey,
     checks,
     incarnations::{self, Incarnation},
     index::{Table, key_at},
-    pending::Pending,
-    property::{Property, PropertyKind},
-    reader::{ChainReader, HeightRecords, ValidatorLogs},
+    pending::{Pending, SavedPending},
+    property::{Property, PropertyKind, saves_itself},
+    reader::{ChainReader, HeightRecords, Records, ValidatorLogs},
     report::{Tally, Violation},
 };
 
 pub const KIND: PropertyKind = PropertyKind {
     name: "attestation",
     needs_fault_budget: false,
-    create: || Box::new(Attestation),
+    create: || Box::<Attestation>::default(),
 };
 
-struct Attestation;
+#[derive(Default, BorshSerialize, BorshDeserialize)]
+struct Attestation {
+    /// For each validator, what is pending, and the height and round of its last precommit.
+    replays: BTreeMap<NodeName, (SavedPending, (Height, Round))>,
+}
 
 /// A precommit for a value, and when it was signed.
 struct Precommit<'a> {
@@ -59,7 +64,7 @@ struct Replay<'a> {
     reader: &'a ChainReader<'a>,
     validator: &'a ValidatorLogs<'a>,
     place: usize,
-    records: Peekable<Reader<PayloadRecord>>,
+    records: Peekable<Records<PayloadRecord>>,
     pending: Pending<'a>,
     /// The height and round of the last precommit.
     latest: (Height, Round),
@@ -120,7 +125,7 @@ impl Replay<'_> {
                 (validator.incarnations.of_payload_record(entry.offset), next.height - 1);
             match entry.record {
                 _ if incarnation != next.incarnation => incarnation < next.incarnation,
-                PayloadRecord::Held(_) => true,
+                PayloadRecord::Held(_) | PayloadRecord::Carried { .. } => true,
                 PayloadRecord::Aged { height, .. } => height <= decided,
                 PayloadRecord::Pending { height, .. } => {
                     (height, entry.time) <= (decided, next.time)
@@ -133,7 +138,7 @@ impl Replay<'_> {
         }) {
             let Entry { offset, time, record } = entry?;
             match record {
-                PayloadRecord::Held(_) => {}
+                PayloadRecord::Held(_) | PayloadRecord::Carried { .. } => {}
                 PayloadRecord::Pending { header, height } => {
                     self.pending.insert(header, height, (offset, time), reader)?;
                 }
@@ -149,8 +154,12 @@ impl Replay<'_> {
                             .as_ref()
                             .map_or(0, |it| counts.get(&it.header.key).map_or(0, |it| *it));
                         let since = aged.map(|it| it.since);
-                        let flaw =
-                            validator.ageing_flaw(incarnation, (since, own), height, reader.input);
+                        let flaw = validator.ageing_flaw(
+                            incarnation,
+                            (&id, since, own),
+                            height,
+                            &reader.checker,
+                        );
                         if let Some(why) =
                             flaw.filter(|_| height <= validator.until.min(reader.chain.height))
                         {
@@ -198,9 +207,9 @@ impl Replay<'_> {
             return Ok(self.overage_flaw(precommit));
         }
         // A record with the signature's own timestamp may have been written just after it.
-        let moment = (precommit.incarnation, decided, precommit.time);
+        let moment = (precommit.incarnation, decided, precommit.time.as_micros());
         for (_, tied) in self.pending.after(decided) {
-            if (tied.incarnation, tied.since, tied.time) == moment
+            if (tied.incarnation, tied.since, tied.micros) == moment
                 && due_before(tied.offset)? == precommit.ids
             {
                 return Ok(self.overage_flaw(precommit));
@@ -258,6 +267,7 @@ impl Replay<'_> {
         let precommit = Precommit { height, value, ids: &extension.ids, incarnation, time };
         if incarnation.is_some() {
             self.advance(Some(&precommit), tally)?;
+            self.pending.enter(incarnation);
         }
         let flaw: Option<Flaw> = if reader.input.genesis.protocol == Protocol::Tendermint {
             tally.checked += 1;
@@ -298,13 +308,15 @@ impl Replay<'_> {
 
     fn run(&mut self, tally: &mut Tally) -> Result<(), StoreError> {
         let validator = self.validator;
-        let mut signed = Log::open(validator.disk, &SIGNED)?.reader();
-        for entry in &mut signed {
+        for entry in validator.signed_records()? {
             let Entry { offset, time, record } = entry?;
             self.judge(&record, (validator.incarnations.of_signed_record(offset), time), tally)?;
         }
         // A start copies what is only in the WAL, so whatever is still only there belongs to the
         // last incarnation.
+        let mut signed =
+            Log::open(validator.disk, &SIGNED)?.reader_from(validator.from.offsets.signed);
+        signed.by_ref().take_while(|_| !self.reader.is_live).for_each(drop);
         let incarnation = validator.incarnations.of_signed_record(signed.offset);
         if validator.incarnations.after(incarnation).is_empty() && !self.reader.is_live {
             for (message, time) in &validator.in_wal {
@@ -318,6 +330,7 @@ impl Replay<'_> {
 }
 
 impl Property for Attestation {
+    saves_itself!();
     /// Notes what each value that was voted for, and not decided, would have ordered.
     fn visit(
         &mut self,
@@ -353,11 +366,15 @@ impl Property for Attestation {
             tally.not_judged(|| format!("after the fork at height {}", reader.chain.height + 1));
         }
         for (place, validator) in reader.validators.iter().enumerate() {
-            let (records, pending) =
-                (validator.payloads.reader().peekable(), Pending::new(&validator.incarnations));
-            validator.ignore_error_if_faulty(
-                Replay { reader, validator, place, records, pending, latest: (0, 0) }.run(tally),
-            )?;
+            let (pending, latest) = self.replays.remove(&validator.name).unwrap_or_default();
+            let pending = Pending::resume(&validator.incarnations, pending, reader)?;
+            let records = validator.payload_records().peekable();
+            let mut replay = Replay { reader, validator, place, records, pending, latest };
+            validator.ignore_error_if_faulty(replay.run(tally))?;
+            if let Some(to) = &validator.to {
+                self.replays
+                    .insert(validator.name, (replay.pending.save(to.decided), replay.latest));
+            }
         }
         Ok(())
     }

@@ -9,10 +9,11 @@ use std::collections::BTreeSet;
 
 use amp::types::{Certificate, Height, NodeName};
 use amp_nodes::store::StoreError;
+use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
     audit::{
-        property::{Property, PropertyKind},
+        property::{Property, PropertyKind, saves_itself},
         reader::{ChainReader, HeightRecords},
         report::{Tally, Violation},
     },
@@ -25,7 +26,7 @@ pub const KIND: PropertyKind = PropertyKind {
     create: || Box::<BlockTime>::default(),
 };
 
-#[derive(Default)]
+#[derive(Default, BorshSerialize, BorshDeserialize)]
 struct BlockTime {
     previous_ms: Option<u64>,
     /// When validators signed at the height before, which is that of the certificate.
@@ -109,6 +110,7 @@ impl BlockTime {
 }
 
 impl Property for BlockTime {
+    saves_itself!();
     fn visit(
         &mut self,
         records: &HeightRecords,

@@ -3,7 +3,7 @@
 //! *Next height.* A payload that is in every extension that any of them signed for h's decided
 //! value is finalized at h+1.
 //!
-//! *Any round.* A payload that each of them attested in some round of h, and that none aged out,
+//! *Any round.* A payload that each of them attested in some round of h, and that none aged out or lost,
 //! is finalized by h+2. One that needs h+2 has met a stale certificate, which is no violation.
 //! Where another set votes at h+1, this holds only if those attesters have more than the new f in
 //! each of its quorums.
@@ -18,11 +18,12 @@ use amp::{
     types::{ConsensusMessage, Height, NodeName, Protocol},
 };
 use amp_nodes::store::StoreError;
+use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
     audit::{
         index::{Table, key_of},
-        property::{Property, PropertyKind},
+        property::{Property, PropertyKind, saves_itself},
         reader::{BlockVersion, ChainReader, HeightRecords},
         report::{Tally, Violation},
     },
@@ -35,19 +36,21 @@ pub const KIND: PropertyKind = PropertyKind {
     create: || Box::<BoundedInclusion>::default(),
 };
 
-#[derive(Default)]
+#[derive(Default, BorshSerialize, BorshDeserialize)]
 struct BoundedInclusion {
     open: BTreeMap<PayloadId, InclusionDeadline>,
     /// Missed deadlines, held back until the end so that they can say when the payload did come.
     broken: Vec<(PayloadId, InclusionDeadline)>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
 struct InclusionDeadline {
     attested: Height,
     due: Height,
     /// Whether the next-height bound stands behind it, which ageing does not excuse.
     is_firm: bool,
+    /// Whether an earlier pass saw a validator age the payload out.
+    is_aged: bool,
     attesters: Vec<NodeName>,
     /// The assembler of the height after `attested`, once that is known.
     assembler: Option<NodeName>,
@@ -57,6 +60,13 @@ struct InclusionDeadline {
 const HELD_BACK: usize = 1000;
 
 impl InclusionDeadline {
+    /// Whether an attester has stopped attesting, because the payload aged or it was wiped.
+    fn is_excused(&self, id: PayloadId, reader: &ChainReader) -> Result<bool, StoreError> {
+        let mut wipes = reader.validators.iter().flat_map(|it| &it.wipes);
+        Ok(self.is_aged
+            || wipes.any(|decided| decided.abs_diff(self.attested) <= 1)
+            || reader.index.get(Table::Aged, &key_of(&(id, self.attested)))?.is_some())
+    }
     fn violation(&self, id: PayloadId, outcome: &str, reader: &ChainReader) -> Violation {
         let Self { attested, due, attesters, assembler, .. } = self;
         let premise = if *due == attested + 1 {
@@ -110,12 +120,7 @@ impl BoundedInclusion {
         let assembler = first_assembler(records, chains, reader);
         for (id, mut deadline) in std::mem::take(&mut self.open) {
             deadline.assembler = deadline.assembler.or(assembler);
-            let is_aged = || {
-                reader
-                    .index
-                    .get(Table::Aged, &key_of(&(id, deadline.attested)))
-                    .map(|it| it.is_some())
-            };
+
             if chains.block.payloads.contains(&id) {
                 tally.checked += 1;
                 if records.height > deadline.attested + 1 {
@@ -127,7 +132,7 @@ impl BoundedInclusion {
                 }
             } else if records.height < deadline.due {
                 self.open.insert(id, deadline);
-            } else if deadline.is_firm || !is_aged()? {
+            } else if deadline.is_firm || !deadline.is_excused(id, reader)? {
                 tally.checked += 1;
                 if self.broken.len() < HELD_BACK {
                     self.broken.push((id, deadline));
@@ -197,8 +202,14 @@ impl BoundedInclusion {
                 let (attested, attesters) = (records.height, attesters.into_iter().collect());
                 let due = attested + if is_in_all { 1 } else { 2 };
                 // A deadline from the height before is no later than this one.
-                let deadline =
-                    InclusionDeadline { attested, due, is_firm: false, attesters, assembler: None };
+                let deadline = InclusionDeadline {
+                    attested,
+                    due,
+                    is_firm: false,
+                    is_aged: false,
+                    attesters,
+                    assembler: None,
+                };
                 self.open.entry(id).or_insert(deadline).is_firm |= is_in_all;
             }
         }
@@ -207,6 +218,7 @@ impl BoundedInclusion {
 }
 
 impl Property for BoundedInclusion {
+    saves_itself!();
     fn visit(
         &mut self,
         records: &HeightRecords,
@@ -226,6 +238,9 @@ impl Property for BoundedInclusion {
             Protocol::Amp => "no payload was attested by all correct validators".into(),
             Protocol::Tendermint => "tendermint does not promise it".into(),
         });
+        for (id, deadline) in &mut self.open {
+            deadline.is_aged = deadline.is_excused(*id, reader)?;
+        }
         self.broken.iter().try_for_each(|(id, deadline)| {
             deadline.breach(*id, reader).map(|it| tally.violated(it))
         })

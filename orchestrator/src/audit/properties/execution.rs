@@ -5,9 +5,10 @@ use std::collections::HashMap;
 
 use amp::{
     app::{BlockInfo, State},
+    codec,
     crypto::{Hash, PayloadId},
     limits::RECEIPT_NOTE_BYTES,
-    types::{Status, Transaction},
+    types::{Height, Status, Transaction},
 };
 use amp_nodes::store::StoreError;
 
@@ -32,7 +33,12 @@ struct Execution {
     replay: Option<Replay>,
     /// After one difference every later state differs, so the replay ends there.
     has_stopped: bool,
+    /// What a checkpoint has of the replay, until the next block is run.
+    saved: Option<SavedReplay>,
 }
+
+/// The height, the application's snapshot, and the reference ledger.
+type SavedReplay = (Height, Vec<u8>, Option<ledger::SavedLedger>);
 
 struct Replay {
     state: Box<dyn State>,
@@ -47,6 +53,22 @@ impl Replay {
         let app = &*reader.input.app;
         let ledger = (app.name() == ledger::NAME).then(|| ledger::ReferenceLedger::new(app));
         Self { state: app.genesis(), ledger }
+    }
+
+    /// The state after `height`, as a validator that restarts there would have it.
+    fn save(&self, height: Height) -> Result<SavedReplay, Flaw> {
+        let none = || (None, "made a snapshot, and the application now gives none".to_owned());
+        let bytes = self.state.snapshot().ok_or_else(none)?.into_bytes();
+        Ok((height, bytes, self.ledger.as_ref().map(ledger::ReferenceLedger::save)))
+    }
+
+    fn resume((height, bytes, ledger): &SavedReplay, reader: &ChainReader) -> Result<Self, Flaw> {
+        let mut this = Self::new(reader);
+        this.state = reader.input.app.restore(bytes).map_err(|cause| {
+            (None, format!("went on from the snapshot of height {height}, which the application cannot restore: {cause}"))
+        })?;
+        this.ledger.iter_mut().zip(ledger.clone()).for_each(|(model, saved)| model.resume(saved));
+        Ok(this)
     }
 
     /// Runs what the receipts say ran, in their order, which other properties vouch for.
@@ -97,7 +119,41 @@ impl Replay {
     }
 }
 
+impl Execution {
+    /// Each snapshot takes the place of the state, so that one which leaves something out shows.
+    fn run(&mut self, version: &BlockVersion, reader: &ChainReader) -> Result<(), Flaw> {
+        let resume = || {
+            self.saved
+                .as_ref()
+                .map_or_else(|| Ok(Replay::new(reader)), |it| Replay::resume(it, reader))
+        };
+        let (mut replay, height) =
+            (self.replay.take().map_or_else(resume, Ok)?, version.block.height);
+        replay.run(version).map_err(|(payload, cause)| match &self.saved {
+            Some((height, ..)) => (
+                payload,
+                format!(
+                    "{cause}\nthat run went on from the application's snapshot of height {height}"
+                ),
+            ),
+            None => (payload, cause),
+        })?;
+        match reader.input.genesis.is_snapshot_height(height) {
+            true => self.saved = Some(replay.save(height)?),
+            false => self.replay = Some(replay),
+        }
+        Ok(())
+    }
+}
+
 impl Property for Execution {
+    fn save(&self) -> Vec<u8> {
+        codec::encode(&(self.has_stopped, &self.saved))
+    }
+
+    fn resume(&mut self, saved: &[u8], _: &ChainReader) -> Result<(), codec::DecodeError> {
+        codec::decode(saved).map(|it| (self.has_stopped, self.saved) = it)
+    }
     fn visit(
         &mut self,
         records: &HeightRecords,
@@ -122,7 +178,7 @@ impl Property for Execution {
             return Ok(());
         }
         tally.checked += block.receipts.iter().filter(|it| it.status.ran()).count() as u64;
-        let run = || self.replay.get_or_insert_with(|| Replay::new(reader)).run(chains);
+        let run = || self.run(chains, reader);
         let outcome = checks::call_application(run).unwrap_or_else(|cause| {
             Err((None, format!("finalized a block that cannot be run again: {cause}")))
         });
@@ -170,8 +226,14 @@ mod tests {
         let (transaction, key) =
             (Transaction::new(priority_fee, 1, 9, ""), SecretKey::from_seed([1; 32]));
         let (hash, proposer, zero) = (transaction.hash(), ProposerId(0), Hash::ZERO);
-        let header =
-            Header { proposer, key: key.public(), sequence: 0, fifo: false, body_hash: zero };
+        let header = Header {
+            proposer,
+            key: key.public(),
+            sequence: 0,
+            fifo: false,
+            expiry: None,
+            body_hash: zero,
+        };
         let payload = Payload { header: key.sign(&zero, header), body: Default::default() };
         let receipt = Receipt {
             hash,

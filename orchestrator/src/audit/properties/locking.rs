@@ -184,6 +184,9 @@ fn value_flaw(value: &Value, reader: &ChainReader) -> Result<Option<String>, Sto
         {
             return Ok(Some(format!("it orders {} a second time", reader.describe(id))));
         }
+        if let Some(flaw) = reader.checker.lifetime_flaw(id, reader.chain.height) {
+            return Ok(Some(format!("it orders {}, though {flaw}", reader.describe(id))));
+        }
     }
     Ok(reader.checker.value(value, reader.chain.height + 1, reader.chain.value).err())
 }

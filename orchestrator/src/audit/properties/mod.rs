@@ -17,6 +17,7 @@ mod no_double_signing;
 mod no_duplication;
 mod ordering;
 mod secrecy;
+mod snapshots;
 mod termination;
 mod validity;
 
@@ -40,4 +41,5 @@ pub const PROPERTIES: &[PropertyKind] = &[
     handoff::KIND,
     block_time::KIND,
     secrecy::KIND,
+    snapshots::KIND,
 ];

@@ -22,10 +22,29 @@ use crate::audit::{
 pub const KIND: PropertyKind = PropertyKind {
     name: "no-double-signing",
     needs_fault_budget: false,
-    create: || Box::new(NoDoubleSigning),
+    create: || Box::<NoDoubleSigning>::default(),
 };
 
-struct NoDoubleSigning;
+#[derive(Default)]
+struct NoDoubleSigning {
+    /// What was signed at a checkpoint's height. The value of the next one quotes it.
+    last: Vec<([u8; 32], u64)>,
+}
+
+/// The message's step, as a key, and a fingerprint of what it says.
+fn step_and_digest(message: &ConsensusMessage) -> Option<([u8; 32], u64)> {
+    let ((signer, step), mut key) = (message.author()?, [0; 32]);
+    let place = (message.height().to_be_bytes(), message.round(), signer, step);
+    codec::encode_into(&place, &mut key.as_mut_slice());
+    let digest = match message {
+        ConsensusMessage::Proposal(it) => Hash::of("audit", &*it.proposal),
+        ConsensusMessage::Vote(it) => {
+            Hash::of("audit", &(*it.vote, it.extension.as_ref().map(|it| (&it.ids, &it.report))))
+        }
+        ConsensusMessage::Polka(_) => return None,
+    };
+    Some((key, fingerprint(digest.as_bytes())))
+}
 
 /// Stands in for the digest of a step that is known to have two messages.
 const REPORTED: u64 = 0;
@@ -37,17 +56,11 @@ fn check(
     reader: &ChainReader,
     tally: &mut Tally,
 ) -> Result<(), StoreError> {
-    let Some((signer, step)) = message.author() else { return Ok(()) };
-    let (height, round, mut key) = (message.height(), message.round(), [0; 32]);
-    codec::encode_into(&(height.to_be_bytes(), round, signer, step), &mut key.as_mut_slice());
-    let digest = match message {
-        ConsensusMessage::Proposal(it) => Hash::of("audit", &*it.proposal),
-        ConsensusMessage::Vote(it) => {
-            Hash::of("audit", &(*it.vote, it.extension.as_ref().map(|it| (&it.ids, &it.report))))
-        }
-        ConsensusMessage::Polka(_) => return Ok(()),
+    let Some(((signer, step), (key, digest))) = message.author().zip(step_and_digest(message))
+    else {
+        return Ok(());
     };
-    let digest = fingerprint(digest.as_bytes());
+    let (height, round) = (message.height(), message.round());
     match reader.index.get(Table::Signed, &key)? {
         None => {
             tally.checked += 1;
@@ -99,12 +112,25 @@ fn signatures(message: &ConsensusMessage) -> [Option<Signature>; 2] {
 }
 
 impl Property for NoDoubleSigning {
+    fn save(&self) -> Vec<u8> {
+        codec::encode(&self.last)
+    }
+
+    fn resume(&mut self, saved: &[u8], _: &ChainReader) -> Result<(), codec::DecodeError> {
+        codec::decode(saved).map(|last| self.last = last)
+    }
     fn visit(
         &mut self,
         records: &HeightRecords,
         reader: &ChainReader,
         tally: &mut Tally,
     ) -> Result<(), StoreError> {
+        for (key, digest) in self.last.drain(..) {
+            reader.index.set(Table::Signed, &key, digest)?;
+        }
+        if reader.goal.limit() == Some(records.height) {
+            self.last.extend(records.signed.iter().filter_map(|(_, it)| step_and_digest(it)));
+        }
         for (_, message) in &records.signed {
             check(message, records, reader, tally)?;
         }

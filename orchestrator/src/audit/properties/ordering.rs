@@ -9,10 +9,11 @@ use amp::{
     types::{ProposerId, Protocol, Transaction},
 };
 use amp_nodes::store::StoreError;
+use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
     audit::{
-        property::{Property, PropertyKind},
+        property::{Property, PropertyKind, saves_itself},
         reader::{BlockVersion, ChainReader, HeightRecords},
         report::{Tally, Violation},
     },
@@ -25,7 +26,7 @@ pub const KIND: PropertyKind = PropertyKind {
     create: || Box::<Ordering>::default(),
 };
 
-#[derive(Default)]
+#[derive(Default, BorshSerialize, BorshDeserialize)]
 struct Ordering {
     /// Under FIFO, how many payloads of each proposer the chain has.
     counts: BTreeMap<ProposerId, u64>,
@@ -125,6 +126,7 @@ impl Ordering {
 }
 
 impl Property for Ordering {
+    saves_itself!();
     fn visit(
         &mut self,
         records: &HeightRecords,

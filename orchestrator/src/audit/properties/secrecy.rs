@@ -16,7 +16,7 @@ use amp_nodes::store::{Log, StoreError};
 use crate::audit::{
     index::{Table, key_of},
     property::{Property, PropertyKind},
-    reader::{ChainReader, Content, HeightRecords, ValidatorLogs, lifetime_bar},
+    reader::{ChainReader, Content, Goal, HeightRecords, ValidatorLogs, lifetime_bar},
     report::{Tally, Violation},
     sealing,
 };
@@ -75,6 +75,10 @@ impl Secrecy {
         if decided < height {
             return Ok(Some(format!("it had decided only height {decided}")));
         }
+        // The pass that reads a height judges the shares that are there for it by then.
+        if height <= reader.resumed || height > reader.chain.height && reader.goal != Goal::End {
+            return Ok(None);
+        }
         if height > reader.chain.height {
             // A power loss can take the last decisions, and leave the shares that followed.
             let is_sure = !reader.chain.is_split
@@ -108,12 +112,18 @@ impl Secrecy {
         reader: &ChainReader,
         tally: &mut Tally,
     ) -> Result<(), StoreError> {
-        for entry in validator.shares.iter().flat_map(Log::reader) {
+        for entry in
+            validator.shares.iter().flat_map(|log| log.reader_from(validator.from.offsets.shares))
+        {
             if let ShareRecord::Released { batch: BatchId { height, .. }, ciphertexts, decided } =
                 entry?.record
                 && height.max(decided) <= validator.until
             {
-                tally.checked += ciphertexts.len() as u64;
+                if height > reader.resumed
+                    && reader.goal.limit().is_none_or(|limit| height <= limit)
+                {
+                    tally.checked += ciphertexts.len() as u64;
+                }
                 if let Some(flaw) =
                     self.release_flaw(validator, (height, &ciphertexts, decided), reader, tally)?
                 {

@@ -1,7 +1,7 @@
 //! Once faults are within budget, every running correct validator finalizes what was decided.
 
-use amp::crypto::PayloadId;
-use amp_nodes::store::{BLOCKS, Log, StoreError};
+use amp::{crypto::PayloadId, types::Block};
+use amp_nodes::store::{BLOCKS, Log, StoreError, log::Entry};
 
 use crate::audit::{
     property::{Property, PropertyKind},
@@ -26,8 +26,11 @@ fn first_unfinalized(
     else {
         return Ok(None);
     };
-    let entry =
-        Log::open(ahead.disk, &BLOCKS)?.reader().nth(stuck.finalized as usize).transpose()?;
+    let is_next = |entry: &Entry<Block>| entry.record.height == stuck.reached() + 1;
+    let entry = Log::open(ahead.disk, &BLOCKS)?
+        .reader()
+        .find(|it| it.as_ref().map_or(true, is_next))
+        .transpose()?;
     Ok(entry.and_then(|entry| entry.record.payloads.first().copied()))
 }
 
@@ -48,7 +51,7 @@ impl Property for Termination {
         {
             tally.checked += 1;
             let (node, next, target) =
-                (validator.name, validator.finalized + 1, obligations.target);
+                (validator.name, validator.reached() + 1, obligations.target);
             if next <= target {
                 let payload = first_unfinalized(validator, reader)?;
                 let holds = payload

@@ -9,11 +9,12 @@ use amp::{
     types::{Height, NodeName, Protocol},
 };
 use amp_nodes::store::StoreError;
+use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
     audit::{
         chain::NextSequences,
-        property::{Property, PropertyKind},
+        property::{Property, PropertyKind, saves_itself},
         reader::{BlockVersion, ChainReader, HeightRecords},
         report::{Tally, Violation},
     },
@@ -26,7 +27,7 @@ pub const KIND: PropertyKind = PropertyKind {
     create: || Box::<Validity>::default(),
 };
 
-#[derive(Default)]
+#[derive(Default, BorshSerialize, BorshDeserialize)]
 struct Validity {
     /// What each validator decided at the height before.
     previous: HashMap<NodeName, ValueId>,
@@ -41,6 +42,9 @@ fn payload_flaw(
     reader: &ChainReader,
 ) -> Result<Option<String>, StoreError> {
     match version.payloads.get(id) {
+        _ if reader.input.genesis.payload_lifetime.is_some() && id.expiry() < height => {
+            Ok(Some(format!("it expired at height {}", id.expiry())))
+        }
         Some((payload, _)) => {
             reader.checker.payload_flaw(payload, reader.is_within_budget(height), &reader.index)
         }
@@ -49,6 +53,7 @@ fn payload_flaw(
 }
 
 impl Property for Validity {
+    saves_itself!();
     fn visit(
         &mut self,
         records: &HeightRecords,
@@ -59,7 +64,13 @@ impl Property for Validity {
         tally.checked += u64::from(!records.decisions.is_empty());
         let mut values: HashMap<(ValueId, Option<ValueId>), Result<(), String>> = HashMap::new();
         for (node, decision) in &records.decisions {
-            let (value, parent) = (&decision.value, self.previous.get(node).copied());
+            // One that has fetched a snapshot has no decision of the height before.
+            let chains = reader.chain.value.filter(|_| reader.follows_chain(records));
+            let has_skipped =
+                reader.input.genesis.format.has_epochs() && !self.previous.contains_key(node);
+            let named = decision.value.parent().map(|(_, id)| id).filter(|_| has_skipped);
+            let (value, parent) =
+                (&decision.value, self.previous.get(node).copied().or(chains).or(named));
             let outcome = reader
                 .checker
                 .certificate(&decision.commit, height, Some(value.id()))

@@ -31,6 +31,17 @@ pub struct HeightRecords {
     pub forged: Vec<(NodeName, ConsensusMessage, String)>,
     /// The entries of each validator whose WAL still covers the height.
     pub wals: BTreeMap<NodeName, Vec<WalEntry>>,
+    /// What validators logged for earlier heights after those were read: they were behind, or wiped.
+    pub late: Vec<LateRecord>,
+}
+
+/// A decision or a block, as it compares with the chain's.
+pub struct LateRecord {
+    pub node: NodeName,
+    pub height: Height,
+    pub what: &'static str,
+    /// It is unknown once the auditor has forgotten the height.
+    pub is_chains: Option<bool>,
 }
 
 /// One block of a height, and the validators that finalized it.

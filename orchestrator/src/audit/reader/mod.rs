@@ -2,7 +2,12 @@
 
 mod height;
 mod openings;
+mod payload_survey;
+mod position;
+mod proposer_log;
+mod saved;
 mod statuses;
+mod stream;
 mod validator_logs;
 
 use std::cmp::Reverse;
@@ -13,54 +18,73 @@ use amp::{
 };
 use amp_nodes::{
     home::Home,
-    store::{BLOCKS, DECISIONS, Log, SHARES, StoreError},
+    store::{BLOCKS, DECISIONS, Log, SHARES, SNAPSHOTS, StoreError},
 };
 
-pub use self::{
-    height::{BlockVersion, Content, HeightRecords},
-    statuses::lifetime_bar,
-    validator_logs::ValidatorLogs,
-};
-use self::{statuses::Statuses, validator_logs::OFFSET_BITS};
+use self::{payload_survey::OFFSET_BITS, statuses::Statuses};
 use super::{
     chain::Chain,
     checks::Checker,
     epochs::Epoch,
-    index::{ScratchIndex, Table},
+    index::{ScratchIndex, Table, fingerprint, key_of_height},
     input::AuditInput,
+    memory::Memory,
+};
+
+pub use self::{
+    height::{BlockVersion, Content, HeightRecords, LateRecord},
+    proposer_log::ProposerLog,
+    saved::{Goal, SavedReader},
+    statuses::lifetime_bar,
+    validator_logs::{Records, ValidatorLogs},
 };
 
 pub struct ChainReader<'a> {
     pub input: &'a AuditInput,
     pub validators: Vec<ValidatorLogs<'a>>,
+    /// The correct ones.
+    pub proposers: Vec<ProposerLog<'a>>,
     pub chain: Chain,
+    /// The height of the checkpoint that this pass goes on from, or 0.
+    pub resumed: Height,
+    pub goal: Goal,
     /// Whether nodes may be writing, so that the logs do not all end at one moment.
     pub is_live: bool,
     pub checker: Checker<'a>,
     pub index: ScratchIndex,
     height: Height,
     statuses: Statuses,
+    memory: Memory,
 }
 
 impl<'a> ChainReader<'a> {
-    pub fn open(input: &'a AuditInput) -> Result<Self, StoreError> {
+    pub fn open(
+        input: &'a AuditInput,
+        mut saved: SavedReader,
+        goal: Goal,
+    ) -> Result<Self, StoreError> {
         let journal = &input.journal;
         let disks = input.disks.iter().filter(|(name, _)| {
             name.is_validator() && !name.twin && journal.correct_until(*name) > 0
         });
         let homes = || input.disks.iter().filter_map(|(_, disk)| disk.directory());
-        let is_live = (journal.starts > 0 && journal.obligations.is_none())
+        let is_live = goal != Goal::End
+            || (journal.starts > 0 && journal.obligations.is_none())
             || homes().any(|home| Home(home.into()).is_running());
         // A log's length is fixed when it is opened. If the nodes are running, this order makes
         // sure that all which an opened block rests on is within the logs that are opened later.
         // An error comes again when its validator is opened.
+        let with_snapshots = disks.clone().filter(|_| input.genesis.snapshot_interval.is_some());
+        with_snapshots.for_each(|(_, disk)| drop(Log::open(disk, &SNAPSHOTS)));
         disks.clone().for_each(|(_, disk)| drop(Log::open(disk, &BLOCKS)));
         let sealed = disks.clone().filter(|_| input.genesis.sealing.is_some());
         sealed.for_each(|(_, disk)| drop(Log::open(disk, &SHARES)));
         disks.clone().for_each(|(_, disk)| drop(Log::open(disk, &DECISIONS)));
         let mut validators: Vec<ValidatorLogs> = Vec::new();
         for (name, disk) in disks {
-            match ValidatorLogs::open(*name, disk, input, is_live) {
+            let (from, span) =
+                (saved.validators.remove(name).unwrap_or_default(), (saved.chain.height, goal));
+            match ValidatorLogs::open((*name, disk), input, from, span, is_live) {
                 Err(_) if !journal.is_correct(*name) => {}
                 opened => validators.push(opened?),
             }
@@ -68,33 +92,54 @@ impl<'a> ChainReader<'a> {
         let mut reader = Self {
             input,
             validators,
-            chain: Chain::default(),
+            proposers: Vec::new(),
+            resumed: saved.chain.height,
+            height: saved.chain.height,
+            chain: saved.chain,
+            goal,
             is_live,
             checker: Checker::new(input),
             index: ScratchIndex::new(homes().next().is_some())?,
-            height: 0,
-            statuses: Statuses::default(),
+            statuses: saved.statuses,
+            memory: saved.memory,
         };
+        reader.checker.epochs.resume(saved.epochs);
+        reader.memory.recall(&input.genesis, &mut reader.index);
         // A payload's copy is taken from the holder that stayed correct the longest.
         let mut places: Vec<usize> = (0..reader.validators.len()).collect();
         places.sort_by_key(|place| Reverse(reader.validators[*place].until));
         for place in places {
-            let corrupt = reader.validators[place].index_payloads(place, input, &reader.index);
-            reader.validators[place].corrupt = reader.validators[place].read(1, |_| corrupt)?;
-            reader.validators[place].read(1, |it| it.index_openings(place, &reader.index))?;
+            let (validator, first) = (&mut reader.validators[place], reader.resumed + 1);
+            validator.read(first, |it| it.index_payloads(place, &reader.checker, &reader.index))?;
+            validator.read(first, |it| it.index_openings(place, &reader.index))?;
+        }
+        for (name, disk) in
+            input.disks.iter().filter(|it| !it.0.is_validator() && journal.is_correct(it.0))
+        {
+            let mut log =
+                ProposerLog::open(*name, disk, saved.proposers.get(name).copied().unwrap_or(0))?;
+            if goal.limit().is_some() || journal.lost_power.contains(name) {
+                log.survey(goal.limit(), &reader.index)?;
+            }
+            reader.proposers.push(log);
         }
         Ok(reader)
     }
 
     pub fn next_height(&mut self) -> Result<Option<HeightRecords>, StoreError> {
+        if self.goal == Goal::Checkpoint(self.height) {
+            return Ok(None);
+        }
         self.height += 1;
         let (height, is_live) = (self.height, self.is_live);
         let mut records = HeightRecords { height, ..HeightRecords::default() };
         for validator in self.validators.iter_mut().filter(|validator| !validator.has_forked) {
-            let (decision, block) = validator.read(height, ValidatorLogs::next_height)?;
+            let late =
+                validator.read(height, |it| it.take_late(height, &self.checker, &self.index))?;
+            records.late.extend(late);
+            let (decision, block) = validator.read(height, |it| it.take_height(height))?;
             records.decisions.extend(decision.map(|it| (validator.name, it)));
             if let Some(block) = block {
-                validator.finalized = height;
                 records.add_block(validator.name, block);
             }
         }
@@ -119,9 +164,22 @@ impl<'a> ChainReader<'a> {
             self.open_sealed(height, version)?;
         }
         self.statuses.judge(height, &mut records.blocks);
-        let is_empty =
-            records.signed.is_empty() && records.forged.is_empty() && records.wals.is_empty();
+        let is_empty = records.signed.is_empty()
+            && records.forged.is_empty()
+            && records.wals.is_empty()
+            && records.late.is_empty();
         Ok(Some(records).filter(|_| !(is_past_end && is_empty)))
+    }
+
+    /// Whether the heights have run out, though a validator that fetched a snapshot has later ones.
+    pub fn has_skipped_heights(&mut self) -> bool {
+        let is_cut_short = self.goal != Goal::Checkpoint(self.chain.height) && !self.has_forked();
+        is_cut_short && self.validators.iter_mut().any(|it| it.is_always_correct() && it.has_more())
+    }
+
+    /// Whether no later pass will count again what this one finds outside the heights.
+    pub fn is_last_pass(&self) -> bool {
+        self.goal.limit().is_none()
     }
 
     /// Adds a height's decision and block to the chain.
@@ -142,6 +200,14 @@ impl<'a> ChainReader<'a> {
         for validator in &mut self.validators {
             validator.has_forked |=
                 others.iter().any(|version| version.nodes.contains(&validator.name));
+        }
+        self.index.set(
+            Table::Block,
+            &key_of_height(records.height),
+            fingerprint(chains.hash.as_bytes()),
+        )?;
+        if !self.is_last_pass() {
+            self.remember(&records)?;
         }
         let mut ids = chains.block.payloads.iter();
         ids.try_for_each(|id| {
@@ -193,10 +259,8 @@ impl<'a> ChainReader<'a> {
     fn copy(&self, id: &PayloadId, height: Height) -> Result<Option<Payload>, StoreError> {
         let Some(place) = self.index.get(Table::Copy, id.as_bytes())? else { return Ok(None) };
         let holder = &self.validators[(place >> OFFSET_BITS) as usize];
-        Ok(match holder.payloads.read(place & ((1 << OFFSET_BITS) - 1))?.record {
-            PayloadRecord::Held(payload) if height <= holder.until => Some(payload),
-            _ => None,
-        })
+        let entry = holder.payloads.read(place & ((1 << OFFSET_BITS) - 1))?;
+        Ok(entry.and_then(|it| it.record.payload().cloned()).filter(|_| height <= holder.until))
     }
 
     /// "payload 9f3a… from p1", as far as that is known.

@@ -75,17 +75,11 @@ impl ChainReader<'_> {
         };
         let offset = self.index.get(Table::Opening, &key_of(&(place as u64, batch)))?;
         let log = self.validators[place].shares.as_ref();
-        Ok(
-            match log
-                .zip(offset)
-                .map(|(log, offset)| log.read(offset))
-                .transpose()?
-                .map(|it| it.record)
-            {
-                Some(ShareRecord::Opened(opening)) => Some(opening),
-                _ => None,
-            },
-        )
+        let entry = log.zip(offset).map(|(log, offset)| log.read(offset)).transpose()?;
+        Ok(match entry.flatten().map(|it| it.record) {
+            Some(ShareRecord::Opened(opening)) => Some(opening),
+            _ => None,
+        })
     }
 
     /// The key of each of `ciphertexts`, where the logs give one. Notes each flaw in those logs.

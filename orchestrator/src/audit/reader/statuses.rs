@@ -9,6 +9,7 @@ use amp::{
     limits::TRANSACTION_LIFETIME_HEIGHTS,
     types::{Height, Status},
 };
+use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::height::{BlockVersion, Content, WrongStatus};
 
@@ -23,7 +24,7 @@ pub fn lifetime_bar(expiry: Height, height: Height) -> Option<(Status, String)> 
     }
 }
 
-#[derive(Default)]
+#[derive(Default, BorshSerialize, BorshDeserialize)]
 pub struct Statuses {
     /// The transactions that ran and have not expired, by expiry, each with where it ran.
     ran: BTreeMap<Height, HashMap<Hash, Height>>,

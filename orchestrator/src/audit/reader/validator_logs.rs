@@ -12,18 +12,26 @@ use amp::{
     },
 };
 use amp_nodes::store::{
-    BLOCKS, DECISIONS, Disk, Log, PAYLOADS, SHARES, SIGNED, StoreError, WAL,
+    BLOCKS, DECISIONS, Disk, Log, Milestone, PAYLOADS, SHARES, SIGNED, SNAPSHOTS, StoreError, WAL,
     log::{Entry, Reader},
 };
+use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::{
+    Goal,
+    height::LateRecord,
+    position::{LoggedSnapshot, Position},
+    stream::Stream,
+};
 use crate::audit::{
+    checks::Checker,
     incarnations::{self, Incarnation, Incarnations},
-    index::{ScratchIndex, Table, key_at, key_of},
+    index::{ScratchIndex, Table, fingerprint, key_at, key_of, key_of_height},
     input::AuditInput,
 };
 
-/// A [`Table::Copy`] has the validator's place above this many bits of offset.
-pub const OFFSET_BITS: u32 = 56;
+/// After so many late records of one validator that are not the chain's, the rest add nothing.
+const LATE_FLAWS: usize = 64;
 
 pub struct ValidatorLogs<'a> {
     pub name: NodeName,
@@ -32,6 +40,12 @@ pub struct ValidatorLogs<'a> {
     /// The last height at which it is correct.
     pub until: Height,
     pub incarnations: Incarnations,
+    /// Where this pass begins, and where it ends unless it reads the logs to their end.
+    pub from: Position,
+    pub to: Option<Position>,
+    pub snapshots: Vec<LoggedSnapshot>,
+    /// The height that it had decided at each wipe.
+    pub wipes: Vec<Height>,
     /// The last block that has been read, and when the validator wrote it.
     pub finalized: Height,
     pub finalized_time: Time,
@@ -47,11 +61,13 @@ pub struct ValidatorLogs<'a> {
     /// Signed messages in the WAL. After a power loss, the last of them are nowhere else.
     pub in_wal: Vec<(ConsensusMessage, Time)>,
     in_wal_read: usize,
-    blocks: Reader<Block>,
-    decisions: Reader<Decision>,
+    blocks: Stream<Block>,
+    decisions: Stream<Decision>,
     signed: Peekable<Reader<ConsensusMessage>>,
     wal: Peekable<Reader<WalEntry>>,
 }
+
+pub type Records<T> = Box<dyn Iterator<Item = Result<Entry<T>, StoreError>>>;
 
 /// A validator's messages, up to some height.
 #[derive(Default)]
@@ -65,14 +81,22 @@ pub struct Messages {
 impl<'a> ValidatorLogs<'a> {
     /// A running node may start its WAL over as we read, having recorded all that it signed.
     pub fn open(
-        name: NodeName,
-        disk: &'a Disk,
+        (name, disk): (NodeName, &'a Disk),
         input: &AuditInput,
+        from: Position,
+        (resumed, goal): (Height, Goal),
         is_live: bool,
     ) -> Result<Self, StoreError> {
+        let until: Height = input.journal.correct_until(name);
+        // Once it has turned, it prunes as it likes, and nothing more of it is read.
+        let from = if until > resumed { from } else { Position::at_end(disk, &input.genesis)? };
         let (signed, wal) = (Log::open(disk, &SIGNED)?, Log::open(disk, &WAL)?);
         let mut in_wal: Vec<(ConsensusMessage, Time)> = Vec::new();
+        // Where the first entry is that no earlier pass has read.
+        let mut first_entry: Option<u64> = None;
         for entry in wal.reader() {
+            let is_new = |it: &&Entry<WalEntry>| resumed == 0 || it.record.height > resumed;
+            first_entry = first_entry.or(entry.as_ref().ok().filter(is_new).map(|it| it.offset));
             match entry {
                 Err(_) if is_live => break,
                 Err(error) => return Err(error),
@@ -84,27 +108,122 @@ impl<'a> ValidatorLogs<'a> {
                 Ok(_) => {}
             }
         }
+        in_wal.retain(|(message, _)| from.decided == 0 || message.height() > from.decided);
         in_wal.sort_by_key(|(message, _)| message.height());
-        Ok(Self {
+        let wal = wal.reader_from(first_entry.unwrap_or(wal.length())).peekable();
+        let payloads = Log::open(disk, &PAYLOADS)?;
+        let shares =
+            input.genesis.sealing.as_ref().map(|_| Log::open(disk, &SHARES)).transpose()?;
+        signed.require_from(from.offsets.signed)?;
+        payloads.require_from(from.offsets.payloads)?;
+        shares.iter().try_for_each(|log| log.require_from(from.offsets.shares))?;
+        let mut this = Self {
             name,
             id: ValidatorId(name.index),
             disk,
-            until: input.journal.correct_until(name),
-            finalized: 0,
+            until,
+            to: goal.limit().map(|_| from.clone()),
+            snapshots: Vec::new(),
+            wipes: from.wipes.iter().map(|(height, _)| *height).collect(),
+            finalized: from.finalized,
             finalized_time: Time::ZERO,
             corrupt: Vec::new(),
             signed_heights: BTreeMap::new(),
             has_forked: false,
-            blocks: Log::open(disk, &BLOCKS)?.reader(),
-            decisions: Log::open(disk, &DECISIONS)?.reader(),
-            payloads: Log::open(disk, &PAYLOADS)?,
-            shares: input.genesis.sealing.as_ref().map(|_| Log::open(disk, &SHARES)).transpose()?,
+            blocks: Stream::new(&Log::open(disk, &BLOCKS)?, from.offsets.blocks, |it| it.height)?,
+            decisions: Stream::new(
+                &Log::open(disk, &DECISIONS)?,
+                from.offsets.decisions,
+                Decision::height,
+            )?,
+            payloads,
+            shares,
             incarnations: Incarnations::read(disk, &input.genesis)?,
-            signed: signed.reader().peekable(),
-            wal: wal.reader().peekable(),
+            signed: signed.reader_from(from.offsets.signed).peekable(),
+            wal,
             in_wal,
             in_wal_read: 0,
-        })
+            from,
+        };
+        this.incarnations.1 = this.from.wipes.iter().map(|(_, offset)| *offset).collect();
+        if input.genesis.snapshot_interval.is_some()
+            || input.genesis.format.has_epochs() && Self::has_milestones(disk)
+        {
+            this.read_milestones(goal.limit().unwrap_or(Height::MAX))?;
+        }
+        Ok(this)
+    }
+
+    /// A chain without snapshots has that log only for its wipes.
+    fn has_milestones(disk: &Disk) -> bool {
+        disk.list().is_ok_and(|files| files.iter().any(|file| file == SNAPSHOTS.0))
+    }
+
+    fn read_milestones(&mut self, limit: Height) -> Result<(), StoreError> {
+        let log = Log::open(self.disk, &SNAPSHOTS)?;
+        log.require_from(self.from.offsets.snapshots)?;
+        let (mut reader, mut is_consumed) = (log.reader_from(self.from.offsets.snapshots), true);
+        while let Some(Entry { record, .. }) = reader.next().transpose()? {
+            is_consumed = is_consumed
+                && self.to.as_mut().is_none_or(|to| to.pass(record, reader.offset, limit));
+            match record {
+                Milestone::Decided { .. } => {}
+                Milestone::Taken { id, .. } | Milestone::Fetched { id, .. } => {
+                    let is_fetched = matches!(record, Milestone::Fetched { .. });
+                    self.snapshots.push(LoggedSnapshot { id, is_fetched, is_consumed });
+                }
+                Milestone::Wiped { height, payloads } => {
+                    self.wipes.push(height);
+                    self.incarnations.1.push(payloads);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The highest height that it has finalized, or has fetched a snapshot of.
+    pub fn reached(&self) -> Height {
+        self.snapshots.iter().map(|it| it.id.height).fold(self.finalized, Height::max)
+    }
+
+    /// The payload records that this pass judges.
+    pub fn payload_records(&self) -> Records<PayloadRecord> {
+        Self::between(
+            &self.payloads,
+            self.from.offsets.payloads,
+            self.to.as_ref().map(|it| it.offsets.payloads),
+        )
+    }
+
+    pub fn signed_records(&self) -> Result<Records<ConsensusMessage>, StoreError> {
+        let to: Option<u64> = self.to.as_ref().map(|it| it.offsets.signed);
+        Ok(Self::between(&Log::open(self.disk, &SIGNED)?, self.from.offsets.signed, to))
+    }
+
+    fn between<T: BorshSerialize + BorshDeserialize + 'static>(
+        log: &Log<T>,
+        from: u64,
+        to: Option<u64>,
+    ) -> Records<T> {
+        let is_before = move |entry: &Entry<T>| to.is_none_or(|to| entry.offset < to);
+        Box::new(log.reader_from(from).take_while(move |it| it.as_ref().map_or(true, is_before)))
+    }
+
+    /// Where the next pass begins. A milestone is only the validator's word, so that is never past
+    /// a record that has not been read.
+    pub fn take_position(&mut self) -> Position {
+        let mut to = self.to.take().unwrap_or_default();
+        if self.is_always_correct() {
+            let signed = self.signed.peek().map(|entry| entry.as_ref().map_or(0, |it| it.offset));
+            to.offsets.signed = to.offsets.signed.min(signed.unwrap_or(u64::MAX));
+            to.offsets.decisions = to.offsets.decisions.min(self.decisions.offset());
+            to.offsets.blocks = to.offsets.blocks.min(self.blocks.offset());
+        }
+        Position { finalized: to.finalized.max(self.finalized), ..to }
+    }
+
+    pub fn has_more(&mut self) -> bool {
+        self.decisions.next_height().or(self.blocks.next_height()).is_some()
     }
 
     pub fn is_always_correct(&self) -> bool {
@@ -135,10 +254,50 @@ impl<'a> ValidatorLogs<'a> {
         })
     }
 
-    pub fn next_height(&mut self) -> Result<(Option<Decision>, Option<Block>), StoreError> {
-        let (decision, block) =
-            (self.decisions.next().transpose()?, self.blocks.next().transpose()?);
-        self.finalized_time = block.as_ref().map_or(self.finalized_time, |it| it.time);
+    /// Holds against the chain's what comes before the records of `height`. Of those that match, it
+    /// returns only the last, so that a whole chain of them takes no memory.
+    pub fn take_late(
+        &mut self,
+        height: Height,
+        checker: &Checker,
+        index: &ScratchIndex,
+    ) -> Result<Vec<LateRecord>, StoreError> {
+        let (node, mut late) = (self.name, Vec::<LateRecord>::new());
+        let mut compare = |table: Table, height: Height, what: &'static str, own: Option<u64>| {
+            let is_chains = index.get(table, &key_of_height(height))?.map(|it| Some(it) == own);
+            late.pop_if(|last| last.is_chains == is_chains && is_chains != Some(false));
+            late.extend((late.len() < LATE_FLAWS).then_some(LateRecord {
+                node,
+                height,
+                what,
+                is_chains,
+            }));
+            Ok::<(), StoreError>(())
+        };
+        while let Some((at, Decision { value, commit })) = self.decisions.take_before(height)? {
+            let is_proved = checker.certificate(&commit, at, Some(value.id())).is_ok();
+            compare(
+                Table::Decided,
+                at,
+                "decision",
+                is_proved.then(|| fingerprint(value.id().as_bytes())),
+            )?;
+        }
+        while let Some((at, block)) = self.blocks.take_before(height)? {
+            self.finalized = self.finalized.max(at);
+            compare(Table::Block, at, "block", Some(fingerprint(block.hash().as_bytes())))?;
+        }
+        Ok(late)
+    }
+
+    pub fn take_height(
+        &mut self,
+        height: Height,
+    ) -> Result<(Option<Decision>, Option<Block>), StoreError> {
+        let (decision, block) = (self.decisions.take(height)?, self.blocks.take(height)?);
+        if let Some(block) = &block {
+            (self.finalized, self.finalized_time) = (height, block.time);
+        }
         Ok((decision.map(|it| it.record), block.map(|it| it.record)))
     }
 
@@ -179,10 +338,14 @@ impl<'a> ValidatorLogs<'a> {
     pub fn ageing_flaw(
         &self,
         incarnation: Incarnation,
-        (since, own): (Option<Height>, u64),
+        (id, since, own): (&PayloadId, Option<Height>, u64),
         height: Height,
-        input: &AuditInput,
+        checker: &Checker,
     ) -> Option<String> {
+        if checker.has_expired(id, height) {
+            return None;
+        }
+        let input: &AuditInput = checker.input;
         // An overdue payload may give way to an earlier one, if its proposer's quota is full.
         let is_overdue =
             since.is_some_and(|it| height.saturating_sub(it) > limits::HEIGHTS_TO_ORDER);
@@ -207,72 +370,5 @@ impl<'a> ValidatorLogs<'a> {
                 format!("it had been pending only since height {since}, and ageing is {least}")
             }),
         }
-    }
-
-    pub fn index_openings(&self, place: usize, index: &ScratchIndex) -> Result<(), StoreError> {
-        for entry in self.shares.iter().flat_map(Log::reader) {
-            if let Entry { offset, record: ShareRecord::Opened(it), .. } = entry? {
-                index.set(Table::Opening, &key_of(&(place as u64, it.batch)), offset)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Notes what this validator, which is in `place`, stored, made pending and rightly aged out.
-    /// Returns the payloads whose bytes are corrupt.
-    pub fn index_payloads(
-        &self,
-        place: usize,
-        input: &AuditInput,
-        index: &ScratchIndex,
-    ) -> Result<Vec<PayloadId>, StoreError> {
-        let mut corrupt: Vec<PayloadId> = Vec::new();
-        // What is ordered is not known yet, so this only bounds what one proposer has pending.
-        // `attestation` holds each record to the exact count.
-        let mut ever_pending: u64 = 0;
-        for entry in self.payloads.reader() {
-            let Entry { offset, record, .. } = entry?;
-            match record {
-                PayloadRecord::Held(payload) => {
-                    let id = payload.id();
-                    index.set_if_absent(Table::Held, &key_at(place, &id), offset)?;
-                    if Payload::hash_body(&payload.body) == payload.header.body_hash {
-                        let copy: u64 = (place as u64) << OFFSET_BITS | offset;
-                        index.set_if_absent(Table::Copy, id.as_bytes(), copy)?;
-                    } else {
-                        corrupt.push(id);
-                    }
-                }
-                PayloadRecord::Pending { header, height } => {
-                    ever_pending += 1;
-                    let key = key_at(place, &header.id());
-                    if index.get(Table::Pending, &key)?.unwrap_or(0) == 0 {
-                        index.set(Table::Pending, &key, height.saturating_add(1))?;
-                    }
-                }
-                PayloadRecord::Aged { ids, height } => {
-                    let incarnation = self.incarnations.of_payload_record(offset);
-                    for id in ids {
-                        let key = key_at(place, &id);
-                        let since =
-                            index.get(Table::Pending, &key)?.and_then(|it| it.checked_sub(1));
-                        index.set(Table::Pending, &key, 0)?;
-                        if self
-                            .ageing_flaw(incarnation, (since, ever_pending), height, input)
-                            .is_some()
-                        {
-                            continue;
-                        }
-                        index.set(Table::Aged, &key_of(&(id, height)), 1)?;
-                        // A crash can keep this record and lose the decision that led to it. The
-                        // validator then votes at that height again, without the payload.
-                        if self.incarnations.floor(incarnation) < height {
-                            index.set(Table::Aged, &key_of(&(id, height - 1)), 1)?;
-                        }
-                    }
-                }
-            }
-        }
-        Ok(corrupt)
     }
 }

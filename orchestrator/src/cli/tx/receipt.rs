@@ -110,7 +110,10 @@ impl Watch<'_> {
                 Some(Err(CallError::Refused { status: StatusCode::NOT_IMPLEMENTED, cause })) => {
                     return Err(Failure::no_verdict(format!("{hash} was accepted, but {cause}")));
                 }
-                Some(Err(CallError::Refused { status: StatusCode::NOT_FOUND, .. })) => {
+                Some(Err(CallError::Refused {
+                    status: StatusCode::NOT_FOUND | StatusCode::GONE,
+                    ..
+                })) => {
                     self.findings.borrow_mut().was_denied = true;
                 }
                 _ if self.is_finalized() => return Ok(()),

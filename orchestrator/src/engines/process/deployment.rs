@@ -8,11 +8,13 @@ use std::{
 
 use amp::{
     crypto::{SecretKey, Signature},
+    effect::Time,
     types::{Genesis, NodeName},
 };
 use amp_nodes::{
     home::{self, Config, FileError, Peer},
     process::HomeFiles,
+    store::{self, Disk},
 };
 
 use super::{child, ports::Ports};
@@ -158,6 +160,18 @@ impl Deployment {
             }
             _ => Ok(()),
         }
+    }
+
+    /// It holds the home's lock meanwhile, so that nobody starts the validator by hand.
+    pub fn wipe(&self, validator: NodeName, now: Time) -> Result<(), Failure> {
+        self.claim.write(|dir| {
+            let home = dir.home(validator).0;
+            let lock = home::lock(&home.join(home::LOCK))?;
+            let _lock =
+                lock.ok_or_else(|| FileError::new(&home, "a node is running in this home"))?;
+            let disk = Disk::at(&home).with_format(self.genesis.format);
+            store::wipe(&disk, now).map_err(|cause| FileError::new(&home, cause))
+        })
     }
 
     pub fn write_cluster_file(&self) -> Result<(), Failure> {

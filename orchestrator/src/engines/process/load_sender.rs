@@ -2,7 +2,7 @@
 
 use std::{
     cell::RefCell,
-    collections::{HashMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
     rc::Rc,
     sync::Arc,
 };
@@ -90,6 +90,13 @@ impl LoadSender {
 
     pub fn take_samples(&self) -> Samples {
         std::mem::take(&mut self.generator.borrow_mut().samples)
+    }
+
+    /// Adds what each proposer has last acknowledged, before its log is pruned past that.
+    pub fn add_acknowledged(&self, all: &mut BTreeMap<NodeName, BTreeSet<Hash>>) {
+        for (proposer, latest) in &*self.acknowledgements.borrow() {
+            all.entry(*proposer).or_default().extend(latest);
+        }
     }
 
     /// Takes what `proposer` has last acknowledged. A crash can only take the end of its log, so

@@ -16,17 +16,13 @@ use amp::{
 };
 use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
-    home::{self, Config},
+    home::{self, Access, Config},
     node::{ConsensusView, Status, ValidatorsView},
     process::Clock,
 };
 use async_trait::async_trait;
-#[cfg(test)]
-pub use child::LOG_BYTES;
-pub use deployment::Deployment;
 use futures_util::future::join_all;
 use nix::sys::signal::Signal;
-pub use program::Program;
 use reqwest::Method;
 use serde_json::Value;
 
@@ -36,9 +32,13 @@ use super::{
     queries, running_clock,
 };
 use crate::{
-    audit::AuditInput,
+    audit::{AuditInput, Checkpoint},
     failure::Failure,
-    rundir::journal::{Entry, Event},
+    rundir::{
+        self,
+        disk_use::DiskUse,
+        journal::{Entry, Event},
+    },
     scripts::engine::{
         Accusation, Engine, EngineKind, Exit, FinalizedBlock, NodeCommand, Submission,
     },
@@ -48,6 +48,11 @@ use crate::{
         testnet::sign_change,
     },
 };
+
+#[cfg(test)]
+pub use child::LOG_BYTES;
+pub use deployment::Deployment;
+pub use program::Program;
 
 pub const KIND: EngineKind = EngineKind {
     name: "process",
@@ -168,7 +173,7 @@ impl ProcessEngine {
         let node = self.deployment.cluster.node(name)?;
         let request = self.client.authorized(Method::POST, &node.http, path, body);
         match call_process::<Value>(request, node.pid).await {
-            // The commands that come this way end the node, and it may go before it answers. The
+            // The node may end before it answers, as most of these commands tell it to. The
             // controller waits to see it end.
             Ok(_) | Err(CallError::Unanswered { .. }) => Ok(()),
             Err(refusal) => Err(Failure::no_verdict(format!("{name}: {refusal}"))),
@@ -247,6 +252,10 @@ impl Engine for ProcessEngine {
     async fn command(&mut self, name: NodeName, command: NodeCommand) -> Result<(), Failure> {
         self.poller.expect_answer(name);
         let signal = match (command, self.children.get(&name)) {
+            (NodeCommand::Audited(audited), _) => {
+                // A node that misses one prunes at the next.
+                return self.post(name, "/control/audited", &audited).await.or(Ok(()));
+            }
             (NodeCommand::Crash(crash), Some(_)) if crash == Crash::default() => Signal::SIGKILL,
             (NodeCommand::Crash(crash), _) => {
                 return self.post(name, "/control/crash", &crash).await;
@@ -427,6 +436,27 @@ impl Engine for ProcessEngine {
             .filter(|node| target.proposers.contains(&node.name));
         let urls = urls.map(|node| (node.name, node.http.clone())).collect();
         self.load_sender.target.send_replace((target, urls));
+    }
+
+    async fn wipe(&mut self, validator: NodeName) -> Result<(), Failure> {
+        self.deployment.wipe(validator, self.log_time())
+    }
+
+    async fn running_logs(&mut self) -> Result<AuditInput, Failure> {
+        let mut logs = self.collect_logs().await?;
+        self.load_sender.add_acknowledged(&mut logs.journal.acknowledged);
+        Ok(logs)
+    }
+
+    fn store_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<(), Failure> {
+        let bytes = checkpoint.to_bytes();
+        self.deployment
+            .claim
+            .write(|dir| home::replace(&dir.join(rundir::CHECKPOINT), &bytes, Access::Anyone))
+    }
+
+    fn disk_use(&self) -> Option<DiskUse> {
+        self.deployment.dir.disk_use()
     }
 
     async fn shut_down(&mut self) -> Result<(), Failure> {

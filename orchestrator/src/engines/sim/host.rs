@@ -4,17 +4,18 @@ use std::{
     cell::Cell,
     collections::BTreeMap,
     panic::{self, AssertUnwindSafe},
-    sync::Once,
+    sync::{Arc, Once},
     time::Duration,
 };
 
 use amp::{
-    effect::{Ordered, Time},
+    effect::{Fetched, Ordered, Time},
     sealing::OpeningJob,
     types::{NodeName, Payload},
 };
 use amp_nodes::{
-    faults::Crash, identity::Identity, net::frame::Frame, process::NodeError, store::StoreError,
+    faults::Crash, identity::Identity, net::frame::Frame, node::UnwrittenSnapshot,
+    process::NodeError, store::StoreError,
 };
 
 use super::node::AnyNode;
@@ -36,6 +37,7 @@ pub struct Host {
     pub checker_done: Time,
     pub opener_done: Time,
     pub finalizer_done: Time,
+    pub writer_done: Time,
     pub failed_handshakes: u64,
     /// While it is paused, what has fallen due.
     pub backlog: Option<Vec<Task>>,
@@ -63,6 +65,8 @@ pub enum Task {
     Check(Payload),
     Open(OpeningJob),
     Finalize(Ordered),
+    Install(Arc<Fetched>),
+    WriteSnapshot(Box<UnwrittenSnapshot>),
     /// The timer that was set for this deadline fires.
     Tick(Time),
     Crash(Crash),

@@ -24,6 +24,7 @@ use amp_nodes::{
     http::views::TxView,
     intake::{Intake, IntakeError},
     node::{ConsensusView, EpochQuery, Executor, Status, ValidatorNode, ValidatorsView},
+    store,
 };
 use async_trait::async_trait;
 
@@ -34,7 +35,7 @@ use self::{
 };
 use super::sealing::compose_sealed;
 use crate::{
-    audit::AuditInput,
+    audit::{AuditInput, Checkpoint},
     failure::Failure,
     rundir::{
         RunDir,
@@ -261,6 +262,29 @@ impl Engine for Simulator {
 
     fn set_load(&mut self, target: Target) {
         self.target = target;
+    }
+
+    async fn wipe(&mut self, validator: NodeName) -> Result<(), Failure> {
+        let (now, recording) = (self.world.now, &mut self.world.recording);
+        recording.trace(now, validator, format_args!("is wiped"));
+        store::wipe(&recording.disk(validator), now).map_err(Failure::no_verdict)
+    }
+
+    async fn running_logs(&mut self) -> Result<AuditInput, Failure> {
+        let mut logs = self.world.recording.audit_input();
+        for (proposer, last) in &self.acknowledged {
+            logs.journal.acknowledged.entry(*proposer).or_default().insert(last.hash());
+        }
+        Ok(logs)
+    }
+
+    fn store_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<(), Failure> {
+        self.world.recording.checkpoint = Some(checkpoint.clone());
+        Ok(())
+    }
+
+    fn has_virtual_clock(&self) -> bool {
+        true
     }
 
     async fn shut_down(&mut self) -> Result<(), Failure> {

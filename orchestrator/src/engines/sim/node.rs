@@ -10,8 +10,11 @@ use amp::{
 use amp_nodes::{
     faults::{Crash, Faults},
     identity::Identity,
-    node::{Action, Event, Executor, JobResult, ProposerNode, Setup, Status, ValidatorNode},
-    store::StoreError,
+    node::{
+        Action, Event, Executor, JobResult, ProposerNode, Setup, Status, UnwrittenSnapshot,
+        ValidatorNode,
+    },
+    store::{Audited, StoreError},
 };
 
 pub type Actions = Vec<Action<Job>>;
@@ -58,8 +61,23 @@ impl AnyNode {
             }
             Job::Open(job) => JobResult::Opening(identity.open(job)),
             Job::Finalize(ordered) => JobResult::Finalized(executor.finalize(ordered, now)?),
+            Job::Install(fetched) => JobResult::Installed(executor.install(&fetched, now)?),
         };
         node.handle_result(result, now)
+    }
+
+    pub fn take_snapshot(&mut self) -> Option<UnwrittenSnapshot> {
+        let Self::Validator(_, executor) = self else { return None };
+        executor.take_snapshot()
+    }
+
+    pub fn write_snapshot(
+        &mut self,
+        snapshot: UnwrittenSnapshot,
+        now: Time,
+    ) -> Result<Actions, StoreError> {
+        let Self::Validator(node, _) = self else { panic!("only a validator has snapshots") };
+        node.handle_result(JobResult::Snapshot(snapshot.write(now)?), now)
     }
 
     /// A validator has no room for transactions.
@@ -85,6 +103,13 @@ impl AnyNode {
         match self {
             Self::Validator(node, _) => node.arm(crash),
             Self::Proposer(node) => node.arm(crash),
+        }
+    }
+
+    pub fn set_audited(&mut self, audited: Audited) {
+        match self {
+            Self::Validator(node, _) => node.set_audited(audited),
+            Self::Proposer(node) => node.set_audited(audited),
         }
     }
 

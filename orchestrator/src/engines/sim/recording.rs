@@ -25,7 +25,7 @@ use amp_nodes::{
 };
 
 use crate::{
-    audit::{AuditInput, JournalSummary},
+    audit::{AuditInput, Checkpoint, JournalSummary},
     failure::Failure,
     rundir::{
         self, CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir,
@@ -41,23 +41,13 @@ pub const ORIGIN: Time = Time::from_secs(1_767_225_600);
 const TRACE_BYTES: usize = 256 << 20;
 const TRACE_HEADER: &str = "# amp-testnet trace, format 1: seconds, node, event";
 
-const VALIDATOR_LOGS: &[&str] = &[
-    store::WAL.0,
-    store::SIGNED.0,
-    store::DECISIONS.0,
-    store::PAYLOADS.0,
-    store::BLOCKS.0,
-    store::EVIDENCE.0,
-    store::STARTS.0,
-    store::SHARES.0,
-];
-
 pub struct Recording {
     pub(super) testnet: Testnet,
     pub(super) genesis: Arc<Genesis>,
     pub(super) app: Arc<dyn Application>,
     secret: Hash,
     disks: BTreeMap<NodeName, Disk>,
+    pub(super) checkpoint: Option<Checkpoint>,
     journal: Vec<Entry>,
     output: Option<Output>,
 }
@@ -68,12 +58,6 @@ struct Output {
     traced_bytes: usize,
     /// The first error in writing the trace. It is reported when the run is saved.
     written: io::Result<()>,
-}
-
-fn logs_of(name: NodeName, genesis: &Genesis) -> impl Iterator<Item = &'static str> {
-    let all =
-        if name.is_validator() { VALIDATOR_LOGS } else { &[store::PROPOSER.0, store::STARTS.0] };
-    all.iter().copied().filter(|log| *log != store::SHARES.0 || genesis.sealing.is_some())
 }
 
 impl Recording {
@@ -96,6 +80,7 @@ impl Recording {
             app,
             secret,
             disks: BTreeMap::new(),
+            checkpoint: None,
             journal: Vec::new(),
             output: dir.map(open).transpose()?,
         })
@@ -115,11 +100,10 @@ impl Recording {
     }
 
     pub(super) fn stored_bytes(&self) -> u64 {
-        let disks = &self.disks;
-        let files = disks
-            .iter()
-            .flat_map(|(name, disk)| logs_of(*name, &self.genesis).flat_map(|it| disk.open(it)));
-        files.map(|file| file.length()).sum()
+        let size = |disk: &Disk| -> u64 {
+            disk.list().into_iter().flatten().filter_map(|file| disk.length_of(&file).ok()).sum()
+        };
+        self.disks.values().map(size).sum()
     }
 
     pub(super) fn journal(&mut self, now: Time, entry: Entry) {
@@ -167,8 +151,10 @@ impl Recording {
             genesis: Genesis::clone(&self.genesis),
             app: Arc::clone(&self.app),
             ageing: self.testnet.tuning.ageing,
+            retain: self.testnet.tuning.retain.map_or(0, u64::from),
             journal,
-            disks: disks.collect(),
+            checkpoint: self.checkpoint.clone(),
+            disks: disks.map(|(name, disk)| (name, disk.with_wiped())).collect(),
         }
     }
 
@@ -184,20 +170,27 @@ impl Recording {
         let disks = &self.disks;
         for (name, disk) in disks.iter() {
             let home = dir.home(*name).0;
-            let copy = |log: &'static str| -> io::Result<()> {
+            let copy = |log: &String| -> io::Result<()> {
                 let file = disk.open(log)?;
                 let mut bytes: Vec<u8> = vec![0; file.length() as usize];
                 file.read_at(0, &mut bytes)?;
                 fs::write(home.join(log), bytes)
             };
-            let copied = fs::create_dir_all(&home)
-                .and_then(|()| logs_of(*name, &self.genesis).try_for_each(copy));
+            let copied =
+                fs::create_dir_all(&home).and_then(|()| disk.list()?.iter().try_for_each(copy));
             copied.map_err(|cause| FileError::new(&home, cause))?;
         }
         let line = |entry: &Entry| format!("{}\n", serde_json::json!(entry));
         let (journal, path) = (&self.journal, dir.join(rundir::JOURNAL));
         fs::write(&path, journal.iter().map(line).collect::<String>())
             .map_err(|cause| FileError::new(&path, cause))?;
+        if let Some(checkpoint) = &self.checkpoint {
+            home::replace(
+                &dir.join(rundir::CHECKPOINT),
+                &checkpoint.to_bytes(),
+                home::Access::Anyone,
+            )?;
+        }
         home::write_json(&dir.join(home::GENESIS), &*self.genesis)?;
         home::write_json(&dir.join(rundir::TESTNET), &self.testnet)?;
         let nowhere = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
@@ -244,6 +237,8 @@ fn summary(message: &Message) -> String {
                 it.batch.height
             )
         }
+        Message::Snapshot(it) => format!(": of height {}", it.manifest.height),
+        Message::Chunk(it) => format!(": chunk {} of height {}", it.index, it.snapshot.height),
         Message::Summary(it) => format!(": decided {}", it.decided),
         _ => String::new(),
     };

@@ -142,6 +142,22 @@ impl World {
                 self.drive(name, |host| {
                     host.node.work(Job::Finalize(ordered), &host.identity, now)
                 });
+                if let Some(snapshot) =
+                    self.hosts.get_mut(&name).and_then(|it| it.node.take_snapshot())
+                {
+                    self.delegate(name, Task::WriteSnapshot(Box::new(snapshot)), |it| {
+                        &mut it.writer_done
+                    });
+                }
+            }
+            Task::Install(fetched) => {
+                let height = fetched.chain.height;
+                self.recording.trace(now, name, format_args!("installs the snapshot of {height}"));
+                self.drive(name, |host| host.node.work(Job::Install(fetched), &host.identity, now));
+            }
+            Task::WriteSnapshot(snapshot) => {
+                self.recording.trace(now, name, format_args!("writes a snapshot"));
+                self.drive(name, |host| host.node.write_snapshot(*snapshot, now));
             }
             Task::Tick(due) => {
                 self.drive(name, |host| match host.tick_at.take_if(|it| *it == due) {
@@ -189,6 +205,9 @@ impl World {
                 Action::Delegate(Job::Finalize(it)) => {
                     self.delegate(name, Task::Finalize(it), |it| &mut it.finalizer_done);
                 }
+                Action::Delegate(Job::Install(it)) => {
+                    self.delegate(name, Task::Install(it), |it| &mut it.finalizer_done);
+                }
                 Action::Crash(crash) => self.schedule(self.now, name, Task::Crash(crash)),
                 Action::Fail(cause) => {
                     let cause = format!("failed: {}", NodeError::Broken(cause));
@@ -235,6 +254,7 @@ impl World {
             checker_done: self.now,
             opener_done: self.now,
             finalizer_done: self.now,
+            writer_done: self.now,
             failed_handshakes: 0,
             backlog: None,
         };
@@ -285,6 +305,7 @@ impl World {
                 self.end(name, Exit { cause: "was stopped".into(), was_killed: true })
             }
             NodeCommand::Disk(fault) => self.recording.disk(name).set_fault(Some(fault)),
+            NodeCommand::Audited(audited) => host.node.set_audited(audited),
             NodeCommand::Pause => drop(host.backlog.get_or_insert_default()),
             NodeCommand::Resume => {
                 host.links.values_mut().for_each(|link| link.unread_bytes = 0);

@@ -86,7 +86,14 @@ pub fn is_within_fault_budget(model: &ClusterModel) -> bool {
     let mut correct = model.validators();
     correct.retain(|name| model.is_correct(*name));
     let can_forge_past = model.sets.ended().any(|(set, _)| set.is_quorum(&model.faulty));
-    model.over_budget().is_none() && !can_forge_past && model.graph.connects(&correct)
+    // A wiped validator may have been the only correct one to hold a payload.
+    let lost: Vec<NodeName> = model.wiped.union(&model.faulty).copied().collect();
+    let may_lose_data =
+        !model.wiped.is_empty() && model.sets.all().any(|set| set.power_of(&lost) > set.f);
+    model.over_budget().is_none()
+        && !can_forge_past
+        && !may_lose_data
+        && model.graph.connects(&correct)
 }
 
 pub fn load_bytes_per_second(load: &Load) -> u64 {

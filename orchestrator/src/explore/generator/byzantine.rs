@@ -7,7 +7,7 @@ use serde_json::json;
 use super::builder::ScenarioBuilder;
 
 /// A node to make faulty. Once the budget is spent, only one that is faulty already will do.
-fn faulty_candidate(builder: &mut ScenarioBuilder, role: Role) -> NodeName {
+pub fn faulty_candidate(builder: &mut ScenarioBuilder, role: Role) -> NodeName {
     let nodes = builder.nodes_of(role);
     let faulty: Vec<NodeName> =
         nodes.iter().copied().filter(|name| !builder.model.is_correct(*name)).collect();
@@ -50,7 +50,10 @@ pub fn corrupt(builder: &mut ScenarioBuilder, node: NodeName) {
 /// Gives `node` one of the chosen behaviours of its role, with any options that it takes.
 pub fn corrupt_as(builder: &mut ScenarioBuilder, node: NodeName, is_chosen: fn(&Spec) -> bool) {
     let (validators, proposers) = (builder.model.validators(), builder.nodes_of(Role::Proposer));
-    let has_target = |spec: &&Spec| !spec.needs_sealing || builder.features.sealed.is_some();
+    let has_target = |spec: &&Spec| {
+        (!spec.needs_sealing || builder.features.sealed.is_some())
+            && (!spec.needs_pruning || builder.features.pruning)
+    };
     let specs: Vec<&Spec> = BEHAVIORS
         .iter()
         .filter(|spec| spec.role == node.role && is_chosen(spec))

@@ -36,6 +36,7 @@ pub fn is_sure_to_move(model: &ClusterModel) -> bool {
     model.links.iter().all(|fault| is_passing(&fault.rule))
         && model.reason_to_stall().is_none()
         && !model.may_lack_payloads()
+        && !model.may_miss_the_wiped()
 }
 
 /// Some leave, some come or come back, and some powers change. Or else all leave.

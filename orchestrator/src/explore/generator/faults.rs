@@ -14,6 +14,7 @@ use super::{
     byzantine::{attack_sealing, corrupt, misbehave, sandwich, tamper, twin},
     epochs::{change_set, join_after_change, skew_clocks, sleep_through_changes},
     features::Features,
+    pruning,
     rng::ScenarioRng,
 };
 use crate::{explore::scenario::table, scripts::model::NodeState};
@@ -52,6 +53,10 @@ pub const FAULTS: &[(Weigh, Inject)] = &[
     (|it| if it.clocks { 50 } else { 0 }, skew_clocks),
     (|it| if it.sealed.is_some() { 55 } else { 0 }, attack_sealing),
     (|it| if it.sealed.is_some() { 25 } else { 0 }, starve_of_shares),
+    (|it| if it.wipes { 50 } else { 0 }, pruning::wipe),
+    (|it| if it.pruning { 90 } else { 0 }, pruning::stay_away),
+    (|it| if it.snapshots { 50 } else { 0 }, pruning::restart_from_snapshots),
+    (|it| if it.idling { 80 } else { 0 }, pruning::pause_load),
 ];
 
 /// A step that waits for a node to get somewhere gives up after this long.

@@ -43,6 +43,12 @@ pub struct Features {
     pub format_1: bool,
     /// Some or all transactions are sealed.
     pub sealed: Option<SealMode>,
+    /// Snapshots come every few heights, and in most such worlds little more is kept.
+    pub snapshots: bool,
+    pub pruning: bool,
+    pub wipes: bool,
+    /// The chain slows down when the load pauses.
+    pub idling: bool,
 }
 
 impl Features {
@@ -53,6 +59,9 @@ impl Features {
         let mut fork = rng.fork();
         let (regions, resets, two_way_faults) = (fork.chance(8), fork.chance(8), fork.chance(8));
         let format_1 = fork.chance(8);
+        let mut late_fork = fork.fork();
+        let [snapshots, wipes, idling] = [35, 15, 6].map(|it| late_fork.chance(it) && !format_1);
+        let pruning = snapshots && late_fork.chance(85);
         Self {
             large_set,
             low_f: rng.chance(12),
@@ -77,6 +86,10 @@ impl Features {
             format_1,
             sealed: fork
                 .maybe(if format_1 { 0 } else { 20 }, &[SealMode::Optional, SealMode::Required]),
+            snapshots,
+            pruning,
+            wipes: wipes || pruning,
+            idling,
         }
     }
 
@@ -193,6 +206,17 @@ impl Features {
             "relay_parts": rng.maybe(if self.baseline { 30 } else { 0 }, &[false]),
         }));
         testnet.extend(self.times(rng));
+        if self.snapshots {
+            let expires = !testnet.contains_key("fifo");
+            testnet.extend(table(json!({
+                "retain": self.pruning.then(|| rng.pick(&[1, 2, 4, 4, 8])),
+                "snapshot_interval": rng.pick(&[1, 2, 2, 3, 5]),
+                "payload_lifetime": rng.maybe(if expires { 50 } else { 0 }, &[16, 24]),
+            })));
+        }
+        if self.idling {
+            testnet.insert("idle_block_time".into(), rng.millis(&[400, 1500]).into());
+        }
         if self.regions {
             let proposers = testnet["proposers"].as_u64().unwrap_or(0) as u16;
             let validators = (0..n as u16).map(NodeName::validator);

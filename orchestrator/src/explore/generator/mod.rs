@@ -9,6 +9,7 @@ mod epochs;
 mod faults;
 mod features;
 mod probes;
+mod pruning;
 mod recovery;
 mod rng;
 
@@ -104,6 +105,10 @@ fn fit(drawn: Features, testnet: &Testnet) -> Features {
         epochs: drawn.epochs && testnet.format.has_epochs(),
         clocks: drawn.clocks && testnet.format.has_epochs(),
         sealed: testnet.sealed,
+        snapshots: testnet.retention.snapshot_interval.is_some(),
+        pruning: tuning.retain.is_some(),
+        wipes: (drawn.wipes || tuning.retain.is_some()) && testnet.format.has_epochs(),
+        idling: tuning.idle_block_time.is_some(),
         ..drawn
     }
 }

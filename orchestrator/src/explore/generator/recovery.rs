@@ -59,7 +59,9 @@ fn time_allowed(model: &ClusterModel) -> Option<Duration> {
             _ => return None,
         }
     }
-    let is_required = model.reason_to_stall().is_none() && !model.may_lack_payloads();
+    let is_required = model.reason_to_stall().is_none()
+        && !model.may_lack_payloads()
+        && !model.may_miss_the_wiped();
     is_required.then(|| (HEIGHTS + 1) * liveness::height_time(model, latency))
 }
 

@@ -6,6 +6,7 @@ mod operator;
 mod polling;
 mod settle;
 mod step;
+mod upkeep;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -18,21 +19,27 @@ use amp::{
     types::{Height, NodeName},
 };
 use amp_nodes::{faults::Faults, node::Status};
-pub use effects::{EffectCriteria, FaultEffect, FaultEffects};
-pub use step::{Action, Step};
 use tokio::sync::watch;
 
+use self::upkeep::Upkeep;
 use super::{
     engine::{Engine, Exit, NodeCommand},
     model::{ClusterModel, NodeState},
     stall::Stall,
 };
 use crate::{
+    audit::AuditProgress,
     console::list,
     failure::{Failure, Verdict},
-    rundir::journal::{Entry, Event},
+    rundir::{
+        disk_use::DiskUse,
+        journal::{Entry, Event},
+    },
     spec::load::Target,
 };
+
+pub use effects::{EffectCriteria, FaultEffect, FaultEffects};
+pub use step::{Action, Step};
 
 /// What the controller last saw, for the live view and for HTTP.
 #[derive(Clone, Default)]
@@ -41,6 +48,8 @@ pub struct Snapshot {
     pub faulty: Vec<NodeName>,
     pub statuses: BTreeMap<NodeName, Status>,
     pub stall: Option<Stall>,
+    pub audit: Option<AuditProgress>,
+    pub disk: Option<DiskUse>,
 }
 
 /// A transaction that a step has sent.
@@ -85,11 +94,12 @@ pub struct Controller {
     dead: BTreeSet<NodeName>,
     /// Nodes that have reported reading a sealed transaction early.
     leakers: BTreeSet<NodeName>,
-    /// A death that no step has been told of yet.
+    /// A death, or a full disk, that no step has been told of yet.
     death: Option<String>,
     steps_taken: usize,
     /// When the validators are next given the change that is asked for, once they have been.
     next_offer: Option<Time>,
+    upkeep: Upkeep,
 }
 
 /// What is known of a node's present process.
@@ -102,6 +112,8 @@ struct Incarnation {
     has_bad_disk: bool,
     /// When it last answered.
     heard: Option<Time>,
+    /// The height of the last checkpoint that it was told of.
+    audited: Height,
 }
 
 impl Controller {
@@ -127,6 +139,7 @@ impl Controller {
             leakers: BTreeSet::new(),
             death: None,
             steps_taken: 0,
+            upkeep: Upkeep::default(),
         }
     }
 
@@ -295,7 +308,7 @@ impl Controller {
             self.model.nodes.insert(name, NodeState::Running);
             self.alive.insert(name, Incarnation { faults: Some(faults), ..Incarnation::default() });
         }
-        // A node replays its whole chain before it answers, so a start has far longer than a call.
+        // A node may replay its whole chain before it answers, so a start has far longer than a call.
         let is_silent =
             |this: &Self, name: &NodeName| this.alive.get(name).is_none_or(|it| it.heard.is_none());
         if self

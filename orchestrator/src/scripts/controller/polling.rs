@@ -89,6 +89,8 @@ impl Controller {
             (self.height, self.moved_at) = (tip, now);
         }
         self.follow_epochs().await?;
+        self.follow_audit().await?;
+        self.watch_disk()?;
         self.set_load();
         if self.snapshots.is_some() {
             self.stall = self.stall().await;
@@ -105,6 +107,8 @@ impl Controller {
                 faulty,
                 statuses: self.statuses.clone(),
                 stall: self.stall.clone(),
+                audit: Some(self.upkeep.audit.progress.clone()),
+                disk: self.upkeep.disk.latest,
             });
         }
     }

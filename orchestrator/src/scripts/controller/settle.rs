@@ -30,7 +30,10 @@ impl Controller {
         if let Some(reason) = self.model.over_budget() {
             return self.record(Event::Unsettled { reason });
         }
-        if self.model.reason_to_stall().is_some() || self.model.may_lack_payloads() {
+        if self.model.reason_to_stall().is_some()
+            || self.model.may_lack_payloads()
+            || self.model.may_miss_the_wiped()
+        {
             let mut down = self.model.in_state(NodeState::Down);
             down.retain(|name| name.is_validator() && self.model.is_correct(*name));
             self.start(&down).await?;
@@ -41,9 +44,23 @@ impl Controller {
             Some(reason) => self.record(Event::Unsettled { reason }),
             None => {
                 let obligations = self.await_obligations().await?;
+                if self.model.may_miss_the_wiped() && !self.has_met(&obligations) {
+                    let reason = "the wipes may have taken what no other correct validator held";
+                    return self.record(Event::Unsettled { reason: reason.into() });
+                }
                 self.record(Event::Settled(obligations))
             }
         }
+    }
+
+    fn has_met(&self, obligations: &Obligations) -> bool {
+        let is_ordered = |(name, due): (&NodeName, &u64)| {
+            self.status(*name)
+                .and_then(|it| it.proposer.as_ref())
+                .is_none_or(|it| it.ordered >= *due)
+        };
+        self.nodes_below(&obligations.validators, obligations.target).is_empty()
+            && obligations.accepted.iter().all(is_ordered)
     }
 
     async fn await_obligations(&mut self) -> Result<Obligations, Failure> {

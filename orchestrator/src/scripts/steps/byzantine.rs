@@ -111,6 +111,11 @@ impl Action for Byzantine {
         self.spec
             .check_chain(model.testnet.format, model.testnet.sealed.is_some())
             .map_err(|it| PlanError::new("behavior", it))?;
+        if self.spec.needs_pruning && model.testnet.tuning.retain.is_none() {
+            let cause =
+                format!("{} attacks pruning, and this testnet has retain = 0", self.spec.name);
+            return Err(PlanError::new("behavior", cause));
+        }
         model.claim_id(id)?;
         for node in &self.nodes {
             model.state("node", *node)?;

@@ -163,7 +163,7 @@ struct ExpectStall {
 #[async_trait(?Send)]
 impl Action for ExpectStall {
     fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
-        let block_time = model.testnet.tuning.block_time;
+        let block_time = model.testnet.tuning.longest_block_time();
         if self.duration <= 2 * block_time {
             let message = format!(
                 "a healthy chain would pass this too: `for` must be over two block times of {block_time:?}"

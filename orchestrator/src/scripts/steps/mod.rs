@@ -20,6 +20,7 @@ mod reset;
 mod table;
 mod transactions;
 mod validators;
+mod wipe;
 mod within;
 
 pub use kind::StepKind;
@@ -46,6 +47,7 @@ pub const KINDS: &[StepKind] = &[
     lifecycle::PAUSE,
     lifecycle::RESUME,
     lifecycle::DISK,
+    wipe::WIPE,
     clock::CLOCK,
     byzantine::BYZANTINE,
     byzantine::HONEST,

@@ -272,7 +272,7 @@ impl Action for ExpectThroughput {
             (height, counted) = (it.height(), counted.max(total));
             it.moved_at() >= end
         };
-        let slow_height = controller.model.slowest.block_time
+        let slow_height = controller.model.slowest.longest_block_time()
             + controller.patience()
             + HOPS_IN_A_HEIGHT * liveness::latency(&controller.model);
         controller.wait_until(self.window + slow_height, count).await?;

@@ -174,6 +174,7 @@ impl ReceiptSearch {
             let first = controller.engine.height_of(validator, self.sent.hash).await?;
             self.read = self.read.max(first.saturating_sub(1));
         }
+        self.read = self.read.max(controller.validator(validator)?.oldest_height - 1);
         while self.read < finalized {
             let block = controller.engine.block(validator, self.read + 1).await?;
             self.read += 1;
@@ -229,11 +230,21 @@ impl Action for ExpectReceipt {
 
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
         let (id, sent) = self.id.find(controller)?;
+        // From here on each block is seen as it comes, so only earlier ones can be missed.
+        let leader = controller.leader().and_then(|(name, _)| controller.validator(name));
+        let has_missed = leader.is_some_and(|it| it.oldest_height > sent.after + 1);
         let mut search = ReceiptSearch { sent, read: sent.after, earlier: sent.copy };
         let found = self.within.retry(controller, async |it| Ok(search.look(it).await)).await?;
         let expected = format!("expected {id} to be {}", self.status);
         let Some((height, TxView { status, note, .. })) = found else {
-            controller.require_leader()?;
+            let oldest = controller
+                .validator(controller.require_leader()?.0)
+                .map_or(1, |it| it.oldest_height);
+            if has_missed {
+                return Err(Failure::no_verdict(format!(
+                    "{expected}, and its receipt may be pruned: the oldest height kept is {oldest}"
+                )));
+            }
             let within = self.within.describe(controller);
             let key = controller.engine.public_key(sent.via).await.ok();
             let obstacle = controller.observe().await.obstacle_of(sent.via, key);

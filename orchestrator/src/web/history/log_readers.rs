@@ -2,15 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use amp::types::NodeName;
+use amp::types::{Height, NodeName};
 use amp_nodes::store::{
     Disk, Log, Name, StoreError,
     log::{Entry, Reader},
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 
-/// One log of each of several nodes, with the number of records read from it.
-pub struct LogReaders<T>(BTreeMap<NodeName, (Reader<T>, u64)>);
+/// One log of each of several nodes, with a record that was read before its height.
+pub struct LogReaders<T>(BTreeMap<NodeName, (Reader<T>, Option<Entry<T>>)>);
 
 impl<T> Default for LogReaders<T> {
     fn default() -> Self {
@@ -29,11 +29,9 @@ impl<T: BorshSerialize + BorshDeserialize> LogReaders<T> {
         for (name, disk) in disks {
             match Log::open(disk, log) {
                 Ok(log) => {
-                    let (mut reader, mut count) = (log.reader(), 0);
-                    if let Some((old, read)) = self.0.get(name) {
-                        (reader.offset, count) = (old.offset, *read);
-                    }
-                    self.0.insert(*name, (reader, count));
+                    let (offset, early) =
+                        self.0.remove(name).map_or((0, None), |it| (it.0.offset, it.1));
+                    self.0.insert(*name, (log.reader_from(offset), early));
                 }
                 // The node has not started yet.
                 Err(StoreError::Io { cause, .. })
@@ -44,24 +42,32 @@ impl<T: BorshSerialize + BorshDeserialize> LogReaders<T> {
     }
 
     pub fn next(&mut self, name: NodeName, unread: &mut BTreeSet<String>) -> Option<Entry<T>> {
-        let (reader, count) = self.0.get_mut(&name)?;
-        let entry = reader.next()?.map_err(|error| unread.insert(error.to_string())).ok()?;
-        *count += 1;
-        Some(entry)
+        let (reader, early) = self.0.get_mut(&name)?;
+        early
+            .take()
+            .or_else(|| reader.next()?.map_err(|error| unread.insert(error.to_string())).ok())
     }
 
-    /// The record with this number, counted from 1. Those before it are passed over.
-    pub fn nth(
+    /// Passes over the records before `height`, and gives the height of the next.
+    pub fn seek(
         &mut self,
         name: NodeName,
-        number: u64,
+        (height, height_of): (Height, fn(&T) -> Height),
+        unread: &mut BTreeSet<String>,
+    ) -> Option<Height> {
+        let entry = std::iter::from_fn(|| self.next(name, unread))
+            .find(|it| height_of(&it.record) >= height)?;
+        Some(height_of(&self.0.get_mut(&name)?.1.insert(entry).record))
+    }
+
+    /// The record of `height`, unless the node has pruned it or skipped it.
+    pub fn at(
+        &mut self,
+        name: NodeName,
+        wanted @ (height, _): (Height, fn(&T) -> Height),
         unread: &mut BTreeSet<String>,
     ) -> Option<Entry<T>> {
-        loop {
-            let entry = self.next(name, unread)?;
-            if self.0.get(&name)?.1 >= number {
-                return Some(entry);
-            }
-        }
+        self.seek(name, wanted, unread).filter(|it| *it == height)?;
+        self.next(name, unread)
     }
 }

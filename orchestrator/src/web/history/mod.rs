@@ -16,13 +16,14 @@ use amp::{
     epochs::Epochs,
     types::{Block, Decision, Height, NodeName},
 };
-use amp_nodes::store::{BLOCKS, DECISIONS, log::Entry};
-pub use proposers::{Histogram, ProposerHistory, Submission};
-pub use sample::HeightSample;
-pub use steps::{FaultSpan, StepHistory};
+use amp_nodes::store::{BLOCKS, DECISIONS, EPOCHS, Log, log::Entry};
 
 use self::log_readers::LogReaders;
 use crate::audit::AuditInput;
+
+pub use proposers::{Histogram, ProposerHistory, Submission};
+pub use sample::HeightSample;
+pub use steps::{FaultSpan, StepHistory};
 
 /// With more samples than this, the older half are merged in pairs.
 const MOST_SAMPLES: usize = 1 << 16;
@@ -71,15 +72,28 @@ impl ChainHistory {
         self.decisions.open(validators.clone(), &DECISIONS, &mut self.unread);
         self.payloads.open(input, &mut self.unread);
         for _ in 0..most {
-            let versions = self.versions(validators.clone().map(|(name, _)| *name));
+            let names =
+                validators.clone().map(|(name, _)| *name).filter(|it| !self.forked.contains(it));
+            let names: Vec<NodeName> = names.collect();
+            let wanted: (Height, fn(&Block) -> Height) = (self.height() + 1, |it| it.height);
+            let next =
+                names.iter().filter_map(|name| self.blocks.seek(*name, wanted, &mut self.unread));
+            let Some(height) = next.min() else { break };
+            let versions = self.versions(&names, height);
             let Some((chains, others)) = versions.split_first() else { break };
-            let (height, last_ms) = (self.height() + 1, self.samples.last().map_or(0, |it| it.ms));
+            let last_ms = self.samples.last().map_or(0, |it| it.ms);
             let ms = last_ms.max(chains.block.time.as_millis() as u64);
             let latest =
                 versions.iter().map(|it| it.block.time.as_millis() as u64).fold(ms, u64::max);
             self.payloads.read_until(latest, &mut self.unread);
             let first = || Epochs::new(Arc::new(input.genesis.clone()));
             let epochs = self.epochs.get_or_insert_with(first);
+            if height > wanted.0 {
+                // The epochs of heights that are pruned are in a log of their own.
+                let logs = validators.clone().filter_map(|(_, disk)| Log::open(disk, &EPOCHS).ok());
+                let adoptions = logs.flat_map(|log| log.reader()).flatten().map(|it| it.record);
+                adoptions.filter(|it| it.height() < height).for_each(|it| epochs.follow(&it.value));
+            }
             chains.decision.iter().for_each(|decision| epochs.follow(&decision.value));
             visit(&versions, &self.payloads, epochs);
             self.forked.extend(others.iter().flat_map(|version| &version.nodes));
@@ -92,17 +106,21 @@ impl ChainHistory {
         }
     }
 
-    fn versions(&mut self, validators: impl Iterator<Item = NodeName>) -> Vec<BlockVersion> {
-        let (height, mut versions) = (self.height() + 1, Vec::<BlockVersion>::new());
-        for name in validators.filter(|name| !self.forked.contains(name)) {
-            let Some(block) = self.blocks.nth(name, height, &mut self.unread) else { continue };
+    fn versions(&mut self, validators: &[NodeName], height: Height) -> Vec<BlockVersion> {
+        let mut versions: Vec<BlockVersion> = Vec::new();
+        for name in validators.iter().copied() {
+            let Some(block) = self.blocks.at(name, (height, |it| it.height), &mut self.unread)
+            else {
+                continue;
+            };
             match versions.iter_mut().find(|version| version.block.record == block.record) {
                 Some(version) => {
                     version.nodes.push(name);
                     version.block.time = version.block.time.min(block.time);
                 }
                 None => {
-                    let decision = self.decisions.nth(name, height, &mut self.unread);
+                    let decision =
+                        self.decisions.at(name, (height, Decision::height), &mut self.unread);
                     let decision = decision.map(|entry| entry.record);
                     versions.push(BlockVersion { nodes: vec![name], block, decision });
                 }

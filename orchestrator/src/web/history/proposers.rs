@@ -123,6 +123,11 @@ impl ProposerHistory {
                             self.open.insert(id, OpenPayload { proposer, cut_ms: ms, waited });
                         }
                     }
+                    ProposerRecord::Renewed { old, id, .. } => {
+                        if let Some(open) = self.open.remove(&old) {
+                            self.open.insert(id, open);
+                        }
+                    }
                     _ => {}
                 }
             }
@@ -175,6 +180,10 @@ impl Submission {
             let Entry { time, record, .. } = entry?;
             let ms = time.as_millis() as u64;
             match record {
+                // A log that is pruned begins with what was queued.
+                ProposerRecord::Carried(state) if found.is_none() => {
+                    (accepted, cut) = (state.queue.len() as u64, 0)
+                }
                 ProposerRecord::Accepted(all) if found.is_none() => {
                     let place = all.iter().position(|transaction| transaction.hash() == *hash);
                     let sealed = place.map(|place| &all[place]).filter(|it| sealing::is_sealed(it));

@@ -26,6 +26,8 @@ fn testnet() -> Testnet {
 fn input() -> AuditInput {
     let testnet = testnet();
     AuditInput {
+        retain: 0,
+        checkpoint: None,
         genesis: testnet.genesis(&Hash::from_bytes([0; 32]), Default::default()),
         app: amp::app::bundled().remove(0),
         ageing: 0,

@@ -11,10 +11,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::{
+    audit::AuditProgress,
     console,
     engines::{client::Client, queries},
     failure::Failure,
-    rundir::{Cluster, NodeEntry, RunDir},
+    rundir::{Cluster, NodeEntry, RunDir, disk_use::DiskUse},
     scripts::{
         controller::Snapshot,
         model::NodeState,
@@ -61,6 +62,7 @@ impl Overview {
                 node.pid = snapshot.statuses.get(&node.name).map(|status| status.pid);
             }
         }
+        snapshot.disk = snapshot.disk.or_else(|| dir.disk_use());
         Ok(Self { cluster, snapshot })
     }
 
@@ -91,6 +93,8 @@ impl Overview {
         all["running"] = (!self.snapshot.statuses.is_empty()).into();
         all["finalized_height"] = self.height().into();
         all["stalled"] = json!(self.stalled());
+        all["audit"] = json!(self.snapshot.audit);
+        all["disk"] = json!(self.snapshot.disk);
         for (place, node) in self.cluster.nodes.iter().enumerate() {
             let entry = &mut all["nodes"][place];
             entry["state"] = self.state(node.name).into();
@@ -113,6 +117,8 @@ impl Overview {
             self.snapshot.faulty.extend((node["byzantine"] == true).then_some(name));
         }
         self.snapshot.stall = Stall::deserialize(&all["stalled"]).ok();
+        self.snapshot.audit = AuditProgress::deserialize(&all["audit"]).ok();
+        self.snapshot.disk = DiskUse::deserialize(&all["disk"]).ok().or(self.snapshot.disk);
     }
 
     fn leader(&self) -> Option<&amp_nodes::node::ValidatorStatus> {
@@ -154,9 +160,28 @@ impl Overview {
         self.snapshot.stall.as_ref()
     }
 
-    /// The table of nodes, the summary and any stall. The table leaves room for the rest to wrap.
+    /// What the run takes of the disk, and which heights are kept.
+    fn disk(&self) -> Option<String> {
+        let oldest = self.leader().map(|it| it.oldest_height).filter(|it| *it > 1);
+        let kept = oldest.map(|it| format!("; heights before {it} are pruned")).unwrap_or_default();
+        self.snapshot.disk.map(|disk| format!("{disk}{kept}"))
+    }
+
+    /// What the running audit has found, or what holds it up.
+    pub fn audit_alarm(&self) -> Option<String> {
+        let AuditProgress { violation, obstacle, .. } = self.snapshot.audit.as_ref()?;
+        let violation = violation.as_ref().map(|it| format!("FAIL {}", it.replace('\n', "; ")));
+        violation.or(obstacle.as_ref().map(|it| format!("the running audit is held up: {it}")))
+    }
+
+    /// The table of nodes, the summary and any trouble. The table leaves room for the rest to wrap.
     pub fn text(&self, rows: usize, columns: usize) -> String {
-        let sentences = [Some(self.summary()), self.stalled().map(escape_line)];
+        let sentences = [
+            self.disk(),
+            Some(self.summary()),
+            self.stalled().map(escape_line),
+            self.audit_alarm().map(escape_line),
+        ];
         let sentences: Vec<String> = sentences.into_iter().flatten().collect();
         let below: usize = sentences.iter().map(|it| console::wrap(it, columns).len()).sum();
         // The heading and the count of nodes that are left out take a row each.

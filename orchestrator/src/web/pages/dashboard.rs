@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::response::{respond, respond_html};
 use crate::{
     audit::AuditInput,
+    rundir::disk_use::in_units,
     scripts::model::NodeState,
     spec::testnet::Testnet,
     web::{
@@ -85,7 +86,7 @@ async fn live(
         let (asked_ms, before) = (now_ms(), chain.height());
         chain.advance(&AuditInput::open(&state.dir, &state.apps)?, HEIGHTS_AT_ONCE, |_, _, _| {});
         // What is not read yet must not look like a stall.
-        let is_behind = chain.height() - before == HEIGHTS_AT_ONCE as u64;
+        let is_behind = chain.height() - before >= HEIGHTS_AT_ONCE as u64;
         let last_ms = chain.samples.last().map_or(0, |sample| sample.ms);
         let now_ms = if is_behind { last_ms } else { asked_ms.max(last_ms) };
         let overview =
@@ -201,7 +202,7 @@ fn render_live(
     let to_ms = now_ms.max(from_ms.saturating_add(window_ms.unwrap_or(0)));
     let running = model.in_state(NodeState::Running).len();
     let tuning = &model.testnet.tuning;
-    let round_ms = (tuning.propose_timeout + tuning.block_time).as_millis() as u64;
+    let round_ms = (tuning.propose_timeout + tuning.longest_block_time()).as_millis() as u64;
     let (progress, class) = match chain.fork {
         Some(height) => (format!("forked at {height}"), "fail"),
         None if let Some(stall) = stall => (format!("stalled {} s", stall.for_ms / 1000), "fail"),
@@ -226,6 +227,13 @@ fn render_live(
         @if model.sets.due_epoch() > 0 {
             (tile("Epoch", format!("{epoch}{}", if model.sets.is_change_open() { ", changing" } else { "" }), ""))
         }
+        @if let Some(disk) = snapshot.disk {
+            (tile("Disk", format!("{}, +{}/s", in_units(disk.bytes), in_units(disk.bytes_per_s.unwrap_or(0))), ""))
+        }
+        @if let Some(audit) = &snapshot.audit {
+            (tile("Audited to", count(audit.height), if audit.violation.is_some() { "fail" } else { "" }))
+        }
+        @if let Some(alarm) = overview.audit_alarm() { p #violation .banner.fail role="alert" { (alarm) } }
         @for cause in &chain.unread { p.banner.inconclusive { (cause) } }
     };
     let faults = html! {

@@ -43,7 +43,13 @@ async fn height(
     let nodes = validators(&state)?;
     let found = ask_in_turn::<BlockView>(&state.client, &nodes, &format!("/blocks/{height}")).await;
     let (node, block) = found.ok_or_else(|| {
-        ApiError::not_found(format!("no running validator has finalized height {height}"))
+        let statuses = &state.snapshots.borrow().statuses;
+        match statuses.values().filter_map(|it| Some(it.validator.as_ref()?.oldest_height)).min() {
+            Some(oldest) if (1..oldest).contains(&height) => {
+                ApiError::pruned(format!("height {height} is pruned"), oldest)
+            }
+            _ => ApiError::not_found(format!("no running validator has finalized height {height}")),
+        }
     })?;
     let mut height_view = HeightView {
         nodes: vec![node],

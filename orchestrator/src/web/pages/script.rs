@@ -13,6 +13,7 @@ use crate::{
         Apps,
         input::Document,
         load::Load,
+        retention::default_snapshot_interval,
         testnet::{self, Testnet},
     },
     web::{
@@ -60,6 +61,11 @@ fn testnet_table(testnet: &Testnet, apps: &Apps) -> Result<Value, Failure> {
         if defaults.get(&key) != Some(&value) {
             table[key] = value;
         }
+    }
+    let interval: u64 = testnet.retention.snapshot_interval.map_or(0, u64::from);
+    table["snapshot_interval"] = interval.into();
+    if !testnet.format.has_epochs() || interval == default_snapshot_interval(&testnet.tuning) {
+        table.as_object_mut().and_then(|it| it.shift_remove("snapshot_interval"));
     }
     Ok(table)
 }

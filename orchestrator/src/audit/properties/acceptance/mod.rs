@@ -10,24 +10,31 @@ use std::collections::BTreeMap;
 
 use amp::{
     limits::FUTURE_ROUNDS,
-    types::{ConsensusMessage, Round, ValidatorId, WalEntry, WalEvent},
+    types::{ConsensusMessage, NodeName, Round, ValidatorId, WalEntry, WalEvent},
 };
 use amp_nodes::store::StoreError;
+use borsh::{BorshDeserialize, BorshSerialize};
 
-use self::payloads::{Admission, BroadcastGuarantees};
+use self::payloads::{Admission, BroadcastGuarantees, SavedAdmission};
 use crate::audit::{
     checks,
     epochs::Epoch,
-    property::{Property, PropertyKind},
+    property::{Property, PropertyKind, saves_itself},
     proposers,
     reader::{ChainReader, HeightRecords},
     report::{Tally, Violation},
 };
 
-pub const KIND: PropertyKind =
-    PropertyKind { name: "acceptance", needs_fault_budget: false, create: || Box::new(Acceptance) };
+pub const KIND: PropertyKind = PropertyKind {
+    name: "acceptance",
+    needs_fault_budget: false,
+    create: || Box::<Acceptance>::default(),
+};
 
-struct Acceptance;
+#[derive(Default, BorshSerialize, BorshDeserialize)]
+struct Acceptance {
+    admissions: BTreeMap<NodeName, SavedAdmission>,
+}
 
 /// The highest round that a validator can have been in, once it had logged `entries`.
 fn highest_round<'a>(entries: impl Iterator<Item = &'a WalEntry>, epoch: &Epoch) -> Round {
@@ -68,6 +75,7 @@ fn check_heard(
 }
 
 impl Property for Acceptance {
+    saves_itself!();
     fn visit(
         &mut self,
         records: &HeightRecords,
@@ -96,12 +104,15 @@ impl Property for Acceptance {
     }
 
     fn finish(&mut self, reader: &ChainReader, tally: &mut Tally) -> Result<(), StoreError> {
-        proposers::correct(reader)
-            .try_for_each(|(node, disk)| proposers::check(*node, disk, reader, tally))?;
+        reader.proposers.iter().try_for_each(|log| proposers::check(log, reader, tally))?;
         let guarantees = BroadcastGuarantees::of(reader);
         for (place, validator) in reader.validators.iter().enumerate() {
-            validator
-                .ignore_error_if_faulty(Admission::new(place, guarantees, reader).run(tally))?;
+            let saved = self.admissions.remove(&validator.name);
+            let judged =
+                Admission::new(place, guarantees, saved, reader).and_then(|it| it.run(tally));
+            validator.ignore_error_if_faulty(
+                judged.map(|it| drop(self.admissions.insert(validator.name, it))),
+            )?;
         }
         Ok(())
     }

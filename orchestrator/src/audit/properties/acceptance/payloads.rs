@@ -17,7 +17,7 @@ use crate::audit::{
     chain::OrderKey,
     incarnations::{self, Incarnation},
     index::{Table, fingerprint, key_at, key_of},
-    pending::Pending,
+    pending::{Pending, SavedPending},
     reader::{ChainReader, ValidatorLogs},
     report::{Tally, Violation},
 };
@@ -40,6 +40,7 @@ impl BroadcastGuarantees {
         // A support names no height, so a validator that is behind counts those of a past set.
         let epochs = &reader.checker.epochs.all;
         let quorum = !reader.is_live
+            && reader.resumed == 0
             && epochs.iter().all(|epoch| reader.is_epoch_within_budget(epoch, Height::MAX))
             && are_all(&|starts| {
                 starts.first().is_some_and(|it| it.payloads_offset <= log::START)
@@ -75,20 +76,30 @@ pub struct Admission<'a> {
     passed_over: Option<(Height, PayloadId)>,
 }
 
+/// What is pending, the incarnation and its seats for guests, in a checkpoint.
+pub type SavedAdmission = (SavedPending, Incarnation, usize);
+
 impl<'a> Admission<'a> {
-    pub fn new(place: usize, guarantees: BroadcastGuarantees, reader: &'a ChainReader<'a>) -> Self {
+    pub fn new(
+        place: usize,
+        guarantees: BroadcastGuarantees,
+        saved: Option<SavedAdmission>,
+        reader: &'a ChainReader<'a>,
+    ) -> Result<Self, StoreError> {
         let validator = &reader.validators[place];
-        Self {
+        let (pending, incarnation, guest_seats) =
+            saved.unwrap_or((SavedPending::new(), None, limits::GUEST_PROPOSERS));
+        Ok(Self {
             reader,
             validator,
             place,
             guarantees,
-            pending: Pending::new(&validator.incarnations),
-            incarnation: None,
-            guest_seats: limits::GUEST_PROPOSERS,
+            pending: Pending::resume(&validator.incarnations, pending, reader)?,
+            incarnation,
+            guest_seats,
             just_stored: None,
             passed_over: None,
-        }
+        })
     }
 
     fn fail(&self, height: Option<Height>, id: PayloadId, deed: (&str, &str), tally: &mut Tally) {
@@ -116,6 +127,10 @@ impl<'a> Admission<'a> {
         } else if reader.checker.is_listed(header.proposer)
             && journal.is_correct(proposer)
             && journal.lost_power.contains(&proposer)
+            && reader
+                .proposers
+                .iter()
+                .any(|it| it.name == proposer && header.sequence >= it.first_sequence)
             && reader.index.get(Table::Cut, id.as_bytes())?.is_none()
         {
             let message = format!(
@@ -199,6 +214,9 @@ impl<'a> Admission<'a> {
         if OrderKey::of(&id, &reader.input.genesis).is_ordered_by(decided, &reader.index)? {
             return Ok(Some("it was ordered already".into()));
         }
+        if let Some(flaw) = reader.checker.lifetime_flaw(&id, decided) {
+            return Ok(Some(flaw));
+        }
         let Some(start) = self.validator.incarnations.start(self.incarnation) else {
             return Ok(None);
         };
@@ -225,9 +243,13 @@ impl<'a> Admission<'a> {
             let ordered_at = OrderKey::of(&id, &reader.input.genesis)
                 .ordered_at(&reader.index)?
                 .unwrap_or(Height::MAX);
+            let expired_at =
+                reader.input.genesis.payload_lifetime.map(|_| id.expiry().saturating_sub(1));
+            let ordered_at = ordered_at.min(expired_at.unwrap_or(Height::MAX));
             self.passed_over = self.passed_over.max(Some((ordered_at, id)));
         }
         match record {
+            PayloadRecord::Carried { .. } => {}
             PayloadRecord::Held(payload) => self.just_stored = is_prompt.then(|| payload.id()),
             PayloadRecord::Pending { height, .. } | PayloadRecord::Aged { height, .. } => {
                 if let Some((ordered_at, id)) = self.passed_over.take()
@@ -246,9 +268,9 @@ impl<'a> Admission<'a> {
         Ok(())
     }
 
-    pub fn run(mut self, tally: &mut Tally) -> Result<(), StoreError> {
+    pub fn run(mut self, tally: &mut Tally) -> Result<SavedAdmission, StoreError> {
         let (reader, validator) = (self.reader, self.validator);
-        for entry in validator.payloads.reader() {
+        for entry in validator.payload_records() {
             let Entry { offset, time, record } = entry?;
             if let PayloadRecord::Pending { height, .. } | PayloadRecord::Aged { height, .. } =
                 record
@@ -262,14 +284,18 @@ impl<'a> Admission<'a> {
                 .start(incarnation)
                 .filter(|_| incarnation != self.incarnation)
             {
+                self.pending.enter(incarnation);
                 self.guest_seats = self.guests(start.decided).max(limits::GUEST_PROPOSERS);
                 (self.incarnation, self.just_stored, self.passed_over) = (incarnation, None, None);
             }
             self.check_passed_over(&record, tally)?;
             match record {
                 // Corrupt bytes are reported under `validity`.
-                PayloadRecord::Held(payload) if validator.corrupt.contains(&payload.id()) => {}
-                PayloadRecord::Held(payload) => self.check_stored(&payload, tally)?,
+                PayloadRecord::Held(payload) | PayloadRecord::Carried { payload, .. }
+                    if validator.corrupt.contains(&payload.id()) => {}
+                PayloadRecord::Held(payload) | PayloadRecord::Carried { payload, .. } => {
+                    self.check_stored(&payload, tally)?
+                }
                 PayloadRecord::Aged { ids, .. } => {
                     for id in &ids {
                         self.pending.remove(id);
@@ -292,6 +318,7 @@ impl<'a> Admission<'a> {
                 }
             }
         }
-        Ok(())
+        let decided: Height = validator.to.as_ref().map_or(Height::MAX, |to| to.decided);
+        Ok((self.pending.save(decided), self.incarnation, self.guest_seats))
     }
 }

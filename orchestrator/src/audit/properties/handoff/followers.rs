@@ -2,13 +2,13 @@
 //! chain decided. So the old set was never let go early, and the last change came to its end.
 
 use amp::types::{EpochNumber, Height, NodeName, ProposerRecord};
-use amp_nodes::store::{Disk, Log, PROPOSER, StoreError};
+use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
 
 use crate::{
     audit::{
         incarnations::open_if_present,
         proposers,
-        reader::ChainReader,
+        reader::{ChainReader, ProposerLog},
         report::{Tally, Violation},
     },
     rundir::journal::{EpochEvent, EpochStage},
@@ -40,7 +40,7 @@ fn difference(event: &EpochEvent, reader: &ChainReader) -> Option<String> {
 pub fn check_journal(reader: &ChainReader, tally: &mut Tally) {
     let (journal, epochs) = (&reader.input.journal, &reader.checker.epochs);
     for event in &journal.epochs {
-        tally.checked += 1;
+        tally.checked += u64::from(reader.is_last_pass());
         if let Some(difference) = difference(event, reader) {
             let message =
                 format!("a correct validator said that epoch {} {difference}", event.epoch);
@@ -62,14 +62,24 @@ pub fn check_journal(reader: &ChainReader, tally: &mut Tally) {
 
 /// The first thing that is wrong in a proposer's log, and the height that it is about.
 fn proposer_flaw(
-    disk: &Disk,
+    log: &ProposerLog,
     reader: &ChainReader,
     tally: &mut Tally,
 ) -> Result<Option<(Height, String)>, StoreError> {
     let mut known: EpochNumber = 0;
-    for entry in open_if_present(disk, &PROPOSER)?.iter().flat_map(Log::reader) {
+    for entry in log.records() {
         let next = reader.checker.epochs.all.get(known as usize + 1).and_then(|it| it.adoption);
-        match entry?.record {
+        let Entry { offset, record, .. } = entry?;
+        match record {
+            ProposerRecord::Carried(state) if offset == log.from => {
+                known = state.epochs.changes.len() as EpochNumber
+            }
+            ProposerRecord::Carried(state) if state.epochs.changes.len() != known as usize => {
+                return Ok(Some((
+                    state.height,
+                    format!("summed up its log without epoch {known}"),
+                )));
+            }
             ProposerRecord::Adopted(value) => {
                 (tally.checked, known) = (tally.checked + 1, known + 1);
                 let height = value.parent().map_or(0, |(height, _)| height.saturating_add(1));
@@ -81,7 +91,9 @@ fn proposer_flaw(
                     )));
                 }
             }
-            ProposerRecord::Cut { height, .. } | ProposerRecord::Ordered { height, .. } => {
+            ProposerRecord::Cut { height, .. }
+            | ProposerRecord::Ordered { height, .. }
+            | ProposerRecord::Renewed { height, .. } => {
                 if let Some((adopted, _)) = next.filter(|(adopted, _)| *adopted <= height) {
                     let missed = format!("epoch {}, which height {adopted} adopted", known + 1);
                     return Ok(Some((
@@ -90,7 +102,7 @@ fn proposer_flaw(
                     )));
                 }
             }
-            ProposerRecord::Accepted(_) => {}
+            ProposerRecord::Accepted(_) | ProposerRecord::Carried(_) => {}
         }
     }
     Ok(None)
@@ -101,8 +113,8 @@ pub fn check_proposers(reader: &ChainReader, tally: &mut Tally) -> Result<(), St
     if !reader.input.genesis.format.has_epochs() || !reader.is_within_budget(Height::MAX) {
         return Ok(());
     }
-    for (node, disk) in proposers::correct(reader) {
-        if let Some((height, flaw)) = proposer_flaw(disk, reader, tally)? {
+    for log @ ProposerLog { name: node, .. } in &reader.proposers {
+        if let Some((height, flaw)) = proposer_flaw(log, reader, tally)? {
             let nodes: [NodeName; 1] = [*node];
             tally.violated(Violation::new(
                 height,

@@ -75,8 +75,12 @@ impl Handoff {
         if latest.handoff.is_some() || report.finalized < latest.from_height || reader.is_live {
             return false;
         }
-        let has_run_once =
-            reader.validators.iter().any(|it| it.name == node && it.incarnations.0.len() == 1);
+        let own = reader.validators.iter().find(|it| it.name == node);
+        let has_fetched = own.is_some_and(|it| it.snapshots.iter().any(|it| it.is_fetched));
+        if has_fetched || latest.from_height <= reader.resumed {
+            return false;
+        }
+        let has_run_once = own.is_some_and(|it| it.incarnations.0.len() == 1);
         if !has_run_once || reader.input.journal.lost_power.contains(&node) {
             tally.not_judged(|| format!("whether {node}, which restarted or lost power, counted towards a handoff too early"));
             return false;
