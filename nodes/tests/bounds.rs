@@ -2,23 +2,24 @@
 
 use std::sync::Arc;
 
-use amp::{
-    crypto::{PayloadId, SecretKey},
-    effect::{Archive, Effect, Refusal, Time},
-    gossip::{Message, Part, Phase, Support},
-    limits,
-    types::{
-        Broadcast, ConsensusMessage, Decision, Header, Height, NodeName, Payload, ProposerId,
-        Protocol, Tuning, ValidatorId, ValidatorSet, Vote, VoteKind,
-    },
-    validator::{Input, Validator},
-    verifier::{Signer, Verifier},
-};
+use amp::{crypto::{PayloadId, SecretKey}, effect::{Archive, Effect, Refusal, Time}, gossip::{Message, Part, Phase, Support}, limits, types::{Broadcast, Certificate, ConsensusMessage, Decision, Header, Height, Manifest, NodeName, Payload, ProposerId, Protocol, SnapshotId, Tuning, ValidatorId, ValidatorSet, Vote, VoteKind}, validator::{Input, Validator}, verifier::{Signer, Verifier}};
 use amp_nodes::home::Home;
+
 
 struct Empty;
 
 impl Archive for Empty {
+    fn oldest(&self) -> Height {
+        1
+    }
+
+    fn snapshot(&self, _: Height) -> Option<(Manifest, Certificate)> {
+        None
+    }
+
+    fn chunk(&self, _: SnapshotId, _: u32) -> Option<amp::app::Bytes> {
+        None
+    }
     fn decision(&self, _: Height) -> Option<Decision> {
         None
     }
@@ -78,7 +79,7 @@ fn a_peer_can_make_a_validator_keep_only_so_much() {
 
     let part = |sequence: u32| {
         let body_hash = Payload::hash_body(&[]);
-        let header = peer.sign(Header { proposer, key, sequence, fifo: false, body_hash });
+        let header = peer.sign(Header { proposer, key, sequence, fifo: false, expiry: None, body_hash });
         let payload = Payload { header, body: Default::default() };
         Message::Part(Part { height: 1, is_to_relay: false, payload })
     };

@@ -1,5 +1,7 @@
 //! What a run finalized and when, read from the logs once the nodes have stopped.
 
+use std::iter::Peekable;
+
 use amp::{effect::Time, types::Block};
 use amp_nodes::store::{BLOCKS, Disk, Log, StoreError, log::Reader};
 
@@ -18,9 +20,18 @@ impl FinalizedBlocks {
 
     /// Shows each block in turn, with the time by which most validators had finalized it.
     pub fn for_each(&self, mut visit: impl FnMut(&Block, Time)) -> Result<(), StoreError> {
-        let open = |disk: &Disk| Ok(Log::open(disk, &BLOCKS)?.reader());
-        let mut readers: Vec<Reader<Block>> =
+        let open = |disk: &Disk| Ok(Log::open(disk, &BLOCKS)?.reader().peekable());
+        let mut readers: Vec<Peekable<Reader<Block>>> =
             self.0.iter().map(open).collect::<Result<_, StoreError>>()?;
+        // They may have pruned to different heights.
+        let first =
+            readers.iter_mut().filter_map(|it| Some(it.peek()?.as_ref().ok()?.record.height)).max();
+        for reader in &mut readers {
+            while reader
+                .next_if(|it| it.as_ref().is_ok_and(|it| Some(it.record.height) < first))
+                .is_some()
+            {}
+        }
         loop {
             let mut entries =
                 readers.iter_mut().filter_map(Iterator::next).collect::<Result<Vec<_>, _>>()?;

@@ -58,6 +58,9 @@ pub struct Measured {
     /// What the average validator received in a second, by kind of message.
     pub ingress_bytes_per_s: BTreeMap<String, f64>,
     pub audit_seconds: f64,
+    /// How far a running audit was behind the chain at the end.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unaudited_heights: Option<u64>,
 }
 
 /// A request's body, and the hash of its last transaction, which stands for the rest in latency.
@@ -118,11 +121,15 @@ impl OpenLoopLoad {
         let posting = requests.into_iter().map(|(proposer, requests)| {
             self.post(NodeName::proposer(proposer), requests, start, &trial)
         });
-        let (accepted, mut measured) = futures_util::future::try_join(
+        let (accepted, mut measured, ()) = futures_util::future::try_join3(
             futures_util::future::try_join_all(posting),
             self.watch(&window, &trial),
+            trial.follow_audit(window.end),
         )
         .await?;
+        let (height, audited) = trial.heights().await;
+        measured.unaudited_heights =
+            trial.testnet.tuning.retain.map(|_| height.saturating_sub(audited));
         // The block that spans the end of the window must be decided under the same faults.
         trial.step(json!({"do": "wait", "heights": 2})).await?;
         let passed = trial.finish().await?;
@@ -211,6 +218,7 @@ impl OpenLoopLoad {
             validator_resident_bytes: after.1.resident_bytes,
             ingress_bytes_per_s: ingress,
             audit_seconds: 0.0,
+            unaudited_heights: None,
         })
     }
 }

@@ -10,6 +10,7 @@ pub mod fairness;
 mod finalized;
 mod floors;
 mod load;
+pub mod long;
 mod plot;
 pub mod sealed;
 pub mod throughput;

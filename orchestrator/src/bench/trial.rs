@@ -1,15 +1,19 @@
 //! One cluster, from its first start to its audit. Only a run that passes yields figures.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use amp::{
     app::{Application, Hash, SealKey},
     effect::Time,
-    types::NodeName,
+    types::{Height, NodeName},
 };
-use amp_nodes::node::Status;
+use amp_nodes::{node::Status, process::Clock};
 use serde_json::Value;
 use tempfile::TempDir;
+use tokio::sync::Mutex;
 
 use super::{Bench, finalized::FinalizedBlocks, usage::Usage};
 use crate::{
@@ -25,6 +29,9 @@ use crate::{
     spec::{app_named, input::Document, load::Load, testnet::Testnet},
 };
 
+/// As often as `up` polls.
+const AUDIT_POLL_INTERVAL: Duration = Duration::from_millis(200);
+
 pub struct Trial<'a> {
     bench: &'a Bench,
     pub testnet: Testnet,
@@ -33,8 +40,10 @@ pub struct Trial<'a> {
     pub seal_key: Option<SealKey>,
     pub client: Client,
     cluster: Cluster,
-    controller: Controller,
-    dir: RunDir,
+    /// It is shared so that it can follow the audit while a load is being posted.
+    controller: Mutex<Controller>,
+    clock: Clock,
+    pub dir: RunDir,
     /// Last, so that it goes after the nodes have.
     scratch: TempDir,
 }
@@ -59,7 +68,8 @@ impl<'a> Trial<'a> {
         let model = ClusterModel::new(testnet.clone(), Load { rate: 0, ..Load::LIGHT });
         let engine = Box::new(ProcessEngine::new(deployment, &bench.apps)?);
         Ok(Self {
-            controller: Controller::new(engine, model, |text| console::progress(text)),
+            controller: Mutex::new(Controller::new(engine, model, |text| console::progress(text))),
+            clock: Clock::start(),
             app: app_named(&bench.apps, &testnet.app)?,
             client: Client::for_dir(&dir)?,
             bench,
@@ -73,23 +83,39 @@ impl<'a> Trial<'a> {
     }
 
     pub async fn begin(&mut self) -> Result<(), Failure> {
-        self.controller.begin().await?;
+        self.controller.get_mut().begin().await?;
         self.cluster = self.dir.cluster()?;
         Ok(())
     }
 
     /// Performs one step of a fault script.
     pub async fn step(&mut self, step: Value) -> Result<(), Failure> {
-        let step = steps::read(
-            &Document::from_json(step).root(),
-            &self.controller.model.testnet.geography.regions,
-        )?;
-        self.controller.perform(&step).await.map(drop)
+        let (document, controller) = (Document::from_json(step), self.controller.get_mut());
+        let step = steps::read(&document.root(), &controller.model.testnet.geography.regions)?;
+        controller.perform(&step).await?;
+        self.cluster = self.dir.cluster()?;
+        Ok(())
+    }
+
+    /// Keeps the running audit going until `end`, if the testnet has one.
+    pub async fn follow_audit(&self, end: Time) -> Result<(), Failure> {
+        let mut controller = self.controller.lock().await;
+        while self.testnet.tuning.retain.is_some() && self.now() < end {
+            controller.poll().await?;
+            tokio::time::sleep(AUDIT_POLL_INTERVAL).await;
+        }
+        Ok(())
+    }
+
+    /// The chain's height at the last poll, and the height that the running audit had come to.
+    pub async fn heights(&self) -> (Height, Height) {
+        let controller = self.controller.lock().await;
+        (controller.height(), controller.audited_height())
     }
 
     /// Gives a proposer what `POST /tx` takes as JSON, sealed or not.
     pub async fn send(&mut self, via: NodeName, body: Value, seal: bool) -> Result<Hash, Failure> {
-        match self.controller.engine.submit(via, &body, seal).await? {
+        match self.controller.get_mut().engine.submit(via, &body, seal).await? {
             Submission::Accepted { hash, .. } => Ok(hash),
             Submission::Busy(cause) => Err(Failure::no_verdict(format!("{via} is busy: {cause}"))),
         }
@@ -97,7 +123,7 @@ impl<'a> Trial<'a> {
 
     /// On the clock that stamps the nodes' logs.
     pub fn now(&self) -> Time {
-        self.controller.engine.log_time()
+        self.clock.now()
     }
 
     pub fn url(&self, name: NodeName) -> Result<&str, Failure> {
@@ -126,8 +152,9 @@ impl<'a> Trial<'a> {
 
     /// Settles, stops and audits the cluster. A run that does not pass is kept.
     pub async fn finish(mut self) -> Result<PassedRun, Failure> {
-        let settled = self.controller.settle().await;
-        self.controller.end(settled).await?;
+        let controller = self.controller.get_mut();
+        let settled = controller.settle().await;
+        controller.end(settled).await?;
         let (input, began) = (AuditInput::open(&self.dir, &self.bench.apps)?, Instant::now());
         let audit = audit::run(&input);
         let audit_seconds = began.elapsed().as_secs_f64();

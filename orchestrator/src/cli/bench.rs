@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{CommandResult, Context, signals::Signals};
 use crate::{
-    bench::{self, bandwidth, consensus, copying, fairness, sealed, throughput},
+    bench::{self, bandwidth, consensus, copying, fairness, long, sealed, throughput},
     failure::{Failure, Verdict},
     spec::input::{ByteRate, Document},
 };
@@ -26,7 +26,7 @@ pub struct Bench {
     /// Write the plots here. The nodes run under it too, so this is the disk that is measured
     #[arg(long, global = true, value_name = "DIR", default_value = "amp-bench")]
     out: PathBuf,
-    /// How long to measure each run, 1s to 5m [default: 3s; bandwidth and fairness 10s]
+    /// How long to measure each run, 1s to 5m [default: 3s; bandwidth and fairness 10s; long 15s]
     #[arg(long, global = true, value_parser = duration)]
     duration: Option<Duration>,
 }
@@ -63,6 +63,15 @@ enum Suite {
     },
     /// What sealing costs: throughput against its cryptography, latency, and open transactions
     Sealed,
+    /// What a long run costs: growth with the chain under `retain`, upkeep, and an idle chain
+    Long {
+        /// What to measure
+        #[arg(long, value_enum, value_delimiter = ',', default_value = "growth,upkeep,idle")]
+        part: Vec<long::Part>,
+        /// The height that `growth` compares with ten times itself
+        #[arg(long, default_value_t = 300, value_parser = value_parser!(u64).range(5..=100_000))]
+        height: u64,
+    },
     /// The far end of plain copying. `throughput` starts it
     #[command(hide = true)]
     Sink,
@@ -88,6 +97,7 @@ pub(super) async fn run(
         Suite::Sink => return copying::sink().map(|()| Verdict::Pass).map_err(Failure::no_verdict),
         Suite::Consensus { .. } | Suite::Throughput { .. } | Suite::Sealed => 3,
         Suite::Bandwidth { .. } | Suite::Fairness { .. } => 10,
+        Suite::Long { .. } => 15,
     };
     std::fs::create_dir_all(out)
         .and_then(|()| tempfile::tempfile_in(out))
@@ -102,6 +112,7 @@ pub(super) async fn run(
             Suite::Bandwidth { n, link } => bandwidth::run(&bench, n, *link).await?,
             Suite::Fairness { n } => fairness::run(&bench, n).await?,
             Suite::Sealed => sealed::run(&bench).await?,
+            Suite::Long { part, height } => long::run(&bench, part, *height).await?,
             Suite::Sink => unreachable!("a sink has returned above"),
         };
         let (json, text) = report.publish(suite.into(), &bench, load)?;

@@ -4,7 +4,7 @@
 //! away instead, the claim is lost for good, and nothing more is written through it.
 
 use std::{
-    cell::{Cell, OnceCell},
+    cell::{Cell, OnceCell, RefCell},
     fs::{self, File},
     path::Path,
     time::Duration,
@@ -33,7 +33,7 @@ pub struct Claim {
     directory: PinnedDirectory,
     lock: File,
     /// The open journal and the token, once they are written.
-    guarded: Option<(File, String)>,
+    guarded: RefCell<Option<(File, String)>>,
     has_cluster_file: Cell<bool>,
     loss: OnceCell<Failure>,
 }
@@ -72,15 +72,22 @@ impl Claim {
             return Err(in_use(&format!("the running node {name}")));
         }
         let (has_cluster_file, loss) = (Cell::new(false), OnceCell::new());
-        Ok(Self { dir: dir.clone(), directory, lock, guarded: None, has_cluster_file, loss })
+        Ok(Self {
+            dir: dir.clone(),
+            directory,
+            lock,
+            guarded: RefCell::default(),
+            has_cluster_file,
+            loss,
+        })
     }
 
     /// Makes the claim depend on the journal, without which a run cannot be audited, and on the
     /// token, without which it cannot be stopped.
-    pub fn guard(&mut self, journal: &Journal, token: &str) -> Result<(), FileError> {
+    pub fn guard(&self, journal: &Journal, token: &str) -> Result<(), FileError> {
         let journal = journal.file().try_clone();
         let journal = journal.map_err(|cause| FileError::new(&self.dir.join(JOURNAL), cause))?;
-        self.guarded = Some((journal, token.to_owned()));
+        self.guarded.replace(Some((journal, token.to_owned())));
         Ok(())
     }
 
@@ -105,7 +112,8 @@ impl Claim {
         if !self.directory.holds(LOCK, &self.lock) {
             return Some(LOCK);
         }
-        let (journal, token) = self.guarded.as_ref()?;
+        let guarded = self.guarded.borrow();
+        let (journal, token) = guarded.as_ref()?;
         if !self.directory.holds(JOURNAL, journal) {
             Some(JOURNAL)
         } else if is_gone(home::TOKEN) || dir.token().is_ok_and(|found| found != *token) {

@@ -3,6 +3,8 @@
 //! It is all that the auditor is told. From it, the auditor knows which nodes are correct, and
 //! what every validator should have finalized when the cluster was stopped.
 
+mod compaction;
+
 use std::{
     collections::BTreeMap,
     fs::File,
@@ -133,6 +135,8 @@ pub enum EpochStage {
 pub struct Journal {
     path: PathBuf,
     file: File,
+    /// Its size when it was last rewritten.
+    compacted_bytes: u64,
 }
 
 impl Journal {
@@ -143,7 +147,7 @@ impl Journal {
         file.set_len(read(path, |_| {})?).map_err(fail)?;
         // The bytes that were cut off must not come back under the next line.
         file.sync_data().and_then(|()| directory::sync_parent(path)).map_err(fail)?;
-        Ok(Self { path: path.to_owned(), file })
+        Ok(Self { path: path.to_owned(), file, compacted_bytes: 0 })
     }
 
     /// The open file, which may since have been removed from its directory.

@@ -194,8 +194,9 @@ pub trait Engine {
     /// The journal, and the logs of nodes that run. Each log is read as it is when it is opened.
     async fn running_logs(&mut self) -> Result<AuditInput, Failure>;
 
-    /// Replaces the auditor's checkpoint. It is durable once this returns.
-    fn store_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<(), Failure>;
+    /// Replaces the auditor's checkpoint. It is durable once this returns. The journal may then
+    /// lose the steps before the height `quiet`, at which no fault was in force.
+    fn store_checkpoint(&mut self, checkpoint: &Checkpoint, quiet: Height) -> Result<(), Failure>;
 
     /// Whether the logs stand still until the engine is next told to run.
     fn has_virtual_clock(&self) -> bool {

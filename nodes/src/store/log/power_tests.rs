@@ -351,7 +351,7 @@ fn signatures_outlive_a_power_loss_after_the_wal_starts_over() {
         }
         wal.append(&entry(WalEvent::Signed(message.clone())), Time::ZERO);
         wal.sync().unwrap();
-        wal.release(1).unwrap();
+        wal.release(1, false).unwrap();
         disk.lose_power(&mut writer.rng).unwrap();
         assert_eq!(read_to_end(&disk, WAL.0).unwrap(), START);
         let signed = Log::open(&disk, &SIGNED).unwrap().reader().map(|it| it.unwrap().record);

@@ -9,10 +9,10 @@ use std::{
 use amp::{
     crypto::{SecretKey, Signature},
     effect::Time,
-    types::{Genesis, NodeName},
+    types::{Genesis, Height, NodeName},
 };
 use amp_nodes::{
-    home::{self, Config, FileError, Peer},
+    home::{self, Access, Config, FileError, Peer},
     process::HomeFiles,
     store::{self, Disk},
 };
@@ -66,7 +66,7 @@ impl Deployment {
         if !dir.0.exists() {
             describe(None)?;
         }
-        let mut claim = Claim::take(dir)?;
+        let claim = Claim::take(dir)?;
         if !is_fresh && !dir.has_chain() && dir.has_logs() {
             let (dir, file) = (dir.0.display(), rundir::CLUSTER);
             return Err(Failure::input(format!(
@@ -145,7 +145,9 @@ impl Deployment {
         for (place, credentials) in credentials.iter().enumerate() {
             deployment.write_home(place, credentials)?;
         }
-        deployment.claim.write(|dir| dir.write_scrape_file(&deployment.cluster))?;
+        deployment
+            .claim
+            .write(|dir| dir.write_scrape_file(&deployment.cluster, &deployment.testnet.tuning))?;
         deployment.write_cluster_file()?;
         deployment.claim.guard_cluster_file();
         Ok(deployment)
@@ -160,6 +162,17 @@ impl Deployment {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Stores the auditor's checkpoint, and then prunes the journal up to the height `quiet`.
+    pub fn store_checkpoint(&mut self, checkpoint: &[u8], quiet: Height) -> Result<(), Failure> {
+        self.claim.write(|dir| {
+            home::replace(&dir.join(rundir::CHECKPOINT), checkpoint, Access::Anyone)?;
+            match quiet > 0 && self.journal.compact(quiet)? {
+                true => self.claim.guard(&self.journal, &self.token),
+                false => Ok(()),
+            }
+        })
     }
 
     /// It holds the home's lock meanwhile, so that nobody starts the validator by hand.
@@ -216,7 +229,7 @@ impl Deployment {
         let addresses = [first, first + 1].map(|port| SocketAddr::new(self.testnet.host, port));
         self.cluster.nodes.push(NodeEntry::new(name, &self.testnet, addresses));
         self.write_home(self.cluster.nodes.len() - 1, &Credentials { key, enrolment })?;
-        self.claim.write(|dir| dir.write_scrape_file(&self.cluster))?;
+        self.claim.write(|dir| dir.write_scrape_file(&self.cluster, &self.testnet.tuning))?;
         self.write_cluster_file()
     }
 

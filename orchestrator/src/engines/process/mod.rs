@@ -16,7 +16,7 @@ use amp::{
 };
 use amp_nodes::{
     faults::{Crash, FaultStatus, Faults},
-    home::{self, Access, Config},
+    home::{self, Config},
     node::{ConsensusView, Status, ValidatorsView},
     process::Clock,
 };
@@ -35,7 +35,6 @@ use crate::{
     audit::{AuditInput, Checkpoint},
     failure::Failure,
     rundir::{
-        self,
         disk_use::DiskUse,
         journal::{Entry, Event},
     },
@@ -448,11 +447,8 @@ impl Engine for ProcessEngine {
         Ok(logs)
     }
 
-    fn store_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<(), Failure> {
-        let bytes = checkpoint.to_bytes();
-        self.deployment
-            .claim
-            .write(|dir| home::replace(&dir.join(rundir::CHECKPOINT), &bytes, Access::Anyone))
+    fn store_checkpoint(&mut self, checkpoint: &Checkpoint, quiet: Height) -> Result<(), Failure> {
+        self.deployment.store_checkpoint(&checkpoint.to_bytes(), quiet)
     }
 
     fn disk_use(&self) -> Option<DiskUse> {

@@ -278,7 +278,7 @@ impl Engine for Simulator {
         Ok(logs)
     }
 
-    fn store_checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<(), Failure> {
+    fn store_checkpoint(&mut self, checkpoint: &Checkpoint, _: Height) -> Result<(), Failure> {
         self.world.recording.checkpoint = Some(checkpoint.clone());
         Ok(())
     }

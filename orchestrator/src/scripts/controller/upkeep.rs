@@ -1,6 +1,8 @@
 //! What keeps a long run going: the running audit, which lets the nodes prune, and the watch on the
 //! disk.
 
+use std::collections::VecDeque;
+
 use amp::types::{Height, NodeName};
 use amp_nodes::text::escape_line;
 
@@ -12,14 +14,21 @@ use crate::{
         disk_use::{DiskWatch, Room},
         journal::Event,
     },
-    scripts::engine::NodeCommand,
+    scripts::{engine::NodeCommand, model::NodeState},
 };
+
+/// The most that are remembered, while no checkpoint is stored.
+const QUIET_HEIGHTS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Upkeep {
     pub audit: RunningAudit,
     /// The last checkpoint that was stored.
     stored: Option<Checkpoint>,
+    /// Heights that passed whole with no fault in force: the last before that checkpoint, and some
+    /// later ones. And the height since which none has been.
+    quiet: VecDeque<Height>,
+    quiet_since: Option<Height>,
     pub disk: DiskWatch,
 }
 
@@ -29,7 +38,7 @@ impl Controller {
         self.model.testnet.tuning.retain.is_some() || self.snapshots.is_some()
     }
 
-    /// The height that the running audit has come to.
+    /// The last height that the running audit has judged.
     pub fn audited_height(&self) -> Height {
         self.upkeep.audit.progress.height
     }
@@ -40,6 +49,7 @@ impl Controller {
         }
         let (retain, now) =
             (self.model.testnet.tuning.retain.map_or(0, u64::from), self.engine.now());
+        self.note_quiet(retain);
         let is_watched = self.snapshots.is_some();
         if let Some(goal) = self.upkeep.audit.due(self.checkpoint_height(), is_watched, now) {
             let logs = self.engine.running_logs().await?;
@@ -66,10 +76,30 @@ impl Controller {
         if let Some(checkpoint) =
             self.upkeep.audit.take_checkpoint(self.height.saturating_sub(retain))
         {
-            self.engine.store_checkpoint(&checkpoint)?;
+            let quiet = &mut self.upkeep.quiet;
+            while quiet.get(1).is_some_and(|next| *next <= checkpoint.height) {
+                quiet.pop_front();
+            }
+            let quiet = quiet.front().copied().filter(|it| *it <= checkpoint.height);
+            self.engine.store_checkpoint(&checkpoint, quiet.unwrap_or(0))?;
             self.upkeep.stored = Some(checkpoint);
         }
         self.permit_pruning().await
+    }
+
+    /// Notes the heights up to which the journal may be pruned, a few in each span that is kept.
+    fn note_quiet(&mut self, retain: Height) {
+        let mut states = self.model.nodes.values();
+        let is_quiet = self.model.ids_in_force().is_empty()
+            && states.all(|it| matches!(it, NodeState::Running | NodeState::Left));
+        let Upkeep { quiet, quiet_since, .. } = &mut self.upkeep;
+        *quiet_since = quiet_since.or(Some(self.height)).filter(|_| is_quiet && retain > 0);
+        if quiet_since.is_some_and(|since| since < self.height)
+            && quiet.len() < QUIET_HEIGHTS
+            && quiet.back().is_none_or(|last| self.height > last + retain / 4)
+        {
+            quiet.push_back(self.height);
+        }
     }
 
     /// The latest height whose snapshot all correct validators have that are not an interval behind.
