@@ -80,6 +80,17 @@ impl Download {
     }
 }
 
+/// The validators that say they have pruned the height after `have`.
+fn pruners(have: Height, links: &Links, now: Time) -> impl Iterator<Item = NodeName> {
+    let peers = links.claims(now).map(|(peer, _)| peer);
+    peers.filter(move |peer| links.has_pruned(*peer, have.saturating_add(1)))
+}
+
+fn is_surely_pruned(have: Height, epochs: &Epochs, links: &Links, now: Time) -> bool {
+    let pruners = pruners(have, links, now).map(|peer| peer.index);
+    epochs.at(have.saturating_add(1)).validators.has_correct(pruners.collect())
+}
+
 impl SnapshotFetch {
     pub fn new(verifier: Verifier, tuning: Arc<Tuning>, extent: Extent) -> Self {
         let (asked, liars) = (BTreeSet::new(), BTreeSet::new());
@@ -96,8 +107,12 @@ impl SnapshotFetch {
         now: Time,
     ) -> Vec<(NodeName, Message)> {
         if self.stuck.0 != have {
-            // While heights still come, some peer has them.
-            self.stuck = (have, Backoff::starting_at(now + self.tuning.retry_timeout()));
+            // While heights still come, some peer has them. But if a correct one has pruned them,
+            // that peer may be sending just enough to keep the node behind.
+            if self.stuck.0 == Height::MAX || !is_surely_pruned(have, epochs, links, now) {
+                self.stuck.1 = Backoff::starting_at(now + self.tuning.retry_timeout());
+            }
+            self.stuck.0 = have;
             self.download.take_if(|it| it.id.height <= have);
         }
         let mut requests: Vec<(NodeName, Message)> = self.want_chunks(links, now);
@@ -115,11 +130,11 @@ impl SnapshotFetch {
     /// The next in turn of the validators that say they have pruned what is needed. A node that
     /// keeps every height does not give that up on the word of f or less.
     fn next_source(&self, epochs: &Epochs, links: &Links, now: Time) -> Option<NodeName> {
-        let needed: Height = self.stuck.0.saturating_add(1);
-        let peers = || links.claims(now).map(|it| it.0).filter(|it| links.has_pruned(*it, needed));
-        let is_believed = self.tuning.retain.is_some()
-            || epochs.at(needed).validators.has_correct(peers().map(|it| it.index).collect());
-        let sources = peers().filter(|peer| is_believed && !self.liars.contains(peer));
+        let have: Height = self.stuck.0;
+        let is_believed =
+            self.tuning.retain.is_some() || is_surely_pruned(have, epochs, links, now);
+        let sources =
+            pruners(have, links, now).filter(|peer| is_believed && !self.liars.contains(peer));
         sources.min_by_key(|peer| Some(*peer) <= self.last_asked)
     }
 

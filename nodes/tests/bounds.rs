@@ -2,9 +2,20 @@
 
 use std::sync::Arc;
 
-use amp::{crypto::{PayloadId, SecretKey}, effect::{Archive, Effect, Refusal, Time}, gossip::{Message, Part, Phase, Support}, limits, types::{Broadcast, Certificate, ConsensusMessage, Decision, Header, Height, Manifest, NodeName, Payload, ProposerId, Protocol, SnapshotId, Tuning, ValidatorId, ValidatorSet, Vote, VoteKind}, validator::{Input, Validator}, verifier::{Signer, Verifier}};
+use amp::{
+    crypto::{PayloadId, SecretKey},
+    effect::{Archive, Effect, Refusal, Time},
+    gossip::{Message, Part, Phase, Support},
+    limits,
+    types::{
+        Broadcast, Certificate, ConsensusMessage, Decision, Header, Height, Manifest, NodeName,
+        Payload, ProposerId, Protocol, SnapshotId, Tuning, ValidatorId, ValidatorSet, Vote,
+        VoteKind,
+    },
+    validator::{Input, Validator},
+    verifier::{Signer, Verifier},
+};
 use amp_nodes::home::Home;
-
 
 struct Empty;
 
@@ -79,7 +90,8 @@ fn a_peer_can_make_a_validator_keep_only_so_much() {
 
     let part = |sequence: u32| {
         let body_hash = Payload::hash_body(&[]);
-        let header = peer.sign(Header { proposer, key, sequence, fifo: false, expiry: None, body_hash });
+        let header =
+            peer.sign(Header { proposer, key, sequence, fifo: false, expiry: None, body_hash });
         let payload = Payload { header, body: Default::default() };
         Message::Part(Part { height: 1, is_to_relay: false, payload })
     };

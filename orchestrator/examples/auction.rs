@@ -10,7 +10,8 @@
 use std::{collections::BTreeMap, process::ExitCode, sync::Arc};
 
 use amp_testnet::app::{
-    Application, BlockInfo, Draft, Hash, Json, Rejection, State, Transaction, read_request,
+    Application, BlockInfo, Draft, Hash, Json, Rejection, Snapshot, State, Transaction,
+    read_request,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -62,6 +63,10 @@ impl Application for Auction {
         Box::new(Lots::default())
     }
 
+    fn restore(&self, bytes: &[u8]) -> Result<Box<dyn State>, Rejection> {
+        Ok(Box::new(serde_json::from_slice::<Lots>(bytes).map_err(Rejection::new)?))
+    }
+
     fn compose(&self, request: &Json, draft: &Draft) -> Result<Transaction, Rejection> {
         Ok(read_request::<Bid>(request)?.into_transaction(draft))
     }
@@ -73,7 +78,7 @@ impl Application for Auction {
 }
 
 /// The leading bid for each lot. A hash map's order would give each validator its own state hash.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Lots {
     /// Each with the time of the block that it came in.
     leaders: BTreeMap<String, (Bid, Option<u64>)>,
@@ -105,6 +110,10 @@ impl State for Lots {
             Some((lot, _)) => Err(Rejection::new(format!("{lot} is led by no real bid for it"))),
             None => Ok(()),
         }
+    }
+
+    fn snapshot(&self) -> Option<Snapshot> {
+        Some(Snapshot::new(json!(self).to_string().into_bytes()))
     }
 
     fn account(&self, lot: &str) -> Option<Json> {

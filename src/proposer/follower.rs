@@ -18,8 +18,8 @@ use crate::{
     snapshot_fetch::{Extent, SnapshotFetch},
     spent::Spent,
     types::{
-        Certificate, ChainState, Decision, EpochHistory, Height, NodeName, ProposerRecord,
-        SnapshotOffer, Tuning, Value,
+        ChainState, Decision, EpochHistory, Height, NodeName, ProposerRecord, SnapshotOffer,
+        Tuning, Value,
     },
     verifier::Verifier,
 };

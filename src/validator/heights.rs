@@ -98,7 +98,7 @@ impl Validator {
         self.prune_payloads(&ids, context);
         self.serving.announce(&decision, context);
         context.out.append(Record::Decision(decision, ids));
-        self.mark_and_prune(context);
+        self.mark(context);
     }
 
     /// Begins the next height, if it is time to.

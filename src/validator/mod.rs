@@ -263,6 +263,7 @@ impl Validator {
 
     pub fn handle(&mut self, input: Input, now: Time, archive: &dyn Archive) -> Vec<Effect> {
         let context = &mut InputContext { now, archive, out: Effects::default() };
+        let decided: Height = self.algorithm.decided_height();
         self.recount_supports(context);
         self.admit_deferred(context);
         match input {
@@ -297,6 +298,9 @@ impl Validator {
         self.advance(context);
         self.release(context);
         self.pass_over_absent_assembler(now);
+        if self.algorithm.decided_height() > decided && self.running().is_none() {
+            self.prune(context);
+        }
         self.finalize(context);
         self.fetch(context);
         self.fetch_snapshot(context);

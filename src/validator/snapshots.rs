@@ -68,14 +68,18 @@ impl Validator {
         self.pool.waiting().map(|(id, it)| (id, is_pending(&id).then_some(it.height))).collect()
     }
 
-    /// Follows a decision. Between heights, no vote of this validator's rests on a payload that it
-    /// only happens to hold.
-    pub(super) fn mark_and_prune(&mut self, context: &mut InputContext) {
+    /// Follows a decision.
+    pub(super) fn mark(&mut self, context: &mut InputContext) {
         let height = self.algorithm.decided_height();
         if self.signer.genesis().is_snapshot_height(height) {
             context.out.append(Record::Mark { height, waiting: self.waiting_payloads() });
         }
         self.snapshots.note_vouched(self.algorithm.vouched());
+    }
+
+    /// Follows all the decisions of an input, since a later one may order a payload that is held only
+    /// in an old segment. Between heights, no vote of this validator's rests on such a payload either.
+    pub(super) fn prune(&mut self, context: &mut InputContext) {
         let peers: BTreeMap<NodeName, Height> = self.links.finalized(context.now).collect();
         self.snapshots.lent.retain(|peer, id| peers.get(peer).is_some_and(|it| *it < id.height));
         for useless in self.snapshots.take_useless() {
@@ -86,7 +90,7 @@ impl Validator {
         // A peer that is catching up would otherwise chase the oldest height for ever.
         let slowest: Height = peers.into_values().min().unwrap_or(due);
         let due = slowest.clamp(due.saturating_sub(limits::PRUNING_GRACE_HEIGHTS), due);
-        if !self.recovered.contains_key(&(height + 1)) {
+        if !self.recovered.contains_key(&(self.algorithm.decided_height() + 1)) {
             context.out.append(Record::Prune(due.min(proved.id.height)));
         }
     }

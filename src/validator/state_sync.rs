@@ -113,7 +113,7 @@ impl Validator {
         self.leave_height(height, context.now);
         self.drop_outdated_change();
         self.prune_payloads(&ordered, context);
-        self.mark_and_prune(context);
+        self.mark(context);
     }
 
     /// Takes every height up to `height` for finalized.

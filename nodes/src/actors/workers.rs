@@ -91,7 +91,7 @@ impl Handler<UnwrittenSnapshot> for SnapshotWriter {
 
     fn handle(&mut self, snapshot: UnwrittenSnapshot, _: &mut Context<Self>) {
         match snapshot.write(self.clock.now()) {
-            Ok(id) => self.driver.do_send(JobResult::Snapshot(id)),
+            Ok(id) => id.into_iter().for_each(|id| self.driver.do_send(JobResult::Snapshot(id))),
             Err(error) => ShutdownReason::Failed(error).announce(&self.shutdown),
         }
     }

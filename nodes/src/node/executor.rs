@@ -3,14 +3,12 @@
 use std::{num::NonZeroU64, sync::Arc};
 
 use amp::{
-    app::{Application, Json},
+    app::Json,
     codec,
     crypto::Hash,
     effect::{Fetched, Ordered, Time},
     finalizer::{Finalizer, Frozen},
-    types::{
-        Block, Genesis, Height, Manifest, Payload, SnapshotBase, SnapshotId, SnapshotOffer, Tuning,
-    },
+    types::{Block, Height, Manifest, Payload, SnapshotBase, SnapshotId, SnapshotOffer, Tuning},
 };
 
 use crate::{
@@ -55,16 +53,25 @@ pub struct UnwrittenSnapshot {
 }
 
 impl UnwrittenSnapshot {
-    pub fn write(self, now: Time) -> Result<SnapshotId, StoreError> {
+    /// One that no peer would take is left out, so that nothing is pruned behind it.
+    pub fn write(self, now: Time) -> Result<Option<SnapshotId>, StoreError> {
         let (SnapshotBase { chain, commit }, blocks) = (&*self.base, self.blocks);
         let mut body: Vec<u8> = codec::encode(chain);
         let chain_bytes = body.len();
         codec::encode_into(&self.totals, &mut body);
         self.frozen.encode_into(&mut body);
         let manifest = Manifest::of(chain.height, chain_bytes, &body);
+        if !manifest.is_within_limits() {
+            tracing::warn!(
+                height = chain.height,
+                bytes = body.len(),
+                "the state is too large for a snapshot"
+            );
+            return Ok(None);
+        }
         let id = manifest.id();
         self.store.write_snapshot((manifest, commit.clone()), &body, now)?;
-        self.store.append_milestone(Milestone::Taken { id, blocks }, now).map(|()| id)
+        self.store.append_milestone(Milestone::Taken { id, blocks }, now).map(|()| Some(id))
     }
 }
 

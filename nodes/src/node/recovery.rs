@@ -5,7 +5,7 @@ use std::sync::Arc;
 use amp::{
     effect::{Note, Time},
     proposer::Proposer,
-    types::{Broadcast, Decision, Height, ProposerId, Tuning},
+    types::{Broadcast, Decision, Height, ProposerId, ProposerRecord, Tuning},
     validator::Validator,
 };
 
@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     identity::Identity,
-    store::{self, Disk, Log, PROPOSER, SIGNED, STARTS, Start, Store, StoreError, Wal, log::Entry},
+    store::{self, Disk, Log, PROPOSER, STARTS, Start, Store, StoreError, Wal, log::Entry},
 };
 
 /// All that opening a node takes, besides its identity.
@@ -113,8 +113,8 @@ impl ValidatorNode {
         let mut machine = Validator::new(identity.name, identity.signer(), setup.tuning.clone());
         resumption.base.iter().for_each(|base| machine.restore_snapshot(base, &resumption.held));
         replay(&store, (&mut machine, &mut executor), resumption.height(), now)?;
-        if let Some(snapshot) = executor.take_snapshot() {
-            machine.restore_taken(snapshot.write(now)?);
+        if let Some(id) = executor.take_snapshot().map_or(Ok(None), |it| it.write(now))? {
+            machine.restore_taken(id);
         }
         for entry in store.payloads.reader() {
             machine.restore_payload(&entry?.record, &*store);
@@ -149,13 +149,22 @@ impl ProposerNode {
         let Identity { name, key, verifier, .. } = identity.clone();
         let mut machine =
             Proposer::new(ProposerId(name.index), key, verifier, setup.tuning.clone());
+        // After a crash, a segment may begin with records that rest on the one before.
+        let mut has_begun = !store::is_pruned(&setup.disk);
         let log = Log::recover(&setup.disk, &PROPOSER, |entry| {
+            has_begun |= matches!(entry.record, ProposerRecord::Carried(_));
+            if !has_begun {
+                return Ok(());
+            }
             machine.restore(entry.record).map_err(|cause| StoreError::Damaged {
                 path: setup.disk.path(PROPOSER.0),
                 offset: entry.offset,
                 cause: cause.to_string(),
             })
         })?;
+        if !has_begun {
+            return Err(log.damaged(0, "the log is pruned, and does not say what came before"));
+        }
         let recovered = Recovered { decided: 0, payloads_offset: log.length(), signed_offset: 0 };
         record_start(recovered, &identity, setup, now)?;
         Ok(Self::new(ProposerRole::new(machine, log, &setup.tuning), identity, setup))

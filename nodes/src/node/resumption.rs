@@ -23,7 +23,8 @@ impl Resumption {
         let mut this = Self::default();
         for height in SnapshotFile::heights(disk)? {
             let (file, body) = match this.read(disk, store, height) {
-                Err(cause @ StoreError::Damaged { .. }) => {
+                // The genesis has fixed the format, so a version that differs is damage too.
+                Err(cause @ (StoreError::Damaged { .. } | StoreError::Format { .. })) => {
                     tracing::warn!(%cause, "passing over a snapshot");
                     this.damaged += 1;
                     store.drop_snapshot(height)?;

@@ -1,6 +1,6 @@
 //! A validator's machine with its logs, and the answers of its workers.
 
-use std::{num::NonZeroU64, sync::Arc};
+use std::sync::Arc;
 
 use amp::{
     crypto::{PayloadId, PublicKey, Signed},

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use self::retention::Span;
 use super::{
     disk::Disk,
-    index::{Index, Key, SegmentIndexes, height_key},
+    index::{Key, SegmentIndexes, height_key},
     log::{Entry, Log, StoreError},
     milestone::Milestone,
     names::{

@@ -42,8 +42,8 @@ pub const EPOCHS: Name<Decision> = Name::new("epochs.log");
 /// With a dot and a height after it, the file of a snapshot.
 pub const SNAPSHOT: &str = "snapshot";
 
-/// The logs that a wipe takes.
-pub(super) const CHAIN_LOGS: [&str; 4] = [DECISIONS.0, PAYLOADS.0, BLOCKS.0, SHARES.0];
+/// The logs that a wipe takes. If it is cut short, no block may be left without its decision.
+pub(super) const CHAIN_LOGS: [&str; 4] = [BLOCKS.0, PAYLOADS.0, DECISIONS.0, SHARES.0];
 
 /// Whether a store may have written `file`.
 pub fn is_store_file(file: &str) -> bool {

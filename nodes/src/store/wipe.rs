@@ -4,13 +4,12 @@
 //! that the auditor has not seen yet. They go when the node next prunes.
 
 use amp::{effect::Time, types::Height};
-use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
     disk::Disk,
     log::{self, Log, StoreError},
     milestone::Milestone,
-    names::{BLOCKS, CHAIN_LOGS, DECISIONS, Name, PAYLOADS, SNAPSHOTS},
+    names::{CHAIN_LOGS, DECISIONS, PAYLOADS, SNAPSHOTS},
     snapshot_file::SnapshotFile,
 };
 

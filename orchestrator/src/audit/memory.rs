@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use amp::{
     crypto::{PayloadId, ValueId},
     limits,
-    types::{Genesis, Height},
+    types::{Genesis, Height, ProposerId},
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -19,6 +19,10 @@ use super::{
 
 /// No payload that was ordered longer ago can be ordered again.
 const HEIGHTS: u64 = limits::PAYLOAD_LIFETIME_HEIGHTS + limits::BACKLOG_HEIGHTS;
+
+fn oldest_kept(height: Height, retain: Height) -> Height {
+    height.saturating_sub(HEIGHTS.saturating_add(retain))
+}
 
 #[derive(Default, BorshSerialize, BorshDeserialize)]
 pub struct Memory(pub BTreeMap<Height, PastHeight>);
@@ -72,19 +76,37 @@ impl Memory {
         }
     }
 
+    /// Whether a checkpoint of `resumed` may lack what a validator had pending at `height`. It may
+    /// then have fetched payloads as old as its backlog.
+    pub fn may_lack(height: Height, resumed: Height, retain: Height) -> bool {
+        let oldest: Height = oldest_kept(resumed, retain);
+        oldest > 1 && height < oldest + limits::BACKLOG_HEIGHTS
+    }
+
     pub fn forget(&mut self, needs: &Needs, genesis: &Genesis) {
-        let oldest: Height = needs.height.saturating_sub(HEIGHTS.saturating_add(needs.retain));
+        let oldest: Height = oldest_kept(needs.height, needs.retain);
+        // Under FIFO, a payload is judged by those of its proposer's that came before it.
+        let mut firsts: BTreeMap<ProposerId, u64> = BTreeMap::new();
+        for it in
+            self.0.range(oldest..).flat_map(|(_, past)| &past.payloads).filter(|_| genesis.fifo)
+        {
+            let (proposer, sequence) = it.id.fifo_place();
+            firsts.entry(proposer).or_insert(sequence.into());
+        }
         let reach: Height =
             limits::BACKLOG_HEIGHTS + genesis.snapshot_interval.map_or(0, u64::from);
         let is_needed = |PastPayload { id, .. }: &PastPayload| {
             let (proposer, sequence) = id.fifo_place();
-            let next: u64 = needs.next_sequences.of(proposer);
+            let next = firsts.get(&proposer).copied().unwrap_or(needs.next_sequences.of(proposer));
             needs.payloads.contains(id)
-                || genesis.fifo && u64::from(sequence) + limits::EXTENSION_IDS as u64 >= next
+                || genesis.fifo && u64::from(sequence) + 2 * limits::EXTENSION_IDS as u64 >= next
         };
         self.0.retain(|height, past| {
             *height >= oldest
-                || needs.validators.iter().any(|from| (*from..=from + reach).contains(height))
+                || needs
+                    .validators
+                    .iter()
+                    .any(|from| (*from..=from.saturating_add(reach)).contains(height))
                 || past.payloads.iter().any(is_needed)
         });
     }

@@ -29,15 +29,7 @@ mod running;
 mod sealing;
 mod signatures;
 
-use amp_nodes::store::StoreError;
-
-use self::{
-    pass::Pass,
-    properties::PROPERTIES,
-    property::Property,
-    reader::{ChainReader, Goal},
-    report::Tally,
-};
+use self::{pass::Pass, properties::PROPERTIES, reader::Goal};
 use crate::failure::Failure;
 
 pub use self::{

@@ -4,12 +4,11 @@ use amp::{
     crypto::{PayloadId, PublicKey},
     types::{Header, Height, NodeName, Payload, ProposerId, ProposerRecord, Transaction},
 };
-use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
+use amp_nodes::store::{StoreError, log::Entry};
 
 use super::{
     chain::OrderKey,
-    incarnations::{self, Incarnations, open_if_present},
-    index::Table,
+    incarnations::{self, Incarnations},
     reader::{ChainReader, ProposerLog},
     report::{Tally, Violation},
 };

@@ -97,6 +97,10 @@ impl RunningAudit {
         self.head = self.head.take().or(input.checkpoint);
         input.checkpoint = self.head.clone();
         input.journal.obligations = None;
+        // A violation of an earlier start keeps its evidence too.
+        if let Some((property, message)) = input.journal.violations.first_key_value() {
+            return self.progress.violation = Some(format!("{property}: {message}"));
+        }
         if let Goal::Checkpoint(height) = goal {
             self.tried = height;
             if self.head.as_ref().is_some_and(|head| head.height >= height) {

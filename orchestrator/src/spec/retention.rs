@@ -117,3 +117,62 @@ impl Retention {
         idling.map(|()| this).map_err(|cause| table.blame("idle_block_time").problem(cause))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use amp::app::{Draft, Hash, Json, Rejection, State, Transaction};
+    use serde_json::json;
+
+    use super::*;
+    use crate::spec::input::Document;
+
+    /// It implements only what an application must.
+    struct Plain(Arc<dyn Application>);
+
+    impl Application for Plain {
+        fn name(&self) -> &str {
+            "plain"
+        }
+
+        fn validate(&self, chain: &Hash, all: &[Transaction]) -> Result<(), Rejection> {
+            self.0.validate(chain, all)
+        }
+
+        fn genesis(&self) -> Box<dyn State> {
+            Box::new(Self(self.0.clone()))
+        }
+
+        fn compose(&self, request: &Json, draft: &Draft) -> Result<Transaction, Rejection> {
+            self.0.compose(request, draft)
+        }
+
+        fn sample(&self, draft: &Draft) -> Transaction {
+            self.0.sample(draft)
+        }
+    }
+
+    impl State for Plain {
+        fn execute(&mut self, _: &Transaction) -> Result<String, Rejection> {
+            Ok(String::new())
+        }
+
+        fn state_hash(&mut self) -> Hash {
+            Hash::ZERO
+        }
+    }
+
+    #[test]
+    fn an_application_without_snapshots_replays_and_refuses_retain() {
+        let read = |retain: u64| {
+            let tuning = &Tuning { retain: NonZeroU64::new(retain), ..Tuning::for_size(4) };
+            let app = &Plain(amp::app::bundled().remove(0));
+            let chain = Chain { format: Format::LATEST, is_fifo: false, app, tuning };
+            Retention::read(&Document::from_json(json!({"retain": retain})).root(), &chain, None)
+        };
+        assert_eq!(read(0).unwrap().snapshot_interval, None);
+        let refusal = read(100).unwrap_err().to_string();
+        assert!(refusal.contains("plain does not implement `State::snapshot`"), "{refusal}");
+    }
+}

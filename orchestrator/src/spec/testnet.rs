@@ -12,8 +12,8 @@ use amp::{
     limits,
     sealing::{self, Dealer, DealingError},
     types::{
-        Broadcast, Change, Format, Genesis, GenesisError, Member, NodeName, Protocol, SealMode,
-        Sealing, SetError, Tuning, ValidatorId, ValidatorSet,
+        Change, Format, Genesis, GenesisError, Member, NodeName, Protocol, SealMode, Sealing,
+        SetError, Tuning, ValidatorId, ValidatorSet,
     },
 };
 use amp_nodes::net::exposure::Exposure;

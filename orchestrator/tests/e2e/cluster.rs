@@ -11,7 +11,10 @@ fn passes_under_load(net: &Net) {
     net.wait_for_payloads(10);
     let audit = net.passes();
     for it in audit["properties"].as_array().unwrap() {
-        if ["accountability", "handoff", "secrecy"].iter().any(|name| it["name"] == *name) {
+        if ["accountability", "handoff", "secrecy", "snapshots"]
+            .iter()
+            .any(|name| it["name"] == *name)
+        {
             assert_eq!(it["verdict"], "inconclusive");
         } else {
             assert!(it["verdict"] == "pass" && it["checked"].as_u64() > Some(0), "{it}");

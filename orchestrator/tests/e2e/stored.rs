@@ -13,7 +13,7 @@ fn a_run_of_format_1_is_audited_and_resumed() {
     let net = fixture();
     let before = net.run("audit --json").exits(0).json();
     for it in before["properties"].as_array().unwrap() {
-        let is_new = ["attestation", "handoff", "block-time", "secrecy"]
+        let is_new = ["attestation", "handoff", "block-time", "secrecy", "snapshots"]
             .iter()
             .any(|name| it["name"] == *name);
         assert_eq!(it["checked"].as_u64() > Some(0), !is_new, "{it}");

@@ -18,10 +18,7 @@ use amp::{
     limits,
     types::{ConsensusMessage, Height, NodeName, PayloadRecord, ProposerId, Protocol, Round},
 };
-use amp_nodes::store::{
-    Log, SIGNED, StoreError,
-    log::{Entry, Reader},
-};
+use amp_nodes::store::{Log, SIGNED, StoreError, log::Entry};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::audit::{
@@ -162,6 +159,7 @@ impl Replay<'_> {
                         );
                         if let Some(why) =
                             flaw.filter(|_| height <= validator.until.min(reader.chain.height))
+                            && reader.can_judge(validator.name, height, tally)
                         {
                             let (node, payload) = (validator.name, reader.describe(&id));
                             let message = format!(
@@ -269,7 +267,9 @@ impl Replay<'_> {
             self.advance(Some(&precommit), tally)?;
             self.pending.enter(incarnation);
         }
-        let flaw: Option<Flaw> = if reader.input.genesis.protocol == Protocol::Tendermint {
+        let flaw: Option<Flaw> = if !reader.can_judge(node, height, tally) {
+            None
+        } else if reader.input.genesis.protocol == Protocol::Tendermint {
             tally.checked += 1;
             precommit.ids.first().map(|id| (*id, "attests", "the baseline attests nothing".into()))
         } else if incarnation.is_none() {

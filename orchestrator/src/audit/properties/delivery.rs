@@ -10,7 +10,7 @@ use amp::{
     crypto::{Hash, PayloadId},
     types::{Height, NodeName, Payload, ProposerRecord, Status, Transaction},
 };
-use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
+use amp_nodes::store::{StoreError, log::Entry};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::audit::{

@@ -11,7 +11,7 @@ use amp::{
     crypto::Point,
     types::{BatchId, Height, ShareRecord},
 };
-use amp_nodes::store::{Log, StoreError};
+use amp_nodes::store::StoreError;
 
 use crate::audit::{
     index::{Table, key_of},

@@ -14,7 +14,7 @@ use std::cmp::Reverse;
 
 use amp::{
     crypto::PayloadId,
-    types::{Height, Payload, PayloadRecord},
+    types::{Height, NodeName, Payload},
 };
 use amp_nodes::{
     home::Home,
@@ -29,6 +29,7 @@ use super::{
     index::{ScratchIndex, Table, fingerprint, key_of_height},
     input::AuditInput,
     memory::Memory,
+    report::Tally,
 };
 
 pub use self::{
@@ -175,6 +176,17 @@ impl<'a> ChainReader<'a> {
     pub fn has_skipped_heights(&mut self) -> bool {
         let is_cut_short = self.goal != Goal::Checkpoint(self.chain.height) && !self.has_forked();
         is_cut_short && self.validators.iter_mut().any(|it| it.is_always_correct() && it.has_more())
+    }
+
+    /// Whether `node`'s record of `height` can be judged. If it comes too late for that, that is noted.
+    pub fn can_judge(&self, node: NodeName, height: Height, tally: &mut Tally) -> bool {
+        let is_too_late = Memory::may_lack(height, self.resumed, self.input.retain);
+        if is_too_late {
+            tally.not_judged(|| {
+                format!("what {node} had pending at height {height}, far behind the others")
+            });
+        }
+        !is_too_late
     }
 
     /// Whether no later pass will count again what this one finds outside the heights.

@@ -7,7 +7,7 @@ use amp::{
     effect::Time,
     limits,
     types::{
-        Block, ConsensusMessage, Decision, Height, NodeName, Payload, PayloadRecord, ShareRecord,
+        Block, ConsensusMessage, Decision, Height, NodeName, PayloadRecord, ShareRecord,
         ValidatorId, WalEntry, WalEvent,
     },
 };
@@ -26,7 +26,7 @@ use super::{
 use crate::audit::{
     checks::Checker,
     incarnations::{self, Incarnation, Incarnations},
-    index::{ScratchIndex, Table, fingerprint, key_at, key_of, key_of_height},
+    index::{ScratchIndex, Table, fingerprint, key_of_height},
     input::AuditInput,
 };
 

@@ -296,3 +296,6 @@ impl Engine for Simulator {
         Ok(self.world.recording.audit_input())
     }
 }
+
+#[cfg(test)]
+mod crash_tests;

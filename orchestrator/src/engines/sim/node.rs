@@ -77,7 +77,9 @@ impl AnyNode {
         now: Time,
     ) -> Result<Actions, StoreError> {
         let Self::Validator(node, _) = self else { panic!("only a validator has snapshots") };
-        node.handle_result(JobResult::Snapshot(snapshot.write(now)?), now)
+        snapshot
+            .write(now)?
+            .map_or(Ok(Vec::new()), |id| node.handle_result(JobResult::Snapshot(id), now))
     }
 
     /// A validator has no room for transactions.

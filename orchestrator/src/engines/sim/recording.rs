@@ -21,7 +21,7 @@ use amp::{
 };
 use amp_nodes::{
     home::{self, FileError},
-    store::{self, Disk},
+    store::Disk,
 };
 
 use crate::{

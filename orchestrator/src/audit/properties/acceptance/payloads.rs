@@ -255,6 +255,7 @@ impl<'a> Admission<'a> {
                 if let Some((ordered_at, id)) = self.passed_over.take()
                     && *height < ordered_at
                     && *height <= reader.chain.height
+                    && reader.can_judge(self.validator.name, *height, tally)
                 {
                     self.fail(
                         Some(*height),
@@ -309,7 +310,9 @@ impl<'a> Admission<'a> {
                             format!("quotas, since {node} has no starts.log for height {height}")
                         });
                     }
-                    if height <= reader.chain.height {
+                    if height <= reader.chain.height
+                        && reader.can_judge(validator.name, height, tally)
+                    {
                         tally.checked += 1;
                         if let Some(flaw) = self.pending_flaw(&header, height, offset)? {
                             self.fail(Some(height), header.id(), ("made pending", &flaw), tally);

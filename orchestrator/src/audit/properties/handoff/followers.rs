@@ -2,12 +2,10 @@
 //! chain decided. So the old set was never let go early, and the last change came to its end.
 
 use amp::types::{EpochNumber, Height, NodeName, ProposerRecord};
-use amp_nodes::store::{Disk, Log, PROPOSER, StoreError, log::Entry};
+use amp_nodes::store::{StoreError, log::Entry};
 
 use crate::{
     audit::{
-        incarnations::open_if_present,
-        proposers,
         reader::{ChainReader, ProposerLog},
         report::{Tally, Violation},
     },
