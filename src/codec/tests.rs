@@ -102,7 +102,7 @@ fn unanimous(signers: u16, ids: u32) -> Certificate {
 fn a_further_vote_costs_a_certificate_one_bit_for_each_id() {
     let size = |signers: u16| encode(&unanimous(signers, 800)).len();
     let report = encode(&Chain::new().report()).len();
-    assert_eq!((report, size(4) - size(3)), (22, 2 + 64 + 64 + report + 800 / 8));
+    assert_eq!((report, size(4) - size(3)), (23, 2 + 64 + 64 + report + 800 / 8));
 }
 
 #[test]

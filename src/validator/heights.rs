@@ -27,6 +27,7 @@ impl Validator {
     pub(super) fn start_time(&self) -> Time {
         let is_attested = |it: &Certificate| it.votes.iter().any(|it| !it.extension.ids.is_empty());
         let is_idle = self.next_idle_start > self.next_start
+            && !self.stays_awake
             && self.pool.waiting().next().is_none()
             && !self.algorithm.last_commit().is_some_and(is_attested)
             && self.candidate.is_none()

@@ -140,6 +140,8 @@ pub struct Validator {
     state_sync: StateSync,
     /// How far its wall clock is ahead of the time that it is given. Timers take no notice.
     clock_skew_ms: i64,
+    /// Whether it begins heights at their usual pace even while nothing waits.
+    stays_awake: bool,
     /// The last height handed to the finalizer, and the last that came back.
     finalizing: Height,
     finalized: Height,
@@ -179,6 +181,7 @@ impl Validator {
             snapshots: Snapshots::default(),
             state_sync: StateSync::new(signer.verifier.clone(), tuning.clone()),
             clock_skew_ms: 0,
+            stays_awake: false,
             finalizing: 0,
             finalized: 0,
             signer,
@@ -427,6 +430,10 @@ impl Validator {
 
     pub fn set_clock_skew(&mut self, skew_ms: i64) {
         self.clock_skew_ms = skew_ms;
+    }
+
+    pub fn set_awake(&mut self, stays_awake: bool) {
+        self.stays_awake = stays_awake;
     }
 
     pub fn is_pending(&self, id: &PayloadId) -> bool {

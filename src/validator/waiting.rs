@@ -92,7 +92,11 @@ impl Validator {
             wait: self.wait(now),
             last_round: self.running().and_then(|it| self.last_round(it)),
             hears,
-            block_time: self.tuning.block_time + (self.start_time() - self.next_start),
+            block_time: if self.start_time() > self.next_start {
+                self.tuning.longest_block_time()
+            } else {
+                self.tuning.block_time
+            },
         }
     }
 

@@ -165,6 +165,7 @@ impl<R: NodeRole> Node<R> {
         let mut actions: Vec<Action<R::Job>> = Vec::new();
         let before = self.fault_layer.set_faults(faults);
         self.role.set_clock_skew(faults.clock.as_ref().map_or(0, |it| it.skew_ms));
+        self.role.set_awake(faults.awake);
         self.fault_layer.reset_connections(&mut actions);
         let lifted =
             before.iter().filter(|key| !faults.blocked.contains(key)).map(|key| (*key, false));

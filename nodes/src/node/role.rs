@@ -50,6 +50,9 @@ pub trait NodeRole {
     /// A proposer has no use for a wall clock.
     fn set_clock_skew(&mut self, _skew_ms: i64) {}
 
+    /// A proposer begins no heights.
+    fn set_awake(&mut self, _stays_awake: bool) {}
+
     fn set_audited(&mut self, audited: Audited);
 
     fn append(&mut self, record: Self::Record, now: Time) -> Result<(), StoreError>;

@@ -233,6 +233,10 @@ impl NodeRole for ValidatorRole {
         self.machine.set_clock_skew(skew_ms);
     }
 
+    fn set_awake(&mut self, stays_awake: bool) {
+        self.machine.set_awake(stays_awake);
+    }
+
     fn set_audited(&mut self, audited: Audited) {
         self.audited = audited;
     }

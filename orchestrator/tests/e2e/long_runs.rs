@@ -33,8 +33,7 @@ fn flip_last_byte(path: &PathBuf) {
 #[test]
 fn what_is_pruned_is_a_410_and_the_verdict_still_covers_it_after_a_resumption() {
     let net = Net::up(PRUNED);
-    let sent =
-        net.run("tx transfer --from alice --to bob --amount 7 --wait --json").exits(0).json();
+    let sent = net.run("tx transfer alice bob 7 --wait --json").exits(0).json();
     let (hash, height) = (sent["hash"].as_str().unwrap(), sent["height"].as_u64().unwrap());
     let balance = net.get("v0", "/accounts/bob")["balance"].clone();
     wait_until("the transfer's height is pruned", || oldest(&net, "v0") > height);
@@ -124,7 +123,7 @@ fn an_idle_chain_stands_still_until_a_transaction_comes() {
     for _ in 0..2 {
         let is_waiting = || net.get("v0", "/consensus")["block_time_ms"] == json!(3_600_000);
         wait_until("the chain is idle", is_waiting);
-        net.run("tx transfer --from alice --to bob --amount 1 --wait").exits(0);
+        net.run("tx transfer alice bob 1 --wait").exits(0);
     }
     net.run("fault restart v1 --set idle_block_time=1s").exits(0);
     net.passes();

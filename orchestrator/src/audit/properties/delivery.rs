@@ -218,8 +218,11 @@ impl Property for Delivery {
         );
         let is_binding = !reader.is_last_pass() && reader.is_within_budget(Height::MAX);
         for log in &reader.proposers {
-            self.check_acknowledged(log, reader, tally)?;
             let due = obligations.ok().and_then(|obligations| obligations.accepted.get(&log.name));
+            if due.is_some() || reader.input.journal.acknowledged.contains_key(&log.name) {
+                log.require()?;
+            }
+            self.check_acknowledged(log, reader, tally)?;
             if let Some(due) = due.copied().or(is_binding.then_some(u64::MAX)) {
                 self.check(log, due, reader, tally)?;
             }

@@ -10,11 +10,19 @@ use amp::{
     },
 };
 
-use super::validator_logs::Messages;
 use crate::{
     audit::{checks::Checker, report::Violation},
     console::list,
 };
+
+/// A validator's messages, up to some height.
+#[derive(Default)]
+pub struct Messages {
+    pub signed: Vec<ConsensusMessage>,
+    /// When it logged each of those, in milliseconds.
+    pub signed_ms: Vec<u128>,
+    pub wal: Vec<WalEntry>,
+}
 
 /// All that the correct validators hold for one height.
 #[derive(Default)]

@@ -34,8 +34,9 @@ use super::{
 
 pub use self::{
     height::{BlockVersion, Content, HeightRecords, LateRecord},
+    position::Goal,
     proposer_log::ProposerLog,
-    saved::{Goal, SavedReader},
+    saved::SavedReader,
     statuses::lifetime_bar,
     validator_logs::{Records, ValidatorLogs},
 };

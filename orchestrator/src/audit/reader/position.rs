@@ -15,6 +15,23 @@ use amp_nodes::store::{
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 
+/// Where a pass ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Goal {
+    /// With the logs, and it gives the verdict.
+    End,
+    /// With the logs of nodes that run, and it only looks for a violation.
+    Tip,
+    /// With this height, which has a snapshot and is at least two behind the chain.
+    Checkpoint(Height),
+}
+
+impl Goal {
+    pub fn limit(self) -> Option<Height> {
+        if let Self::Checkpoint(height) = self { Some(height) } else { None }
+    }
+}
+
 #[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
 pub struct Position {
     pub offsets: Offsets,

@@ -38,6 +38,11 @@ impl<'a> ProposerLog<'a> {
         Ok(Self { name, disk, log, from, to: u64::MAX, first_sequence: 0, later_payloads })
     }
 
+    /// Fails without the log, for a proposer that is known to have run.
+    pub fn require(&self) -> Result<(), StoreError> {
+        if self.log.is_some() { Ok(()) } else { Log::open(self.disk, &PROPOSER).map(drop) }
+    }
+
     /// Notes each payload that was cut. With a `limit`, it ends the pass at the last summing-up that
     /// is not past that height. A record after one shows that it was synced.
     pub fn survey(

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use amp::types::{Height, NodeName};
+use amp::types::NodeName;
 use amp_nodes::store::{Offsets, StoreError};
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -13,23 +13,6 @@ use crate::audit::{
     index::{Table, fingerprint, key_of_height},
     memory::{Memory, Needs, PastHeight, PastPayload},
 };
-
-/// Where a pass ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Goal {
-    /// With the logs, and it gives the verdict.
-    End,
-    /// With the logs of nodes that run, and it only looks for a violation.
-    Tip,
-    /// With this height, which has a snapshot and is at least two behind the chain.
-    Checkpoint(Height),
-}
-
-impl Goal {
-    pub fn limit(self) -> Option<Height> {
-        if let Self::Checkpoint(height) = self { Some(height) } else { None }
-    }
-}
 
 /// The default is what there is before height 1.
 #[derive(Default, BorshSerialize, BorshDeserialize)]

@@ -18,9 +18,8 @@ use amp_nodes::store::{
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
-    Goal,
-    height::LateRecord,
-    position::{LoggedSnapshot, Position},
+    height::{LateRecord, Messages},
+    position::{Goal, LoggedSnapshot, Position},
     stream::Stream,
 };
 use crate::audit::{
@@ -68,15 +67,6 @@ pub struct ValidatorLogs<'a> {
 }
 
 pub type Records<T> = Box<dyn Iterator<Item = Result<Entry<T>, StoreError>>>;
-
-/// A validator's messages, up to some height.
-#[derive(Default)]
-pub struct Messages {
-    pub signed: Vec<ConsensusMessage>,
-    /// When it logged each of those, in milliseconds.
-    pub signed_ms: Vec<u128>,
-    pub wal: Vec<WalEntry>,
-}
 
 impl<'a> ValidatorLogs<'a> {
     /// A running node may start its WAL over as we read, having recorded all that it signed.

@@ -97,6 +97,7 @@ pub struct Controller {
     /// A death, or a full disk, that no step has been told of yet.
     death: Option<String>,
     steps_taken: usize,
+    is_settling: bool,
     /// When the validators are next given the change that is asked for, once they have been.
     next_offer: Option<Time>,
     upkeep: Upkeep,
@@ -139,6 +140,7 @@ impl Controller {
             leakers: BTreeSet::new(),
             death: None,
             steps_taken: 0,
+            is_settling: false,
             upkeep: Upkeep::default(),
         }
     }
@@ -232,6 +234,7 @@ impl Controller {
             links: model.links.clone(),
             behaviors: own.map(|it| it.1.clone()).collect(),
             clock: model.clocks.get(&name).cloned(),
+            awake: self.is_settling && model.slowest.idle_block_time.is_some(),
             ..Faults::default()
         };
         if !faults.behaviors.is_empty() {

@@ -14,9 +14,10 @@ use crate::{
 
 impl Controller {
     /// Byzantine nodes stay Byzantine. Nodes that are down stay down, unless the chain may need
-    /// their votes or their payloads.
+    /// their votes or their payloads. An idle chain is woken, since it must show that it moves.
     pub async fn settle(&mut self) -> Result<(), Failure> {
         self.record(Event::Settling)?;
+        self.is_settling = true;
         self.model.load.rate = 0;
         self.model.links.clear();
         self.model.blocks.clear();
