@@ -56,6 +56,8 @@ pub enum Record {
         height: Height,
         waiting: Vec<(PayloadId, Option<Height>)>,
     },
+    /// This stored payload waits again, so it must outlast the heights during which it came.
+    Revived(PayloadId),
     /// Neither this validator nor a peer that it waits for needs this height, or an earlier one.
     Prune(Height),
     /// The snapshot of this height is of no more use.

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     crypto::PayloadId,
-    effect::{Note, Refusal},
+    effect::{Note, Record, Refusal},
     gossip::Message,
     types::{Broadcast, NodeName, ProposerId},
 };
@@ -73,6 +73,7 @@ impl Validator {
             let waiting =
                 WaitingPayload::new(&header, self.algorithm.decided_height(), context.now);
             let is_second_hand = from != origin && self.ageing().is_some();
+            context.out.append(Record::Revived(*id));
             self.broadcast(WaitingPayload { is_second_hand, ..waiting }, context);
         }
         Ok(())

@@ -252,6 +252,7 @@ impl NodeRole for ValidatorRole {
             }
             Record::Adoption(decision) => store.append_adoption(&decision, now)?,
             Record::Mark { height, waiting } => self.mark(height, waiting, now)?,
+            Record::Revived(id) => store.carry((id, None), Height::MAX, now)?,
             Record::Prune(through) => self.prune(through)?,
             Record::DropSnapshot(height) => store.drop_snapshot(height)?,
             Record::Shares(record) => store.append_shares(&record, now)?,

@@ -149,9 +149,6 @@ impl Store {
     }
 
     pub fn append_payload(&self, record: &PayloadRecord, now: Time) -> Result<(), StoreError> {
-        if let PayloadRecord::Pending { header, .. } = record {
-            self.carry((header.id(), None), Height::MAX, now)?;
-        }
         let offset = self.payloads.append(record, now)?;
         match record {
             PayloadRecord::Held(payload) | PayloadRecord::Carried { payload, .. } => {
