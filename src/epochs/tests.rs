@@ -1,7 +1,8 @@
 use super::*;
 use crate::{
     algorithm::ordered_ids,
-    effect::Refusal,
+        crypto::Hash,
+effect::Refusal,
     fixtures::{Chain, History, id, key, operator, p, v},
     types::{Evidence, Format},
 };
@@ -50,6 +51,17 @@ fn the_handoff_ends_once_more_than_the_new_f_have_finalized_the_first_new_height
             .decide(|by, _, report| report.finalized = first - u64::from(!holders.contains(&by)));
     }
     assert_eq!(history.epochs.handoff_height(1), Some(first + 4));
+}
+
+#[test]
+fn a_snapshot_is_vouched_for_only_if_more_than_f_report_the_same_one() {
+    let snapshot = |tag: u8| SnapshotId { height: 1, digest: Hash::from_bytes([tag; 32]) };
+    let chain = Chain::new();
+    let mut history = History::new(&chain);
+    for (tags, vouched) in [([1, 2, 3, 4], None), ([9, 2, 2, 4], Some(snapshot(2)))] {
+        history.decide(|by, _, report| report.snapshot = Some(snapshot(tags[usize::from(by)])));
+        assert_eq!(history.epochs.vouched_by(&history.next_value()), vouched);
+    }
 }
 
 #[test]

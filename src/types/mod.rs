@@ -27,14 +27,12 @@ pub use payload::{Header, Payload, Transaction};
 pub use position::{EpochNumber, Height, Round, Step};
 pub use proposal::{Content, Decision, Proposal, Proposed, Value};
 pub use record::{PayloadRecord, ProposerRecord, ProposerState, WalEntry, WalEvent};
-pub use report::Report;
+pub use report::{Report, SnapshotId};
 pub use sealing::{
     BatchId, Dealing, KeyShare, Opening, SealMode, Sealing, ShareProof, ShareRecord, Shares,
     SignedShares,
 };
-pub use snapshot::{
-    ChainState, EpochHistory, Manifest, SnapshotBase, SnapshotId, SnapshotOffer, Vouched,
-};
+pub use snapshot::{ChainState, EpochHistory, Manifest, SnapshotBase, SnapshotOffer, Vouched};
 pub use tuning::{Broadcast, Tuning};
 pub use validators::{Change, Enrolment, Member, SetError, ValidatorSet};
 pub use vote::{Attestation, Ballot, Extension, Polka, Vote, VoteKind};

@@ -5,14 +5,31 @@ use std::sync::Arc;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
-    SnapshotId,
     position::{EpochNumber, Height},
     validators::Change,
 };
-use crate::crypto::Signed;
+use crate::crypto::{Hash, Signed};
 
 /// Peers hold each other's answers to a weight, so this is part of the format.
 const MEMBER_WEIGHT: usize = 48;
+
+/// Names a snapshot, and is bound to its bytes.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    BorshSerialize,
+    BorshDeserialize,
+    serde::Serialize,
+)]
+pub struct SnapshotId {
+    pub height: Height,
+    pub digest: Hash,
+}
 
 #[derive(
     Clone,

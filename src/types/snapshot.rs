@@ -9,29 +9,11 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{Certificate, Change, Decision, Height, ProposerId};
+use super::{Certificate, Change, Decision, Height, ProposerId, SnapshotId};
 use crate::{
     crypto::{Hash, PayloadId, Signed, ValueId},
     limits::{SNAPSHOT_BYTES, SNAPSHOT_CHUNK_BYTES},
 };
-
-/// Names a snapshot, and is bound to its bytes.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    BorshSerialize,
-    BorshDeserialize,
-    serde::Serialize,
-)]
-pub struct SnapshotId {
-    pub height: Height,
-    pub digest: Hash,
-}
 
 /// A snapshot that power above f has reported, in the certificate that height `at` decided.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
