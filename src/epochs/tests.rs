@@ -1,8 +1,8 @@
 use super::*;
 use crate::{
     algorithm::ordered_ids,
-        crypto::Hash,
-effect::Refusal,
+    crypto::Hash,
+    effect::Refusal,
     fixtures::{Chain, History, id, key, operator, p, v},
     types::{Evidence, Format},
 };

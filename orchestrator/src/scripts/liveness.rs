@@ -8,7 +8,7 @@ use std::{collections::VecDeque, time::Duration};
 use amp::{
     effect::Time,
     epochs::longest_absence,
-    types::{Height, Round, Step},
+    types::{Height, Protocol, Round, Step},
 };
 use amp_nodes::faults::LinkRule;
 
@@ -111,7 +111,8 @@ pub fn delivery_heights(model: &ClusterModel, depends_on_ageing: bool) -> Height
 /// The height that a validator must have to count as level with a chain that moves on.
 ///
 /// It is the chain's height at the poll before. Between regions it is older still, since a far
-/// validator hears of each height late for good, and may then have to fetch a payload.
+/// validator hears of each height late for good, and may then have to fetch a payload. So it is in
+/// the baseline over a sparse graph, where each hop that a block's parts do not make waits for them.
 pub struct TrailingTip {
     lag: Duration,
     /// The heights that the chain has had, from the one that is due, each with its first poll.
@@ -120,7 +121,10 @@ pub struct TrailingTip {
 
 impl TrailingTip {
     pub fn new(model: &ClusterModel, now: Time, height: Height) -> Self {
-        let lag = model.testnet.geography.longest_latency() * (hops(model) + 2);
+        let is_baseline = model.testnet.protocol() == Protocol::Tendermint;
+        let hops_without_parts: u32 = if is_baseline { hops(model) - 1 } else { 0 };
+        let lag = model.testnet.geography.longest_latency() * (hops(model) + 2)
+            + model.slowest.repair_interval * hops_without_parts;
         Self { lag, heights: VecDeque::from([(now, height)]) }
     }
 
@@ -204,11 +208,15 @@ mod tests {
     use super::*;
     use crate::spec::{input::Document, load::Load, testnet::Testnet};
 
-    /// The second at which a cluster is called stuck, if the chain is at `place` at each second.
-    fn stuck_at(testnet: serde_json::Value, place: fn(u64) -> (Height, Round)) -> Option<u64> {
+    fn model(testnet: serde_json::Value) -> ClusterModel {
         let testnet = Document::from_json(testnet);
         let testnet = Testnet::read(&testnet.root(), None, &amp::app::bundled()).unwrap();
-        let model = ClusterModel::new(testnet, Load::LIGHT);
+        ClusterModel::new(testnet, Load::LIGHT)
+    }
+
+    /// The second at which a cluster is called stuck, if the chain is at `place` at each second.
+    fn stuck_at(testnet: serde_json::Value, place: fn(u64) -> (Height, Round)) -> Option<u64> {
+        let model = model(testnet);
         let mut detector = StallDetector::new(&model, delivery_heights(&model, false));
         detector.progress(Time::ZERO, place(0));
         (1..5000).find(|second| detector.is_stuck(&model, Time::from_secs(*second), place(*second)))
@@ -243,6 +251,18 @@ mod tests {
         };
         assert_eq!(due(0), [10, 11, 12, 13, 14]);
         assert_eq!(due(3), [10, 10, 10, 11, 12]);
+    }
+
+    #[test]
+    fn only_the_baseline_may_trail_for_being_many_hops_away() {
+        let lag = |protocol: &str, topology: &str| {
+            let testnet = json!({"n": 8, "protocol": protocol, "topology": topology, "repair_interval": "1s"});
+            TrailingTip::new(&model(testnet), Time::ZERO, 0).lag.as_secs()
+        };
+        assert_eq!(
+            [lag("amp", "ring"), lag("tendermint", "mesh"), lag("tendermint", "ring")],
+            [0, 0, 3]
+        );
     }
 
     #[test]
