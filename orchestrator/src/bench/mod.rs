@@ -71,13 +71,15 @@ impl Report {
             top.extend(only.clone());
         }
         document["runs"] = self.runs.into();
-        let text = format!(
-            "{}\n{} cores, load average {} at the start; every run passed its audit\nplots: {}",
+        let mut text = format!(
+            "{}\n{} cores, load average {} at the start; every run passed its audit",
             console::table(&self.table),
             usage::cores(),
             load.map_or("unknown".into(), |it| format!("{it:.2}")),
-            console::list(plots.iter().map(|path| path.display())),
         );
+        if !plots.is_empty() {
+            text += &format!("\nplots: {}", console::list(plots.iter().map(|path| path.display())));
+        }
         Ok((document, text))
     }
 }
