@@ -210,9 +210,12 @@ impl Validator {
         let candidates = self.pool.waiting().filter(|(id, _)| may_age(id));
         let over = candidates.filter(|(id, waiting)| is_old(waiting) || is_passed(id));
         let mut over: BTreeSet<PayloadId> = over.map(|(id, _)| id).collect();
-        over.extend(
-            self.pool.waiting().map(|(id, _)| id).filter(|id| self.algorithm.has_expired(id)),
-        );
+        let waiting: Vec<PayloadId> = self.pool.waiting().map(|(id, _)| id).collect();
+        // These make room by themselves. After a snapshot from peers, they may even be ordered.
+        for id in waiting.into_iter().filter(|id| self.algorithm.has_expired(id)) {
+            self.pool.take(&id);
+            over.insert(id);
+        }
         over.extend(self.admission.make_room(height, &self.pool));
         let mut aged: Vec<PayloadId> = Vec::new();
         for id in over {

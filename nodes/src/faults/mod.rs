@@ -37,7 +37,7 @@ pub struct Faults {
     /// A validator's, on a chain of format 2.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clock: Option<ClockSkew>,
-    /// A validator ignores its `idle_block_time`.
+    /// A validator ignores its `idle_block_time`, until it restarts.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub awake: bool,
 }

@@ -99,7 +99,9 @@ async fn put_faults(
     faults
         .check(api.identity.name, api.identity.verifier.genesis())
         .map_err(ApiError::bad_request)?;
-    api.home.write_faults(&faults).map_err(ApiError::internal)?;
+    api.home
+        .write_faults(&Faults { awake: false, ..faults.clone() })
+        .map_err(ApiError::internal)?;
     Ok(web::Json(api.set_faults.send(SetFaults(faults)).await?))
 }
 

@@ -140,6 +140,8 @@ test("every other operation fits its schemas", async () => {
   await step({ do: "loss", percent: 1 });
   for (const node of ["v0", "p0"]) {
     await call(node, "put", "/control/faults", 200, { body: await call(node, "get", "/control/faults", 200) });
+    const offsets = { decisions: 0, payloads: 0, blocks: 0, shares: 0, signed: 0, snapshots: 0, proposer: 0 };
+    await call(node, "post", "/control/audited", 202, { body: { height: 0, offsets } });
   }
   await step({ do: "heal" });
 

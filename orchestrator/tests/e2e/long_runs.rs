@@ -127,6 +127,7 @@ fn an_idle_chain_stands_still_until_a_transaction_comes() {
     }
     net.run("fault restart v1 --set idle_block_time=1s").exits(0);
     net.passes();
+    assert!(!net.output(".amp-testnet/nodes/v0/faults.json").contains("awake"));
 }
 
 #[test]

@@ -63,6 +63,7 @@ impl Property for Snapshots {
 
     fn finish(&mut self, reader: &ChainReader, tally: &mut Tally) -> Result<(), StoreError> {
         tally.no_cases_reason = Some(match reader.input.genesis.snapshot_interval {
+            Some(_) if reader.has_forked() => "the chain forked before its first one".into(),
             Some(interval) => format!("the first is due at height {interval}"),
             None => "the chain takes no snapshots".into(),
         });
