@@ -171,6 +171,13 @@ impl Chain {
         self.payload_of(proposer, sequence, &[transaction(u32::MAX - sequence)])
     }
 
+    /// The first payload of `p0`, as it would be cut after `decided` heights.
+    pub fn payload_after(&self, decided: Height) -> Payload {
+        let Payload { header, body } = self.payload(0, 0);
+        let header = Header { expiry: self.genesis().payload_expiry(decided), ..header.statement };
+        Payload { header: key(p(0)).sign(&self.genesis().chain_id, header), body }
+    }
+
     pub fn payload_of(&self, proposer: u16, sequence: u32, members: &[Transaction]) -> Payload {
         let (key, body) = (key(p(proposer)), Transaction::join_all(members));
         let header = Header {

@@ -76,10 +76,12 @@ impl Mode for Tendermint {
         if value.parts().len() > limits::BLOCK_PARTS {
             return Err(Refusal::TooLarge);
         }
+        if value.parts().iter().any(|id| algorithm.is_premature(id)) {
+            return Err(Refusal::TooFarAhead);
+        }
         let mut seen: BTreeSet<&PayloadId> = BTreeSet::new();
-        let may_order =
-            |id: &PayloadId| !algorithm.is_spent(id, archive) && !algorithm.is_premature(id);
-        let are_new = value.parts().iter().all(|id| seen.insert(id) && may_order(id));
+        let are_new =
+            value.parts().iter().all(|id| seen.insert(id) && !algorithm.is_spent(id, archive));
         if are_new { Ok(()) } else { Err(Refusal::InvalidPayload) }
     }
 

@@ -43,6 +43,15 @@ fn a_payload_that_its_proposer_did_not_sign_is_refused_and_blocks_nobody() {
 }
 
 #[test]
+fn a_payload_that_would_have_to_be_remembered_for_too_long_is_refused() {
+    let chain = Chain::with(|genesis, _| genesis.payload_lifetime = Some(16));
+    let mut node = Node::connected(&chain, 0);
+    let furthest = limits::BACKLOG_HEIGHTS;
+    assert_eq!(admit(&mut node, chain.payload_after(furthest + 1)), [Refusal::TooFarAhead]);
+    assert_eq!(admit(&mut node, chain.payload_after(furthest)), []);
+}
+
+#[test]
 fn a_proposer_over_its_quota_does_not_crowd_out_another() {
     let chain = Chain::with(|_, tuning| tuning.quota = 2);
     let mut node = Node::connected(&chain, 0);

@@ -106,6 +106,16 @@ fn a_block_that_lists_a_part_twice_gets_a_nil_prevote() {
 }
 
 #[test]
+fn a_block_with_a_part_that_expires_too_late_gets_a_nil_prevote() {
+    let chain = Chain::with(|genesis, _| {
+        (genesis.protocol, genesis.payload_lifetime) = (Protocol::Tendermint, Some(16));
+    });
+    let mut node = Node::connected(&chain, 0);
+    propose(&chain, &mut node, &[&chain.payload_after(limits::BACKLOG_HEIGHTS + 1)]);
+    assert_eq!(node.first_vote(1, Step::Prevote).vote.value, None);
+}
+
+#[test]
 fn two_blocks_that_wait_for_their_parts_together_convict_their_assembler() {
     let chain = chain(|_| {});
     let (mut node, payloads) = (Node::connected(&chain, 0), [0, 1].map(|it| chain.payload(0, it)));
