@@ -109,8 +109,8 @@ impl Finalizer {
         let entries: Vec<&Entry> = self.sort(entries.iter().collect());
         // Each lookup misses the processor's cache. In a loop of their own, the misses overlap.
         let bars: Vec<Option<Status>> = entries.iter().map(|it| self.admit(height, it)).collect();
-        let ran = entries.iter().zip(bars).map(|(entry, bar)| self.execute(entry, bar));
-        let receipts: Vec<Receipt> = ran.chain(unrun).collect();
+        let mut receipts: Vec<Receipt> = self.execute(&entries, &bars);
+        receipts.extend(unrun);
         let (parent, state_hash) = (self.parent, self.state.state_hash());
         let block = Block { height, parent, value, state_hash, stamp, payloads: ids, receipts };
         self.parent = block.hash();
@@ -131,6 +131,10 @@ impl Finalizer {
         (self.state, self.parent) = (self.app.restore(&state)?, parent);
         self.ran = ran.into_iter().map(|(expiry, all)| (expiry, HashSet::from_iter(all))).collect();
         Ok(parent)
+    }
+
+    pub fn state(&self) -> &dyn State {
+        &*self.state
     }
 
     pub fn account(&self, name: &str) -> Option<Json> {
@@ -193,15 +197,20 @@ impl Finalizer {
         })
     }
 
-    fn execute(&mut self, entry: &Entry, bar: Option<Status>) -> Receipt {
-        let (status, note) = match bar {
-            Some(status) => (status, String::new()),
-            None => match self.state.execute(&entry.transaction) {
-                Ok(note) => (Status::Ok, note),
-                Err(rejection) => (Status::Failed, rejection.to_string()),
+    /// Runs the entries that nothing bars.
+    fn execute(&mut self, entries: &[&Entry], bars: &[Option<Status>]) -> Vec<Receipt> {
+        let admitted = entries.iter().zip(bars).filter(|(_, bar)| bar.is_none());
+        let admitted: Vec<&Transaction> = admitted.map(|(entry, _)| &entry.transaction).collect();
+        let mut outcomes = self.state.execute_block(&admitted).into_iter();
+        let receipt = |(entry, bar): (&&Entry, &Option<Status>)| match *bar {
+            Some(status) => entry.receipt(status, String::new()),
+            None => match outcomes.next() {
+                Some(Ok(note)) => entry.receipt(Status::Ok, note),
+                Some(Err(rejection)) => entry.receipt(Status::Failed, rejection.to_string()),
+                None => entry.receipt(Status::Failed, "`execute_block` gave no outcome".into()),
             },
         };
-        entry.receipt(status, note)
+        entries.iter().zip(bars).map(receipt).collect()
     }
 }
 

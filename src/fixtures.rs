@@ -95,6 +95,7 @@ impl Chain {
 
     pub fn with(adjust: impl FnOnce(&mut Genesis, &mut Tuning)) -> Self {
         let mut genesis = Genesis {
+            app_config: None,
             payload_lifetime: None,
             snapshot_interval: None,
             protocol: crate::types::Protocol::Amp,

@@ -46,6 +46,9 @@ pub struct Config {
     pub exposure: Exposure,
     /// The peers that this node dials. It accepts any peer that the genesis admits.
     pub dial: Vec<Peer>,
+    /// The HTTP addresses of `p0`, `p1`, …, to which the application's service posts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub proposers: Vec<SocketAddr>,
     /// Seeds jitter, loss and adversaries.
     pub seed: u64,
     /// Whether `GET /tx/{hash}` is answered. The index costs a write for each transaction.

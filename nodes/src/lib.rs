@@ -26,6 +26,8 @@ pub mod process;
 #[doc(hidden)]
 pub mod scope;
 #[doc(hidden)]
+pub mod service;
+#[doc(hidden)]
 pub mod store;
 #[doc(hidden)]
 pub mod text;

@@ -45,6 +45,15 @@ pub const ALLOWED_NAMES: usize = 64;
 pub const EVENT_STREAMS: usize = 64;
 pub const EVENT_BACKLOG: usize = 256;
 
+/// Threads that answer `POST /rpc`, and how far below the node's others their priority lies.
+pub const SERVICE_THREADS: usize = 4;
+pub const SERVICE_NICENESS: i32 = 10;
+/// How often an application's service is saved, and how often it is at least asked what to post.
+pub const SERVICE_SAVE_INTERVAL: Duration = Duration::from_secs(2);
+pub const RELAY_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a proposer has to take what a validator posts to it.
+pub const RELAY_TIME: Duration = Duration::from_secs(3);
+
 /// Link faults, and behaviours, in force at one node.
 pub const FAULTS: usize = 256;
 /// A file in a node's home, other than a log.

@@ -21,13 +21,17 @@ use tokio::{io::AsyncReadExt, sync::mpsc};
 use self::{home_claim::HomeClaim, signals::Listener};
 pub use crate::actors::Clock;
 use crate::{
-    actors::{DrivenRole, Driver, Network, ShutdownReason, driver::SetFaults, validator::Workers},
+    actors::{
+        DrivenRole, Driver, Network, ShutdownReason, driver::SetFaults, service::ServiceQueue,
+        validator::Workers,
+    },
     faults::{Crash, Faults},
     home::{Config, FileError, Home},
     http::{self, ProposerApi, RoleApi, ValidatorApi},
     identity::Identity,
     net,
     node::{Node, ProposerNode, Setup, ValidatorNode},
+    service::OpenService,
     store::{Disk, StoreError},
 };
 
@@ -80,7 +84,12 @@ pub fn run(
     let (clock, disk) = (Clock::start(), claim.disk.with_format(genesis.format));
     let verifier = Verifier::new(Arc::new(genesis));
     let identity = Identity { name: config.name, key, enrolment: config.enrolment, verifier, app };
+    let service = match identity.name.role {
+        Role::Validator => OpenService::open(&identity, &disk, config.proposers.len())?,
+        Role::Proposer => None,
+    };
     let setup = Setup {
+        service,
         disk: disk.clone(),
         tuning: Arc::new(config.tuning.clone()),
         seed: config.seed,
@@ -101,17 +110,20 @@ pub fn run(
     match identity.name.role {
         Role::Validator => {
             let (node, executor) = ValidatorNode::open(identity.clone(), &setup, clock.now())?;
-            let store = node.store().clone();
+            let (store, proposers) = (node.store().clone(), process.config.proposers.clone());
             process.serve(node, |driver, shutdown| {
+                let start =
+                    |open| ServiceQueue::start(open, proposers, store.clone(), shutdown.clone());
+                let service = setup.service.map(start).transpose()?;
                 let workers =
                     Workers::start(identity, executor, clock, driver.clone().recipient(), shutdown);
                 let (finalizer, finalized) = (workers.finalizer.clone(), workers.finalized.clone());
-                (workers, ValidatorApi { store, driver, finalizer, finalized })
+                Ok((workers, ValidatorApi { store, driver, finalizer, finalized, service }))
             })
         }
         Role::Proposer => {
             let node = ProposerNode::open(identity, &setup, clock.now())?;
-            process.serve(node, |driver, _| ((), ProposerApi { driver }))
+            process.serve(node, |driver, _| Ok(((), ProposerApi { driver })))
         }
     }
 }
@@ -136,7 +148,10 @@ impl Process {
     fn serve<R: DrivenRole, A: RoleApi>(
         self,
         node: Node<R>,
-        start_role: impl FnOnce(Addr<Driver<R>>, mpsc::Sender<ShutdownReason>) -> (R::Workers, A),
+        start_role: impl FnOnce(
+            Addr<Driver<R>>,
+            mpsc::Sender<ShutdownReason>,
+        ) -> std::io::Result<(R::Workers, A)>,
     ) -> Result<(), NodeError> {
         let Self { identity, claim, config, faults, token, disk, clock, p2p, web, has_parent } =
             self;
@@ -153,7 +168,7 @@ impl Process {
             let (driver, network) = (driver_context.address(), network_context.address());
             // First in the mailbox, so that no message gets past a fault that outlived a restart.
             driver.do_send(SetFaults(faults));
-            let (workers, role_api) = start_role(driver.clone(), shutdown.clone());
+            let (workers, role_api) = start_role(driver.clone(), shutdown.clone())?;
             let api = http::Api {
                 identity: identity.clone(),
                 home: claim.home(),

@@ -19,10 +19,11 @@ use std::{process::ExitCode, sync::Arc};
 
 pub use amp::app;
 
-/// Runs the whole command line, with `apps` on offer beside the bundled `ledger` and `bytes`.
+/// Runs the whole command line, with `apps` on offer beside the bundled `ledger`, `bytes` and
+/// `evm`.
 ///
 /// Call it first thing in `main`, and from the main thread: the testnet starts each node by
 /// running the same executable again.
 pub fn main(apps: Vec<Arc<dyn app::Application>>) -> ExitCode {
-    cli::main([app::bundled(), apps].concat())
+    cli::main(spec::with_own_apps(apps))
 }

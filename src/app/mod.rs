@@ -5,19 +5,25 @@
 pub(crate) mod ledger;
 mod opaque;
 mod request;
+mod service;
 mod validation;
+mod workload;
 
-use std::{cmp::Ordering, sync::Arc};
+use std::{any::Any, cmp::Ordering, sync::Arc};
 
 pub use bytes::Bytes;
 pub use serde_json::Value as Json;
 
-pub use self::request::read_request;
 #[doc(hidden)]
 pub use self::{
     ledger::market,
     request::name_field,
     validation::{valid_payload, validate, validate_sent},
+};
+pub use self::{
+    request::read_request,
+    service::{Service, ServiceSetup},
+    workload::Workload,
 };
 pub use crate::{crypto::Hash, sealing::SealKey, types::Transaction};
 
@@ -56,15 +62,55 @@ pub trait Application: Send + Sync + 'static {
     fn restore(&self, _bytes: &[u8]) -> Result<Box<dyn State>, Rejection> {
         Err(Rejection::new("the application does not implement `restore`"))
     }
+
+    /// The application under a testnet's `app_config`. It is not called if there is none. Read the
+    /// table with [`read_request`], so that the user is told which key is wrong.
+    fn configure(&self, _config: &Json) -> Result<Arc<dyn Application>, Rejection> {
+        Err(Rejection::new(format!("the app {:?} has no settings", self.name())))
+    }
+
+    /// Whether it cannot run without [`BlockInfo::time_ms`], and so not on a chain of format 1.
+    fn needs_block_times(&self) -> bool {
+        false
+    }
+
+    /// For an application whose accounts number their transactions, the account that `request`
+    /// comes from. If the request has no `nonce`, `tx send` and the `tx` step then fill in the
+    /// `nonce` that [`State::account`] gives.
+    fn sender_of(&self, _request: &Json) -> Option<String> {
+        None
+    }
+
+    /// Generated load that [`Application::sample`] cannot express. It takes that method's place.
+    fn workload(&self) -> Option<Box<dyn Workload>> {
+        None
+    }
+
+    /// Opens what a validator serves at `POST /rpc`. The simulator and the auditor open none.
+    fn service(&self, _setup: &ServiceSetup) -> Result<Option<Arc<dyn Service>>, Rejection> {
+        Ok(None)
+    }
+
+    /// What a client of the service needs to know, as an object. `up` prints it with the address.
+    fn service_info(&self) -> Option<Json> {
+        None
+    }
 }
 
 /// An application's state at one validator.
-pub trait State: Send + 'static {
+pub trait State: Any + Send {
     /// Is called once for each block, before its transactions, even if it has none.
     fn begin_block(&mut self, _block: &BlockInfo) {}
 
     /// Runs a valid transaction. Either text goes into its receipt, cut to 128 bytes.
     fn execute(&mut self, transaction: &Transaction) -> Result<String, Rejection>;
+
+    /// Runs a block's transactions, and gives the outcome of each, in the order of `transactions`.
+    /// It is called once for each block. Implement it if an outcome may depend on what comes later
+    /// in the block; [`State::execute`] is then not called.
+    fn execute_block(&mut self, transactions: &[&Transaction]) -> Vec<Result<String, Rejection>> {
+        transactions.iter().map(|transaction| self.execute(transaction)).collect()
+    }
 
     /// Commits to the whole state. It is called once after each block.
     fn state_hash(&mut self) -> Hash;
@@ -157,12 +203,22 @@ pub struct Draft {
     pub nonce: u64,
     /// The body size that generated load asks for, in bytes. An application may ignore it.
     pub size: usize,
+    /// Generated load is dealt out over this many proposers, which is at least 1.
+    pub proposers: usize,
+    /// Which of them gets this transaction. What must keep its order should keep to one.
+    pub proposer: usize,
 }
 
 impl Draft {
     /// A draft that asks for a small body.
     pub fn new(chain: Hash, expiry: u64, nonce: u64) -> Self {
-        Self { chain, expiry, nonce, size: 64 }
+        Self { chain, expiry, nonce, size: 64, proposers: 1, proposer: 0 }
+    }
+
+    /// A number below `bound`, or 0, that follows from the nonce and differs for each `purpose`.
+    pub fn draw(&self, purpose: &str, bound: u64) -> u64 {
+        let hash = Hash::of(purpose, &self.nonce);
+        hash.as_bytes().first_chunk().copied().map_or(0, u64::from_le_bytes) % bound.max(1)
     }
 
     /// A fee from 0 to 99 that varies with the nonce.
@@ -174,6 +230,15 @@ impl Draft {
 /// The applications that come with the testnet: `ledger` and `bytes`.
 pub fn bundled() -> Vec<Arc<dyn Application>> {
     vec![Arc::new(ledger::Ledger::new()), Arc::new(opaque::Opaque)]
+}
+
+/// `app` under a chain's `app_config`, if it has one.
+#[doc(hidden)]
+pub fn configured(
+    app: &Arc<dyn Application>,
+    config: Option<&Json>,
+) -> Result<Arc<dyn Application>, Rejection> {
+    config.map_or_else(|| Ok(app.clone()), |config| app.configure(config))
 }
 
 /// Seals a transaction, so that nobody can read its fee, gas or body until its place in the chain is

@@ -46,6 +46,9 @@ pub struct Genesis {
     pub chain_id: Hash,
     /// The name of the application.
     pub app: String,
+    /// From format 2 on, the settings that the application reads.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub app_config: Option<serde_json::Value>,
     /// The set of epoch 0.
     #[serde(flatten, with = "named_by_place")]
     pub validators: ValidatorSet,
@@ -133,6 +136,8 @@ pub enum GenesisError {
     BaselineFifo,
     #[error("sealed transactions need format 2, and this chain has format 1")]
     SealedFormat,
+    #[error("app_config needs format 2, and this chain has format 1")]
+    AppConfigFormat,
     #[error(
         "payload_lifetime is {} to {} heights, and needs format 2 without fifo",
         limits::LEAST_PAYLOAD_LIFETIME_HEIGHTS,
@@ -151,6 +156,9 @@ impl Genesis {
         }
         if self.sealing.is_some() && self.format == Format::ONE {
             return Err(GenesisError::SealedFormat);
+        }
+        if self.app_config.is_some() && self.format == Format::ONE {
+            return Err(GenesisError::AppConfigFormat);
         }
         let lifetimes = limits::LEAST_PAYLOAD_LIFETIME_HEIGHTS..=limits::PAYLOAD_LIFETIME_HEIGHTS;
         let may_expire = self.format.has_epochs() && !self.fifo;

@@ -9,6 +9,7 @@ mod clock;
 pub mod driver;
 pub mod network;
 pub mod proposer;
+pub mod service;
 mod shutdown;
 pub mod validator;
 pub mod workers;

@@ -43,7 +43,13 @@ impl Adversary for Invalid {
     fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
         let Message::Payload(payload) = &outgoing.message else { return context.forward(outgoing) };
         let mut transaction = context.transaction(0, context.position.0 + 1);
-        let is_ledger = context.identity.app.name() == "ledger";
+        let Transaction { priority_fee: fee, gas, expiry, body, .. } = transaction.clone();
+        let if_refused = |fee: u64, gas: u64| {
+            let (app, changed) =
+                (&context.identity.app, Transaction::new(fee, gas, expiry, body.clone()));
+            let verdict = app.validate(&context.genesis().chain_id, std::slice::from_ref(&changed));
+            verdict.is_err().then_some(changed)
+        };
         let is_required = context.genesis().seal_mode() == Some(SealMode::Required);
         match self.0.as_str() {
             "empty" | "truncated" => {}
@@ -52,8 +58,12 @@ impl Adversary for Invalid {
                 transaction = spoiled
             }
             "oversized" => transaction.body = vec![0; limits::TRANSACTION_BYTES + 1].into(),
-            "wrong-gas" if is_ledger => transaction.gas -= 1,
-            "bad-signature" if is_ledger => transaction.priority_fee += 1,
+            "wrong-gas" if let Some(it) = if_refused(fee, gas.saturating_sub(1)) => {
+                transaction = it
+            }
+            "bad-signature" if let Some(it) = if_refused(fee.wrapping_add(1), gas) => {
+                transaction = it
+            }
             // No application may take a transaction that needs no gas.
             _ => transaction.gas = 0,
         }

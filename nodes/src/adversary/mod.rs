@@ -22,6 +22,7 @@ mod overstay;
 mod phantom_ids;
 mod rate;
 mod replay_payloads;
+mod rewrap;
 mod sandwich;
 mod seal_garbage;
 mod selective;
@@ -74,6 +75,7 @@ pub const BEHAVIORS: &[Spec] = &[
     invalid_payload::SPEC,
     seal_garbage::SPEC,
     copy_ciphertexts::SPEC,
+    rewrap::SPEC,
     tamper::PROPOSER,
 ];
 
@@ -119,6 +121,8 @@ pub struct Spec {
     pub needs_sealing: bool,
     /// Whether it attacks snapshots or pruning.
     pub needs_pruning: bool,
+    /// Whether it tells anything only if clients do not sign the fee, the gas and the expiry.
+    pub needs_unsigned_envelopes: bool,
     pub(crate) build: fn(&Options) -> Box<dyn Adversary>,
 }
 
@@ -138,6 +142,7 @@ impl Spec {
             needs_epochs: false,
             needs_sealing: false,
             needs_pruning: false,
+            needs_unsigned_envelopes: false,
             build,
         }
     }

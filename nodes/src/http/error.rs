@@ -80,6 +80,7 @@ impl From<StoreError> for ApiError {
 pub async fn no_such_route(request: HttpRequest) -> Result<HttpResponse, ApiError> {
     let hint = match request.path() {
         "/tx" => "post transactions to a proposer",
+        "/rpc" => "validators serve it, and this is no validator",
         _ => "/openapi.json lists them",
     };
     Err(ApiError::not_found(format!("no route is at {}; {hint}", request.path())))

@@ -1,6 +1,7 @@
 //! A validator's routes for reading its chain.
 
 mod epochs;
+mod rpc;
 
 use std::{collections::BTreeSet, str::FromStr, sync::Arc};
 
@@ -24,7 +25,10 @@ use super::{
     views::{BlockView, PayloadView, TxPlace},
 };
 use crate::{
-    actors::{Driver, Finalizer, driver::Inspect, validator::GetConsensus, workers::Account},
+    actors::{
+        Driver, Finalizer, driver::Inspect, service::ServiceQueue, validator::GetConsensus,
+        workers::Account,
+    },
     limits,
     node::{ConsensusView, Finalized, ValidatorNode, ValidatorRole},
     store::Store,
@@ -35,6 +39,7 @@ pub struct ValidatorApi {
     pub driver: Addr<Driver<ValidatorRole>>,
     pub finalizer: Addr<Finalizer>,
     pub finalized: broadcast::Sender<Finalized>,
+    pub service: Option<ServiceQueue>,
 }
 
 #[derive(utoipa::OpenApi)]
@@ -47,7 +52,8 @@ pub struct ValidatorApi {
     evidence,
     events,
     epochs::validators,
-    epochs::change
+    epochs::change,
+    rpc::rpc
 ))]
 struct Description;
 
@@ -60,6 +66,7 @@ impl RoleApi for ValidatorApi {
             .service(web::resource("/payloads/{id}").get(payload))
             .service(web::resource("/tx/{hash}").get(transaction))
             .service(web::resource("/accounts/{name}").get(account))
+            .service(web::resource("/rpc").post(rpc::rpc))
             .service(web::resource("/evidence").get(evidence))
             .service(web::resource("/events").get(events));
     }

@@ -14,6 +14,7 @@ use amp::{
 use crate::{
     identity::Identity,
     limits,
+    service::OpenService,
     store::{Milestone, Store, StoreError, log::Entry},
 };
 
@@ -36,6 +37,7 @@ pub struct Executor {
     unwritten: Option<UnwrittenSnapshot>,
     /// Each snapshot has a clone until it is written.
     backlog: Arc<()>,
+    service: Option<OpenService>,
 }
 
 /// What a snapshot has of [`Finalized`]: the payloads, the transactions and the bytes.
@@ -49,6 +51,7 @@ pub struct UnwrittenSnapshot {
     /// Where the height's block ends in its log.
     blocks: u64,
     store: Arc<Store>,
+    service: Option<OpenService>,
     _backlog: Arc<()>,
 }
 
@@ -69,6 +72,8 @@ impl UnwrittenSnapshot {
             );
             return Ok(None);
         }
+        // A restart from this snapshot will not show the service the blocks before it.
+        self.service.iter().try_for_each(|it| it.save(self.store.oldest_height()))?;
         let id = manifest.id();
         self.store.write_snapshot((manifest, commit.clone()), &body, now)?;
         self.store.append_milestone(Milestone::Taken { id, blocks }, now).map(|()| Some(id))
@@ -86,7 +91,17 @@ impl Executor {
         };
         let finalizer = Finalizer::under(identity.verifier.genesis(), identity.app.clone());
         let (retain, backlog) = (tuning.retain, Arc::default());
-        Self { finalizer, store, latest, retain, unwritten: None, backlog }
+        Self { finalizer, store, latest, retain, unwritten: None, backlog, service: None }
+    }
+
+    /// Shows `service` the state as it is now, and after each later block.
+    pub(super) fn serve(&mut self, service: Option<OpenService>) -> Result<(), StoreError> {
+        self.service = service;
+        self.show_state()
+    }
+
+    fn show_state(&self) -> Result<(), StoreError> {
+        self.service.iter().try_for_each(|service| service.follow(self.finalizer.state()))
     }
 
     /// Goes on from the body of a snapshot, or says why the application cannot.
@@ -109,6 +124,7 @@ impl Executor {
             (&fetched.offer, self.store.blocks.length());
         self.resume(manifest, &fetched.body).map_err(|it| self.store.blocks.damaged(blocks, it))?;
         self.store.install_snapshot((manifest.clone(), commit.clone()), &fetched.body, now)?;
+        self.show_state()?;
         Ok(self.latest)
     }
 
@@ -126,8 +142,9 @@ impl Executor {
             let totals =
                 [self.latest.total_payloads, self.latest.total_txs, self.latest.total_bytes];
             let (store, _backlog) = (self.store.clone(), self.backlog.clone());
+            let service = self.service.clone();
             self.unwritten =
-                Some(UnwrittenSnapshot { base, totals, frozen, blocks, store, _backlog });
+                Some(UnwrittenSnapshot { base, totals, frozen, blocks, store, service, _backlog });
         }
     }
 
@@ -175,7 +192,7 @@ impl Executor {
         self.latest.total_payloads += payloads.len() as u64;
         self.latest.total_txs += block.receipts.iter().filter(|it| it.status.ran()).count() as u64;
         self.latest.total_bytes += payloads.iter().map(|it| it.body.len() as u64).sum::<u64>();
-        Ok(block)
+        self.show_state().map(|()| block)
     }
 
     pub fn latest(&self) -> Finalized {

@@ -19,6 +19,7 @@ use super::{
 };
 use crate::{
     identity::Identity,
+    service::OpenService,
     store::{self, Disk, Log, PROPOSER, STARTS, Start, Store, StoreError, Wal, log::Entry},
 };
 
@@ -28,6 +29,8 @@ pub struct Setup {
     pub tuning: Arc<Tuning>,
     pub seed: u64,
     pub index_transactions: bool,
+    /// What follows a validator's state for its clients, if the host serves any.
+    pub service: Option<OpenService>,
 }
 
 /// Where the logs stand after recovery, in the terms of [`Start`].
@@ -110,6 +113,7 @@ impl ValidatorNode {
             opened = open_store(&identity, setup)?;
         }
         let (store, mut executor, resumption) = opened;
+        executor.serve(setup.service.clone())?;
         let mut machine = Validator::new(identity.name, identity.signer(), setup.tuning.clone());
         resumption.base.iter().for_each(|base| machine.restore_snapshot(base, &resumption.held));
         replay(&store, (&mut machine, &mut executor), resumption.height(), now)?;

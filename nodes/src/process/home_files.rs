@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use amp::{
-    app::Application,
+    app::{self, Application},
     crypto::SecretKey,
     types::{Genesis, ProposerId},
 };
@@ -34,10 +34,12 @@ impl HomeFiles {
             let cause = format!("the genesis does not admit this key as {}", config.name);
             return Err(in_home(home::KEY, cause));
         }
-        let app = apps.iter().find(|app| app.name() == genesis.app).cloned();
+        let app = apps.iter().find(|app| app.name() == genesis.app);
         let app = app.ok_or_else(|| {
             in_home(home::GENESIS, format!("this binary has no app {:?}", genesis.app))
         })?;
+        let app = app::configured(app, genesis.app_config.as_ref())
+            .map_err(|cause| in_home(home::GENESIS, format!("app_config: {cause}")))?;
         let faults = home.faults()?;
         faults.check(config.name, &genesis).map_err(|cause| in_home(home::FAULTS, cause))?;
         Ok(Self { config, genesis, key, app, faults, token: home.token()? })

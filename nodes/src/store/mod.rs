@@ -20,7 +20,7 @@ pub use log::{Log, StoreError};
 pub use milestone::{Audited, Milestone, Offsets};
 pub use names::{
     BLOCK_INDEX, BLOCKS, DECISIONS, EPOCHS, EVIDENCE, Name, PAYLOAD_INDEX, PAYLOADS, PROPOSER,
-    SHARES, SIGNED, SNAPSHOTS, STARTS, WAL, is_pruned, is_store_file,
+    SERVICE_FILE, SHARES, SIGNED, SNAPSHOTS, STARTS, WAL, is_pruned, is_store_file,
 };
 pub use snapshot_file::SnapshotFile;
 pub use starts::Start;

@@ -42,6 +42,9 @@ pub const EPOCHS: Name<Decision> = Name::new("epochs.log");
 /// With a dot and a height after it, the file of a snapshot.
 pub const SNAPSHOT: &str = "snapshot";
 
+/// What the application's service keeps, in a format of its own.
+pub const SERVICE_FILE: &str = "service.db";
+
 /// The logs that a wipe takes. If it is cut short, no block may be left without its decision.
 pub(super) const CHAIN_LOGS: [&str; 4] = [BLOCKS.0, PAYLOADS.0, DECISIONS.0, SHARES.0];
 
@@ -53,6 +56,7 @@ pub fn is_store_file(file: &str) -> bool {
     logs.any(|log| Place::parse(log, file).is_some())
         || [PAYLOAD_INDEX, BLOCK_INDEX].into_iter().any(is_numbered)
         || number_of(SNAPSHOT, file).is_some()
+        || file == SERVICE_FILE
 }
 
 /// Whether some log on `disk` has lost its first segment.

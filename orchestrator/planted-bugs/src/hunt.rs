@@ -38,6 +38,9 @@ impl Hunt {
         if let Some(found) = self.by_scripts(&bug.name, &expected, &dir)? {
             return Ok(Some(found));
         }
+        if let Some(script) = &bug.script {
+            eprintln!("warning: the script {script} no longer finds {}", bug.name);
+        }
         match self.by_search(&bug.name, &dir)? {
             None => self.by_scripts(&bug.name, &others, &dir),
             found => Ok(found),

@@ -18,12 +18,13 @@ use crate::{
 pub const VARIABLE: &str = "AMP_PLANTED_BUG";
 
 /// What a build and its tests need. `orchestrator/bundled/` links to the last two.
-const COPIED: [&str; 9] = [
+const COPIED: [&str; 10] = [
     "Cargo.toml",
     "Cargo.lock",
     "README.md",
     "docs",
     "src",
+    "apps",
     "nodes",
     "orchestrator",
     "fault-scripts",

@@ -12,7 +12,7 @@ use super::{checkpoint::Checkpoint, journal_summary::JournalSummary};
 use crate::{
     failure::Failure,
     rundir::{self, RunDir, journal},
-    spec::{Apps, app_named},
+    spec::{Apps, app_of},
 };
 
 /// All that the auditor is given.
@@ -56,8 +56,7 @@ impl AuditInput {
             .chain(proposers)
             .map(|name| (name, Disk::read_only(&dir.home(name).0).with_wiped()))
             .collect();
-        let (app, Tuning { ageing, retain, .. }) =
-            (app_named(apps, &genesis.app)?, dir.testnet()?.tuning);
+        let (app, Tuning { ageing, retain, .. }) = (app_of(apps, &genesis)?, dir.testnet()?.tuning);
         let checkpoint = Checkpoint::read(&dir.join(rundir::CHECKPOINT))?;
         let checkpoint = checkpoint.filter(|it| it.chain_id == genesis.chain_id);
         Ok(Self {

@@ -50,6 +50,19 @@ pub fn batched_signature() -> f64 {
     seconds_each(BATCH, || _ = black_box(crypto::verify_batch(black_box(&batch))))
 }
 
+/// The seconds that it takes to recover the sender of a transfer of ether, and to run it in revm.
+#[cfg(feature = "evm")]
+pub fn evm_transfer() -> Option<(f64, f64)> {
+    const COUNT: usize = 256;
+    let transfers = amp_evm::floors::Transfers::new(COUNT);
+    (transfers.recover() == COUNT && transfers.execute() == COUNT).then(|| {
+        (
+            seconds_each(COUNT, || _ = black_box(transfers.recover())),
+            seconds_each(COUNT, || _ = black_box(transfers.execute())),
+        )
+    })
+}
+
 /// The seconds that each step takes for one sealed transaction of a batch.
 #[derive(serde::Serialize)]
 pub struct SealingCosts {

@@ -1,20 +1,20 @@
 //! Open-loop load, and what came of it.
 //!
 //! Requests fall due on a fixed schedule, and latency counts from when one was due, so a cluster
-//! that is slow to take its load is charged for the wait. A transaction counts once, when it runs.
+//! that is slow to take its load is charged for the wait. A transaction counts once, and only
+//! if it succeeds.
 
 use std::{
     collections::{BTreeMap, HashMap},
     ops::Range,
-    sync::Arc,
     time::Duration,
 };
 
 use amp::{
-    app::{self, Application, Bytes, Draft, Hash, SealKey, Transaction},
+    app::{self, Bytes, Draft, Hash, SealKey, Transaction},
     effect::Time,
     limits,
-    types::NodeName,
+    types::{NodeName, Status},
 };
 use reqwest::{Method, StatusCode, header::CONTENT_TYPE};
 use serde::Serialize;
@@ -24,6 +24,7 @@ use super::trial::Trial;
 use crate::{
     failure::Failure,
     scripts::measure::{Meter, percentile},
+    spec::mix::workload_of,
 };
 
 /// The encoded size of a transaction of the `bytes` application.
@@ -66,11 +67,23 @@ pub struct Measured {
 /// A request's body, and the hash of its last transaction, which stands for the rest in latency.
 type Request = (Bytes, Hash);
 
-fn sample(app: &dyn Application, chain: Hash, key: Option<SealKey>, nonce: u64) -> Transaction {
-    let mut draft = Draft::new(chain, limits::TRANSACTION_LIFETIME_HEIGHTS, nonce);
+/// Makes one proposer's transactions, all of the application's first kind, from their nonces.
+fn sampler(
+    trial: &Trial,
+    proposer: u16,
+    is_sealed: bool,
+) -> impl FnMut(u64) -> Transaction + use<> {
+    let mut workload = workload_of(trial.app.clone());
+    let kind: String = workload.kinds().first().map_or("", |(kind, _)| kind).into();
+    let key: Option<SealKey> = trial.seal_key.filter(|_| is_sealed);
+    let mut draft = Draft::new(trial.chain, limits::TRANSACTION_LIFETIME_HEIGHTS, 0);
     draft.size = TRANSACTION_BYTES - Transaction::new(0, 0, 0, Bytes::new()).size();
-    let transaction = app.sample(&draft);
-    key.and_then(|key| app::seal(&transaction, &key, [0; 32]).ok()).unwrap_or(transaction)
+    (draft.proposer, draft.proposers) = (proposer.into(), trial.testnet.proposers.into());
+    move |nonce| {
+        draft.nonce = nonce;
+        let transaction = workload.next(&kind, &draft);
+        key.and_then(|key| app::seal(&transaction, &key, [0; 32]).ok()).unwrap_or(transaction)
+    }
 }
 
 impl OpenLoopLoad {
@@ -85,12 +98,10 @@ impl OpenLoopLoad {
     }
 
     fn requests(self, proposer: u16, trial: &Trial) -> Box<dyn Iterator<Item = (usize, Request)>> {
-        let (app, chain): (Arc<dyn Application>, Hash) = (trial.app.clone(), trial.chain);
-        let key = trial.seal_key.filter(|_| self.is_sealed);
+        let mut sample = sampler(trial, proposer, self.is_sealed);
         let requests = self.numbers(proposer, trial.testnet.proposers).map(move |number| {
             let nonces = number * self.batch..(number + 1) * self.batch;
-            let batch: Vec<Transaction> =
-                nonces.map(|it| sample(&*app, chain, key, it as u64)).collect();
+            let batch: Vec<Transaction> = nonces.map(|it| sample(it as u64)).collect();
             let last = batch.last().map_or(Hash::ZERO, Transaction::hash);
             (number, (Transaction::join_all(&batch), last))
         });
@@ -110,8 +121,7 @@ impl OpenLoopLoad {
         let proposers = 0..trial.testnet.proposers;
         let requests: Vec<_> =
             proposers.clone().map(|it| (it, self.requests(it, &trial))).collect();
-        let size =
-            sample(&*trial.app, trial.chain, trial.seal_key.filter(|_| self.is_sealed), 0).size();
+        let size = sampler(&trial, 0, self.is_sealed)(0).size();
         trial.begin().await?;
         for step in steps {
             trial.step(step.clone()).await?;
@@ -139,7 +149,7 @@ impl OpenLoopLoad {
         let (mut txs, mut heights) = (Meter::new(window.clone()), Meter::new(window));
         let mut latencies: Vec<Duration> = Vec::new();
         passed.blocks.for_each(|block, time| {
-            let ran = || block.receipts.iter().filter(|receipt| receipt.status.ran());
+            let ran = || block.receipts.iter().filter(|receipt| receipt.status == Status::Ok);
             txs.add(ran().count(), time);
             heights.add(1, time);
             latencies

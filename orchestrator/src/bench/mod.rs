@@ -3,6 +3,8 @@
 //!
 //! A suite is one file. It runs [`trial::Trial`]s, and returns a [`Report`].
 
+#[cfg(feature = "evm")]
+mod anvil;
 pub mod bandwidth;
 pub mod consensus;
 pub mod copying;
@@ -40,12 +42,14 @@ pub struct Report {
     /// The first row is the heading.
     table: Vec<Vec<String>>,
     charts: Vec<Chart>,
+    /// Lines to print under the table.
+    notes: Vec<String>,
 }
 
 impl Report {
     fn new(heading: &[&str], charts: Vec<Chart>) -> Self {
         let table = vec![heading.iter().map(ToString::to_string).collect()];
-        Self { runs: Vec::new(), table, charts }
+        Self { runs: Vec::new(), table, charts, notes: Vec::new() }
     }
 
     /// Writes the plots, and returns the report as JSON and as text.
@@ -77,6 +81,7 @@ impl Report {
             usage::cores(),
             load.map_or("unknown".into(), |it| format!("{it:.2}")),
         );
+        text.extend(self.notes.iter().map(|note| format!("\n{note}")));
         if !plots.is_empty() {
             text += &format!("\nplots: {}", console::list(plots.iter().map(|path| path.display())));
         }

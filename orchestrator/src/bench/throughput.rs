@@ -32,6 +32,9 @@ pub enum App {
     Ledger,
     /// 512-byte transactions, against plain copying
     Bytes,
+    /// Transfers of ether, against the time that recovering their senders and bare revm take
+    #[cfg(feature = "evm")]
+    Evm,
 }
 
 impl App {
@@ -41,6 +44,15 @@ impl App {
             // Each validator verifies each signature, and so does one proposer.
             Self::Ledger => {
                 (usage::cores() as f64 / (f64::from(N + 1) * floors::batched_signature()), 0.6)
+            }
+            // Each validator recovers each sender and runs the transfer. One proposer recovers it too.
+            #[cfg(feature = "evm")]
+            Self::Evm => {
+                let costs = floors::evm_transfer();
+                let (recovery, execution) =
+                    costs.ok_or_else(|| Failure::no_verdict("a transfer failed in bare revm"))?;
+                let seconds = f64::from(N + 1) * recovery + f64::from(N) * execution;
+                (usage::cores() as f64 / seconds, 0.6)
             }
             Self::Bytes => {
                 let fail = |cause| Failure::no_verdict(format!("plain copying failed: {cause}"));
@@ -63,7 +75,7 @@ pub(super) fn setup(bench: &Bench, app: App, txs_per_s: f64) -> (Value, OpenLoop
         batch: (batch as usize).clamp(1, MOST_BATCH),
         warm_up: WARM_UP,
         duration: bench.duration,
-        is_made_ahead: app == App::Ledger,
+        is_made_ahead: app != App::Bytes,
         is_sealed: false,
     };
     (settings, load)
@@ -88,6 +100,24 @@ pub(super) async fn ramp(
         }
     }
     Ok(loads)
+}
+
+/// Adds to the report what `anvil` makes of the same transfers.
+#[cfg(feature = "evm")]
+pub async fn compare_with_anvil(
+    report: &mut Report,
+    anvil: Option<&std::path::Path>,
+) -> Result<(), Failure> {
+    let Some(anvil) = anvil else {
+        report.notes.push("anvil is not on the PATH; --anvil names one to compare with".into());
+        return Ok(());
+    };
+    console::progress("throughput: anvil");
+    let txs_per_s = super::anvil::measure(anvil).await?;
+    report.notes.push(format!("anvil, which is one node with no disk: {txs_per_s:.0} tx/s"));
+    let runs = report.runs.iter_mut().filter(|run| run["app"] == "evm");
+    runs.for_each(|run| run["anvil_txs_per_s"] = txs_per_s.into());
+    Ok(())
 }
 
 pub async fn run(bench: &Bench, apps: &[App]) -> Result<Report, Failure> {

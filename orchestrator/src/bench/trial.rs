@@ -26,7 +26,7 @@ use crate::{
     failure::{Failure, Verdict},
     rundir::{Cluster, RunDir},
     scripts::{controller::Controller, engine::Submission, model::ClusterModel, steps},
-    spec::{app_named, input::Document, load::Load, testnet::Testnet},
+    spec::{input::Document, load::Load, testnet::Testnet},
 };
 
 /// As often as `up` polls.
@@ -65,12 +65,12 @@ impl<'a> Trial<'a> {
         let deployment = Deployment::prepare(&dir, false, |_| Ok(testnet.clone()))?;
         let (chain, cluster) = (deployment.genesis.chain_id, deployment.cluster.clone());
         let seal_key = SealKey::of(&deployment.genesis);
-        let model = ClusterModel::new(testnet.clone(), Load { rate: 0, ..Load::LIGHT });
+        let model = ClusterModel::new(testnet.clone(), Load::at(0));
         let engine = Box::new(ProcessEngine::new(deployment, &bench.apps)?);
         Ok(Self {
             controller: Mutex::new(Controller::new(engine, model, |text| console::progress(text))),
             clock: Clock::start(),
-            app: app_named(&bench.apps, &testnet.app)?,
+            app: testnet.application(&bench.apps)?,
             client: Client::for_dir(&dir)?,
             bench,
             testnet,

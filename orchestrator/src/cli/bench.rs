@@ -45,6 +45,10 @@ enum Suite {
         /// Applications
         #[arg(long, value_enum, value_delimiter = ',', default_value = "ledger,bytes")]
         app: Vec<throughput::App>,
+        /// Give the same transfers of ether to this anvil [default: the one on the PATH, if any]
+        #[cfg(feature = "evm")]
+        #[arg(long, value_name = "PROGRAM")]
+        anvil: Option<PathBuf>,
     },
     /// Bytes decided over capped links, under AMP and under Tendermint
     Bandwidth {
@@ -89,6 +93,22 @@ fn link(text: &str) -> Result<u64, String> {
     if LINK_RATES.contains(&rate) { Ok(rate) } else { Err("a link is 100kB/s to 1Gbit/s".into()) }
 }
 
+#[cfg(feature = "evm")]
+fn find_anvil(given: Option<&std::path::Path>) -> Result<Option<PathBuf>, Failure> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let name = given.unwrap_or("anvil".as_ref());
+    let mut places = given
+        .map(PathBuf::from)
+        .into_iter()
+        .chain(std::env::split_paths(&path).map(|it| it.join(name)));
+    match (places.find(|it| it.is_file()), given) {
+        (None, Some(given)) => {
+            Err(Failure::input(format!("--anvil: no program is at {}", given.display())))
+        }
+        (found, _) => Ok(found.map(|it| std::path::absolute(&it).unwrap_or(it))),
+    }
+}
+
 pub(super) async fn run(
     Bench { suite, out, duration }: &Bench,
     context: &Context,
@@ -108,7 +128,14 @@ pub(super) async fn run(
     let measuring = async {
         let report = match suite {
             Suite::Consensus { n } => consensus::run(&bench, n).await?,
-            Suite::Throughput { app } => throughput::run(&bench, app).await?,
+            #[cfg(feature = "evm")]
+            Suite::Throughput { app, anvil } if app.contains(&throughput::App::Evm) => {
+                let anvil = find_anvil(anvil.as_deref())?;
+                let mut report = throughput::run(&bench, app).await?;
+                throughput::compare_with_anvil(&mut report, anvil.as_deref()).await?;
+                report
+            }
+            Suite::Throughput { app, .. } => throughput::run(&bench, app).await?,
             Suite::Bandwidth { n, link } => bandwidth::run(&bench, n, *link).await?,
             Suite::Fairness { n } => fairness::run(&bench, n).await?,
             Suite::Sealed => sealed::run(&bench).await?,

@@ -14,7 +14,7 @@ use nix::{
     unistd::Pid,
 };
 
-use super::{CommandResult, Context, dashboard_link, inherited, status};
+use super::{CommandResult, Context, dashboard_link, inherited, service_info, status};
 use crate::{console, engines::process::Program, failure::Failure, rundir::RunDir};
 
 /// Tells the second process that it is the one to stay.
@@ -76,5 +76,6 @@ pub(super) async fn launch(dir: &RunDir, context: &Context) -> CommandResult {
         dir.command("down")
     ));
     dashboard_link::announce(dir, &dir.orchestrator()?)?;
+    service_info::announce(dir, &context.apps)?;
     status::run(dir, context).await
 }

@@ -19,6 +19,7 @@ mod node;
 mod outputs;
 mod report;
 mod run;
+mod service_info;
 mod signals;
 mod status;
 mod tx;

@@ -29,7 +29,7 @@ use crate::{
         runner,
         script::Script,
     },
-    spec::{Apps, input::Problem},
+    spec::{Apps, bundled_apps, input::Problem},
 };
 
 /// With `--seeds`: the runs of all scripts together, and the steps in all those runs. Every outcome
@@ -83,7 +83,7 @@ pub(super) fn parse_seeds(text: &str) -> Result<RangeInclusive<u64>, String> {
 
 /// What to call this program in a command. A user's own has applications that `amp-testnet` lacks.
 pub(super) fn program(apps: &Apps) -> String {
-    let own = std::env::args_os().next().filter(|_| apps.len() > amp::app::bundled().len());
+    let own = std::env::args_os().next().filter(|_| apps.len() > bundled_apps().len());
     own.map_or_else(|| "amp-testnet".into(), |path| console::shell_word(Path::new(&path)))
 }
 

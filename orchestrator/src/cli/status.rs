@@ -1,6 +1,6 @@
 //! `status`.
 
-use super::{CommandResult, Context};
+use super::{CommandResult, Context, service_info};
 use crate::{
     console, engines::client::Client, failure::Verdict, rundir::RunDir,
     scripts::controller::Snapshot, web::overview::Overview,
@@ -17,6 +17,11 @@ pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
         Some(known) => overview.adopt(&known),
         None => overview.find_stall(&dir.testnet()?, &client).await,
     }
-    context.report(&overview.to_json(), overview.text(usize::MAX, console::result_columns()));
+    let mut json = overview.to_json();
+    // Another binary than the testnet's may lack the application, and can still give the rest.
+    if let Ok(Some(rpc)) = service_info::describe(dir, &context.apps) {
+        json["rpc"] = rpc;
+    }
+    context.report(&json, overview.text(usize::MAX, console::result_columns()));
     Ok(Verdict::Pass)
 }

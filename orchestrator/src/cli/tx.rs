@@ -1,5 +1,6 @@
 //! `tx`: composes a transaction, and sends it to a proposer.
 
+mod nonce;
 mod receipt;
 
 use std::time::Duration;
@@ -26,7 +27,7 @@ use crate::{
     },
     failure::{Failure, Verdict},
     rundir::{Cluster, NodeEntry, RunDir},
-    spec::{app_named, input::Document},
+    spec::{app_of, input::Document, nonces::NonceSource},
 };
 
 /// How long a proposer has to itself before the next is asked too.
@@ -210,12 +211,16 @@ pub(super) async fn run(tx: &Tx, context: &Context) -> CommandResult {
         let is_allowed = dir.testnet()?.check_sealing(tx.seal);
         is_allowed.map_err(|cause| Failure::input(format!("{cause}\n  {hint}")))?;
     }
-    let app = app_named(&context.apps, &genesis.app).map_err(|cause| {
+    let app = app_of(&context.apps, &genesis).map_err(|cause| {
         Failure::input(format!("{cause}\n  use the binary that started the testnet"))
     })?;
     let timeout = humantime::format_duration(timeout);
     let session = Session { dir, cluster, client, deadline, timeout };
     let (proposer, height) = session.choose_proposer(tx.via.as_deref()).await?;
+    let request = match NonceSource::of(&*app, &request) {
+        Some(source) => source.fill(nonce::of_account(&session, &source.account).await?),
+        None => request,
+    };
     let (chain, seal_mode, decided) = (genesis.chain_id, genesis.seal_mode(), Some(height));
     let intake = Intake { app: &*app, chain, seal_mode, decided };
     let randomness @ (nonce, _) = fresh_randomness().map_err(Failure::no_verdict)?;

@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, watch};
 
 use super::{
     CommandResult, Context, audit, dashboard_link, detach, inherited, init::TestnetFlags,
-    signals::Signals,
+    service_info, signals::Signals,
 };
 use crate::{
     console,
@@ -91,7 +91,7 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     let (dir, url, model) = (
         deployment.dir.clone(),
         deployment.cluster.orchestrator.http.clone(),
-        model(&deployment, load)?,
+        model(&deployment, load.clone())?,
     );
     let claim = deployment.claim.clone();
     if up.detach {
@@ -150,6 +150,7 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
         dir.command("down")
     ));
     dashboard_link::announce(&dir, &url)?;
+    service_info::announce(&dir, &context.apps)?;
     let served = tokio::select! {
         served = serve(&mut controller, &mut requests) => served,
         () = show(&dir, snapshots), if !up.detach => Ok(()),

@@ -5,6 +5,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use amp::app::Application;
 use amp::{
     app::Json,
     crypto::{Hash, PayloadId, PublicKey, Signed},
@@ -18,6 +19,7 @@ use amp_nodes::{
     store::{Audited, DiskFault},
 };
 use async_trait::async_trait;
+use std::sync::Arc;
 
 use crate::{
     audit::{AuditInput, Checkpoint},
@@ -109,6 +111,9 @@ pub trait Engine {
     fn log_time(&self) -> Time {
         self.now()
     }
+
+    /// The application that the nodes run.
+    fn app(&self) -> Arc<dyn Application>;
 
     /// Lets the cluster run.
     async fn run_for(&mut self, duration: Duration) -> Result<(), Failure>;

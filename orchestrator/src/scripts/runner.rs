@@ -21,7 +21,7 @@ pub async fn run(
     interrupt: impl Future<Output = ()>,
     log: fn(&str),
 ) -> Result<Controller, Failure> {
-    let model = ClusterModel::new(script.testnet.clone(), script.load);
+    let model = ClusterModel::new(script.testnet.clone(), script.load.clone());
     let mut controller = Controller::new(engine, model, log);
     let settled = tokio::select! {
         settled = play(outcome, script, &mut controller, log) => settled,

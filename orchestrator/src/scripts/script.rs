@@ -59,6 +59,7 @@ impl Script {
         let root = document.root();
         root.only("a script", KEYS).map_err(|problem| misplaced(&root, KEYS, problem))?;
         let testnet = read_testnet(&root, path, seed, apps)?;
+        let app = testnet.application(apps).map_err(Problem::new)?;
         let load = match root.get("load") {
             Some(table) => {
                 table
@@ -66,6 +67,7 @@ impl Script {
                     .map_err(|problem| misplaced(&table, load::KEYS, problem))?;
                 let load = Load::LIGHT.read(&table)?;
                 load.check_on(&testnet).map_err(|(key, cause)| table.blame(key).problem(cause))?;
+                load.mix.check_for(&*app).map_err(|it| table.blame("mix").locate(it))?;
                 load
             }
             None => Load::LIGHT,
@@ -83,13 +85,13 @@ impl Script {
             return Err(extra.problem(format!("a script has at most {MOST_STEPS} steps")));
         }
 
-        let (mut model, mut steps) = (ClusterModel::new(testnet.clone(), load), Vec::<Step>::new());
-        let app = apps.iter().find(|app| app.name() == testnet.app);
+        let (mut model, mut steps) =
+            (ClusterModel::new(testnet.clone(), load.clone()), Vec::<Step>::new());
         let mut outage: Option<String> = None;
         for (table, number) in tables.iter().zip(1..) {
             let step = steps::read(table, &testnet.geography.regions)?;
             step.plan_ahead(&mut model, number)
-                .and_then(|()| app.map_or(Ok(()), |app| step.action.check_for(&**app)))
+                .and_then(|()| step.action.check_for(&*app))
                 .map_err(|it| table.blame(it.key).locate(it.problem))?;
             outage = outage.or_else(|| {
                 Some(format!(

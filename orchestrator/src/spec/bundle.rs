@@ -105,7 +105,7 @@ mod tests {
 
     #[test]
     fn every_bundled_file_loads_by_name_away_from_the_repository() {
-        let apps = amp::app::bundled();
+        let apps = crate::spec::bundled_apps();
         assert!(BundleKind::Script.names().contains(&"partition-heal"));
         for name in BundleKind::Script.names() {
             assert_eq!(Script::load(Path::new(name), None, &apps).unwrap().name, name);

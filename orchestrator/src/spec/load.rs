@@ -7,15 +7,15 @@ use std::{
 };
 
 use amp::{
-    app::{self, Application, Draft, Hash, SealKey, Transaction},
+    app::{self, Application, Draft, Hash, Json, SealKey, Transaction, Workload},
     effect::Time,
     limits, sealing,
     types::{Genesis, Height, NodeName, SealMode},
 };
-use serde_json::json;
 
 use super::{
     input::{Field, Problem},
+    mix::{Mix, workload_of},
     testnet::Testnet,
 };
 
@@ -30,12 +30,8 @@ const MOST_OVERDUE: Duration = Duration::from_millis(250);
 
 /// The latest transactions, from which a duplicate is drawn.
 const REMEMBERED: usize = 32;
-/// The greatest weight in a mix.
-const MOST_WEIGHT: u64 = 1_000_000;
-/// A swap sells up to a hundredth of what the ledger's pool starts with.
-const LARGEST_SWAP: u64 = 10_000_000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Load {
     /// Transactions a second, over all proposers.
     pub rate: u64,
@@ -50,43 +46,20 @@ pub struct Load {
     pub sealed: Option<u64>,
 }
 
-/// The weights of the application's sample transaction, and of the ledger's swap.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Mix {
-    pub transfer: u64,
-    pub swap: u64,
-}
-
-impl Mix {
-    fn read(field: &Field) -> Result<Self, Problem> {
-        field.as_table("{ transfer = 3, swap = 1 }", |table| {
-            table.only("`mix`", &["transfer", "swap"])?;
-            let mix = Self { transfer: table.or("transfer", 0)?, swap: table.or("swap", 0)? };
-            if (1..=MOST_WEIGHT).contains(&mix.transfer.max(mix.swap)) {
-                Ok(mix)
-            } else {
-                Err(table.problem(format!("the greatest weight in `mix` is 1 to {MOST_WEIGHT}")))
-            }
-        })
-    }
-}
-
 impl Load {
-    pub const LIGHT: Self = Self {
-        rate: 100,
-        size: 64,
-        mix: Mix { transfer: 1, swap: 0 },
-        duplicates: 0,
-        lifetime: None,
-        sealed: None,
-    };
+    pub const LIGHT: Self = Self::at(100);
+
+    /// The plainest load of `rate` transactions a second.
+    pub const fn at(rate: u64) -> Self {
+        Self { rate, size: 64, mix: Mix(Vec::new()), duplicates: 0, lifetime: None, sealed: None }
+    }
 
     /// What `table` leaves out stays as it is in `self`.
-    pub fn read(self, table: &Field) -> Result<Self, Problem> {
+    pub fn read(&self, table: &Field) -> Result<Self, Problem> {
         let load = Self {
             rate: table.or("rate", self.rate)?,
             size: table.or("size", self.size)?,
-            mix: table.get("mix").map_or(Ok(self.mix), |field| Mix::read(&field))?,
+            mix: table.get("mix").map_or(Ok(self.mix.clone()), |field| Mix::read(&field))?,
             duplicates: table.or("duplicates", self.duplicates)?,
             lifetime: table.optional("lifetime")?.or(self.lifetime),
             sealed: read_sealed(table)?.or(self.sealed),
@@ -107,13 +80,6 @@ impl Load {
 
     /// Names the key that `testnet` cannot take, and says why, if there is one.
     pub fn check_on(&self, testnet: &Testnet) -> Result<(), (&'static str, String)> {
-        let app = &testnet.app;
-        if self.mix.swap > 0 && app != "ledger" {
-            return Err((
-                "mix",
-                format!("only the ledger has swaps, and this testnet's app is {app}"),
-            ));
-        }
         // Some of it is sealed above 0, and some is not below 100.
         let mut kinds = self.sealed.into_iter().flat_map(|percent| [percent > 0, percent == 100]);
         kinds.try_for_each(|it| testnet.check_sealing(it)).map_err(|it| ("sealed", it.into()))
@@ -137,6 +103,8 @@ pub struct Target {
     pub height: Height,
     /// One in so many transactions is timed, if any is.
     pub sample_every: Option<u64>,
+    /// The account that the application's workload watches, as it was last seen.
+    pub watched: Option<Arc<Json>>,
 }
 
 /// The transactions that were timed.
@@ -149,15 +117,18 @@ pub struct Samples {
 
 impl Target {
     pub const IDLE: Self = Self {
-        load: Load { rate: 0, ..Load::LIGHT },
+        load: Load::at(0),
         proposers: Vec::new(),
         height: 0,
         sample_every: None,
+        watched: None,
     };
 }
 
 pub struct Generator {
-    app: Arc<dyn Application>,
+    workload: Box<dyn Workload>,
+    /// The height of the watched account when the workload was last shown it.
+    observed: Option<Height>,
     chain: Hash,
     /// The chain's sealing key, and the percentage that is sealed unless the load says otherwise.
     sealing: Option<(SealKey, u64)>,
@@ -185,7 +156,19 @@ impl Generator {
         let least_sealed = if genesis.seal_mode() == Some(SealMode::Required) { 100 } else { 0 };
         let (chain, sealing) =
             (genesis.chain_id, SealKey::of(genesis).map(|it| (it, least_sealed)));
-        Self { app, chain, sealing, lifetime, nonce, owed: 0.0, last: now, recent, samples }
+        let workload = workload_of(app);
+        Self {
+            workload,
+            observed: None,
+            chain,
+            sealing,
+            lifetime,
+            nonce,
+            owed: 0.0,
+            last: now,
+            recent,
+            samples,
+        }
     }
 
     /// The transactions that have fallen due, dealt out over the proposers.
@@ -194,6 +177,13 @@ impl Generator {
         self.owed += target.load.rate as f64 * elapsed.as_secs_f64();
         let count = self.owed as usize;
         self.owed -= count as f64;
+        if let Some(account) = &target.watched
+            && let Some(height) = account["height"].as_u64()
+            && self.observed < Some(height)
+        {
+            self.observed = Some(height);
+            self.workload.observe(height, account);
+        }
         let mut batches: Vec<(NodeName, Vec<Transaction>)> =
             target.proposers.iter().map(|it| (*it, Vec::new())).collect();
         // A batch must fit one request.
@@ -203,7 +193,7 @@ impl Generator {
         for _ in 0..count.min(room) {
             self.nonce = self.nonce.wrapping_add(1);
             let turn = (self.nonce % batches.len() as u64) as usize;
-            batches[turn].1.push(self.transaction(target));
+            batches[turn].1.push(self.transaction(target, turn));
         }
         batches.retain(|(_, batch)| !batch.is_empty());
         batches
@@ -219,22 +209,20 @@ impl Generator {
 
     /// A number below `bound` that follows from the nonce, and differs for each `purpose`.
     fn draw(&self, purpose: &str, bound: u64) -> u64 {
-        let hash = Hash::of(purpose, &self.nonce);
-        hash.as_bytes().first_chunk().copied().map_or(0, u64::from_le_bytes) % bound
+        Draft::new(self.chain, 0, self.nonce).draw(purpose, bound)
     }
 
-    fn transaction(&mut self, Target { load, height, sample_every, .. }: &Target) -> Transaction {
+    fn transaction(&mut self, target: &Target, proposer: usize) -> Transaction {
+        let Target { load, height, sample_every, proposers, .. } = target;
         if !self.recent.is_empty() && self.draw("duplicate", 100) < load.duplicates {
             let again = &self.recent[self.draw("which", self.recent.len() as u64) as usize];
             return self.seal_some(again, load);
         }
         let expiry = height + load.lifetime.unwrap_or(self.lifetime);
         let mut draft = Draft::new(self.chain, expiry, self.nonce);
-        draft.size = load.size;
-        let Mix { transfer, swap } = load.mix;
-        let is_swap = swap > 0 && self.draw("mix", transfer + swap) < swap;
-        let swap = is_swap.then(|| self.swap(&draft)).flatten();
-        let transaction = swap.unwrap_or_else(|| self.app.sample(&draft));
+        (draft.size, draft.proposer, draft.proposers) = (load.size, proposer, proposers.len());
+        let kind: String = load.mix.draw(self.workload.kinds(), &draft).into();
+        let transaction = self.workload.next(&kind, &draft);
         let sent = self.seal_some(&transaction, load);
         // A draw, since every nth transaction could always be the same proposer's.
         if sample_every.is_some_and(|every| self.draw("sample", every) == 0)
@@ -257,19 +245,6 @@ impl Generator {
         let sealed = key.map(|key| app::seal(transaction, &key, [self.draw("anew", 2) as u8; 32]));
         sealed.and_then(Result::ok).unwrap_or_else(|| transaction.clone())
     }
-
-    /// It allows a tenth of slippage from an even price, which leaves room for a sandwich.
-    fn swap(&self, draft: &Draft) -> Option<Transaction> {
-        let amount = 1 + self.draw("amount", LARGEST_SWAP);
-        let request = json!({
-            "from": "load0",
-            "sell": if self.draw("side", 2) == 0 { "coin" } else { "token" },
-            "amount": amount,
-            "min_out": amount / 10 * 9,
-            "fee": 1 + self.draw("fee", 99),
-        });
-        self.app.compose(&request, draft).ok()
-    }
 }
 
 #[cfg(test)]
@@ -277,6 +252,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use amp::app::market::Swap;
+    use serde_json::json;
 
     use super::*;
     use crate::spec::input::Document;
@@ -290,7 +266,7 @@ mod tests {
         let load =
             json!({"rate": 4000, "mix": "transfer=3, swap=1", "duplicates": 20, "lifetime": 5});
         let (load, proposers) = (read(load).unwrap(), vec![NodeName::proposer(0)]);
-        let ledger = crate::spec::app_named(&amp::app::bundled(), "ledger").unwrap();
+        let ledger = app::bundled().remove(0);
         let testnet = Testnet::read(&Document::from_json(json!({})).root(), None, &app::bundled());
         let genesis = testnet.unwrap().genesis(&Hash::ZERO, Time::ZERO);
         let mut generator = Generator::new(ledger.clone(), &genesis, TICK, 0, Time::ZERO);
@@ -308,7 +284,6 @@ mod tests {
     fn a_bad_mix_is_refused_with_its_cause() {
         for (mix, cause) in [
             (json!({"swap": 0}), "the greatest weight"),
-            (json!({"swop": 1}), "did you mean \"swap\""),
             (json!("swap"), "a table such as"),
             (json!("swap=1,swap=2"), "`swap` is given twice"),
         ] {

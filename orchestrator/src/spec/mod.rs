@@ -7,10 +7,12 @@ mod exposure;
 pub mod geography;
 pub mod input;
 pub mod load;
+pub mod mix;
+pub mod nonces;
 pub mod powers;
 pub mod retention;
 pub mod testnet;
 pub mod topology;
 pub mod tuning;
 
-pub use apps::{Apps, app_named};
+pub use apps::{Apps, app_of, bundled_apps, with_own_apps};

@@ -3,10 +3,12 @@
 use std::{
     collections::BTreeSet,
     net::{IpAddr, Ipv4Addr},
+    sync::Arc,
     time::Duration,
 };
 
 use amp::{
+    app::{Application, Json},
     crypto::{Hash, SecretKey, Signed},
     effect::Time,
     limits,
@@ -24,16 +26,18 @@ use super::{
     apps::app_named,
     exposure,
     geography::Geography,
-    input::{Field, Problem},
+    input::{Field, Problem, application_table},
     powers::PowerTable,
     retention::{Chain, Retention},
     topology::{Graph, Topology},
     tuning::read_tuning,
 };
+use crate::failure::Failure;
 
 #[rustfmt::skip]
 pub const KEYS: &[&str] = &[
-    "description", "format", "n", "f", "proposers", "powers", "protocol", "app", "permissioned", "fifo", "sealed",
+    "description", "format", "n", "f", "proposers", "powers", "protocol", "app", "app_config",
+    "permissioned", "fifo", "sealed",
     "topology", "degree", "links", "host", "port", "seed", "log_format", "index_transactions",
     "listen", "allow_hosts", "allow_origins",
     "regions", "latencies",
@@ -45,6 +49,11 @@ pub const KEYS: &[&str] = &[
 /// The last of [`KEYS`]: those that [`read_tuning`] reads, and that a node may restart with.
 pub const TUNING_KEYS: &[&str] = KEYS.split_at(KEYS.len() - 13).1;
 
+/// As a genesis holds it. That leaves room for the rest of the file.
+const APP_CONFIG_BYTES: usize = amp_nodes::limits::HOME_FILE_BYTES as usize / 2;
+const RESUMING_HINT: &str =
+    "leave the setting out to resume it, use another --dir, or start over with --fresh";
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Testnet {
     /// The chain's, which is also that of this description on disk.
@@ -55,6 +64,8 @@ pub struct Testnet {
     pub proposers: u16,
     pub protocol: String,
     pub app: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub app_config: Option<Json>,
     pub permissioned: bool,
     pub fifo: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -95,6 +106,7 @@ impl Testnet {
             proposers: table.or("proposers", base.proposers)?,
             protocol: word("protocol", &["amp", "tendermint"], &base.protocol)?,
             app: word("app", &app_names, &base.app)?,
+            app_config: read_app_config(table)?.or_else(|| base.app_config.clone()),
             permissioned: table.or("permissioned", base.permissioned || fifo)?,
             fifo,
             sealed: read_sealed(table, base.sealed)?,
@@ -116,13 +128,33 @@ impl Testnet {
         testnet.geography = base.geography.read(table, |name| testnet.require_known(name))?;
         testnet.topology = testnet.read_topology(table)?;
         testnet.tuning = read_tuning(table, &testnet.tuning_after(base))?;
-        let app =
-            app_named(apps, &testnet.app).map_err(|cause| table.blame("app").problem(cause))?;
+        let app = testnet.read_app(table, apps)?;
         let chain =
             Chain { format: testnet.format, is_fifo: fifo, app: &*app, tuning: &testnet.tuning };
         testnet.retention = Retention::read(table, &chain, resumed.map(|it| it.retention))?;
         resumed.iter().try_for_each(|resumed| testnet.check_resumes(resumed, table))?;
         Ok(testnet)
+    }
+
+    /// Its application, under its `app_config`.
+    pub fn application(&self, apps: &Apps) -> Result<Arc<dyn Application>, Failure> {
+        app_named(apps, &self.app, self.app_config.as_ref())
+    }
+
+    fn read_app(&self, table: &Field, apps: &Apps) -> Result<Arc<dyn Application>, Problem> {
+        let key = if self.app_config.is_some() { "app_config" } else { "app" };
+        let app = self.application(apps).map_err(|cause| table.blame(key).problem(cause))?;
+        let refuse = |cause: String| Err(table.blame("format").problem(cause));
+        match self.format {
+            Format::ONE if app.needs_block_times() => refuse(format!(
+                "the app {:?} needs the block times of format 2, and this chain has format 1",
+                self.app
+            )),
+            Format::ONE if self.app_config.is_some() => {
+                refuse(GenesisError::AppConfigFormat.to_string())
+            }
+            _ => Ok(app),
+        }
     }
 
     fn with_powers(powers: Vec<u64>) -> Self {
@@ -132,6 +164,7 @@ impl Testnet {
             proposers: 3,
             protocol: "amp".into(),
             app: "ledger".into(),
+            app_config: None,
             permissioned: false,
             fifo: false,
             sealed: None,
@@ -257,11 +290,17 @@ impl Testnet {
                 ("payload_lifetime", it.retention.payload_lifetime.unwrap_or(0).to_string()),
             ]
         };
+        if self.app_config != resumed.app_config {
+            return Err(table
+                .blame("app_config")
+                .problem("the chain in this directory has another app_config")
+                .hint(RESUMING_HINT));
+        }
         match fixed(resumed).into_iter().zip(fixed(self)).find(|(old, new)| old != new) {
             Some(((key, old), (_, new))) => Err(table
                 .blame(key)
                 .problem(format!("the chain in this directory has {key} = {old}, not {new}"))
-                .hint("leave the setting out to resume it, use another --dir, or start over with --fresh")),
+                .hint(RESUMING_HINT)),
             None => Ok(()),
         }
     }
@@ -408,6 +447,7 @@ impl Testnet {
             time_ms: self.format.has_epochs().then_some(time.as_millis() as u64),
             chain_id,
             app: self.app.clone(),
+            app_config: self.app_config.clone(),
             validators,
             sealing,
             payload_lifetime: self.retention.payload_lifetime,
@@ -437,6 +477,19 @@ pub fn sign_change(
     let deal = |_| Dealer::new(operator, &genesis.chain_id).deal(change.epoch, &change.validators);
     let dealing = genesis.sealing.as_ref().map(deal).transpose()?;
     Ok(operator.sign(&genesis.chain_id, Change { dealing, ..change }))
+}
+
+/// An empty table is as good as none.
+fn read_app_config(table: &Field) -> Result<Option<Json>, Problem> {
+    let is_given = |it: &Field| it.value.as_object().is_none_or(|keys| !keys.is_empty());
+    let Some(field) = table.get("app_config").filter(is_given) else { return Ok(None) };
+    let config: Json = application_table(table, "app_config", "{ chain_id = 5 }")?.into();
+    match format!("{:#}", serde_json::json!([config])).len() {
+        ..=APP_CONFIG_BYTES => Ok(Some(config)),
+        bytes => Err(field.problem(format!(
+            "`app_config` takes {bytes} bytes as JSON; the limit is {APP_CONFIG_BYTES}"
+        ))),
+    }
 }
 
 fn read_sealed(table: &Field, default: Option<SealMode>) -> Result<Option<SealMode>, Problem> {

@@ -13,7 +13,8 @@ export async function up(...flags) {
   /** Fails unless the command exits with 0. */
   const run = (...words) => promisify(execFile)(binary, words, { cwd });
   const read = (file) => readFileSync(join(cwd, ".amp-testnet", file), "utf8");
-  await run("up", "--detach", "--load", "0", "--proposers", "1", ...flags);
+  const proposers = flags.includes("--proposers") ? [] : ["--proposers", "1"];
+  await run("up", "--detach", "--load", "0", ...proposers, ...flags);
   const { nodes, orchestrator } = JSON.parse(read("cluster.json"));
   return {
     run,

@@ -15,6 +15,8 @@ mod doctored_rules;
 mod doctored_sealed;
 mod doctoring;
 mod epochs;
+#[cfg(feature = "evm")]
+mod evm;
 mod exposure;
 mod files;
 mod held_ports;

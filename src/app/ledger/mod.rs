@@ -6,6 +6,7 @@
 //! reverse one sender's transactions; the hash and the expiry stop replays.
 
 mod accounts;
+mod load;
 pub mod market;
 mod order;
 mod state;
@@ -16,7 +17,9 @@ use self::{
     accounts::{LOAD_ACCOUNTS, PEOPLE, account_names, resolve, secret_of, unknown_account},
     order::{Action, Asset, Order},
 };
-use super::{Application, Draft, Hash, Json, Rejection, State, Transaction, read_request};
+use super::{
+    Application, Draft, Hash, Json, Rejection, State, Transaction, Workload, read_request,
+};
 use crate::{
     codec,
     crypto::{self, PublicKey, SecretKey, Signature},
@@ -115,6 +118,10 @@ impl Application for Ledger {
         let account = |n: u64| &self.secrets()[PEOPLE.len() + (n % LOAD_ACCOUNTS as u64) as usize];
         let action = Action::Transfer { to: account(draft.nonce / 16).public(), amount: 1 };
         Self::sign(account(draft.nonce), action, draft.varied_fee(), draft)
+    }
+
+    fn workload(&self) -> Option<Box<dyn Workload>> {
+        Some(Box::new(Self { secrets: self.secrets.clone() }))
     }
 }
 

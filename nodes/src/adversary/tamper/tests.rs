@@ -29,6 +29,7 @@ fn identity(index: u8) -> Identity {
         |index: u8| Member { id: ValidatorId(index.into()), key: key(index).public(), power: 1 };
     let members = (0..4).map(member).collect();
     let genesis = Genesis {
+        app_config: None,
         payload_lifetime: None,
         snapshot_interval: None,
         format: amp::types::Format::LATEST,

@@ -80,6 +80,7 @@ mod tests {
         let home = Home(root.path().join("new/run/nodes/v0"));
         let address = "127.0.0.1:0".parse().unwrap();
         let config = Config {
+            proposers: Vec::new(),
             format: home::FORMAT,
             enrolment: None,
             name: ValidatorId(0).into(),

@@ -8,7 +8,7 @@ use amp::{
     codec,
     crypto::{Hash, PayloadId},
     limits::RECEIPT_NOTE_BYTES,
-    types::{Height, Status, Transaction},
+    types::{Height, Receipt, Status, Transaction},
 };
 use amp_nodes::store::StoreError;
 
@@ -79,16 +79,29 @@ impl Replay {
         self.state.begin_block(&BlockInfo::new(block.height, epoch, time_ms));
         let all = version.payloads.values().flat_map(|(_, transactions)| transactions);
         let transactions: HashMap<&Hash, &Transaction> = all.map(|(hash, it)| (hash, it)).collect();
-        let (mut has_run, mut breach): (bool, Option<Flaw>) = (false, None);
-        for receipt in block.receipts.iter().filter(|it| it.status.ran()) {
-            let flaw = |cause: String| -> Flaw {
-                let (hash, status, note) = (receipt.hash.short(), receipt.status, &receipt.note);
-                let message = format!("gave transaction {hash} {status} {note:?}, and {cause}");
-                (block.payloads.get(receipt.payload as usize).copied(), message)
-            };
-            let transaction = transactions.get(&receipt.hash);
-            let transaction = transaction.ok_or_else(|| flaw("it is in no payload".into()))?;
-            let (status, mut note) = match self.state.execute(transaction) {
+        let mut breach: Option<Flaw> = None;
+        let flaw_in = |receipt: &Receipt, cause: String| -> Flaw {
+            let (hash, status, note) = (receipt.hash.short(), receipt.status, &receipt.note);
+            let message = format!("gave transaction {hash} {status} {note:?}, and {cause}");
+            (block.payloads.get(receipt.payload as usize).copied(), message)
+        };
+        let receipts = || block.receipts.iter().filter(|it| it.status.ran());
+        let find = |receipt: &Receipt| {
+            let transaction = transactions.get(&receipt.hash).copied();
+            transaction.ok_or_else(|| flaw_in(receipt, "it is in no payload".into()))
+        };
+        let ran: Vec<&Transaction> = receipts().map(find).collect::<Result<_, _>>()?;
+        let outcomes = self.state.execute_block(&ran);
+        if outcomes.len() != ran.len() {
+            let (given, due) = (outcomes.len(), ran.len());
+            return Err((
+                None,
+                format!("ran {due} transactions, and `execute_block` gives {given} outcomes"),
+            ));
+        }
+        for ((receipt, transaction), outcome) in receipts().zip(&ran).zip(outcomes) {
+            let flaw = |cause: String| flaw_in(receipt, cause);
+            let (status, mut note) = match outcome {
                 Ok(note) => (Status::Ok, note),
                 Err(rejection) => (Status::Failed, rejection.to_string()),
             };
@@ -102,7 +115,6 @@ impl Replay {
                 let due = due.map_or_else(|| "failed".into(), |note| format!("ok {note:?}"));
                 breach.get_or_insert_with(|| flaw(format!("the ledger's rules give {due}")));
             }
-            has_run = true;
         }
         let hash = self.state.state_hash();
         if hash != block.state_hash {
@@ -112,7 +124,9 @@ impl Replay {
                 format!("reached state {logged}, and a second run reaches {again}"),
             ));
         }
-        if has_run && let Err(cause) = self.state.check_invariants() {
+        if !ran.is_empty()
+            && let Err(cause) = self.state.check_invariants()
+        {
             return Err((None, format!("broke an invariant of the application: {cause}")));
         }
         breach.map_or(Ok(()), Err)
@@ -198,7 +212,7 @@ mod tests {
     use amp::{
         app::Rejection,
         crypto::{SecretKey, ValueId},
-        types::{Block, Header, NodeName, Payload, ProposerId, Receipt},
+        types::{Block, Header, NodeName, Payload, ProposerId},
     };
 
     use super::*;

@@ -32,7 +32,7 @@ struct Ordering {
     counts: BTreeMap<ProposerId, u64>,
 }
 
-/// The bundled applications use the paper's rule. Another application is its own authority.
+/// The applications of `amp` itself use the paper's rule. Another application is its own authority.
 fn priority(a: &Transaction, b: &Transaction, reader: &ChainReader) -> cmp::Ordering {
     if !matches!(reader.input.app.name(), "ledger" | "bytes") {
         return reader.input.app.order(a, b);

@@ -1,6 +1,7 @@
 //! A run directory that is ready for nodes to start in: claimed, with ports held and homes written.
 
 use std::{
+    io::ErrorKind,
     net::SocketAddr,
     rc::Rc,
     time::{Duration, SystemTime},
@@ -9,7 +10,7 @@ use std::{
 use amp::{
     crypto::{SecretKey, Signature},
     effect::Time,
-    types::{Genesis, Height, NodeName},
+    types::{Format, Genesis, Height, NodeName},
 };
 use amp_nodes::{
     home::{self, Access, Config, FileError, Peer},
@@ -183,7 +184,13 @@ impl Deployment {
             let _lock =
                 lock.ok_or_else(|| FileError::new(&home, "a node is running in this home"))?;
             let disk = Disk::at(&home).with_format(self.genesis.format);
-            store::wipe(&disk, now).map_err(|cause| FileError::new(&home, cause))
+            store::wipe(&disk, now).map_err(|cause| FileError::new(&home, cause))?;
+            match std::fs::remove_file(home.join(store::SERVICE_FILE)) {
+                Err(cause) if cause.kind() != ErrorKind::NotFound => {
+                    Err(FileError::new(&home, cause))
+                }
+                _ => Ok(()),
+            }
         })
     }
 
@@ -239,7 +246,12 @@ impl Deployment {
         let (node, graph) = (&self.cluster.nodes[place], self.testnet.graph());
         let neighbours =
             self.cluster.nodes[..place].iter().filter(|other| graph.links(node.name, other.name));
+        // The first release refuses a key that it does not know.
+        let relays = node.name.is_validator() && self.genesis.format != Format::ONE;
+        let listed = (0..self.testnet.proposers).filter(|_| relays).map(NodeName::proposer);
+        let address = |name: NodeName| rundir::address(&self.cluster.node(name)?.http);
         let config = Config {
+            proposers: listed.map(address).collect::<Result<_, Failure>>()?,
             format: home::FORMAT,
             name: node.name,
             enrolment: *enrolment,

@@ -9,6 +9,7 @@ mod status_poller;
 
 use std::{collections::BTreeMap, time::Duration};
 
+use amp::app::Application;
 use amp::{
     crypto::{Hash, PublicKey, Signed},
     effect::Time,
@@ -25,6 +26,7 @@ use futures_util::future::join_all;
 use nix::sys::signal::Signal;
 use reqwest::Method;
 use serde_json::Value;
+use std::sync::Arc;
 
 use self::{child::Child, load_sender::LoadSender, status_poller::StatusPoller};
 use super::{
@@ -42,7 +44,7 @@ use crate::{
         Accusation, Engine, EngineKind, Exit, FinalizedBlock, NodeCommand, Submission,
     },
     spec::{
-        Apps, app_named,
+        Apps, app_of,
         load::{Generator, Samples, Target},
         testnet::sign_change,
     },
@@ -69,6 +71,7 @@ const STOP_TIME: Duration = Duration::from_secs(5);
 pub struct ProcessEngine {
     deployment: Deployment,
     apps: Apps,
+    app: Arc<dyn Application>,
     program: &'static Program,
     client: Client,
     poller: StatusPoller,
@@ -88,13 +91,18 @@ pub struct ProcessEngine {
 impl ProcessEngine {
     /// Must be used on the main thread: on Linux, a child dies with the thread that started it.
     pub fn new(mut deployment: Deployment, apps: &Apps) -> Result<Self, Failure> {
-        let app = app_named(apps, &deployment.genesis.app)?;
+        let app = app_of(apps, &deployment.genesis)?;
         let log_clock = Clock::start();
         let nonce = log_clock.now().as_nanos() as u64;
         let (chain, block_time) =
             (deployment.genesis.chain_id, deployment.testnet.tuning.block_time);
-        let generator =
-            Generator::new(app, &deployment.genesis, block_time, nonce, running_clock::now());
+        let generator = Generator::new(
+            app.clone(),
+            &deployment.genesis,
+            block_time,
+            nonce,
+            running_clock::now(),
+        );
         let client = Client::new(deployment.token.clone())?;
         deployment.cluster.orchestrator.pid = Some(std::process::id());
         Ok(Self {
@@ -103,6 +111,7 @@ impl ProcessEngine {
             owed_faults: BTreeMap::new(),
             load_sender: LoadSender::start(generator, client.clone()),
             apps: apps.clone(),
+            app,
             children: BTreeMap::new(),
             adopted: Vec::new(),
             exits: Vec::new(),
@@ -404,7 +413,7 @@ impl Engine for ProcessEngine {
         if !seal {
             return queries::submit(&self.client, node, body).await;
         }
-        let app = app_named(&self.apps, &genesis.app)?;
+        let app = self.app.clone();
         queries::submit_sealed(&self.client, node, (&*app, genesis), body).await
     }
 
@@ -424,6 +433,10 @@ impl Engine for ProcessEngine {
 
     fn take_samples(&mut self) -> Samples {
         self.load_sender.take_samples()
+    }
+
+    fn app(&self) -> Arc<dyn Application> {
+        self.app.clone()
     }
 
     fn set_load(&mut self, target: Target) {

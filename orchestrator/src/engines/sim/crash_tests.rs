@@ -35,7 +35,7 @@ impl Run {
         let testnet = Testnet::read(&Document::from_json(settings).root(), None, &apps).unwrap();
         let mut simulator = Simulator::new(&testnet, &apps, None).unwrap();
         let disk = simulator.world.recording.disk(victim);
-        let model = ClusterModel::new(testnet, Load { rate: 20, ..Load::LIGHT });
+        let model = ClusterModel::new(testnet, Load::at(20));
         let mut controller = Controller::new(Box::new(simulator), model, |_| {});
         controller.begin().await.unwrap();
         Self { controller, victim, disk }

@@ -12,6 +12,7 @@ mod world;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use amp::app::Application;
 use amp::{
     app::Json,
     crypto::{Hash, PublicKey, Signed},
@@ -45,7 +46,7 @@ use crate::{
         Accusation, Engine, EngineKind, Exit, FinalizedBlock, NodeCommand, Submission,
     },
     spec::{
-        Apps, app_named,
+        Apps,
         load::{self, Generator, Samples, Target},
         testnet::{Testnet, sign_change},
     },
@@ -75,7 +76,7 @@ pub struct Simulator {
 impl Simulator {
     /// Given a directory, the run is traced and saved into it. Without one, nothing is written.
     pub fn new(testnet: &Testnet, apps: &Apps, dir: Option<&RunDir>) -> Result<Self, Failure> {
-        let app = app_named(apps, &testnet.app)?;
+        let app = testnet.application(apps)?;
         let recording = Recording::new(testnet, Arc::clone(&app), dir)?;
         let generator =
             Generator::new(app, &recording.genesis, testnet.tuning.block_time, 0, ORIGIN);
@@ -258,6 +259,10 @@ impl Engine for Simulator {
 
     fn take_samples(&mut self) -> Samples {
         std::mem::take(&mut self.generator.samples)
+    }
+
+    fn app(&self) -> Arc<dyn Application> {
+        self.world.recording.app.clone()
     }
 
     fn set_load(&mut self, target: Target) {

@@ -236,6 +236,7 @@ impl World {
         let enrolment = enrolment.map(|it| self.recording.operator_key().sign(chain, it).signature);
         let identity = Identity { name, key, enrolment, verifier, app };
         let setup = Setup {
+            service: None,
             disk,
             tuning: Arc::new(tuning.clone()),
             seed: testnet.seed,

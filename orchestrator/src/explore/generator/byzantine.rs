@@ -43,6 +43,11 @@ pub fn attack_sealing(builder: &mut ScenarioBuilder) {
     corrupt_as(builder, node, |spec| spec.needs_sealing);
 }
 
+pub fn attack_envelopes(builder: &mut ScenarioBuilder) {
+    let node = faulty_candidate(builder, Role::Proposer);
+    corrupt_as(builder, node, |spec| spec.needs_unsigned_envelopes);
+}
+
 pub fn corrupt(builder: &mut ScenarioBuilder, node: NodeName) {
     corrupt_as(builder, node, |_| true);
 }
@@ -53,6 +58,7 @@ pub fn corrupt_as(builder: &mut ScenarioBuilder, node: NodeName, is_chosen: fn(&
     let has_target = |spec: &&Spec| {
         (!spec.needs_sealing || builder.features.sealed.is_some())
             && (!spec.needs_pruning || builder.features.pruning)
+            && (!spec.needs_unsigned_envelopes || builder.features.evm)
     };
     let specs: Vec<&Spec> = BEHAVIORS
         .iter()

@@ -49,10 +49,12 @@ pub struct Features {
     pub wipes: bool,
     /// The chain slows down when the load pauses.
     pub idling: bool,
+    /// The application is the EVM, with its own load.
+    pub evm: bool,
 }
 
 impl Features {
-    pub fn draw(rng: &mut ScenarioRng) -> Self {
+    pub fn draw(rng: &mut ScenarioRng, has_evm: bool) -> Self {
         let (large_set, capped_links) = (rng.chance(3), rng.chance(6));
         // A seed that gets none of the features drawn from this has the scenario that it would
         // have if they did not exist.
@@ -62,6 +64,7 @@ impl Features {
         let mut late_fork = fork.fork();
         let [snapshots, wipes, idling] = [35, 15, 6].map(|it| late_fork.chance(it) && !format_1);
         let pruning = snapshots && late_fork.chance(85);
+        let evm = late_fork.fork().chance(4) && has_evm && !format_1;
         Self {
             large_set,
             low_f: rng.chance(12),
@@ -77,7 +80,7 @@ impl Features {
             guests: rng.chance(6),
             duplicates: rng.chance(20),
             expiries: rng.chance(20),
-            swaps: rng.chance(8),
+            swaps: rng.chance(8) && !evm,
             regions,
             resets,
             two_way_faults,
@@ -90,6 +93,7 @@ impl Features {
             pruning,
             wipes: wipes || pruning,
             idling,
+            evm,
         }
     }
 
@@ -206,6 +210,13 @@ impl Features {
             "relay_parts": rng.maybe(if self.baseline { 30 } else { 0 }, &[false]),
         }));
         testnet.extend(self.times(rng));
+        if self.evm {
+            testnet.insert("app".into(), "evm".into());
+            // A small block fills after a stall, and then skips transactions.
+            let config =
+                rng.maybe(30, &[json!({"gas_limit": 1_000_000, "base_fee": 0, "chain_id": 5})]);
+            testnet.extend(table(json!({"app_config": config})));
+        }
         if self.snapshots {
             let expires = !testnet.contains_key("fifo");
             testnet.extend(table(json!({

@@ -66,7 +66,7 @@ fn undo_some_faults(builder: &mut ScenarioBuilder) {
 
 pub fn scenario(seed: u64, bound: Bound, apps: &Apps) -> Result<Scenario, Problem> {
     let mut rng = ScenarioRng::new(seed);
-    let features = Features::draw(&mut rng);
+    let features = Features::draw(&mut rng, apps.iter().any(|app| app.name() == "evm"));
     let (testnet, load) = (features.testnet(&mut rng), features.load(&mut rng));
     let scenario =
         Scenario { seed, bound, testnet, is_testnet_held: false, load, steps: Vec::new() };
@@ -81,7 +81,7 @@ pub fn scenario_on(
     apps: &Apps,
 ) -> Result<Scenario, Problem> {
     let mut rng = ScenarioRng::new(seed);
-    let features = fit(Features::draw(&mut rng), &held.testnet);
+    let features = fit(Features::draw(&mut rng, false), &held.testnet);
     let (testnet, load) = (held.table.clone(), features.load(&mut rng));
     let scenario =
         Scenario { seed, bound, testnet, is_testnet_held: true, load, steps: Vec::new() };
@@ -109,6 +109,7 @@ fn fit(drawn: Features, testnet: &Testnet) -> Features {
         pruning: tuning.retain.is_some(),
         wipes: (drawn.wipes || tuning.retain.is_some()) && testnet.format.has_epochs(),
         idling: tuning.idle_block_time.is_some(),
+        evm: testnet.app == "evm",
         ..drawn
     }
 }
@@ -132,6 +133,9 @@ fn with_steps(
     let phases = if features.large_set { 1 } else { builder.rng.pick(&[1, 1, 2, 2, 3]) };
     let mut probes = Probes::new(scenario.seed);
     probes.send_transaction(&mut builder);
+    if features.evm && builder.rng.chance(40) {
+        byzantine::attack_envelopes(&mut builder);
+    }
     for phase in 0..phases {
         if phase > 0 {
             undo_some_faults(&mut builder);
@@ -157,7 +161,7 @@ fn with_steps(
 /// The kind of failure that it is, if the expectation at `place` is not met. It is none if
 /// shrinking has taken away what made the expectation certain.
 pub fn failure_kind(script: &Script, place: usize) -> Option<&'static str> {
-    let mut model = ClusterModel::new(script.testnet.clone(), script.load);
+    let mut model = ClusterModel::new(script.testnet.clone(), script.load.clone());
     for (step, number) in script.steps[..place].iter().zip(1..) {
         step.plan_ahead(&mut model, number).ok()?;
     }
@@ -189,11 +193,11 @@ mod tests {
     use amp_nodes::adversary::BEHAVIORS;
 
     use super::*;
-    use crate::{explore::scenario::table, scripts::steps::KINDS};
+    use crate::{explore::scenario::table, scripts::steps::KINDS, spec::bundled_apps};
 
     #[test]
     fn every_scenario_reads_back_from_its_toml_as_the_same_script() {
-        let apps = amp::app::bundled();
+        let apps = bundled_apps();
         for seed in 0..200 {
             let scenario = scenario(seed, Bound::Paper, &apps).unwrap();
             let document = Document::parse(&scenario.to_toml("a \"test\""), "test").unwrap();
@@ -208,7 +212,7 @@ mod tests {
 
     #[test]
     fn every_scenario_on_a_held_testnet_is_a_script_with_its_settings() {
-        let (apps, dir) = (amp::app::bundled(), tempfile::tempdir().unwrap());
+        let (apps, dir) = (bundled_apps(), tempfile::tempdir().unwrap());
         for text in [
             "n = 1",
             "proposers = 0\napp = 'bytes'",
@@ -244,13 +248,13 @@ mod tests {
             load: table(json!({})),
             steps: [down.clone(), crash.clone(), paused, down.clone()].map(table).into(),
         };
-        drop_unfounded_causes(&mut scenario, &amp::app::bundled());
+        drop_unfounded_causes(&mut scenario, &bundled_apps());
         assert_eq!(scenario.steps, [crash, down].map(table));
     }
 
     #[test]
     fn a_thousand_seeds_draw_every_fault_and_every_behaviour() {
-        let apps = amp::app::bundled();
+        let apps = bundled_apps();
         let steps = (0..1000).flat_map(|seed| scenario(seed, Bound::Exact, &apps).unwrap().steps);
         let drawn: BTreeSet<String> = steps
             .flat_map(|step| {

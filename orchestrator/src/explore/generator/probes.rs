@@ -36,6 +36,11 @@ impl Probes {
                 json!({"from": "alice", "to": "bob", "amount": self.0.pick(&[1_u64, 1 << 40])})
             }
             "bytes" => json!({"data": "c0ffee"}),
+            // The larger value is more than an account holds, so the transaction is skipped.
+            "evm" => {
+                let value = self.0.pick(&["1 ether", "1000000 ether"]);
+                json!({"from": "dev0", "to": "dev1", "value": value, "gas": 21_000})
+            }
             _ => return,
         };
         let proposers = builder.model.running_proposers();

@@ -1,5 +1,6 @@
 //! Takes a cluster through steps, on any engine: plans each, journals it, and watches the outcome.
 
+mod accounts;
 mod effects;
 mod explain;
 mod operator;
@@ -21,6 +22,7 @@ use amp::{
 use amp_nodes::{faults::Faults, node::Status};
 use tokio::sync::watch;
 
+use self::accounts::Accounts;
 use self::upkeep::Upkeep;
 use super::{
     engine::{Engine, Exit, NodeCommand},
@@ -101,6 +103,7 @@ pub struct Controller {
     /// When the validators are next given the change that is asked for, once they have been.
     next_offer: Option<Time>,
     upkeep: Upkeep,
+    accounts: Accounts,
 }
 
 /// What is known of a node's present process.
@@ -123,6 +126,7 @@ impl Controller {
             moved_at: engine.now(),
             polled_at: engine.now(),
             next_offer: model.sets.goal.is_some().then(|| engine.now()),
+            accounts: Accounts::new(&*engine.app()),
             engine,
             model,
             effects: FaultEffects::default(),
@@ -173,6 +177,7 @@ impl Controller {
         self.fail_if_any_died()?;
         let (id, mut model) = (self.next_id(step), self.model.clone());
         step.action.plan(&mut model, &id).map_err(|error| error.problem)?;
+        step.action.check_for(&*self.engine.app()).map_err(|error| error.problem)?;
         self.steps_taken += 1;
         // The journal comes first: if we crash now, the auditor must not trust these nodes.
         for node in model.faulty.difference(&self.model.faulty).copied().collect::<Vec<NodeName>>()
@@ -290,8 +295,10 @@ impl Controller {
         let crashing = self.model.in_state(NodeState::Down).into_iter();
         let mut proposers = self.model.running_proposers();
         proposers.extend(crashing.filter(|name| !name.is_validator() && self.is_alive(*name)));
-        let (load, height, sample_every) = (self.model.load, self.height, self.sample_every);
-        self.engine.set_load(Target { load, proposers, height, sample_every });
+        let (load, height, sample_every) =
+            (self.model.load.clone(), self.height, self.sample_every);
+        let watched = self.accounts.watched();
+        self.engine.set_load(Target { load, proposers, height, sample_every, watched });
     }
 
     /// Has the engine time one in `every` of the load's transactions, or none.

@@ -91,6 +91,7 @@ impl Controller {
         self.follow_epochs().await?;
         self.follow_audit().await?;
         self.watch_disk()?;
+        self.watch_load_account().await;
         self.set_load();
         if self.snapshots.is_some() {
             self.stall = self.stall().await;

@@ -6,14 +6,14 @@ use amp::app::Json;
 use async_trait::async_trait;
 use serde_json::Map;
 
-use super::{heights::require_running, kind::StepKind, table::application_table, within::Within};
+use super::{heights::require_running, kind::StepKind, within::Within};
 use crate::{
     failure::Failure,
     scripts::{
         controller::{Action, Controller},
         model::{ClusterModel, PlanError},
     },
-    spec::input::quote,
+    spec::input::{application_table, quote},
 };
 
 const NAME_BYTES: usize = 256;

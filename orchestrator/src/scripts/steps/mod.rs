@@ -17,7 +17,6 @@ mod links;
 mod performance;
 mod proposers;
 mod reset;
-mod table;
 mod transactions;
 mod validators;
 mod wipe;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use amp::{effect::Refusal, limits, types::NodeName};
+use amp::{app::Application, effect::Refusal, limits, types::NodeName};
 use async_trait::async_trait;
 
 use super::{
@@ -22,6 +22,7 @@ use crate::{
     spec::{
         input::Document,
         load::{self, Load},
+        mix::Mix,
     },
 };
 
@@ -47,8 +48,8 @@ pub const LOAD: StepKind = StepKind {
     keys: load::KEYS,
     read: |table| {
         table.required::<u64>("rate")?;
-        Load::LIGHT.read(table)?;
-        Ok(Arc::new(SetLoad(table.value.clone())))
+        let Load { mix, .. } = Load::LIGHT.read(table)?;
+        Ok(Arc::new(SetLoad { keys: table.value.clone(), mix }))
     },
 };
 
@@ -205,14 +206,21 @@ impl Action for BlockProposer {
     }
 }
 
-/// The keys of the load that change.
-struct SetLoad(serde_json::Value);
+struct SetLoad {
+    /// The keys of the load that change.
+    keys: serde_json::Value,
+    mix: Mix,
+}
 
 impl Action for SetLoad {
     fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
-        let keys = Document::from_json(self.0.clone());
+        let keys = Document::from_json(self.keys.clone());
         model.load =
             model.load.read(&keys.root()).map_err(|problem| PlanError { key: "rate", problem })?;
         model.load.check_on(&model.testnet).map_err(|(key, cause)| PlanError::new(key, cause))
+    }
+
+    fn check_for(&self, app: &dyn Application) -> Result<(), PlanError> {
+        self.mix.check_for(app).map_err(|problem| PlanError { key: "mix", problem })
     }
 }

@@ -9,10 +9,7 @@ use amp::{
 use amp_nodes::{http::views::TxView, intake::Intake};
 use async_trait::async_trait;
 
-use super::{
-    heights::require_running, keys::proposers, kind::StepKind, table::application_table,
-    within::Within,
-};
+use super::{heights::require_running, keys::proposers, kind::StepKind, within::Within};
 use crate::{
     failure::Failure,
     rundir::journal::Event,
@@ -21,7 +18,10 @@ use crate::{
         engine::Submission,
         model::{ClusterModel, PlanError},
     },
-    spec::input::{Field, Problem, quote},
+    spec::{
+        input::{Field, Problem, application_table, quote},
+        nonces::NonceSource,
+    },
 };
 
 /// The transactions that a testnet remembers by id.
@@ -111,8 +111,9 @@ impl Action for SendTransaction {
         if self.body.get("raw").is_some() {
             return Ok(());
         }
+        let numbered = NonceSource::of(app, &self.body).map(|source| source.fill(0));
         let composed = Intake { app, chain: Hash::ZERO, seal_mode: None, decided: Some(0) }
-            .compose(&self.body, 0);
+            .compose(numbered.as_ref().unwrap_or(&self.body), 0);
         composed.map(drop).map_err(|cause| PlanError::new("body", format!("`body`: {cause}")))
     }
 
@@ -121,14 +122,22 @@ impl Action for SendTransaction {
         let id = controller.model.transactions.last().cloned().unwrap_or_default();
         let (after, mut last_refusal) = (controller.height(), String::new());
         // A proposer that has just started, or is full, takes it a little later.
-        let submit =
-            async |it: &mut Controller| match it.engine.submit(via, &self.body, self.seal).await? {
-                Submission::Accepted { hash, content } => Ok(Some((hash, content))),
+        let submit = async |it: &mut Controller| {
+            let Some(body) = it.with_nonce(&self.body).await else {
+                last_refusal = "no validator could give the sender's nonce".into();
+                return Ok(None);
+            };
+            match it.engine.submit(via, &body, self.seal).await? {
+                Submission::Accepted { hash, content } => {
+                    it.note_sent(&body, hash);
+                    Ok(Some((hash, content)))
+                }
                 Submission::Busy(cause) => {
                     last_refusal = cause;
                     Ok(None)
                 }
-            };
+            }
+        };
         let accepted = Within(None).retry(controller, submit).await;
         let Ok(Some((hash, content))) = accepted else {
             // The id is free for another try.

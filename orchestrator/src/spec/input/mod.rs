@@ -3,6 +3,7 @@
 //! All three become one JSON tree, so one reader serves them, and each complaint names the file
 //! and line where there is one.
 
+mod application_table;
 mod field;
 mod regions;
 mod values;
@@ -14,6 +15,7 @@ use std::{
     sync::Arc,
 };
 
+pub use application_table::application_table;
 pub use field::{Field, Read};
 pub use regions::{Regions, region_key};
 use serde_json::{Map, Value};
@@ -192,7 +194,11 @@ impl Document {
 
 /// Whether the table at `path` is one whose keys belong to the application, and keep their spelling.
 fn is_verbatim(path: &str) -> bool {
-    path.starts_with("/step/") && matches!(path.split('/').nth(3), Some("body" | "equals"))
+    let parts: Vec<&str> = path.split('/').skip(1).take(3).collect();
+    matches!(
+        parts[..],
+        ["step", _, "body" | "equals"] | ["app_config", ..] | ["testnet", "app_config", ..]
+    )
 }
 
 /// Fails with an offset in the text, and the cause.

@@ -35,7 +35,7 @@ pub async fn script(state: web::Data<ServerState>) -> Result<HttpResponse, ApiEr
     let text = read_disk(&state, |state| {
         let testnet = state.dir.testnet()?;
         let step_history = StepHistory::new(&testnet, &state.dir.journal()?);
-        to_toml(&testnet, &step_history, state.load, now_ms(), &state.apps)
+        to_toml(&testnet, &step_history, state.load.clone(), now_ms(), &state.apps)
     });
     Ok(respond("application/toml", text.await?))
 }

@@ -3,7 +3,7 @@
 use amp_nodes::http::parse_json;
 use serde_json::{Map, Value};
 
-use crate::spec::input::{Field, Problem, quote};
+use super::{Field, Problem, quote};
 
 /// Reads a table that is not empty. A command line gives one as JSON, or as `a=1,b=x`.
 pub fn application_table(
