@@ -210,9 +210,10 @@ impl Validator {
         let candidates = self.pool.waiting().filter(|(id, _)| may_age(id));
         let over = candidates.filter(|(id, waiting)| is_old(waiting) || is_passed(id));
         let mut over: BTreeSet<PayloadId> = over.map(|(id, _)| id).collect();
-        let waiting: Vec<PayloadId> = self.pool.waiting().map(|(id, _)| id).collect();
+        let waiting = self.pool.waiting().map(|(id, _)| id);
+        let expired: Vec<PayloadId> = waiting.filter(|id| self.algorithm.has_expired(id)).collect();
         // These make room by themselves. After a snapshot from peers, they may even be ordered.
-        for id in waiting.into_iter().filter(|id| self.algorithm.has_expired(id)) {
+        for id in expired {
             self.pool.take(&id);
             over.insert(id);
         }

@@ -12,7 +12,7 @@ use std::{
 };
 
 use alloy_primitives::{B256, Bloom};
-use alloy_rlp::Encodable;
+use alloy_rlp::{Decodable, Encodable};
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
@@ -30,8 +30,8 @@ const NUMBERS: TableDefinition<&[u8], u64> = TableDefinition::new("numbers");
 pub enum HistoryError {
     #[error("{0}")]
     Database(#[source] redb::Error),
-    #[error("a block in it is damaged: {0}")]
-    Damaged(alloy_rlp::Error),
+    #[error("a block in it is damaged")]
+    Damaged,
     #[error("it has format {0}, and this release reads format {FORMAT}")]
     Format(u64),
 }
@@ -62,8 +62,18 @@ fn hashes_in(block: &Block) -> impl Iterator<Item = &B256> {
     block.transactions.iter().map(|it| &it.hash).chain([&block.hash])
 }
 
-fn decode(bytes: &[u8]) -> Result<Block> {
-    alloy_rlp::decode_exact(bytes).map_err(HistoryError::Damaged)
+/// The database checks its own sums only after a crash, so each block and bloom ends with one.
+fn encode(value: &impl Encodable) -> Vec<u8> {
+    let mut bytes = alloy_rlp::encode(value);
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes
+}
+
+fn decode<T: Decodable>(stored: &[u8]) -> Result<T> {
+    let intact = stored
+        .split_last_chunk()
+        .filter(|(bytes, sum)| crc32fast::hash(bytes).to_le_bytes() == **sum);
+    intact.and_then(|(bytes, _)| alloy_rlp::decode_exact(bytes).ok()).ok_or(HistoryError::Damaged)
 }
 
 impl History {
@@ -176,7 +186,7 @@ impl History {
         let blooms = self.file.begin_read()?.open_table(BLOOMS)?;
         for entry in blooms.range(*range.start()..end.max(*range.start()))? {
             let (number, bloom) = entry?;
-            if Bloom::try_from(bloom.value()).is_ok_and(|it| may_match(&it)) {
+            if may_match(&decode(bloom.value())?) {
                 numbers.push(number.value());
             }
         }
@@ -193,9 +203,9 @@ fn store(writing: &WriteTransaction, new: &[Arc<Block>]) -> Result<()> {
     let (mut blocks, mut blooms) = (writing.open_table(BLOCKS)?, writing.open_table(BLOOMS)?);
     let mut numbers = writing.open_table(NUMBERS)?;
     for block in new {
-        blocks.insert(block.number(), &alloy_rlp::encode(&**block)[..])?;
+        blocks.insert(block.number(), &encode(&**block)[..])?;
         if !block.header.logs_bloom.is_zero() {
-            blooms.insert(block.number(), &block.header.logs_bloom[..])?;
+            blooms.insert(block.number(), &encode(&block.header.logs_bloom)[..])?;
         }
         for hash in hashes_in(block) {
             numbers.insert(&hash[..], block.number())?;
@@ -215,4 +225,33 @@ fn prune(writing: &WriteTransaction, oldest: u64) -> Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{Chain, pay};
+
+    #[test]
+    fn a_changed_byte_and_a_later_format_are_both_refused() {
+        let (home, mut chain) = (tempfile::tempdir().unwrap(), Chain::new(serde_json::json!({})));
+        let (path, signed) = (home.path().join("db"), pay(0, 0, 1));
+        chain.run_signed(std::slice::from_ref(&signed));
+        History::open(&path).unwrap().start_at(&chain.evm().head).unwrap();
+        let mut bytes = std::fs::read(&path).unwrap();
+        let place = bytes.windows(signed.bytes.len()).position(|it| *it == signed.bytes[..]);
+        bytes[place.unwrap() + 50] ^= 1;
+        std::fs::write(&path, bytes).unwrap();
+        let history = History::open(&path).unwrap();
+        assert!(matches!(history.block(1), Err(HistoryError::Damaged)));
+        let upgrade = |writing: &WriteTransaction| {
+            writing.open_table(SETTINGS)?.insert(&b"format"[..], 2)?;
+            Ok(())
+        };
+        history.write(upgrade).unwrap();
+        drop(history);
+        for _ in 0..2 {
+            assert!(matches!(History::open(&path), Err(HistoryError::Format(2))));
+        }
+    }
 }

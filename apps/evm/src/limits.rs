@@ -25,6 +25,8 @@ pub const REQUEST_GAS: u64 = 300_000_000;
 /// A request that has taken this long, or whose answer has grown this large, does no more work.
 pub const REQUEST_TIME: Duration = Duration::from_secs(10);
 pub const ANSWER_BYTES: usize = 8 * MIB;
+/// All the transactions, or all the receipts, of one block, as JSON.
+pub const WHOLE_BLOCK_BYTES: usize = 16 * MIB;
 /// The blocks that one search for logs may span, and the logs that it may give.
 pub const LOG_RANGE_BLOCKS: u64 = 100_000;
 pub const LOG_RESULTS: usize = 10_000;
@@ -53,7 +55,7 @@ pub const POOL_BYTES: usize = 32 * MIB;
 pub const SENDER_TRANSACTIONS: usize = 4096;
 /// How long transactions are held behind a nonce that never comes.
 pub const GAP_TIME: Duration = Duration::from_secs(600);
-/// A sender's transactions that are with a proposer at one time.
+/// The most of a sender's transactions that are with a proposer at one time.
 pub const SENDER_WINDOW: u64 = 1024;
 /// The transactions in one request to a proposer. The last may cross this.
 pub const RELAY_BYTES: usize = MIB;

@@ -51,6 +51,9 @@ impl From<EVMError<Infallible>> for Refusal {
             EVMError::Transaction(
                 Cause::CallGasCostMoreThanGasLimit { .. } | Cause::GasFloorMoreThanGasLimit { .. },
             ) => Self::IntrinsicGas,
+            EVMError::Transaction(Cause::GasPriceLessThanBasefee) => {
+                Self::Other("max fee per gas less than block base fee".into())
+            }
             EVMError::Transaction(cause) => Self::Other(cause.to_string()),
             other => Self::Other(other.to_string()),
         }
@@ -126,12 +129,11 @@ impl<'a> Machine<'a> {
         Self { evm: context.build_mainnet(), has_destroyed: false }
     }
 
-    /// For `eth_call`: any account may be the sender, with any nonce and gas, and pay no fee.
+    /// For `eth_call`: any account may be the sender, with any nonce and any gas.
     pub fn for_calls(mut self) -> Self {
         let settings = &mut self.evm.ctx.cfg;
         settings.disable_nonce_check = true;
         settings.disable_eip3607 = true;
-        settings.disable_base_fee = true;
         settings.disable_block_gas_limit = true;
         settings.tx_gas_limit_cap = Some(u64::MAX);
         self
@@ -145,9 +147,14 @@ impl<'a> Machine<'a> {
         self.evm.ctx.journaled_state.database.changes
     }
 
-    /// Runs a transaction, and forgets what it did.
+    /// Runs a transaction, and forgets what it did. One that offers no price sees a base fee of 0,
+    /// as under geth.
     pub fn try_out(&mut self, transaction: TxEnv) -> Result<ExecutionResult, Refusal> {
-        Ok(self.evm.transact(transaction)?.result)
+        let base_fee = self.evm.ctx.block.basefee;
+        self.evm.ctx.block.basefee = if transaction.gas_price == 0 { 0 } else { base_fee };
+        let outcome = self.evm.transact(transaction);
+        self.evm.ctx.block.basefee = base_fee;
+        Ok(outcome?.result)
     }
 
     /// Runs a transaction, and keeps what it did.

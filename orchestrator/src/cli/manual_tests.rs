@@ -107,8 +107,7 @@ fn number(cell: &str) -> u64 {
 
 #[test]
 fn the_page_of_limits_states_those_that_the_code_has() {
-    let page = read("docs/limits.md");
-    for (what, limit) in [
+    assert_are_stated(&[
         ("Validators", protocol::VALIDATORS),
         ("Epochs", protocol::EPOCHS),
         ("Listed proposers", protocol::LISTED_PROPOSERS),
@@ -168,8 +167,41 @@ fn the_page_of_limits_states_those_that_the_code_has() {
         ("A file in a node", node::HOME_FILE_BYTES as usize),
         ("WAL", node::WAL_BYTES as usize),
         ("A node's text log", process::LOG_BYTES as usize),
-    ] {
+    ]);
+}
+
+#[cfg(feature = "evm")]
+#[test]
+fn the_page_of_limits_states_those_of_the_evm() {
+    use amp_evm::limits as evm;
+    assert_are_stated(&[
+        ("A transaction's gas", evm::TRANSACTION_GAS as usize),
+        ("Transaction body", evm::SIGNED_BYTES),
+        ("A block's gas", evm::BLOCK_GAS as usize),
+        ("Calls in a batch", evm::BATCH_CALLS),
+        ("Gas of one `eth_call`", evm::CALL_GAS as usize),
+        ("Gas of one request", evm::REQUEST_GAS as usize),
+        ("Seconds for one", evm::REQUEST_TIME.as_secs() as usize),
+        ("The answer to one", evm::ANSWER_BYTES),
+        ("All transactions, or", evm::WHOLE_BLOCK_BYTES),
+        ("Blocks in a search", evm::LOG_RANGE_BLOCKS as usize),
+        ("Logs in an answer", evm::LOG_RESULTS),
+        ("Addresses in a filter", evm::FILTER_TERMS),
+        ("Filters at", evm::FILTERS),
+        ("Hashes in one poll", evm::FILTER_HASHES),
+        ("Blocks in a fee", evm::FEE_HISTORY_BLOCKS as usize),
+        ("Recent blocks", evm::RECENT_BLOCKS),
+        ("Values that those", evm::RECENT_VALUES),
+        ("Transactions in a validator's", evm::POOL_TRANSACTIONS),
+        ("Their bytes", evm::POOL_BYTES),
+        ("Those of one sender", evm::SENDER_TRANSACTIONS),
+    ]);
+}
+
+fn assert_are_stated(limits: &[(&str, usize)]) {
+    let page = read("docs/limits.md");
+    for (what, limit) in limits {
         let row = page.lines().find(|line| line.starts_with(&format!("| {what}"))).unwrap();
-        assert_eq!(number(row.split('|').nth(2).unwrap().trim()), limit as u64, "{row}");
+        assert_eq!(number(row.split('|').nth(2).unwrap().trim()), *limit as u64, "{row}");
     }
 }

@@ -120,7 +120,7 @@ test("errors fit their schemas", async () => {
     for (const { method, path, security, requestBody } of operations(server)) {
       await call(server, method, path, 403, { headers: { origin: "http://localhost:1" } });
       if (security) await call(server, method, path, 401, { headers: { authorization: "" } });
-      if (requestBody) await call(server, method, path, 400, { body: 5 });
+      if (requestBody) await call(server, method, path, path === "/rpc" ? 404 : 400, { body: 5 });
       if (requestBody) await call(server, method, path, 413, { body: " ".repeat(2 << 20) });
     }
   }
@@ -131,6 +131,19 @@ test("errors fit their schemas", async () => {
   await call("v0", "get", "/accounts/{name}", 404, { parameter: "nobody" });
   await step({ do: "expect-progress", heights: 1000, within: "1ms" }, 409);
   await step({ do: "wait", heights: 1000, within: "1ms" }, 503);
+});
+
+test("an application's API fits its schema", async () => {
+  const ledger = net;
+  net = await up("--n", "1", "--app", "evm");
+  try {
+    const body = { jsonrpc: "2.0", id: 1, method: "eth_chainId" };
+    assert.equal((await call("v0", "post", "/rpc", 200, { body })).result, "0x7a69");
+    await call("v0", "post", "/rpc", 200, { body: [body] });
+  } finally {
+    await net.remove();
+    net = ledger;
+  }
 });
 
 test("every other operation fits its schemas", async () => {

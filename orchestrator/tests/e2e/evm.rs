@@ -39,9 +39,11 @@ fn a_hundred_with_rising_fees_run_in_nonce_order_though_their_proposer_crashes_m
     let net = Net::up("--n 4 --proposers 2 --app evm --load 0");
     receipt(&net, "v0", &pay(&net, "v0", 0));
     let accepted = |name: &&str| net.get(name, "/status")["accepted"].as_u64().unwrap();
-    let theirs = ["p0", "p1"].into_iter().max_by_key(accepted).unwrap();
+    let mut proposers = ["p0", "p1"];
+    proposers.sort_by_key(accepted);
+    let [other, theirs] = proposers;
     // What it takes from here on stays with it, so those that follow would find a gap.
-    net.run(&format!("fault partition {theirs} v0,v1,v2,v3")).exits(0);
+    net.run(&format!("fault partition {theirs} v0,v1,v2,v3,{other}")).exits(0);
     let mut hashes: Vec<Value> = (1..=50).map(|nonce| pay(&net, "v0", nonce)).collect();
     wait_until("the proposer has some", || accepted(&theirs) > 1);
     net.run(&format!("fault crash {theirs}")).exits(0);
@@ -53,7 +55,7 @@ fn a_hundred_with_rising_fees_run_in_nonce_order_though_their_proposer_crashes_m
     };
     assert!(hashes.iter().map(place).is_sorted());
     // The proposer comes back with its old copies, and none of them runs.
-    net.run(&format!("fault start {theirs}")).exits(0);
+    net.run(&format!("fault restart {theirs}")).exits(0);
     net.run("fault heal").exits(0);
     net.run(&format!(r#"tx send {{"from":"dev1","to":"dev2"}} --via {theirs} --wait"#)).exits(0);
     assert_eq!(number(&rpc(&net, "v1", "eth_getBalance", json!([SOMEONE]))), 101);
@@ -97,7 +99,7 @@ fn receipts_outlive_a_crash_after_a_snapshot_and_a_damaged_file_is_named() {
     let snapshots = net.count("v0", "snapshot");
     wait_until("two more snapshots", || net.count("v0", "snapshot") >= snapshots + 2);
     net.run("fault crash v0").exits(0);
-    net.run("fault start v0").exits(0);
+    net.run("fault restart v0").exits(0);
     assert_eq!(net.count("v0", "resumed"), 1);
     assert_eq!(rpc(&net, "v0", "eth_getTransactionReceipt", json!([hash])), before);
     net.passes();

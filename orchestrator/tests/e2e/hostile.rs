@@ -145,8 +145,9 @@ fn every_route_that_changes_anything_needs_the_token() {
     let mut guarded = 0;
     for node in ["v0", "p0", "orchestrator"] {
         for (path, methods) in net.get(node, "/openapi.json")["paths"].as_object().unwrap() {
-            let changes =
-                methods.as_object().unwrap().keys().filter(|it| *it != "get" && path != "/tx");
+            // Anyone may send a transaction.
+            let is_open = path == "/tx" || path == "/rpc";
+            let changes = methods.as_object().unwrap().keys().filter(|it| *it != "get" && !is_open);
             for method in changes.map(|it| it.to_uppercase()) {
                 let request = || net.request(&method, node, path).json(&json!({}));
                 assert_eq!(Net::answer(request()).0, 401, "{method} {path}");

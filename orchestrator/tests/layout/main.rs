@@ -1,4 +1,4 @@
-//! Holds the direction of imports in the three crates, as `docs/architecture.md` draws it.
+//! Holds the direction of imports in each crate, as `docs/architecture.md` draws it.
 
 #![allow(clippy::unwrap_used)]
 
@@ -12,15 +12,24 @@ fn read(path: impl AsRef<Path>) -> Option<String> {
     fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)).ok()
 }
 
-/// Each column of the diagram: a crate's folder, and its layers from the top down. A module uses
+/// Each column of each diagram: a crate's folder, and its layers from the top down. A module uses
 /// only lower layers, so those in one layer do not use each other.
-fn diagram() -> [(String, Vec<String>); 3] {
+fn diagram() -> Vec<(String, Vec<String>)> {
     let page = read("docs/architecture.md").unwrap();
-    let rows = page.lines().take_while(|it| !it.starts_with('└')).filter(|it| it.starts_with('│'));
-    [1, 2, 3].map(|column| {
-        let mut cells = rows.clone().map(|row| row.split('│').nth(column).unwrap().trim().into());
-        (cells.next().unwrap(), cells.collect())
-    })
+    let columns = |frame: &str| -> Vec<(String, Vec<String>)> {
+        let rows = frame.lines().take_while(|it| !it.starts_with('└'));
+        let rows: Vec<Vec<&str>> = rows
+            .filter_map(|it| Some(it.strip_prefix('│')?.split_terminator('│').collect()))
+            .collect();
+        let column = |place: usize| {
+            let mut cells = rows.iter().map(|row| row[place].trim().into());
+            (cells.next().unwrap(), cells.collect())
+        };
+        (0..rows[0].len()).map(column).collect()
+    };
+    let all: Vec<_> = page.split("\n┌").skip(1).flat_map(columns).collect();
+    assert_eq!(all.len(), 4);
+    all
 }
 
 fn parse(source: &str) -> Crate {

@@ -7,13 +7,13 @@
 mod routes;
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, HashMap, HashSet, VecDeque},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use alloy_consensus::Transaction as _;
-use alloy_primitives::{Address, B256};
+use alloy_primitives::{Address, B256, U256};
 use amp::app::Transaction;
 
 use self::routes::Routes;
@@ -66,6 +66,9 @@ struct Sender {
     due: u64,
     /// The first nonce that has not been sent to its proposer.
     unsent: u64,
+    /// How many may be on their way. While blocks are full it is about what fits, since all the
+    /// rest would be ordered, skipped and sent again at every height.
+    window: u64,
     proposer: usize,
     /// When, and at which height, it last sent the nonce that is due or saw one run.
     since: (Instant, u64),
@@ -74,6 +77,7 @@ struct Sender {
 
 struct Pending {
     transaction: Arc<SignedTransaction>,
+    most_cost: U256,
     /// That of the envelope in which it was last sent.
     expiry: Option<u64>,
 }
@@ -140,14 +144,20 @@ impl Pool {
             transactions: BTreeMap::new(),
             due: account.nonce,
             unsent: account.nonce,
+            window: limits::SENDER_WINDOW,
             proposer: self.routes.first_from(usize::from(address[19]), now),
             since: (now, self.height),
             moves: 0,
         });
         sender.unsent = sender.unsent.min(nonce);
-        sender
-            .transactions
-            .insert(nonce, Pending { transaction: transaction.into(), expiry: None });
+        sender.transactions.insert(
+            nonce,
+            Pending {
+                most_cost: transaction.most_cost(),
+                transaction: transaction.into(),
+                expiry: None,
+            },
+        );
         Ok(())
     }
 
@@ -157,9 +167,12 @@ impl Pool {
         address: Address,
         account: &Account,
     ) -> Result<(), PoolError> {
-        let (nonce, cost, next, balance) =
-            (new.nonce(), new.most_cost(), account.nonce, account.balance);
+        let (nonce, next, balance) = (new.nonce(), account.nonce, account.balance);
         let held = self.senders.get(&address).map(|it| &it.transactions);
+        // One that its sender cannot pay after the others would be dropped, and strand all later ones.
+        let others =
+            held.into_iter().flat_map(|it| it.range(next..)).filter(|(it, _)| **it != nonce);
+        let cost = others.map(|(_, it)| it.most_cost).fold(new.most_cost(), U256::saturating_add);
         // Transactions that may never run must leave room for those that can.
         let share = if nonce > self.next_nonce(address, next) { 2 } else { 1 };
         Err(match held.and_then(|it| it.get(&nonce)) {
@@ -221,9 +234,15 @@ impl Pool {
     ) {
         self.height = height;
         skipped.iter().for_each(|it| self.note_skipped(it));
+        let crowded = skipped.iter().filter(|it| it.cause == Refusal::BlockFull);
+        let crowded: HashSet<Address> = crowded.map(|it| it.sender).collect();
         let mut finished: Vec<(Address, u64)> = Vec::new();
         for (address, sender) in &mut self.senders {
             let due = nonce_of(*address);
+            let ran = due.saturating_sub(sender.due);
+            let window =
+                if crowded.contains(address) { ran } else { sender.window.saturating_add(ran) };
+            sender.window = window.clamp(1, limits::SENDER_WINDOW);
             if due != sender.due {
                 (sender.due, sender.since, sender.moves) = (due, (now, height), 0);
             }
@@ -262,7 +281,7 @@ impl Pool {
                 sender.move_to(self.routes.first_from(sender.proposer + 1, now));
             }
             while self.routes.is_free(sender.proposer, now)
-                && sender.unsent - sender.due < limits::SENDER_WINDOW
+                && sender.unsent - sender.due < sender.window
                 && let Some(pending) = sender.transactions.get_mut(&sender.unsent)
                 && let (list, bytes @ ..limits::RELAY_BYTES) =
                     lists.entry(sender.proposer).or_default()

@@ -92,15 +92,34 @@ fn what_a_block_skipped_is_sent_again_with_a_new_expiry() {
 }
 
 #[test]
-fn what_its_sender_can_no_longer_pay_is_dropped() {
+fn an_overdraft_is_refused_and_what_can_no_longer_be_paid_is_dropped() {
     let mut validator = Validator::new(1);
-    for nonce in 0..2 {
-        let unsigned = alloy_consensus::TxEip1559 { value: ether(6000), ..payment(0, nonce, 1) };
-        validator.add(sign(0, unsigned)).unwrap();
-    }
+    let large =
+        |nonce| sign(0, alloy_consensus::TxEip1559 { value: ether(6000), ..payment(0, nonce, 1) });
+    validator.add(large(1)).unwrap();
+    assert!(matches!(validator.add(large(0)), Err(PoolError::State(Refusal::Funds { .. }))));
+    // Another validator takes it.
+    validator.run(vec![large(0).wrap(&rules(), 9)]);
     let (_, sent) = validator.post(true).unwrap();
     validator.run(sent);
     assert_eq!((validator.pool.counts(), validator.post(true)), ((0, 0), None));
+}
+
+#[test]
+fn a_backlog_of_many_blocks_is_not_ordered_again_at_every_height() {
+    let mut validator = Validator::new(1);
+    for nonce in 0..200 {
+        let (to, input) = (alloy_primitives::TxKind::Create, [0xfe].into());
+        let burner =
+            alloy_consensus::TxEip1559 { to, input, gas_limit: 16_000_000, ..payment(0, nonce, 1) };
+        validator.add(sign(0, burner)).unwrap();
+    }
+    let mut ordered = 0;
+    while let Some((_, sent)) = validator.post(true) {
+        ordered += sent.len();
+        validator.run(sent);
+    }
+    assert!(validator.pool.senders.is_empty() && ordered < 3 * 200, "{ordered}");
 }
 
 #[test]

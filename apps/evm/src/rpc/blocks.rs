@@ -44,7 +44,10 @@ pub fn transaction_at(request: &Request) -> Answer {
 }
 
 pub fn receipts(request: &Request) -> Answer {
-    in_block(request, |block| entries(block).map(|it| it.receipt()).collect())
+    in_block(request, |block| {
+        views::require_room(block, |it| it.logs.iter().map(views::log_bytes).sum())?;
+        entries(block).map(|it| it.receipt()).collect()
+    })
 }
 
 pub fn receipt(request: &Request) -> Answer {

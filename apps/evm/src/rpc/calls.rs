@@ -27,6 +27,8 @@ use crate::{
 
 /// An estimate may be this many thousandths too high, which saves most of the search.
 const ESTIMATE_SLACK: u64 = 15;
+/// What a plain transfer needs.
+const LEAST_GAS: u64 = 21_000;
 
 /// A transaction that nobody has signed. Clients send keys of their own too, which are ignored.
 #[derive(Deserialize)]
@@ -209,7 +211,7 @@ fn allowance(machine: &Machine, call: &TxEnv, cap: u64) -> u64 {
     let spare = machine.state().account(call.caller).balance.saturating_sub(call.value);
     let affordable = spare.checked_div(U256::from(call.gas_price)).unwrap_or(U256::MAX);
     // One that cannot pay for a transfer is to hear that it lacks funds, and not gas.
-    call.gas_limit.min(cap).min(affordable.saturating_to::<u64>().max(21_000))
+    call.gas_limit.min(cap).min(affordable.saturating_to::<u64>().max(LEAST_GAS))
 }
 
 fn read_call(request: &Request) -> Result<(TxEnv, BlockId, Overrides), RpcError> {
@@ -235,7 +237,11 @@ pub fn call(request: &mut Request) -> Answer {
 }
 
 pub fn estimate_gas(request: &mut Request) -> Answer {
-    let (call, id, overrides) = read_call(request)?;
+    let (mut call, id, overrides) = read_call(request)?;
+    // Some clients give 0 for a gas that they do not know.
+    if call.gas_limit < LEAST_GAS {
+        call.gas_limit = u64::MAX;
+    }
     // The transaction will run in a later block, and its cost may depend on the time.
     let id = if id == BlockId::Latest { BlockId::Pending } else { id };
     estimate_at(request, &call, (id, &overrides)).map(quantity)

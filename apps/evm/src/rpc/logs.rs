@@ -10,12 +10,9 @@ use super::{
     Answer,
     error::{Code, RpcError},
     request::{BlockId, Request, no_such_block},
-    views::entries,
+    views::{entries, log_bytes},
 };
 use crate::limits;
-
-/// About what a log takes as JSON, beside its data.
-const LOG_OVERHEAD_BYTES: usize = 700;
 
 /// One value, a list of them, or `null`. With no value, any will do.
 #[derive(Debug)]
@@ -130,7 +127,7 @@ impl Query {
             for entry in entries(&block) {
                 let all = entry.included.logs.iter().enumerate();
                 for (index, log) in all.filter(|(_, log)| self.matches(log)) {
-                    bytes += LOG_OVERHEAD_BYTES + 2 * log.data.data.len();
+                    bytes += log_bytes(log);
                     if logs.len() == limits::LOG_RESULTS || bytes > limits::ANSWER_BYTES {
                         logs.truncate(before);
                         return Ok((logs, Some(number)));
@@ -144,13 +141,20 @@ impl Query {
 
     /// All of its logs, or an error.
     pub fn answer(&self, request: &Request) -> Answer {
-        let (head, most) = (request.replica.head(), limits::LOG_RANGE_BLOCKS);
-        let [first, last] = self.bounds(request)?.map(|it| it.unwrap_or(head));
+        let (bounds, most) = (self.bounds(request)?, limits::LOG_RANGE_BLOCKS);
+        let head = request.replica.head();
+        let [first, last] = bounds.map(|it| it.unwrap_or(head));
         if last.saturating_sub(first) >= most {
             let cause = format!("block range is too wide: query exceeds max block range {most}");
             return Err(Code::LimitExceeded.with(cause));
         }
-        match self.collect(first..=last.min(head), request)? {
+        // The client may have heard of a later block from another validator, and must not take
+        // this one's silence for that block's lack of logs.
+        if last > head {
+            let cause = format!("block range extends beyond current head block, which is {head}");
+            return Err(Code::InvalidParams.with(cause));
+        }
+        match self.collect(first..=last, request)? {
             (logs, None) => Ok(logs.into()),
             (_, Some(next)) => Err(too_many(next)),
         }

@@ -133,13 +133,24 @@ fn a_revert_comes_with_its_reason_and_its_data() {
         let error = node.fails(method, greedy.clone(), Code::Reverted, words);
         assert!(error["data"].as_str().unwrap().starts_with("0x08c379a0"));
     }
-    let payment = json!([{"from": developer(0), "to": developer(1), "value": "0x1"}]);
+    let payment = json!([{"from": developer(0), "to": developer(1), "value": "0x1", "gas": "0x0"}]);
     assert_eq!(node.call("eth_estimateGas", payment), "0x5208");
     node.fails(
         "eth_estimateGas",
         json!([{"to": TOKEN, "from": LOOP, "value": "0x1"}]),
         Code::Refused,
         "insufficient funds",
+    );
+    // Returns BASEFEE.
+    let base_fee = |price| {
+        node.call(
+            "eth_call",
+            json!([{"from": developer(0), "data": "0x485f5260205ff3", "gasPrice": price}]),
+        )
+    };
+    assert_eq!(
+        ["0x0", "0xffffffff"].map(base_fee),
+        [0, 1_000_000_000].map(|it| format!("0x{it:064x}"))
     );
     // Returns the first word of its storage.
     let overrides = json!({LOOP: {"code": "0x5f545f5260205ff3", "stateDiff": {"0x0": "0x7"}}});
@@ -222,8 +233,25 @@ fn too_many_logs_are_refused_by_a_search_and_spread_over_the_polls_of_a_filter()
     );
     let wide = json!([{"fromBlock": "0x0", "toBlock": "0xffffffffffffffff"}]);
     node.fails("eth_getLogs", wide, Code::LimitExceeded, "max block range 100000");
+    let ahead = json!([{"fromBlock": "0x2", "toBlock": "0x3"}]);
+    node.fails("eth_getLogs", ahead, Code::InvalidParams, "beyond current head block");
     let poll = |_| node.call("eth_getFilterChanges", filter.clone()).as_array().unwrap().len();
     assert_eq!([(); 3].map(poll), [6000, 6000, 0]);
+}
+
+#[test]
+fn a_block_with_too_many_logs_gives_its_receipts_only_one_at_a_time() {
+    let mut node = Node::new();
+    let noisy = |count: &str| json!([{"from": developer(0), "to": LOGGER, "value": count, "gas": "0x1000000"}]);
+    let hashes = ["0x1", "0x6000", "0x6000"].map(|it| node.call("eth_sendTransaction", noisy(it)));
+    node.mine();
+    node.fails(
+        "eth_getBlockReceipts",
+        json!(["0x1"]),
+        Code::LimitExceeded,
+        "one transaction at a time",
+    );
+    assert_eq!(node.call("eth_getTransactionReceipt", json!([hashes[0]]))["status"], "0x1");
 }
 
 #[test]

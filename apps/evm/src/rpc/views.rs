@@ -9,11 +9,33 @@ use alloy_rlp::Encodable;
 use amp::app::Json;
 use serde_json::json;
 
-use super::error::RpcError;
+use super::error::{Code, RpcError};
 use crate::{
     block::{Block, Included},
+    limits,
     transaction::SignedTransaction,
 };
+
+/// About what a transaction or its receipt takes as JSON, beside its input and its logs.
+const TRANSACTION_BYTES: usize = 1100;
+
+/// About what a log takes as JSON.
+pub fn log_bytes(log: &Log) -> usize {
+    400 + 70 * log.topics().len() + 2 * log.data.data.len()
+}
+
+/// Refuses to list a block's transactions if what `extra_bytes` adds to each makes that too long.
+pub fn require_room(block: &Block, extra_bytes: fn(&Included) -> usize) -> Result<(), RpcError> {
+    let bytes: usize =
+        block.transactions.iter().map(|it| TRANSACTION_BYTES + extra_bytes(it)).sum();
+    match bytes {
+        ..=limits::WHOLE_BLOCK_BYTES => Ok(()),
+        _ => Err(Code::LimitExceeded.with(format!(
+            "limit exceeded: this block would take over {} bytes; ask for one transaction at a time",
+            limits::WHOLE_BLOCK_BYTES
+        ))),
+    }
+}
 
 pub fn quantity(number: impl LowerHex) -> Json {
     format!("{number:#x}").into()
@@ -21,6 +43,9 @@ pub fn quantity(number: impl LowerHex) -> Json {
 
 /// With whole transactions if `is_full`, and otherwise with their hashes.
 pub fn block(block: &Block, is_full: bool) -> Result<Json, RpcError> {
+    if is_full {
+        require_room(block, |it| 2 * it.bytes.len())?;
+    }
     let view = |it: Entry| if is_full { it.transaction() } else { Ok(json!(it.included.hash)) };
     let transactions: Vec<Json> = entries(block).map(view).collect::<Result<_, _>>()?;
     let (header, bodies) = (&block.header, block.transactions.iter().map(|it| it.bytes.len()));

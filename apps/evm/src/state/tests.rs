@@ -17,6 +17,13 @@ fn ran(chain: &Chain) -> Vec<B256> {
     chain.evm().head.transactions.iter().map(|it| it.hash).collect()
 }
 
+/// Stored chains begin with this block, so a change to it needs a setting that keeps the old one.
+#[test]
+fn the_usual_genesis_stays_as_it_is() {
+    let hash = "0x8273fed6fc7a5984443955f39c73c6eadc65bca3efb9b16d5889532b4f07a894";
+    assert_eq!(usual().evm().head.hash.to_string(), hash);
+}
+
 #[test]
 fn a_parked_transaction_runs_right_after_its_predecessor_and_gets_its_own_outcome() {
     let mut chain = usual();

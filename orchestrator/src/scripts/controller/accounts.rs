@@ -62,6 +62,11 @@ impl Controller {
         Some(source.fill(NonceSource::nonce_in(account.as_ref()).max(least)))
     }
 
+    /// Takes note that `hash` has a receipt, so that the chain has the last word on its sender.
+    pub fn note_finalized(&mut self, hash: Hash) {
+        self.accounts.last_sent.retain(|_, (last, _)| *last != hash);
+    }
+
     /// Takes note that a proposer has accepted `body`, which has its nonce, as `hash`.
     pub fn note_sent(&mut self, body: &Json, hash: Hash) {
         if let Some((account, nonce)) =

@@ -177,8 +177,8 @@ impl Controller {
         self.fail_if_any_died()?;
         let (id, mut model) = (self.next_id(step), self.model.clone());
         step.action.plan(&mut model, &id).map_err(|error| error.problem)?;
-        step.action.check_for(&*self.engine.app()).map_err(|error| error.problem)?;
         self.steps_taken += 1;
+        step.action.check_for(&*self.engine.app()).map_err(|error| error.problem)?;
         // The journal comes first: if we crash now, the auditor must not trust these nodes.
         for node in model.faulty.difference(&self.model.faulty).copied().collect::<Vec<NodeName>>()
         {

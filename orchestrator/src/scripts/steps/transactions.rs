@@ -263,6 +263,7 @@ impl Action for ExpectReceipt {
                 sent.via
             )));
         };
+        controller.note_finalized(sent.hash);
         let note = if note.is_empty() { note } else { format!(" ({note})") };
         let seen = format!("finalized at height {height} as {status}{note}");
         match status == self.status {
