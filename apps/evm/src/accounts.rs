@@ -2,8 +2,9 @@
 
 use std::sync::LazyLock;
 
-use alloy_primitives::{Address, B256, Signature, b256, keccak256};
-use k256::ecdsa::SigningKey;
+use alloy_primitives::{Address, B256, b256, keccak256};
+
+use crate::keys::Key;
 
 pub const MNEMONIC: &str = "test test test test test test test test test test test junk";
 /// There are enough that each waits for its transaction before it sends another, at most loads.
@@ -29,32 +30,14 @@ pub static LOAD: LazyLock<Vec<Key>> = LazyLock::new(|| {
     (0..LOAD_ACCOUNTS).map(|number| Key::new(keccak256(format!("amp/evm/load{number}")))).collect()
 });
 
-pub struct Key {
-    pub address: Address,
-    pub secret: B256,
-    key: SigningKey,
+pub fn key_of(address: Address) -> Option<&'static Key> {
+    DEVELOPERS.iter().chain(&*LOAD).find(|key| key.address == address)
 }
 
-impl Key {
-    fn new(secret: B256) -> Self {
-        let key =
-            SigningKey::from_slice(&secret.0).expect("our secrets are below the curve's order");
-        Self { address: Address::from_private_key(&key), secret, key }
-    }
-
-    pub fn of(address: Address) -> Option<&'static Self> {
-        DEVELOPERS.iter().chain(&*LOAD).find(|key| key.address == address)
-    }
-
-    /// `dev0` to `dev9`, or `load0` and on.
-    pub fn named(name: &str) -> Option<&'static Self> {
-        let among = |prefix: &str, keys: &'static [Self]| -> Option<&'static Self> {
-            keys.get(name.strip_prefix(prefix)?.parse::<usize>().ok()?)
-        };
-        among("dev", &DEVELOPERS).or_else(|| among("load", &LOAD))
-    }
-
-    pub fn sign(&self, digest: &B256) -> Signature {
-        self.key.sign_prehash_recoverable(&digest.0).expect("a digest has the right length").into()
-    }
+/// `dev0` to `dev9`, or `load0` and on.
+pub fn key_named(name: &str) -> Option<&'static Key> {
+    let among = |prefix: &str, keys: &'static [Key]| -> Option<&'static Key> {
+        keys.get(name.strip_prefix(prefix)?.parse::<usize>().ok()?)
+    };
+    among("dev", &DEVELOPERS).or_else(|| among("load", &LOAD))
 }

@@ -6,7 +6,7 @@ use amp::app::{Draft, Json, Rejection, Transaction, read_request};
 use serde::Deserialize;
 
 use crate::{
-    accounts::Key,
+    accounts,
     amount::{Amount, GWEI},
     config::Rules,
     contracts,
@@ -62,7 +62,7 @@ pub fn compose(request: &Json, draft: &Draft, rules: &Rules) -> Result<Transacti
 
 impl Request {
     fn sign(&self, rules: &Rules) -> Result<SignedTransaction, String> {
-        let key = contracts::resolve(&self.from).and_then(Key::of).ok_or_else(|| {
+        let key = contracts::resolve(&self.from).and_then(accounts::key_of).ok_or_else(|| {
             format!(
                 "`from`: no key is known for {:?}; use dev0 to dev9, or sign the transaction \
                  yourself and give it as `signed`",

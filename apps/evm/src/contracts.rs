@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, Bytes, U256, address, hex, keccak256};
 
 use crate::{
-    accounts::{DEVELOPERS, Key, LOAD},
+    accounts::{self, DEVELOPERS, LOAD},
     amount::ether,
     world::{Account, Code, Slot, Values},
 };
@@ -30,7 +30,7 @@ pub fn resolve(name: &str) -> Option<Address> {
     match name.trim().to_lowercase().as_str() {
         "token" => Some(TOKEN),
         "pool" => Some(POOL),
-        name => Key::named(name).map(|key| key.address).or_else(|| name.parse().ok()),
+        name => accounts::key_named(name).map(|key| key.address).or_else(|| name.parse().ok()),
     }
 }
 

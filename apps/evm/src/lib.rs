@@ -14,6 +14,7 @@ mod contracts;
 #[doc(hidden)]
 pub mod floors;
 mod history;
+mod keys;
 #[doc(hidden)]
 pub mod limits;
 mod load;

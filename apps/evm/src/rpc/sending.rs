@@ -14,7 +14,7 @@ use super::{
     request::Request,
     views::quantity,
 };
-use crate::{accounts::Key, replica::Replica, transaction::SignedTransaction};
+use crate::{accounts, replica::Replica, transaction::SignedTransaction};
 
 fn submit(bytes: Bytes, replica: &Replica, setup: &ServiceSetup) -> Answer {
     if setup.requires_sealing {
@@ -39,7 +39,7 @@ pub fn send_raw(request: &Request, setup: &ServiceSetup) -> Answer {
 /// Signs for an account whose key everyone knows, as anvil and Hardhat do.
 pub fn sign_and_send(request: &mut Request, setup: &ServiceSetup, numbering: &Mutex<()>) -> Answer {
     let (call, replica): (Call, &Replica) = (request.required(0)?, request.replica);
-    let key = call.from.and_then(Key::of);
+    let key = call.from.and_then(accounts::key_of);
     let key =
         key.ok_or_else(|| Code::Refused.with("unknown account: `from` is none of eth_accounts"))?;
     let env = call.to_env(&replica.rules)?;

@@ -1,8 +1,6 @@
 //! A signed Ethereum transaction, the rules that it must meet in any state, and AMP's envelope.
 
-use alloy_consensus::{
-    SignableTransaction, Transaction as _, TxEip1559, TxEnvelope, transaction::SignerRecoverable,
-};
+use alloy_consensus::{SignableTransaction, Transaction as _, TxEip1559, TxEnvelope};
 use alloy_eips::{Decodable2718, Encodable2718, Typed2718};
 use alloy_primitives::{Address, B256, Bytes, Signature, U256};
 use amp::app::Transaction;
@@ -11,7 +9,12 @@ use revm::{
     primitives::eip3860::MAX_INITCODE_SIZE,
 };
 
-use crate::{accounts::Key, config::Rules, limits, machine::FORK};
+use crate::{
+    config::Rules,
+    keys::{self, Key},
+    limits,
+    machine::FORK,
+};
 
 /// Why no state would let a transaction run. Clients look for geth's words, so each begins with them.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -103,9 +106,9 @@ impl SignedTransaction {
         self.fields.effective_tip_per_gas(rules.base_fee).unwrap_or(0)
     }
 
-    /// It refuses a signature with a high `s`, as EIP-2 does.
     pub fn recover_sender(&self) -> Result<Address, Invalid> {
-        self.fields.recover_signer().map_err(|_| Invalid::Signature)
+        keys::recover(self.fields.signature(), &self.fields.signature_hash())
+            .ok_or(Invalid::Signature)
     }
 
     /// All rules but the signature's. A legacy transaction may name no chain, as keyless
