@@ -12,34 +12,48 @@ use amp_evm::floors::Transfers;
 use serde_json::{Value, json};
 use tokio::process::Command;
 
-use crate::failure::Failure;
+use super::Report;
+use crate::{console, failure::Failure};
 
 const TRANSFERS: usize = 10_000;
 const BATCH: usize = 250;
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
-const MOST_TIME: Duration = Duration::from_secs(120);
-/// It makes blocks as transactions come, or at intervals.
-const MODES: [&[&str]; 3] = [&[], &["--block-time", "0.1"], &["--block-time", "0.5"]];
+const MOST_TIME: Duration = Duration::from_secs(60);
+/// In seconds. Without one, anvil makes blocks as transactions come, and under these batches it
+/// then stops answering and takes all of the machine's memory.
+const BLOCK_TIMES: [&str; 2] = ["0.1", "0.5"];
 
-/// The transactions a second, in the best of its ways of making blocks.
+/// The transactions a second, at the block time that suits it best.
 pub async fn measure(program: &Path) -> Result<f64, Failure> {
     let fail = |cause: String| Failure::no_verdict(format!("{}: {cause}", program.display()));
+    console::progress("throughput: anvil");
     let transfers: Vec<String> = Transfers::new(TRANSFERS).raw().collect();
     let mut best: f64 = 0.0;
-    for mode in MODES {
-        let run = tokio::time::timeout(MOST_TIME, run(program, mode, &transfers)).await;
+    for block_time in BLOCK_TIMES {
+        let run = tokio::time::timeout(MOST_TIME, run(program, block_time, &transfers)).await;
         best =
             best.max(run.map_err(|_| fail(format!("it took over {MOST_TIME:?}")))?.map_err(fail)?);
     }
     Ok(best)
 }
 
-async fn run(program: &Path, mode: &[&str], transfers: &[String]) -> Result<f64, String> {
+/// Puts its rate, if it was measured, beside that of `evm`.
+pub fn add_to(report: &mut Report, txs_per_s: Option<f64>) {
+    let Some(txs_per_s) = txs_per_s else {
+        report.notes.push("anvil is not on the PATH; --anvil names one to compare with".into());
+        return;
+    };
+    report.notes.push(format!("anvil, which is one node with no disk: {txs_per_s:.0} tx/s"));
+    let runs = report.runs.iter_mut().filter(|run| run["app"] == "evm");
+    runs.for_each(|run| run["anvil_txs_per_s"] = txs_per_s.into());
+}
+
+async fn run(program: &Path, block_time: &str, transfers: &[String]) -> Result<f64, String> {
     let free = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|it| it.local_addr());
     let address = free.map_err(|it| it.to_string())?;
     let mut command = Command::new(program);
     command.args(["--quiet", "--port", &address.port().to_string(), "--gas-limit"]);
-    command.arg(amp_evm::limits::BLOCK_GAS.to_string()).args(mode);
+    command.arg(amp_evm::limits::BLOCK_GAS.to_string()).args(["--block-time", block_time]);
     let child = command.stdin(Stdio::null()).stdout(Stdio::null()).kill_on_drop(true).spawn();
     let mut child = child.map_err(|cause| format!("cannot start it: {cause}"))?;
     let client = reqwest::Client::builder().no_proxy().build().map_err(|it| it.to_string())?;

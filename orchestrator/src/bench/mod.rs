@@ -4,7 +4,7 @@
 //! A suite is one file. It runs [`trial::Trial`]s, and returns a [`Report`].
 
 #[cfg(feature = "evm")]
-mod anvil;
+pub mod anvil;
 pub mod bandwidth;
 pub mod consensus;
 pub mod copying;

@@ -102,24 +102,6 @@ pub(super) async fn ramp(
     Ok(loads)
 }
 
-/// Adds to the report what `anvil` makes of the same transfers.
-#[cfg(feature = "evm")]
-pub async fn compare_with_anvil(
-    report: &mut Report,
-    anvil: Option<&std::path::Path>,
-) -> Result<(), Failure> {
-    let Some(anvil) = anvil else {
-        report.notes.push("anvil is not on the PATH; --anvil names one to compare with".into());
-        return Ok(());
-    };
-    console::progress("throughput: anvil");
-    let txs_per_s = super::anvil::measure(anvil).await?;
-    report.notes.push(format!("anvil, which is one node with no disk: {txs_per_s:.0} tx/s"));
-    let runs = report.runs.iter_mut().filter(|run| run["app"] == "evm");
-    runs.for_each(|run| run["anvil_txs_per_s"] = txs_per_s.into());
-    Ok(())
-}
-
 pub async fn run(bench: &Bench, apps: &[App]) -> Result<Report, Failure> {
     let heading = [
         "app",

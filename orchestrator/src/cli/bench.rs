@@ -130,9 +130,13 @@ pub(super) async fn run(
             Suite::Consensus { n } => consensus::run(&bench, n).await?,
             #[cfg(feature = "evm")]
             Suite::Throughput { app, anvil } if app.contains(&throughput::App::Evm) => {
-                let anvil = find_anvil(anvil.as_deref())?;
+                // It goes first, so that its failure does not cost minutes of results.
+                let anvil_txs_per_s = match find_anvil(anvil.as_deref())? {
+                    Some(program) => Some(bench::anvil::measure(&program).await?),
+                    None => None,
+                };
                 let mut report = throughput::run(&bench, app).await?;
-                throughput::compare_with_anvil(&mut report, anvil.as_deref()).await?;
+                bench::anvil::add_to(&mut report, anvil_txs_per_s);
                 report
             }
             Suite::Throughput { app, .. } => throughput::run(&bench, app).await?,
