@@ -26,7 +26,11 @@ pub async fn head_and_allow(
     if response.status() == StatusCode::METHOD_NOT_ALLOWED {
         let routed = response.headers().get(header::ALLOW).and_then(|it| it.to_str().ok());
         let allowed = routed.unwrap_or_default().replace("GET", "GET, HEAD");
-        let cause = format!("{} does not take {method}, only {allowed}", response.request().path());
+        let path = response.request().path();
+        // Other Ethereum nodes serve it at the root.
+        let is_for_rpc = path == "/" && method == Method::POST;
+        let hint = if is_for_rpc { "; a validator serves JSON-RPC at /rpc" } else { "" };
+        let cause = format!("{path} does not take {method}, only {allowed}{hint}");
         let mut response =
             response.error_response(ApiError::new(StatusCode::METHOD_NOT_ALLOWED, cause));
         response.headers_mut().insert(header::ALLOW, HeaderValue::from_str(&allowed)?);

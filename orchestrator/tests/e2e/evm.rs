@@ -38,6 +38,7 @@ fn receipt(net: &Net, node: &str, hash: &Value) -> Value {
 fn a_hundred_with_rising_fees_run_in_nonce_order_though_their_proposer_crashes_midway() {
     let net = Net::up("--n 4 --proposers 2 --app evm --load 0");
     receipt(&net, "v0", &pay(&net, "v0", 0));
+    assert!(net.post("v0", "/", "{}".to_string()).1.to_string().contains("JSON-RPC at /rpc"));
     let accepted = |name: &&str| net.get(name, "/status")["accepted"].as_u64().unwrap();
     let mut proposers = ["p0", "p1"];
     proposers.sort_by_key(accepted);

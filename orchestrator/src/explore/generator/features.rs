@@ -214,7 +214,7 @@ impl Features {
             testnet.insert("app".into(), "evm".into());
             // A small block fills after a stall, and then skips transactions.
             let config =
-                rng.maybe(30, &[json!({"gas_limit": 1_000_000, "base_fee": 0, "chain_id": 5})]);
+                rng.maybe(50, &[json!({"gas_limit": 1_000_000, "base_fee": 0, "chain_id": 5})]);
             testnet.extend(table(json!({"app_config": config})));
         }
         if self.snapshots {

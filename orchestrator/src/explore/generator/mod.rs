@@ -133,8 +133,11 @@ fn with_steps(
     let phases = if features.large_set { 1 } else { builder.rng.pick(&[1, 1, 2, 2, 3]) };
     let mut probes = Probes::new(scenario.seed);
     probes.send_transaction(&mut builder);
-    if features.evm && builder.rng.chance(40) {
-        byzantine::attack_envelopes(&mut builder);
+    if features.evm {
+        if builder.rng.chance(50) {
+            byzantine::attack_envelopes(&mut builder);
+        }
+        probes.send_against_nonces(&mut builder);
     }
     for phase in 0..phases {
         if phase > 0 {

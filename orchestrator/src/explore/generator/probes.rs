@@ -52,6 +52,20 @@ impl Probes {
         }
     }
 
+    /// Sends one Ethereum account's next transactions at once, with rising tips, so that AMP sorts
+    /// them against their nonces. Each burns all its gas, and two overfill a small block.
+    pub fn send_against_nonces(&mut self, builder: &mut ScenarioBuilder) {
+        const INVALID_OPCODE: &str = "0xfe";
+        let Some(via) = self.0.maybe(70, &builder.model.running_proposers()) else { return };
+        let seal = builder.features.sealed.map(|_| true);
+        for tip in 1..=self.0.number(2..=4) {
+            let gas = self.0.pick(&[100_000, 600_000, 600_000]);
+            let body =
+                json!({"from": "dev2", "data": INVALID_OPCODE, "gas": gas, "tip": tip * 100});
+            builder.add(json!({"do": "tx", "via": via, "body": body, "seal": seal}));
+        }
+    }
+
     /// Expects a stall to name its cause, if the faults in force leave no doubt of it.
     pub fn check_explanation(&mut self, builder: &mut ScenarioBuilder) {
         let (model, tuning) = (&builder.model, &builder.model.slowest);
