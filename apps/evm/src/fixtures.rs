@@ -5,7 +5,7 @@
 use std::any::Any;
 
 use alloy_consensus::TxEip1559;
-use alloy_primitives::{Address, U256};
+use alloy_primitives::{Address, U256, uint};
 use amp::app::{Application, BlockInfo, Json, State, Transaction};
 use proptest::test_runner::{Config as ProptestConfig, RngSeed};
 
@@ -16,6 +16,10 @@ use crate::{
     state::EvmState,
     transaction::SignedTransaction,
 };
+
+/// The order of the curve secp256k1.
+pub const ORDER: U256 =
+    uint!(0xfffffffffffffffffffffffffffffffebaaedce6af48a03bbfd25e8cd0364141_U256);
 
 pub fn seeded(cases: u32) -> ProptestConfig {
     ProptestConfig {

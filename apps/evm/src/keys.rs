@@ -47,10 +47,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::fixtures::seeded;
+    use crate::fixtures::{ORDER, seeded};
 
-    const ORDER: U256 =
-        uint!(0xfffffffffffffffffffffffffffffffebaaedce6af48a03bbfd25e8cd0364141_U256);
     /// The generator's x. With `s` equal to the digest, it recovers to the point at infinity.
     const GENERATOR: U256 =
         uint!(0x79be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798_U256);

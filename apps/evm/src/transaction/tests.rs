@@ -1,11 +1,11 @@
 use alloy_consensus::{TxEip2930, TxLegacy};
-use alloy_primitives::{TxKind, uint};
+use alloy_primitives::TxKind;
 use proptest::prelude::*;
 
 use super::*;
 use crate::{
     accounts::DEVELOPERS,
-    fixtures::{developer, pay, payment, rules, seeded, sign},
+    fixtures::{ORDER, developer, pay, payment, rules, seeded, sign},
 };
 
 fn verdict(envelope: &Transaction) -> Result<Address, Invalid> {
@@ -58,9 +58,8 @@ fn what_no_state_would_run_is_refused_in_the_words_that_clients_know() {
 
 #[test]
 fn the_mirror_image_of_a_signature_is_refused() {
-    let order = uint!(0xfffffffffffffffffffffffffffffffebaaedce6af48a03bbfd25e8cd0364141_U256);
     let low = *pay(0, 0, 1).fields.signature();
-    let high = Signature::new(low.r(), order - low.s(), !low.v());
+    let high = Signature::new(low.r(), ORDER - low.s(), !low.v());
     let bytes = TxEnvelope::from(payment(0, 0, 1).into_signed(high)).encoded_2718();
     assert_eq!(verdict(&Transaction::new(21_000, 21_000, 9, bytes)), Err(Invalid::Signature));
 }
