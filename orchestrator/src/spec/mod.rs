@@ -6,6 +6,7 @@ pub mod bundle;
 mod exposure;
 pub mod geography;
 pub mod input;
+pub mod keys;
 pub mod load;
 pub mod mix;
 pub mod nonces;

@@ -9,13 +9,13 @@ use std::{
 
 use amp::{
     app::{Application, Json},
-    crypto::{Hash, SecretKey, Signed},
+    crypto::Hash,
     effect::Time,
     limits,
     sealing::{self, Dealer, DealingError},
     types::{
-        Change, Format, Genesis, GenesisError, Member, NodeName, Protocol, SealMode, Sealing,
-        SetError, Tuning, ValidatorId, ValidatorSet,
+        Format, Genesis, GenesisError, Member, NodeName, Protocol, SealMode, Sealing, SetError,
+        Tuning, ValidatorId, ValidatorSet,
     },
 };
 use amp_nodes::net::exposure::Exposure;
@@ -27,6 +27,7 @@ use super::{
     exposure,
     geography::Geography,
     input::{Field, Problem, application_table},
+    keys::{key_of, operator_key_of},
     powers::PowerTable,
     retention::{Chain, Retention},
     topology::{Graph, Topology},
@@ -458,25 +459,6 @@ impl Testnet {
             protocol: self.protocol(),
         }
     }
-}
-
-pub fn key_of(secret: &Hash, name: NodeName) -> SecretKey {
-    SecretKey::from_seed(*Hash::of("amp/node-key", &(secret, name.original())).as_bytes())
-}
-
-pub fn operator_key_of(secret: &Hash) -> SecretKey {
-    SecretKey::from_seed(*Hash::of("amp/operator-key", secret).as_bytes())
-}
-
-/// `change` as the operator signs it, with the new set's key shares if the chain has a sealing key.
-pub fn sign_change(
-    operator: &SecretKey,
-    genesis: &Genesis,
-    change: Change,
-) -> Result<Signed<Change>, DealingError> {
-    let deal = |_| Dealer::new(operator, &genesis.chain_id).deal(change.epoch, &change.validators);
-    let dealing = genesis.sealing.as_ref().map(deal).transpose()?;
-    Ok(operator.sign(&genesis.chain_id, Change { dealing, ..change }))
 }
 
 /// An empty table is as good as none.

@@ -27,7 +27,8 @@ use crate::{
     },
     spec::{
         Apps,
-        testnet::{Testnet, key_of, operator_key_of},
+        keys::{key_of, operator_key_of},
+        testnet::Testnet,
     },
 };
 

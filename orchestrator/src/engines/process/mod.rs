@@ -45,8 +45,8 @@ use crate::{
     },
     spec::{
         Apps, app_of,
+        keys::sign_change,
         load::{Generator, Samples, Target},
-        testnet::sign_change,
     },
 };
 

@@ -47,8 +47,9 @@ use crate::{
     },
     spec::{
         Apps,
+        keys::sign_change,
         load::{self, Generator, Samples, Target},
-        testnet::{Testnet, sign_change},
+        testnet::Testnet,
     },
 };
 

@@ -31,7 +31,10 @@ use crate::{
         self, CLUSTER_FORMAT, Cluster, NodeEntry, Orchestrator, RunDir,
         journal::{Entry, EpochStage, Event},
     },
-    spec::testnet::{Testnet, key_of, operator_key_of},
+    spec::{
+        keys::{key_of, operator_key_of},
+        testnet::Testnet,
+    },
 };
 
 /// When every simulated run begins: 2026-01-01, so that a clock can be behind. The trace counts
