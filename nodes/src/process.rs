@@ -22,8 +22,8 @@ use self::{home_claim::HomeClaim, signals::Listener};
 pub use crate::actors::Clock;
 use crate::{
     actors::{
-        DrivenRole, Driver, Network, ShutdownReason, driver::SetFaults, service::ServiceQueue,
-        validator::Workers,
+        DrivenRole, Driver, Network, ShutdownReason, cpu_time, driver::SetFaults,
+        service::ServiceQueue, validator::Workers,
     },
     faults::{Crash, Faults},
     home::{Config, FileError, Home},
@@ -93,6 +93,7 @@ pub fn run(
         disk: disk.clone(),
         tuning: Arc::new(config.tuning.clone()),
         seed: config.seed,
+        cpu_time,
         index_transactions: config.index_transactions,
     };
     let process = Process {

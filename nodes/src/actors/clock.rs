@@ -16,6 +16,11 @@ fn uptime() -> Duration {
     UPTIME.now().expect("the system has this clock").into()
 }
 
+/// How long the calling thread has spent on a processor.
+pub fn cpu_time() -> Duration {
+    ClockId::CLOCK_THREAD_CPUTIME_ID.now().expect("the system has this clock").into()
+}
+
 /// Time since the Unix epoch, as of the start of the process, and never going back.
 #[derive(Clone, Copy)]
 pub struct Clock {

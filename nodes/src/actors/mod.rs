@@ -14,7 +14,7 @@ mod shutdown;
 pub mod validator;
 pub mod workers;
 
-pub use clock::Clock;
+pub use clock::{Clock, cpu_time};
 pub use driver::{DrivenRole, Driver};
 pub use network::Network;
 pub use shutdown::ShutdownReason;

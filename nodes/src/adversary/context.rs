@@ -1,6 +1,6 @@
 //! What an adversary has to work with, and the helpers that several of them share.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use amp::{
     app::{self, SealKey},
@@ -19,6 +19,9 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::identity::Identity;
 
+/// Reads how long the node's thread has worked. In the simulator work takes no time, so it is 0.
+pub type CpuTime = fn() -> Duration;
+
 pub struct Outgoing {
     pub to: Vec<NodeName>,
     pub message: Message,
@@ -32,6 +35,7 @@ pub struct AdversaryContext<'a> {
     /// What the honest machine last said of itself, if the chain's format has reports.
     pub report: Option<&'a Report>,
     pub now: Time,
+    pub cpu_time: CpuTime,
     /// The height and round that the honest machine is in.
     pub position: (Height, Round),
     /// The validators that are connected.

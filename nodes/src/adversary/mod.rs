@@ -40,6 +40,7 @@ use amp::{
     gossip::{Kind, Message},
     types::{Format, NodeName, Role},
 };
+pub use context::CpuTime;
 pub(crate) use context::{AdversaryContext, Outgoing};
 pub(crate) use rate::TICK_INTERVAL;
 use serde::{Deserialize, Serialize};

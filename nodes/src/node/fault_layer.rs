@@ -21,7 +21,7 @@ use super::{
     status::Counters,
 };
 use crate::{
-    adversary::{Adversary, AdversaryContext, Misbehavior, Outgoing, TICK_INTERVAL},
+    adversary::{Adversary, AdversaryContext, CpuTime, Misbehavior, Outgoing, TICK_INTERVAL},
     faults::{ClockSkew, FaultStatus, Faults, Shaper},
     identity::Identity,
     limits,
@@ -37,6 +37,7 @@ pub struct FaultLayer {
     adversaries: Vec<ActiveBehavior>,
     /// The adversaries' own, so that their draws do not change what the links lose.
     rng: ChaCha8Rng,
+    cpu_time: CpuTime,
     allies: Vec<NodeName>,
     blocked: Vec<PublicKey>,
     /// A skew of the clock, and the extensions that have gone out under it.
@@ -59,13 +60,14 @@ struct ActiveBehavior {
 }
 
 impl FaultLayer {
-    pub fn new(identity: Identity, seed: u64) -> Self {
+    pub fn new(identity: Identity, seed: u64, cpu_time: CpuTime) -> Self {
         let rng = |domain: &str| {
             ChaCha8Rng::from_seed(*Hash::of(domain, &(seed, identity.name)).as_bytes())
         };
         Self {
             shaper: Shaper::new(identity.name, rng("amp/links")),
             rng: rng("amp/adversaries"),
+            cpu_time,
             report: identity.verifier.genesis().format.has_epochs().then(Report::default),
             identity,
             counters: Counters::default(),
@@ -250,6 +252,7 @@ impl FaultLayer {
             epochs: view.epochs,
             report: self.report.as_ref(),
             now: view.now,
+            cpu_time: self.cpu_time,
             position: view.position,
             peers: &peers,
             all_peers: &self.peers,

@@ -18,6 +18,7 @@ use super::{
     validator::{ValidatorNode, ValidatorRole},
 };
 use crate::{
+    adversary::CpuTime,
     identity::Identity,
     service::OpenService,
     store::{self, Disk, Log, PROPOSER, STARTS, Start, Store, StoreError, Wal, log::Entry},
@@ -28,6 +29,7 @@ pub struct Setup {
     pub disk: Disk,
     pub tuning: Arc<Tuning>,
     pub seed: u64,
+    pub cpu_time: CpuTime,
     pub index_transactions: bool,
     /// What follows a validator's state for its clients, if the host serves any.
     pub service: Option<OpenService>,
@@ -177,7 +179,7 @@ impl ProposerNode {
 
 impl<R> Node<R> {
     fn new(role: R, identity: Identity, setup: &Setup) -> Self {
-        let mut fault_layer = FaultLayer::new(identity, setup.seed);
+        let mut fault_layer = FaultLayer::new(identity, setup.seed, setup.cpu_time);
         let repairs = setup.disk.take_repairs();
         (0..repairs.torn_tails).for_each(|_| fault_layer.counters.note(Note::TornLog));
         (0..repairs.zeroed_sectors).for_each(|_| fault_layer.counters.note(Note::ZeroedLog));

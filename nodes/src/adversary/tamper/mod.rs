@@ -55,6 +55,9 @@ const SHARES: [(Mutation, u32); 7] = [
 const BURST: u32 = 4;
 /// The attempts at each.
 const ATTEMPTS: usize = 8;
+/// Forging takes at most one part in this many of the node's time. A node with no time to spare
+/// would fall behind for good, and then forge only what its peers ignore as old.
+const TIME_PARTS: u32 = 4;
 /// How many peers may get a forgery, besides those that its donor was on its way to.
 const RECEIVERS: usize = 2;
 
@@ -89,15 +92,22 @@ impl Tamper {
     }
 
     /// How many forgeries to try now. Chance keeps the first message of a step from getting all.
-    fn allowance(&mut self, trigger: Trigger, context: &mut AdversaryContext) -> usize {
+    fn allowance(&mut self, trigger: Trigger, context: &mut AdversaryContext) -> u32 {
         let refilled_at = self.refilled_at.entry(trigger).or_default();
         *refilled_at = context.now.max(*refilled_at);
-        let mut count: usize = 0;
+        let mut count: u32 = 0;
         while *refilled_at < context.now + self.interval * BURST && context.rng.random_bool(0.75) {
             *refilled_at += self.interval;
             count += 1;
         }
         count
+    }
+
+    /// Stretches the allowance that `count` forgeries have used, if they `took` more than the
+    /// trigger's share of the time.
+    fn charge(&mut self, trigger: Trigger, count: u32, took: Duration) {
+        let rest = took * TIME_PARTS * self.refilled_at.len() as u32;
+        *self.refilled_at.entry(trigger).or_default() += rest.saturating_sub(self.interval * count);
     }
 
     /// Sends forgeries made of `donor`, or of remembered messages. Returns whether it sent any.
@@ -109,7 +119,11 @@ impl Tamper {
         context: &mut AdversaryContext,
     ) -> bool {
         let (count, before) = (self.allowance(trigger, context), context.hits);
-        let donor = donor.filter(|_| count > 0).map(|it| (it.kind(), split(it)));
+        if count == 0 {
+            return false;
+        }
+        let began = (context.cpu_time)();
+        let donor = donor.map(|it| (it.kind(), split(it)));
         for _ in 0..count {
             let Some(forgery) = self.forge(trigger, donor.as_ref(), context) else { continue };
             let is_alike = donor.as_ref().is_some_and(|(kind, _)| *kind == forgery.kind());
@@ -122,6 +136,7 @@ impl Tamper {
             }
             context.send_byzantine(to, forgery);
         }
+        self.charge(trigger, count, (context.cpu_time)().saturating_sub(began));
         context.hits > before
     }
 

@@ -1,4 +1,4 @@
-use std::{collections::BTreeSet, sync::Arc};
+use std::{cell::Cell, collections::BTreeSet, sync::Arc};
 
 use amp::{
     crypto::{Hash, PayloadId, SecretKey},
@@ -17,7 +17,7 @@ use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
 use strum::VariantArray;
 
 use super::*;
-use crate::identity::Identity;
+use crate::{adversary::CpuTime, identity::Identity};
 
 fn key(index: u8) -> SecretKey {
     SecretKey::from_seed([index; 32])
@@ -97,6 +97,10 @@ fn traffic() -> Vec<Message> {
 /// What v3 sends besides the traffic, if it passes all of that on `laps` times, a message every 10
 /// ms.
 fn forgeries(options: &Options, seed: u64, laps: usize) -> Vec<Message> {
+    timed_forgeries(options, seed, laps, || Duration::ZERO)
+}
+
+fn timed_forgeries(options: &Options, seed: u64, laps: usize, cpu_time: CpuTime) -> Vec<Message> {
     let (identity, peers) = (identity(3), [NodeName::from(ValidatorId(0))]);
     let (traffic, mut tamper) = (traffic(), Tamper::new(options));
     let mut context = AdversaryContext {
@@ -105,6 +109,7 @@ fn forgeries(options: &Options, seed: u64, laps: usize) -> Vec<Message> {
         epochs: &Epochs::new(identity.verifier.genesis().clone()),
         report: None,
         now: Time::ZERO,
+        cpu_time,
         position: (1, 0),
         peers: &peers,
         all_peers: &peers.into(),
@@ -180,6 +185,23 @@ fn it_keeps_to_its_seed_its_kinds_and_its_rate() {
 
     let polkas = forgeries(&Options { kinds: vec![Kind::Polka], ..at_rate(1000) }, 1, 2);
     assert!(!polkas.is_empty() && polkas.iter().all(|it| it.kind() == Kind::Polka));
+}
+
+#[test]
+fn on_a_slow_processor_it_leaves_the_node_most_of_its_time() {
+    const COST: Duration = Duration::from_millis(20);
+    thread_local!(static READINGS: Cell<u32> = const { Cell::new(0) });
+    // It is read before and after each burst, which so takes longer than a message takes to come.
+    let slow = || COST * READINGS.replace(READINGS.get() + 1);
+    let laps = 20;
+    let forged = timed_forgeries(&Options::default(), 0, laps, slow);
+
+    let worked = COST * READINGS.get() / 2;
+    let elapsed = Duration::from_millis(10) * (laps * traffic().len()) as u32;
+    assert!((elapsed / 8..elapsed / 3).contains(&worked), "{worked:?} of {elapsed:?}");
+    for kind in [Kind::Proposal, Kind::Prevote, Kind::Precommit, Kind::Payload] {
+        assert!(forged.iter().any(|it| it.kind() == kind), "no {kind}");
+    }
 }
 
 /// A protocol that the mutator has never heard of.

@@ -240,6 +240,7 @@ impl World {
             disk,
             tuning: Arc::new(tuning.clone()),
             seed: testnet.seed,
+            cpu_time: || Duration::ZERO,
             index_transactions: testnet.index_transactions,
         };
         let node = match catch_node_failure(|| AnyNode::open(identity.clone(), &setup, self.now)) {
