@@ -2,7 +2,7 @@
 
 use std::{fs, path::PathBuf};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::support::{Net, property, wait_until};
 
@@ -92,8 +92,10 @@ fn a_damaged_snapshot_falls_back_to_an_older_one_and_then_to_peers() {
     net.passes();
 }
 
-#[test]
-fn a_fork_shows_while_the_chain_runs_and_nothing_more_is_pruned() {
+const FORK: &str = "fault partition v0,v2,v3,p0 v1,v2-twin,v3-twin";
+
+/// A chain that prunes, with enough twins for a fork.
+fn twinned() -> Net {
     let net = Net::up("--retain 4 --block-time 30ms --proposers 1");
     wait_until("v0 prunes", || oldest(&net, "v0") > 1);
     // The twins need a snapshot too, and take it before the sides part.
@@ -101,20 +103,53 @@ fn a_fork_shows_while_the_chain_runs_and_nothing_more_is_pruned() {
     wait_until("the twins catch up", || {
         ["v2-twin", "v3-twin"].iter().all(|it| net.count(it, "state_synced") > 0)
     });
-    net.run("fault partition v0,v2,v3,p0 v1,v2-twin,v3-twin").exits(0);
-    let violation = || net.get("orchestrator", "/status")["audit"]["violation"].clone();
-    wait_until("the running audit finds the fork", || violation().is_string());
+    net
+}
+
+/// Checks that a fork shows and stops the pruning, and returns the final audit.
+fn audit_of_fork(net: &Net) -> Value {
+    let running = || net.get("orchestrator", "/status")["audit"].clone();
+    wait_until("the running audit finds the fork", || running()["violation"].is_string());
+    let judged = running()["height"].as_u64().unwrap();
     net.run("status").exits(0).says("FAIL agreement");
     assert!(
         net.get("orchestrator", "/view/live")["tiles"].as_str().unwrap().contains("FAIL agreement")
     );
-    let later = net.height("v0") + 30;
-    wait_until("many more heights pass", || net.height("v0") > later);
+    let later = judged.max(net.height("v0")) + 30;
+    wait_until("many more heights pass", || net.height("v0").min(net.height("v1")) > later);
     net.run("down");
     let audit = net.run("audit --json").exits(1).json();
-    let fork = &property(&audit, "agreement")["violations"][0];
-    assert!(fork["height"].as_u64() >= audit["read_from"].as_u64(), "{audit}");
-    assert!(audit["read_from"].as_u64() > Some(1), "{audit}");
+    let read_from = audit["read_from"].as_u64().unwrap();
+    assert!((2..=judged + 1).contains(&read_from), "{judged} {audit}");
+    // Only a side that trails can have forked below that, where it is compared with the checkpoint.
+    let violations = property(&audit, "agreement")["violations"].as_array().unwrap().clone();
+    assert!(!violations.is_empty(), "{audit}");
+    for violation in violations {
+        let is_late = violation["message"].as_str().unwrap().contains("caught up with");
+        assert!(is_late || violation["height"].as_u64() >= Some(read_from), "{audit}");
+    }
+    audit
+}
+
+#[test]
+fn a_fork_shows_while_the_chain_runs_and_nothing_more_is_pruned() {
+    let net = twinned();
+    net.run(FORK).exits(0);
+    audit_of_fork(&net);
+}
+
+#[test]
+fn a_fork_shows_though_the_other_side_has_pruned_its_height() {
+    let net = twinned();
+    net.run("fault partition v0,v2,v3,p0,v2-twin,v3-twin v1 --id lone").exits(0);
+    net.run(FORK).exits(0);
+    // The heights that were under way may still be common to both sides.
+    let parted = net.height("v0") + 8;
+    wait_until("v0 prunes where the sides parted", || oldest(&net, "v0") > parted);
+    net.run("fault heal lone").exits(0);
+    let audit = audit_of_fork(&net);
+    let first = &property(&audit, "agreement")["violations"][0];
+    assert!(first["height"].as_u64() < audit["read_from"].as_u64(), "{audit}");
 }
 
 #[test]
