@@ -15,6 +15,7 @@ use std::{
     io::{self, Read},
     net::{SocketAddr, TcpListener},
     os::unix::net as unix,
+    sync::Arc,
 };
 
 use socket2::{Domain, Socket, Type};
@@ -49,13 +50,23 @@ fn borrow(address: SocketAddr, token: &str) -> io::Result<Option<unix::UnixStrea
 /// A port that nothing else can bind while this lives.
 pub struct HeldPort {
     address: SocketAddr,
-    socket: Socket,
+    socket: Arc<Socket>,
+}
+
+/// Opens a held port to a node of the first release, which does not borrow.
+pub struct PortGate(Arc<Socket>);
+
+impl PortGate {
+    /// Any server that sets `SO_REUSEADDR` may then bind the port, until it is next borrowed.
+    pub fn open(&self) -> io::Result<()> {
+        set_shared(&self.0, true)
+    }
 }
 
 impl HeldPort {
     /// Holds a port that nothing uses, not even a connection that has lately closed.
     pub fn unused(address: SocketAddr) -> io::Result<Self> {
-        Ok(Self { address, socket: bind(address, false)? })
+        Ok(Self { address, socket: bind(address, false)?.into() })
     }
 
     /// Holds a port on which the closed connections of a stopped node may still linger.
@@ -64,8 +75,12 @@ impl HeldPort {
         Self::unused(address).or_else(|_| {
             let socket = bind(address, true)?;
             set_shared(&socket, false)?;
-            Ok(Self { address, socket })
+            Ok(Self { address, socket: socket.into() })
         })
+    }
+
+    pub fn gate(&self) -> (SocketAddr, PortGate) {
+        (self.address, PortGate(self.socket.clone()))
     }
 
     /// From now on, a [`listen`] with `token` waits for the future, which holds the port and lends

@@ -57,3 +57,8 @@ pub fn places(disk: &Disk, log: &'static str) -> io::Result<Vec<Place>> {
     places.sort();
     Ok(places)
 }
+
+/// The names of the files that make up `log`, oldest first.
+pub fn files_of(disk: &Disk, log: &'static str) -> io::Result<Vec<String>> {
+    Ok(places(disk, log)?.iter().map(|place| place.file(log)).collect())
+}

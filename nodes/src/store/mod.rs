@@ -16,6 +16,7 @@ mod wipe;
 
 pub use archive::Store;
 pub use disk::{Disk, DiskFault};
+pub use layout::files_of;
 pub use log::{Log, StoreError};
 pub use milestone::{Audited, Milestone, Offsets};
 pub use names::{

@@ -34,6 +34,9 @@ impl AuditInput {
     pub fn open(dir: &RunDir, apps: &Apps) -> Result<Self, Failure> {
         let (cluster, genesis) = (dir.cluster()?, dir.genesis()?);
         let (mut journal, is_live) = (JournalSummary::default(), dir.has_orchestrator());
+        if !is_live && dir.pods()?.is_some_and(|pods| !pods.holders.is_empty()) {
+            return Err(Failure::NoVerdict(dir.pods_left_behind()));
+        }
         journal::read(&dir.join(rundir::JOURNAL), |entry| {
             journal.apply(entry.height, entry.event)
         })?;

@@ -33,6 +33,8 @@ pub struct JournalSummary {
     pub obligations: Option<Result<Obligations, String>>,
     /// Why the run was cut short, if its disk was almost full.
     pub out_of_room: Option<String>,
+    /// The pods that were lost.
+    pub losses: Vec<String>,
     /// Faults that never took effect.
     pub idle_faults: Vec<String>,
     /// Nodes that died, each with the cause and whether the run can pass all the same.
@@ -53,12 +55,20 @@ impl JournalSummary {
         match event {
             Event::Began { .. } => {
                 self.starts += 1;
-                self.out_of_room = None;
+                (self.out_of_room, self.losses) = Default::default();
                 (self.obligations, self.deaths, self.idle_faults) = Default::default();
             }
             Event::Faulty { node } => {
                 self.faulty.insert(node);
                 self.faulty_since.entry(node).or_insert(height);
+            }
+            Event::Lost { node, cause } => {
+                // A twin's logs are never read, and its original is faulty already.
+                for node in node.into_iter().filter(|node| !node.twin) {
+                    self.faulty.insert(node);
+                    self.faulty_since.insert(node, 0);
+                }
+                self.losses.push(cause);
             }
             Event::Skewed { node } => _ = self.skewed_since.entry(node).or_insert(height),
             Event::Epoch(event) => self.epochs.push(event),
@@ -121,6 +131,7 @@ impl JournalSummary {
     /// The cluster's obligations, or why liveness cannot be judged.
     pub fn obligations(&self) -> Result<&Obligations, &str> {
         match &self.obligations {
+            _ if !self.losses.is_empty() => Err("a pod was lost"),
             Some(obligations) => obligations.as_ref().map_err(String::as_str),
             None => Err("the cluster is still running, or was run by hand"),
         }

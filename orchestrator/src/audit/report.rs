@@ -206,7 +206,7 @@ impl Audit {
                 (heights == 0).then(|| "no correct validator finalized a block".into())
             }),
         );
-        audit.obstacles.extend(journal.out_of_room.clone());
+        audit.obstacles.extend(journal.out_of_room.iter().chain(&journal.losses).cloned());
         audit.notes.extend(
             journal.idle_faults.iter().map(|id| format!("the fault {id} never took effect")),
         );

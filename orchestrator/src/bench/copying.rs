@@ -32,7 +32,7 @@ fn copy(n: u16, dir: &Path) -> io::Result<f64> {
     let mut sinks: Vec<(TcpStream, Child)> = Vec::new();
     for _ in 0..n {
         let stream = TcpStream::connect(listener.local_addr()?)?;
-        let mut command = crate::engines::process::Program::current()?.command();
+        let mut command = crate::engines::live::Program::current()?.command();
         command.args(["bench", "sink"]).stdin(Stdio::from(OwnedFd::from(listener.accept()?.0)));
         sinks.push((stream, command.stdout(tempfile::tempfile_in(dir)?).spawn()?));
     }

@@ -19,10 +19,7 @@ use super::{Bench, finalized::FinalizedBlocks, usage::Usage};
 use crate::{
     audit::{self, AuditInput},
     console,
-    engines::{
-        client::Client,
-        process::{Deployment, ProcessEngine},
-    },
+    engines::{client::Client, live::Deployment, process},
     failure::{Failure, Verdict},
     rundir::{Cluster, RunDir},
     scripts::{controller::Controller, engine::Submission, model::ClusterModel, steps},
@@ -66,7 +63,7 @@ impl<'a> Trial<'a> {
         let (chain, cluster) = (deployment.genesis.chain_id, deployment.cluster.clone());
         let seal_key = SealKey::of(&deployment.genesis);
         let model = ClusterModel::new(testnet.clone(), Load::at(0));
-        let engine = Box::new(ProcessEngine::new(deployment, &bench.apps)?);
+        let engine = Box::new(process::open(deployment, &bench.apps, &Default::default())?);
         Ok(Self {
             controller: Mutex::new(Controller::new(engine, model, |text| console::progress(text))),
             clock: Clock::start(),

@@ -15,7 +15,7 @@ use nix::{
 };
 
 use super::{CommandResult, Context, dashboard_link, inherited, service_info, status};
-use crate::{console, engines::process::Program, failure::Failure, rundir::RunDir};
+use crate::{console, engines::live::Program, failure::Failure, rundir::RunDir};
 
 /// Tells the second process that it is the one to stay.
 const DETACHED_VARIABLE: &str = "AMP_TESTNET_DETACHED";

@@ -10,7 +10,7 @@ use super::{CommandResult, Context};
 use crate::{
     engines::{
         client::{CallError, Client, call_process},
-        running_clock,
+        kubernetes, running_clock,
     },
     failure::{Failure, Verdict},
     rundir::{Cluster, RunDir},
@@ -59,6 +59,7 @@ pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
         }
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
+    was_running |= kubernetes::clear_left_behind(dir).await?;
     let text = if was_running {
         format!(
             "stopped; {} gives the verdict, and {} resumes",

@@ -15,18 +15,19 @@ use serde_json::json;
 
 use super::{
     Context,
+    engine_flags::{PlacementFlags, engine_parser},
     outputs::{self, RUNS, new_dir, write_script},
-    run::{LAST_SEED, engine_parser, parse_seeds, program, repeat_command},
+    run::{LAST_SEED, parse_seeds, program, repeat_command},
     signals::Signals,
 };
 use crate::{
     console,
-    engines::sim,
+    engines::{ENGINES, process, sim},
     explore::{self, Bound, FailureGroup, HeldTestnet, Report, Scenario, Search, Space, Trial},
     failure::Failure,
     rundir::RunDir,
     scripts::{engine::EngineKind, junit, outcome::Outcome, runner},
-    spec::{Apps, input::Document},
+    spec::{Apps, input::Document, placement::Placement},
 };
 
 const DEFAULT_SEEDS: RangeInclusive<u64> = 1..=1000;
@@ -50,7 +51,7 @@ pub struct Explore {
     #[arg(long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(outputs::junit_path))]
     junit: Option<PathBuf>,
     /// What runs the nodes
-    #[arg(long, value_parser = engine_parser(), default_value = sim::KIND.name)]
+    #[arg(long, value_parser = engine_parser(ENGINES), default_value = sim::KIND.name)]
     engine: &'static EngineKind,
     /// Where the scripts of failures go
     #[arg(long, value_name = "DIR", default_value = RUNS)]
@@ -70,6 +71,8 @@ pub struct Explore {
     /// Write a failing scenario whole, which is quicker than cutting it down
     #[arg(long)]
     no_shrink: bool,
+    #[command(flatten)]
+    placement: PlacementFlags,
 }
 
 impl Explore {
@@ -91,8 +94,7 @@ impl Explore {
         let mut words: Vec<String> = vec![program(apps), "explore".into()];
         words.extend(self.config.iter().map(|it| format!("--config {}", console::shell_word(it))));
         words.extend((self.bound == Bound::Paper).then(|| "--bound paper".into()));
-        words.extend((*self.engine != sim::KIND).then(|| format!("--engine {}", self.engine.name)));
-        words.join(" ") + " --seeds"
+        words.join(" ") + &self.placement.repeat(self.engine, &sim::KIND) + " --seeds"
     }
 
     fn write_junit(&self, report: &Report) -> Result<(), Failure> {
@@ -156,7 +158,7 @@ impl Progress {
 
 /// The run directory is kept, and returned, unless the scenario passes.
 async fn try_on_engine(
-    kind: &'static EngineKind,
+    (kind, placement): (&'static EngineKind, &Placement),
     scenario: &mut Scenario,
     out: &Path,
     stop: &mut Stop,
@@ -166,7 +168,7 @@ async fn try_on_engine(
         let script = scenario.script(apps)?;
         let mut outcome = Outcome::new(&script, kind, String::new());
         let dir = new_dir(out, &script.name, None)?;
-        let engine = (kind.create)(&script.testnet, &dir, apps)?;
+        let engine = (kind.create)(&script.testnet, &dir, apps, placement)?;
         let controller = runner::run(&mut outcome, &script, engine, stop.wait(), |_| {}).await?;
         let trial = Trial::new(&script, &outcome, &controller);
         if stop.has_come() || trial.finding.is_none() && trial.inconclusive_reason.is_none() {
@@ -184,7 +186,7 @@ async fn try_on_engine(
 /// Returns, for each entry of `report.found`, the scenario that was first to fail so.
 async fn search(
     explore: &Explore,
-    space: &Space,
+    (space, placement): (&Space, &Placement),
     report: &mut Report,
     stop: &mut Stop,
 ) -> Result<Vec<Scenario>, Failure> {
@@ -215,7 +217,7 @@ async fn search(
             Some(_) => (trial, None),
             None => {
                 simulating += start.elapsed();
-                try_on_engine(engine, &mut scenario, out, stop, &space.apps).await?
+                try_on_engine((engine, placement), &mut scenario, out, stop, &space.apps).await?
             }
         };
         // A scenario that was cut short has shown nothing, and does not count as run.
@@ -255,8 +257,11 @@ async fn write_failure_script(
     stop: &mut Stop,
     apps: &Apps,
 ) -> Result<(), Failure> {
-    let (seed, mut engine) = (scenario.seed, explore.engine);
-    let is_whole = explore.no_shrink || stop.has_come();
+    let (seed, mut flags) =
+        (scenario.seed, explore.placement.repeat(explore.engine, &process::KIND));
+    // What the simulator makes of another release's failure is no guide.
+    let has_other_release = scenario.script(apps)?.releases.iter().any(|it| !it.is_this());
+    let is_whole = explore.no_shrink || stop.has_come() || has_other_release;
     let simulated = if is_whole { None } else { Trial::simulate(&scenario, apps).await?.finding };
     if let Some(mut finding) = simulated.filter(|it| it.kind == found.kind) {
         console::progress(format!("shrinking seed {seed}"));
@@ -264,13 +269,13 @@ async fn write_failure_script(
             () = explore::shrink(&mut scenario, &mut finding, apps) => {}
             () = stop.wait() => {}
         }
-        (found.message, engine) = (finding.message, &sim::KIND);
+        (found.message, flags) = (finding.message, format!(" --engine {}", sim::KIND.name));
     }
     let summary = found.message.replace('\n', "; ");
     let text = scenario.to_toml(&format!("From seed {seed}, {}: {summary}", found.kind));
     let path = write_script(&explore.out, &format!("{}-{seed}", found.kind), &text)?;
     found.steps = scenario.steps.len();
-    found.repeat = Some(repeat_command(&path, scenario.run_seed(), engine, apps));
+    found.repeat = Some(repeat_command(&path, scenario.run_seed(), &flags, apps));
     found.script = Some(path);
     Ok(())
 }
@@ -287,8 +292,10 @@ pub(super) async fn run(explore: &Explore, context: &Context) -> super::CommandR
     outputs::check_dir(&explore.out)?;
     explore.write_junit(&report).map_err(Failure::input)?;
 
+    let named = space.held.iter().flat_map(|held| &held.testnet.release);
+    let placement = explore.placement.prepare(explore.engine, named).await?;
     let mut stop = Stop { signals: Signals::listen()?, deadline: None, is_out_of_time: false };
-    let firsts = search(explore, &space, &mut report, &mut stop).await?;
+    let firsts = search(explore, (&space, &placement), &mut report, &mut stop).await?;
     report.conclude();
     explore.write_junit(&report)?;
     stop.allow(duration.map(|it| it.max(LEAST_SHRINK_TIME)));

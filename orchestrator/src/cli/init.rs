@@ -8,7 +8,7 @@ use serde_json::json;
 use super::{CommandResult, Context, Dir};
 use crate::{
     console::{self, shell_word},
-    engines::process::Deployment,
+    engines::live::Deployment,
     failure::{Failure, Verdict},
     spec::{bundle::BundleKind, input::Document, testnet::Testnet},
 };
@@ -57,7 +57,12 @@ pub struct TestnetFlags {
 }
 
 impl TestnetFlags {
-    pub(super) fn prepare(&self, context: &Context) -> Result<Deployment, Failure> {
+    /// `check` is shown the testnet before anything is changed.
+    pub(super) fn prepare(
+        &self,
+        context: &Context,
+        check: impl Fn(&Testnet) -> Result<(), Failure>,
+    ) -> Result<Deployment, Failure> {
         let mut document = self.config.as_deref().map_or_else(
             || Ok(Document::from_json(json!({}))),
             |path| BundleKind::Testnet.load(path),
@@ -80,7 +85,8 @@ impl TestnetFlags {
             document.set(key, value.clone());
         }
         Deployment::prepare(&self.dir.get(), self.fresh, |resumed| {
-            Ok(Testnet::read(&document.root(), resumed, &context.apps)?)
+            let testnet = Testnet::read(&document.root(), resumed, &context.apps)?;
+            check(&testnet).map(|()| testnet)
         })
     }
 }
@@ -93,7 +99,7 @@ pub(super) fn run(testnet: &TestnetFlags, context: &Context) -> CommandResult {
             dir.0.display()
         )));
     }
-    let cluster = testnet.prepare(context)?.cluster;
+    let cluster = testnet.prepare(context, |_| Ok(()))?.cluster;
     let command = |name| format!("amp-testnet node --home {}", shell_word(&dir.home(name).0));
     let rows: Vec<Vec<String>> = cluster
         .nodes

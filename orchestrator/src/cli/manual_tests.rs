@@ -10,7 +10,13 @@ use amp_nodes::{adversary::BEHAVIORS, limits as node};
 use clap::Command;
 
 use super::help;
-use crate::{audit, engines::process, scripts::steps, spec::input, web};
+use crate::{
+    audit,
+    engines::{kubernetes, live},
+    scripts::steps,
+    spec::input,
+    web,
+};
 
 fn repository() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
@@ -166,8 +172,11 @@ fn the_page_of_limits_states_those_that_the_code_has() {
         ("Segments of", node::SEGMENTS),
         ("A file in a node", node::HOME_FILE_BYTES as usize),
         ("WAL", node::WAL_BYTES as usize),
-        ("A node's text log", process::LOG_BYTES as usize),
+        ("A node's text log", live::LOG_BYTES as usize),
+        ("Releases", crate::spec::placement::MOST_RELEASES),
+        ("A release's name", crate::spec::release::NAME_BYTES),
     ]);
+    assert_are_stated(&kubernetes::LIMITS);
 }
 
 #[cfg(feature = "evm")]

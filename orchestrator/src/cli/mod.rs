@@ -1,5 +1,6 @@
 //! The command line. Each command has a file, and returns a verdict or a failure.
 
+mod agent;
 mod audit;
 mod bench;
 mod bundled;
@@ -7,6 +8,7 @@ mod check;
 mod dashboard_link;
 mod detach;
 mod down;
+mod engine_flags;
 mod explore;
 mod fault;
 mod help;
@@ -62,7 +64,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Start a testnet, or resume the one in DIR
-    Up(up::Up),
+    Up(Box<up::Up>),
     /// Show where each node stands
     Status(Dir),
     /// Print the nodes' logs
@@ -95,6 +97,9 @@ enum Command {
     Node(Box<node::Node>),
     /// Print a completion script for a shell
     Completions(help::Completions),
+    /// What runs in a pod
+    #[command(hide = true, subcommand)]
+    Agent(agent::Agent),
 }
 
 #[derive(Args)]
@@ -130,7 +135,7 @@ impl Context {
 type CommandResult = Result<Verdict, Failure>;
 
 pub fn main(apps: Apps) -> ExitCode {
-    crate::engines::process::Program::restore_name();
+    crate::engines::live::Program::restore_name();
     let Cli { command, json } =
         Cli::from_arg_matches(&help::matches()).unwrap_or_else(|it| it.exit());
     let mut context = Context { apps, json };
@@ -154,6 +159,7 @@ pub fn main(apps: Apps) -> ExitCode {
         Command::Show(show) => bundled::show(&show, &context),
         Command::Completions(shell) => help::completions(&shell, &context),
         Command::Init(testnet) => init::run(&testnet, &context),
+        Command::Agent(agent) => block_on(Box::pin(agent::run(&agent, &context))),
         Command::Node(node) => node::run(&node, &context),
     };
     ExitCode::from(

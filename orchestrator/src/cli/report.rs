@@ -58,7 +58,15 @@ pub(super) fn run(flags: &Flags, context: &Context) -> super::CommandResult {
     let (input, testnet, journal) = (Some(&input), &testnet, &journal);
     write(
         &path,
-        &Report { name: &name, testnet, journal, input, audit: Some(&audit), outcome: None },
+        &Report {
+            name: &name,
+            testnet,
+            journal,
+            cluster: Some(&dir.cluster()?),
+            input,
+            audit: Some(&audit),
+            outcome: None,
+        },
     )?;
     let document =
         json!({"verdict": audit.verdict, "report": path.to_string_lossy(), "audit": audit});
@@ -84,7 +92,9 @@ pub(super) fn beside(
     }
     // A run that failed to start has a report too, with whatever it left.
     let (input, journal) = (AuditInput::open(dir, apps).ok(), dir.journal().unwrap_or_default());
+    let cluster = dir.cluster().ok();
     let report = Report {
+        cluster: cluster.as_ref(),
         name: &script.name,
         testnet: &script.testnet,
         journal: &journal,

@@ -1,4 +1,4 @@
-//! `run`, and what it shares with `explore`: the choice of an engine and of seeds.
+//! `run`, and what it shares with `explore`: the choice of seeds.
 
 use std::{
     ops::RangeInclusive,
@@ -9,12 +9,13 @@ use std::{
 use amp_nodes::text::escape_line;
 use clap::{
     Args,
-    builder::{PathBufValueParser, PossibleValue, PossibleValuesParser, TypedValueParser},
+    builder::{PathBufValueParser, TypedValueParser},
 };
 use serde_json::json;
 
 use super::{
     Context,
+    engine_flags::{PlacementFlags, engine_parser},
     outputs::{self, RUNS},
     signals::Signals,
 };
@@ -29,7 +30,7 @@ use crate::{
         runner,
         script::Script,
     },
-    spec::{Apps, bundled_apps, input::Problem},
+    spec::{Apps, bundled_apps, input::Problem, placement::Placement},
 };
 
 /// With `--seeds`: the runs of all scripts together, and the steps in all those runs. Every outcome
@@ -58,15 +59,10 @@ pub struct Run {
     #[arg(long, value_parser = parse_seeds, conflicts_with = "seed")]
     seeds: Option<RangeInclusive<u64>>,
     /// What runs the nodes
-    #[arg(long, value_parser = engine_parser(), default_value = process::KIND.name)]
+    #[arg(long, value_parser = engine_parser(ENGINES), default_value = process::KIND.name)]
     engine: &'static EngineKind,
-}
-
-/// Reads the name of an engine.
-pub(super) fn engine_parser() -> impl TypedValueParser<Value = &'static EngineKind> {
-    let names = ENGINES.iter().map(|kind| PossibleValue::new(kind.name).help(kind.about));
-    PossibleValuesParser::new(names)
-        .try_map(|name| ENGINES.iter().find(|kind| kind.name == name).ok_or("no such engine"))
+    #[command(flatten)]
+    placement: PlacementFlags,
 }
 
 /// Reads `7`, `1..1000`, or `1000..`, which goes on to the last seed that there is.
@@ -88,9 +84,8 @@ pub(super) fn program(apps: &Apps) -> String {
 }
 
 /// The command that runs the script at `path` again.
-pub(super) fn repeat_command(path: &Path, seed: u64, engine: &EngineKind, apps: &Apps) -> String {
-    let command = format!("{} run {} --seed {seed}", program(apps), console::shell_word(path));
-    if *engine == process::KIND { command } else { format!("{command} --engine {}", engine.name) }
+pub(super) fn repeat_command(path: &Path, seed: u64, flags: &str, apps: &Apps) -> String {
+    format!("{} run {} --seed {seed}{flags}", program(apps), console::shell_word(path))
 }
 
 impl Run {
@@ -131,7 +126,8 @@ impl Run {
     }
 
     fn new_outcome(&self, script: &Script, path: &Path, apps: &Apps) -> Outcome {
-        let repeat = repeat_command(path, script.testnet.seed, self.engine, apps);
+        let flags = self.placement.repeat(self.engine, &process::KIND);
+        let repeat = repeat_command(path, script.testnet.seed, &flags, apps);
         let mut outcome = Outcome::new(script, self.engine, repeat);
         if self.seeds.is_some() {
             outcome.title += &format!(", seed {}", outcome.seed);
@@ -145,7 +141,7 @@ impl Run {
         script: &Script,
         path: &Path,
         signals: &mut Signals,
-        apps: &Apps,
+        (apps, placement): (&Apps, &Placement),
     ) -> Result<Outcome, Failure> {
         let (began, mut outcome) = (Instant::now(), self.new_outcome(script, path, apps));
         console::progress(escape_line(match script.description.as_str() {
@@ -155,7 +151,7 @@ impl Run {
         let seed = self.seeds.as_ref().map(|_| outcome.seed);
         let dir = outputs::new_dir(self.parent_dir(), &script.name, seed)?;
         let ran = async {
-            let engine = (self.engine.create)(&script.testnet, &dir, apps)?;
+            let engine = (self.engine.create)(&script.testnet, &dir, apps, placement)?;
             let log = |text: &str| console::progress(escape_line(text));
             runner::run(&mut outcome, script, engine, signals.next(), log).await
         };
@@ -195,12 +191,14 @@ pub(super) async fn run(run: &Run, context: &Context) -> super::CommandResult {
     // It is written now and as scripts end, so it is never missing, and never a stale pass.
     let mut junit_due = run.write_junit(&outcomes).map_err(Failure::input)?;
 
+    let named = scripts.iter().flat_map(|(script, _)| &script.releases);
+    let placement = run.placement.prepare(run.engine, named).await?;
     let mut signals = Signals::listen()?;
     for (place, (script, path)) in scripts.iter().enumerate() {
         if signals.was_received() {
             break;
         }
-        outcomes[place] = run.play(script, path, &mut signals, &context.apps).await?;
+        outcomes[place] = run.play(script, path, &mut signals, (&context.apps, &placement)).await?;
         if !context.json {
             console::result(&outcomes[place]);
         }

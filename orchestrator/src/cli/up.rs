@@ -9,20 +9,21 @@ use serde_json::json;
 use tokio::sync::{mpsc, watch};
 
 use super::{
-    CommandResult, Context, audit, dashboard_link, detach, inherited, init::TestnetFlags,
-    service_info, signals::Signals,
+    CommandResult, Context, audit, dashboard_link, detach,
+    engine_flags::{PlacementFlags, engine_parser},
+    inherited,
+    init::TestnetFlags,
+    service_info,
+    signals::Signals,
 };
 use crate::{
     console,
-    engines::{
-        client::Client,
-        process::{Deployment, ProcessEngine},
-        running_clock,
-    },
+    engines::{LIVE_ENGINES, client::Client, live::Deployment, process, running_clock},
     failure::Failure,
     rundir::{self, RunDir, journal},
     scripts::{
         controller::{Controller, Snapshot},
+        engine::EngineKind,
         model::{ClusterModel, NodeState},
         stall::Stall,
     },
@@ -43,6 +44,12 @@ pub struct Up {
     /// Return once every validator has finalized a block, and leave the testnet running
     #[arg(long)]
     detach: bool,
+    /// What runs the nodes
+    #[arg(long, default_value = process::KIND.name)]
+    #[arg(value_parser = engine_parser(LIVE_ENGINES.iter().map(|(kind, _)| kind)))]
+    engine: &'static EngineKind,
+    #[command(flatten)]
+    placement: PlacementFlags,
 }
 
 pub(super) async fn run(up: &Up, context: &Context) -> CommandResult {
@@ -58,8 +65,8 @@ pub(super) async fn run(up: &Up, context: &Context) -> CommandResult {
     }
 }
 
-/// A resumed chain remembers its validator sets, and who has been Byzantine. Its twins and guests
-/// stay down until asked for.
+/// A resumed chain remembers its validator sets, who has been Byzantine, and each node's release. Its
+/// twins and guests stay down until asked for.
 fn model(deployment: &Deployment, load: Load) -> Result<ClusterModel, Failure> {
     let mut model = ClusterModel::new(deployment.testnet.clone(), load);
     journal::read(&deployment.dir.join(rundir::JOURNAL), |entry| model.recall(&entry.event))?;
@@ -71,6 +78,9 @@ fn model(deployment: &Deployment, load: Load) -> Result<ClusterModel, Failure> {
     };
     for node in &deployment.cluster.nodes {
         model.nodes.entry(node.name).or_insert(state(node.name));
+        if deployment.testnet.release.is_none() {
+            model.releases.insert(node.name, node.release.clone());
+        }
     }
     Ok(model)
 }
@@ -86,13 +96,21 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     let flags = Document::from_json(json!({"rate": up.load, "duration": up.duration}));
     let (load, duration) =
         (Load::LIGHT.read(&flags.root())?, flags.root().optional::<Duration>("duration")?);
+    let placement = up.placement.prepare(up.engine, []).await?;
     let mut signals = Signals::listen()?;
-    let deployment = up.testnet.prepare(context)?;
+    let deployment = up.testnet.prepare(context, |testnet| {
+        testnet.release.iter().try_for_each(|release| placement.require(release))
+    })?;
     let (dir, url, model) = (
         deployment.dir.clone(),
         deployment.cluster.orchestrator.http.clone(),
         model(&deployment, load.clone())?,
     );
+    for name in model.in_state(NodeState::Running) {
+        placement.require(&model.release_of(name)).map_err(|it| {
+            it.and(&format!("{name} last ran it, and --set release=this starts all on this binary"))
+        })?;
+    }
     let claim = deployment.claim.clone();
     if up.detach {
         console::redirect_to_file(claim.write(create_log)?);
@@ -127,10 +145,10 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
         transaction_search: Default::default(),
     };
     actix_web::rt::spawn(web::serve(&url, state)?);
-    let mut controller =
-        Controller::new(Box::new(ProcessEngine::new(deployment, &context.apps)?), model, |text| {
-            console::progress(text)
-        });
+    let live = LIVE_ENGINES.iter().find(|(kind, _)| kind == up.engine);
+    let (_, open) = live.ok_or_else(|| Failure::input("`up` needs real nodes"))?;
+    let engine = Box::new(open(deployment, &context.apps, &placement)?);
+    let mut controller = Controller::new(engine, model, |text| console::progress(text));
     controller.snapshots = Some(publisher);
 
     let ready = tokio::select! {

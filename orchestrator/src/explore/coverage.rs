@@ -41,6 +41,7 @@ pub const COVERAGE_MARKS: &[(&str, Count)] = &[
     ("slow_recoveries", |run| run.steps("expect-progress", |_| true)),
     ("baseline", |run| (run.script.testnet.protocol() == Protocol::Tendermint).into()),
     ("changed_settings", |run| run.steps("restart", |it| it.get("set").is_some())),
+    ("upgrades", |run| run.steps("upgrade", |_| true)),
     ("guests_joined", |run| run.steps("join", |_| true)),
     ("guests_left", |run| run.steps("leave", |_| true)),
     ("duplicate_loads", |run| (run.script.load.duplicates > 0).into()),

@@ -78,7 +78,9 @@ fn fewer_steps(scenario: &Scenario) -> Vec<Scenario> {
             all.push(edited(scenario, |it| drop(it.steps.drain(start..start + length))));
         }
     }
-    let undoes = |step: &Table| ["restart", "resume", "honest"].iter().any(|it| step["do"] == *it);
+    let undoes = |step: &Table| {
+        ["restart", "upgrade", "resume", "honest"].iter().any(|it| step["do"] == *it)
+    };
     for second in (0..count).filter(|place| undoes(&scenario.steps[*place])) {
         for first in (0..second).filter(|place| scenario.steps[*place].contains_key("node")) {
             all.push(edited(scenario, |it| {

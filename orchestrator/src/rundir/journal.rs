@@ -48,7 +48,7 @@ impl Entry {
         let format = match &event {
             Event::Opened { .. } | Event::Withdrawn | Event::Epoch(_) | Event::Skewed { .. } => 2,
             Event::Leaked { .. } | Event::Violated { .. } => 2,
-            Event::OutOfRoom { .. } => 2,
+            Event::OutOfRoom { .. } | Event::Lost { .. } => 2,
             Event::Settled(obligations) if obligations.epoch.is_some() => 2,
             _ => 1,
         };
@@ -81,6 +81,9 @@ pub enum Event {
     PowerLoss { node: NodeName },
     /// A node ended, or stopped answering, though nobody told it to.
     Died { node: NodeName, cause: String, was_killed: bool },
+    /// A pod is gone, and with it the logs of `node`, if it had any. What the run directory has of
+    /// them stops short, so the node never counts as correct again, nor as ever having been.
+    Lost { node: Option<NodeName>, cause: String },
     /// A node that had died is running again.
     Returned { node: NodeName },
     /// The last transactions for which a proposer that has now ended gave the load a 202.

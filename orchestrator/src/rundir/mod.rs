@@ -6,6 +6,7 @@ mod claim;
 pub mod disk_use;
 pub mod journal;
 mod operator;
+pub mod pods;
 mod removal;
 mod scrape;
 
@@ -22,7 +23,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     console::shell_word,
     failure::Failure,
-    spec::{powers::PowerTable, testnet::Testnet},
+    spec::{powers::PowerTable, release::Release, testnet::Testnet},
 };
 
 pub const DEFAULT: &str = ".amp-testnet";
@@ -67,7 +68,14 @@ pub struct NodeEntry {
     pub name: NodeName,
     pub role: Role,
     pub power: u64,
+    /// The one that it runs, or last ran.
+    #[serde(default)]
+    pub release: Release,
+    /// Null unless it runs on this machine.
     pub pid: Option<u32>,
+    /// Where it runs otherwise. `http` then leads to it through the orchestrator.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pod: Option<String>,
     pub http: String,
     pub p2p: SocketAddr,
     /// For readers. We derive it from the name, so that this file cannot point outside the run.
@@ -77,7 +85,8 @@ pub struct NodeEntry {
 impl NodeEntry {
     pub fn new(name: NodeName, testnet: &Testnet, [http, p2p]: [SocketAddr; 2]) -> Self {
         let (role, power, home) = (name.role, testnet.power(name), format!("{NODES}/{name}"));
-        Self { name, role, power, pid: None, http: url(http), p2p, home }
+        let release = testnet.release.clone().unwrap_or_default();
+        Self { name, role, power, release, pid: None, pod: None, http: url(http), p2p, home }
     }
 }
 
@@ -94,6 +103,11 @@ impl Cluster {
     pub fn set_powers(&mut self, set: &PowerTable) {
         (self.n, self.f) = (set.powers.len() as u16, set.f);
         self.nodes.iter_mut().for_each(|node| node.power = set.power(node.name.original()));
+    }
+
+    /// Whether any node has a release other than this binary.
+    pub fn has_other_releases(&self) -> bool {
+        self.nodes.iter().any(|node| !node.release.is_this())
     }
 
     pub fn node(&self, name: NodeName) -> Result<&NodeEntry, Failure> {

@@ -21,6 +21,7 @@ const RUN_FILES: &[&str] = &[
     home::GENESIS,
     home::TOKEN,
     super::operator::FILE,
+    super::pods::FILE,
     super::scrape::FILE,
     super::REPORT,
     TESTNET,

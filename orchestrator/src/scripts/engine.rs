@@ -3,11 +3,10 @@
 //! Nodes are known here by name alone: no call takes a process id, an address or a path. Each call
 //! that reaches a node is asynchronous and may fail, so the nodes may be anywhere.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use amp::app::Application;
 use amp::{
-    app::Json,
+    app::{Application, Json},
     crypto::{Hash, PayloadId, PublicKey, Signed},
     effect::Time,
     types::{Change, EpochNumber, Height, NodeName, Tuning},
@@ -19,7 +18,8 @@ use amp_nodes::{
     store::{Audited, DiskFault},
 };
 use async_trait::async_trait;
-use std::sync::Arc;
+use futures_util::future::LocalBoxFuture;
+use serde::{Deserialize, Serialize};
 
 use crate::{
     audit::{AuditInput, Checkpoint},
@@ -28,6 +28,8 @@ use crate::{
     spec::{
         Apps,
         load::{Samples, Target},
+        placement::Placement,
+        release::Release,
         testnet::Testnet,
     },
 };
@@ -40,12 +42,17 @@ pub struct EngineKind {
     pub about: &'static str,
     /// Whether its time is not the wall clock's.
     pub has_virtual_clock: bool,
+    pub prepare: Prepare,
     pub create: CreateEngine,
 }
 
+/// Checks, once for a command, that nodes can be run so. It fills in what was left to defaults that
+/// could change while they run.
+type Prepare = fn(&mut Placement) -> LocalBoxFuture<'_, Result<(), Failure>>;
+
 /// Prepares a new chain, and starts no node yet. By the end of [`Engine::collect_logs`], the
 /// directory holds the run's journal and logs, wherever the nodes kept them.
-type CreateEngine = fn(&Testnet, &RunDir, &Apps) -> Result<Box<dyn Engine>, Failure>;
+type CreateEngine = fn(&Testnet, &RunDir, &Apps, &Placement) -> Result<Box<dyn Engine>, Failure>;
 
 impl PartialEq for EngineKind {
     fn eq(&self, other: &Self) -> bool {
@@ -53,7 +60,7 @@ impl PartialEq for EngineKind {
     }
 }
 
-impl serde::Serialize for EngineKind {
+impl Serialize for EngineKind {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(self.name)
     }
@@ -70,8 +77,17 @@ pub enum NodeCommand {
     Audited(Audited),
 }
 
-/// How a node ended.
+/// How a node is to start.
 #[derive(Clone, Debug)]
+pub struct Launch {
+    pub name: NodeName,
+    /// They are in force from the first moment.
+    pub faults: Faults,
+    pub release: Release,
+}
+
+/// How a node ended.
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Exit {
     /// Reads on from the node's name.
     pub cause: String,
@@ -80,7 +96,7 @@ pub struct Exit {
 }
 
 /// A summary of a piece of evidence.
-#[derive(Clone, Debug, serde::Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 pub struct Accusation {
     pub accused: NodeName,
     pub kind: String,
@@ -125,14 +141,12 @@ pub trait Engine {
     async fn public_key(&mut self, name: NodeName) -> Result<PublicKey, Failure>;
 
     /// Names what would keep one of these nodes from starting, so that it is not stopped in vain.
-    async fn check_can_start(&mut self, _names: &[NodeName]) -> Result<(), Failure> {
+    async fn check_can_start(&mut self, _nodes: &[Launch]) -> Result<(), Failure> {
         Ok(())
     }
 
-    /// Starts nodes, each with its faults in force from the first moment. A node that
-    /// has never run gets an empty store.
-    async fn start(&mut self, nodes: &[(NodeName, Faults)], tuning: &Tuning)
-    -> Result<(), Failure>;
+    /// A node that has never run gets an empty store.
+    async fn start(&mut self, nodes: &[Launch], tuning: &Tuning) -> Result<(), Failure>;
 
     /// A command that ends the node shows in [`Engine::exits`] once it has.
     async fn command(&mut self, name: NodeName, command: NodeCommand) -> Result<(), Failure>;
@@ -188,7 +202,7 @@ pub trait Engine {
     async fn account(&mut self, validator: NodeName, name: &str) -> Result<Option<Json>, Failure>;
 
     /// The load's transactions that were timed since the last call, by [`Engine::now`].
-    fn take_samples(&mut self) -> Samples;
+    async fn take_samples(&mut self) -> Result<Samples, Failure>;
 
     /// Replaces the load that the engine sends to the proposers.
     fn set_load(&mut self, target: Target);

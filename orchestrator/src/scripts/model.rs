@@ -17,7 +17,10 @@ use super::sets::ValidatorSets;
 use crate::{
     console::list,
     rundir::journal::Event,
-    spec::{input::Problem, load::Load, powers::PowerTable, testnet::Testnet, topology::Graph},
+    spec::{
+        input::Problem, load::Load, powers::PowerTable, release::Release, testnet::Testnet,
+        topology::Graph,
+    },
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
@@ -50,6 +53,8 @@ pub struct ClusterModel {
     pub slowest: Tuning,
     pub graph: Graph,
     pub nodes: BTreeMap<NodeName, NodeState>,
+    /// What nodes run, if that need not be the testnet's release.
+    pub releases: BTreeMap<NodeName, Release>,
     pub sets: ValidatorSets,
     pub links: Vec<LinkFault>,
     pub clocks: BTreeMap<NodeName, ClockSkew>,
@@ -88,6 +93,7 @@ impl ClusterModel {
             slowest: testnet.tuning.clone(),
             graph: testnet.graph(),
             nodes: testnet.nodes().into_iter().map(|name| (name, NodeState::Running)).collect(),
+            releases: BTreeMap::new(),
             sets: ValidatorSets::new(testnet.first_set()),
             links: Vec::new(),
             clocks: BTreeMap::new(),
@@ -107,7 +113,9 @@ impl ClusterModel {
     /// Takes in what an earlier start's journal says that still holds.
     pub fn recall(&mut self, event: &Event) {
         match event {
-            Event::Faulty { node } => drop(self.faulty.insert(*node)),
+            Event::Faulty { node } | Event::Lost { node: Some(node), .. } => {
+                self.faulty.insert(node.original());
+            }
             Event::Opened { set, rival } => {
                 (self.sets.goal, self.sets.rival) = (Some(set.clone()), rival.clone());
             }
@@ -115,6 +123,12 @@ impl ClusterModel {
             Event::Epoch(event) => self.sets.observe(event, &self.faulty),
             _ => {}
         }
+    }
+
+    /// A new twin runs what its original does.
+    pub fn release_of(&self, name: NodeName) -> Release {
+        let own = self.releases.get(&name).or_else(|| self.releases.get(&name.original()));
+        own.or(self.testnet.release.as_ref()).cloned().unwrap_or_default()
     }
 
     pub fn state(&self, key: &'static str, name: NodeName) -> Result<NodeState, PlanError> {

@@ -31,13 +31,17 @@ pub async fn run(
         outcome.worsen_verdict(Verdict::Inconclusive, failure);
     }
     controller.end(settled).await?;
+    if !controller.has_started_any() {
+        return Ok(controller);
+    }
     let logs = controller.engine.collect_logs().await?;
+    let has_all_logs = logs.journal.losses.is_empty();
     // A simulated run keeps to one thread: a search runs many at once, and is slower otherwise.
     let audit = match outcome.engine.has_virtual_clock {
         true => audit::run(&logs),
         false => audit::run_in_background(logs).await?,
     };
-    judge(outcome, script, controller.effects.report(), audit);
+    judge(outcome, script, controller.effects.report(), audit, has_all_logs);
     Ok(controller)
 }
 
@@ -70,9 +74,16 @@ async fn play(
 }
 
 /// Weighs the faults' effects and the audit.
-fn judge(outcome: &mut Outcome, script: &Script, faults: Vec<FaultEffect>, audit: Audit) {
-    let has_run_whole =
-        outcome.verdict == Verdict::Pass && outcome.steps.iter().all(|step| step.verdict.is_some());
+fn judge(
+    outcome: &mut Outcome,
+    script: &Script,
+    faults: Vec<FaultEffect>,
+    audit: Audit,
+    has_all_logs: bool,
+) {
+    let has_run_whole = has_all_logs
+        && outcome.verdict == Verdict::Pass
+        && outcome.steps.iter().all(|step| step.verdict.is_some());
     for FaultEffect { id, proof, .. } in
         faults.iter().filter(|fault| !fault.took_effect && has_run_whole)
     {

@@ -1,6 +1,6 @@
 //! A fault script, read and validated whole before anything starts.
 
-use std::path::Path;
+use std::{collections::BTreeSet, path::Path};
 
 use super::{
     controller::Step,
@@ -14,6 +14,7 @@ use crate::{
         bundle::{self, BundleKind},
         input::{Document, Field, Problem},
         load::{self, Load},
+        release::Release,
         testnet::{self, Testnet},
     },
 };
@@ -29,6 +30,8 @@ pub struct Script {
     pub testnet: Testnet,
     pub load: Load,
     pub steps: Vec<Step>,
+    /// Those that its nodes run at some point.
+    pub releases: BTreeSet<Release>,
     /// The properties that the audit must find violated.
     pub violates: Vec<&'static str>,
     /// The fewest stale-certificate delays that the audit must report.
@@ -87,6 +90,7 @@ impl Script {
 
         let (mut model, mut steps) =
             (ClusterModel::new(testnet.clone(), load.clone()), Vec::<Step>::new());
+        let mut releases: BTreeSet<Release> = testnet.release.iter().cloned().collect();
         let mut outage: Option<String> = None;
         for (table, number) in tables.iter().zip(1..) {
             let step = steps::read(table, &testnet.geography.regions)?;
@@ -99,6 +103,7 @@ impl Script {
                     model.reason_to_stall()?
                 ))
             });
+            releases.extend(model.releases.values().cloned());
             steps.push(step);
         }
         let unplaced = testnet.geography.warning(testnet.nodes());
@@ -108,6 +113,7 @@ impl Script {
             testnet,
             load,
             steps,
+            releases,
             violates: violates.transpose()?.unwrap_or_default(),
             stale_certificate_delays: root.or("stale_certificate_delays", 0)?,
             has_paper_bound: root.optional_word("bound", "bound", &["exact", "paper"])?

@@ -12,6 +12,7 @@ use amp::{
     limits, sealing,
     types::{Genesis, Height, NodeName, SealMode},
 };
+use serde::{Deserialize, Serialize};
 
 use super::{
     input::{Field, Problem},
@@ -31,7 +32,7 @@ const MOST_OVERDUE: Duration = Duration::from_millis(250);
 /// The latest transactions, from which a duplicate is drawn.
 const REMEMBERED: usize = 32;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Load {
     /// Transactions a second, over all proposers.
     pub rate: u64,
@@ -95,7 +96,7 @@ fn read_sealed(table: &Field) -> Result<Option<u64>, Problem> {
 }
 
 /// What the generator is to do now.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Target {
     pub load: Load,
     pub proposers: Vec<NodeName>,
@@ -108,7 +109,7 @@ pub struct Target {
 }
 
 /// The transactions that were timed.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Samples {
     /// When each was sent, unless its proposer turned it away.
     pub sent: HashMap<Hash, Time>,

@@ -11,7 +11,7 @@ const MOST_WEIGHT: u64 = 1_000_000;
 const MOST_KINDS: usize = 64;
 
 /// The weight of each kind that a user named. With none, the application's own weights hold.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Mix(pub(super) Vec<(String, u64)>);
 
 /// The load of an application that has only `sample`.

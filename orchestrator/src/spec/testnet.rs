@@ -29,6 +29,7 @@ use super::{
     input::{Field, Problem, application_table},
     keys::{key_of, operator_key_of},
     powers::PowerTable,
+    release::Release,
     retention::{Chain, Retention},
     topology::{Graph, Topology},
     tuning::read_tuning,
@@ -40,6 +41,7 @@ pub const KEYS: &[&str] = &[
     "description", "format", "n", "f", "proposers", "powers", "protocol", "app", "app_config",
     "permissioned", "fifo", "sealed",
     "topology", "degree", "links", "host", "port", "seed", "log_format", "index_transactions",
+    "release",
     "listen", "allow_hosts", "allow_origins",
     "regions", "latencies",
     "retain", "snapshot_interval", "payload_lifetime", "min_free_mb",
@@ -82,6 +84,9 @@ pub struct Testnet {
     pub seed: u64,
     pub log_format: String,
     pub index_transactions: bool,
+    /// What the nodes start on. Without it, that is what each last ran, or this binary.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub release: Option<Release>,
     #[serde(flatten)]
     pub retention: Retention,
     pub tuning: Tuning,
@@ -119,6 +124,7 @@ impl Testnet {
             seed: table.or("seed", base.seed)?,
             log_format: word("log_format", &["text", "json"], &base.log_format)?,
             index_transactions: table.or("index_transactions", base.index_transactions)?,
+            release: table.optional("release")?,
             retention: base.retention,
             tuning: base.tuning.clone(),
         };
@@ -177,6 +183,7 @@ impl Testnet {
             seed: 0,
             log_format: "text".into(),
             index_transactions: true,
+            release: None,
             retention: Retention::default(),
             tuning: Tuning::for_size(powers.len()),
             powers,

@@ -16,7 +16,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use super::{
     history::{BlockVersion, ChainHistory, HeightSample, Histogram, ProposerHistory, StepHistory},
     html::{
-        STYLE, count, duration, epochs, graph, head, height::HeightView, more, plural,
+        STYLE, count, duration, epochs, graph, head, height::HeightView, more, plural, releases,
         testnet_summary, tile, timeline,
     },
 };
@@ -24,7 +24,7 @@ use crate::{
     audit::{Audit, AuditInput, Violation},
     console::list,
     failure::Verdict,
-    rundir::journal::Entry,
+    rundir::{Cluster, journal::Entry},
     scripts::outcome::Outcome,
     spec::testnet::Testnet,
 };
@@ -40,6 +40,7 @@ pub struct Report<'a> {
     pub testnet: &'a Testnet,
     pub journal: &'a [Entry],
     /// Each of these is missing from a run that did not get so far.
+    pub cluster: Option<&'a Cluster>,
     pub input: Option<&'a AuditInput>,
     pub audit: Option<&'a Audit>,
     /// If a script was run, its verdict is the report's.
@@ -93,6 +94,7 @@ impl Report<'_> {
         let views = |all: &[HeightView]| html! { @for it in all { (it.render()) } };
         let end_ms = step_history.last_ms.max(chain.samples.last().map_or(0, |sample| sample.ms));
         let (worst, worst_ms) = &step_history.worst;
+        let has_upgrades = step_history.steps.iter().any(|it| it.step.kind == "upgrade");
         let page = html! {
             (DOCTYPE)
             html lang="en" {
@@ -119,6 +121,7 @@ impl Report<'_> {
                     }
                     section { h2 { "Steps and faults" } (self.steps(&step_history)) }
                 }
+                @if let Some(cluster) = self.cluster { (releases::render(cluster, has_upgrades)) }
                 @if let Some(all) = &chain.epochs { (epochs::render(all, chain.height())) }
                 section { h2 { "Inclusion delay" span.note { "from a proposer's cutting a payload to its block" } } (self.inclusion(&chain)) }
                 @if let Some(input) = self.input { (equivocations(input)) }

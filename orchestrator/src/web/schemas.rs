@@ -37,7 +37,11 @@ struct NodeOverview {
     name: String,
     role: String,
     power: u64,
+    /// `this`, or a name that `--release` gave.
+    release: String,
     pid: Option<u32>,
+    /// On Kubernetes, where `pid` is null.
+    pod: Option<String>,
     http: String,
     p2p: String,
     home: String,

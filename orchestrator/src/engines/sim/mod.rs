@@ -43,12 +43,13 @@ use crate::{
         journal::{Entry, Event},
     },
     scripts::engine::{
-        Accusation, Engine, EngineKind, Exit, FinalizedBlock, NodeCommand, Submission,
+        Accusation, Engine, EngineKind, Exit, FinalizedBlock, Launch, NodeCommand, Submission,
     },
     spec::{
         Apps,
         keys::sign_change,
         load::{self, Generator, Samples, Target},
+        release::Release,
         testnet::Testnet,
     },
 };
@@ -57,8 +58,19 @@ pub const KIND: EngineKind = EngineKind {
     name: "sim",
     about: "All nodes run in one thread, on a virtual clock; a seed gives the same run every time",
     has_virtual_clock: true,
-    create: |testnet, dir, apps| Ok(Box::new(Simulator::new(testnet, apps, Some(dir))?)),
+    prepare: |placement| {
+        let other = placement.releases.keys().next().map(no_other_release);
+        Box::pin(async { other.map_or(Ok(()), Err) })
+    },
+    create: |testnet, dir, apps, _| Ok(Box::new(Simulator::new(testnet, apps, Some(dir))?)),
 };
+
+pub fn no_other_release(release: &Release) -> Failure {
+    Failure::input(format!(
+        "the simulator runs this binary's own code, and cannot run the release \"{release}\"\n  \
+         use --engine process or --engine kubernetes"
+    ))
+}
 
 /// What all the nodes' logs may take together. They are in memory.
 const STORED_BYTES: u64 = 2 << 30;
@@ -135,12 +147,8 @@ impl Engine for Simulator {
         Ok(self.world.recording.key(name).public())
     }
 
-    async fn start(
-        &mut self,
-        nodes: &[(NodeName, Faults)],
-        tuning: &Tuning,
-    ) -> Result<(), Failure> {
-        nodes.iter().for_each(|(name, faults)| self.world.start(*name, faults, tuning));
+    async fn start(&mut self, nodes: &[Launch], tuning: &Tuning) -> Result<(), Failure> {
+        nodes.iter().for_each(|it| self.world.start(it.name, &it.faults, tuning));
         Ok(())
     }
 
@@ -258,8 +266,8 @@ impl Engine for Simulator {
         Ok(self.validator(validator).ok_or_else(silent)?.1.account(name))
     }
 
-    fn take_samples(&mut self) -> Samples {
-        std::mem::take(&mut self.generator.samples)
+    async fn take_samples(&mut self) -> Result<Samples, Failure> {
+        Ok(std::mem::take(&mut self.generator.samples))
     }
 
     fn app(&self) -> Arc<dyn Application> {

@@ -199,7 +199,9 @@ fn crash(builder: &mut ScenarioBuilder) {
         if builder.rng.chance(25) {
             builder.wait(&[100, 400]);
         }
-        builder.add(json!({"do": "restart", "node": nodes}));
+        // An upgrade to this binary is a restart, unless the testnet begins on another release.
+        let verb = if builder.steps.len().is_multiple_of(2) { "restart" } else { "upgrade" };
+        builder.add(json!({"do": verb, "node": nodes}));
     }
 }
 

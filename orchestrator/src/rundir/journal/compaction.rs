@@ -10,7 +10,7 @@ use super::{Entry, Event, Journal, read};
 /// A journal is rewritten once it has this size, and again whenever it has doubled.
 pub const LEAST_BYTES: u64 = 256 * 1024;
 /// The steps whose effect outlasts every fault.
-const LASTING_STEPS: [&str; 5] = ["validators", "join", "leave", "twin", "load"];
+const LASTING_STEPS: [&str; 6] = ["validators", "join", "leave", "twin", "load", "upgrade"];
 
 #[derive(Default)]
 struct Sieve {

@@ -25,7 +25,7 @@ use tokio::sync::watch;
 use self::accounts::Accounts;
 use self::upkeep::Upkeep;
 use super::{
-    engine::{Engine, Exit, NodeCommand},
+    engine::{Engine, Exit, Launch, NodeCommand},
     model::{ClusterModel, NodeState},
     stall::Stall,
 };
@@ -37,7 +37,7 @@ use crate::{
         disk_use::DiskUse,
         journal::{Entry, Event},
     },
-    spec::load::Target,
+    spec::{load::Target, release::Release},
 };
 
 pub use effects::{EffectCriteria, FaultEffect, FaultEffects};
@@ -90,6 +90,8 @@ pub struct Controller {
     /// One in so many of the load's transactions is timed, if any is.
     sample_every: Option<u64>,
     alive: BTreeMap<NodeName, Incarnation>,
+    /// What each node was last started on.
+    started_on: BTreeMap<NodeName, Release>,
     /// How nodes ended that were told to.
     expected_exits: BTreeMap<NodeName, Exit>,
     /// Nodes that died, and have not been seen since.
@@ -127,6 +129,7 @@ impl Controller {
             polled_at: engine.now(),
             next_offer: model.sets.goal.is_some().then(|| engine.now()),
             accounts: Accounts::new(&*engine.app()),
+            started_on: model.releases.clone(),
             engine,
             model,
             effects: FaultEffects::default(),
@@ -216,6 +219,7 @@ impl Controller {
 
     /// Makes the cluster model tell the truth after a step that could not do what it planned.
     fn reconcile(&mut self) {
+        self.model.releases.clone_from(&self.started_on);
         for (name, state) in &mut self.model.nodes {
             *state = match (*state, self.alive.get(name)) {
                 (NodeState::Dead, _) => NodeState::Dead,
@@ -307,14 +311,27 @@ impl Controller {
         self.set_load();
     }
 
+    async fn launches(&mut self, names: &[NodeName]) -> Result<Vec<Launch>, Failure> {
+        let mut nodes: Vec<Launch> = Vec::new();
+        for &name in names {
+            let (faults, release) = (self.faults_for(name).await?, self.model.release_of(name));
+            nodes.push(Launch { name, faults, release });
+        }
+        Ok(nodes)
+    }
+
+    /// Names what would keep one of these nodes from starting, so that it is not stopped in vain.
+    pub async fn check_can_start(&mut self, names: &[NodeName]) -> Result<(), Failure> {
+        let nodes = self.launches(names).await?;
+        self.engine.check_can_start(&nodes).await
+    }
+
     /// Starts nodes, and waits until they answer.
     pub async fn start(&mut self, names: &[NodeName]) -> Result<(), Failure> {
-        let mut nodes: Vec<(NodeName, Faults)> = Vec::new();
-        for name in names {
-            nodes.push((*name, self.faults_for(*name).await?));
-        }
+        let nodes = self.launches(names).await?;
         self.engine.start(&nodes, &self.model.testnet.tuning).await?;
-        for (name, faults) in nodes {
+        for Launch { name, faults, release } in nodes {
+            self.started_on.insert(name, release);
             self.model.nodes.insert(name, NodeState::Running);
             self.alive.insert(name, Incarnation { faults: Some(faults), ..Incarnation::default() });
         }
@@ -349,6 +366,11 @@ impl Controller {
             }
         }
         Ok(())
+    }
+
+    /// Until a new chain has, it has no logs to audit.
+    pub fn has_started_any(&self) -> bool {
+        !self.started_on.is_empty()
     }
 
     pub fn is_alive(&self, name: NodeName) -> bool {

@@ -165,10 +165,10 @@ fn read_settings(field: &Field) -> Result<Value, Problem> {
 }
 
 /// Starts nodes that are down. One that is running is stopped first.
-struct Restart {
-    nodes: Vec<NodeName>,
+pub(super) struct Restart {
+    pub nodes: Vec<NodeName>,
     /// Settings that change, for these nodes and for every node that starts later.
-    settings: Option<Value>,
+    pub settings: Option<Value>,
 }
 
 impl Restart {
@@ -203,7 +203,7 @@ impl Action for Restart {
     }
 
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
-        controller.engine.check_can_start(&self.nodes).await?;
+        controller.check_can_start(&self.nodes).await?;
         let nodes: Vec<NodeName> =
             self.nodes.iter().copied().filter(|node| controller.is_alive(*node)).collect();
         if !nodes.is_empty() {

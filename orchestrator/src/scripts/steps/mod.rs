@@ -18,6 +18,7 @@ mod performance;
 mod proposers;
 mod reset;
 mod transactions;
+mod upgrade;
 mod validators;
 mod wipe;
 mod within;
@@ -47,6 +48,7 @@ pub const KINDS: &[StepKind] = &[
     lifecycle::RESUME,
     lifecycle::DISK,
     wipe::WIPE,
+    upgrade::UPGRADE,
     clock::CLOCK,
     byzantine::BYZANTINE,
     byzantine::HONEST,

@@ -170,7 +170,7 @@ impl ExpectLatency {
         controller.sample_load(None);
         // The answers to the last requests are still on their way.
         let answered = sightings.watch(controller, end + controller.poll_interval()).await;
-        let samples = controller.engine.take_samples();
+        let samples = controller.engine.take_samples().await?;
         watched.and(answered)?;
 
         let mut latencies = Latencies { awaited: samples.sent, ..Latencies::default() };

@@ -48,7 +48,7 @@ impl Action for Wipe {
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
         let running: Vec<NodeName> =
             self.0.iter().copied().filter(|it| controller.is_alive(*it)).collect();
-        controller.engine.check_can_start(&running).await?;
+        controller.check_can_start(&running).await?;
         controller.model.nodes.extend(running.iter().map(|node| (*node, NodeState::Down)));
         let stop =
             Terminate { nodes: running.clone(), command: NodeCommand::Stop, within: Within(None) };

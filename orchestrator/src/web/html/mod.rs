@@ -9,6 +9,7 @@ pub mod epochs;
 mod fault_rows;
 pub mod graph;
 pub mod height;
+pub mod releases;
 pub mod timeline;
 
 use maud::{Markup, html};

@@ -104,6 +104,10 @@ impl Overview {
             {
                 entry.extend(status);
             }
+            // A pid in a pod is a stranger's on this machine.
+            if node.pod.is_some() {
+                entry["pid"] = Value::Null;
+            }
         }
         all
     }

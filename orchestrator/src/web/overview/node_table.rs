@@ -8,8 +8,11 @@ use crate::{console, rundir::NodeEntry};
 const HEADINGS: [&str; 11] = [
     "NODE", "PID", "STATE", "HEIGHT", "ROUND", "BLOCK", "PENDING", "TXS", "PEERS", "URL", "FAULTS",
 ];
+/// This column comes after the state, unless every node runs this binary.
+const RELEASE: &str = "RELEASE";
+const RELEASE_PLACE: usize = 3;
 /// The columns that a narrow terminal does without, the least useful first.
-const DISPENSABLE: [&str; 7] = ["PID", "BLOCK", "URL", "PEERS", "TXS", "PENDING", "ROUND"];
+const DISPENSABLE: [&str; 8] = ["PID", "BLOCK", "URL", "PEERS", "TXS", "PENDING", "ROUND", RELEASE];
 
 fn row(overview: &Overview, node: &NodeEntry) -> Vec<String> {
     let (status, dash) = (overview.snapshot.statuses.get(&node.name), || "-".to_owned());
@@ -77,6 +80,12 @@ fn fit(mut rows: Vec<Vec<String>>, columns: usize) -> String {
 pub fn render(overview: &Overview, most: usize, columns: usize) -> String {
     let mut rows: Vec<Vec<String>> = vec![HEADINGS.map(String::from).into()];
     rows.extend(overview.cluster.nodes.iter().take(most).map(|node| row(overview, node)));
+    if overview.cluster.has_other_releases() {
+        let releases = overview.cluster.nodes.iter().map(|node| node.release.as_str());
+        for (row, cell) in rows.iter_mut().zip([RELEASE].into_iter().chain(releases)) {
+            row.insert(RELEASE_PLACE, cell.into());
+        }
+    }
     let table = fit(rows, columns);
     match overview.cluster.nodes.len().saturating_sub(most) {
         0 => table,

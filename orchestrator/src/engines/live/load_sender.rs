@@ -2,15 +2,18 @@
 
 use std::{
     cell::RefCell,
-    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    collections::{BTreeMap, HashMap, VecDeque},
     rc::Rc,
     sync::Arc,
+    time::Duration,
 };
 
 use amp::{
+    app::Application,
     crypto::Hash,
-    types::{NodeName, Transaction},
+    types::{Genesis, NodeName, Transaction},
 };
+use amp_nodes::process::Clock;
 use reqwest::{Method, StatusCode};
 use tokio::{
     sync::{Semaphore, watch},
@@ -29,9 +32,11 @@ const IN_FLIGHT: usize = 8;
 /// The last transaction of each of the latest batches that each proposer has acknowledged.
 type Acknowledgements = Rc<RefCell<HashMap<NodeName, VecDeque<Hash>>>>;
 
+/// The URL of each proposer that is to get load.
+pub type Urls = BTreeMap<NodeName, String>;
+
 pub struct LoadSender {
-    /// The target, and the URL of each of its proposers.
-    pub target: watch::Sender<(Target, HashMap<NodeName, String>)>,
+    target: watch::Sender<(Target, Urls)>,
     acknowledgements: Acknowledgements,
     generator: Rc<RefCell<Generator>>,
     task: JoinHandle<()>,
@@ -39,8 +44,15 @@ pub struct LoadSender {
 
 impl LoadSender {
     /// The generator's clock is the running clock.
-    pub fn start(generator: Generator, client: Client) -> Self {
-        let (target, targets) = watch::channel((Target::IDLE, HashMap::<NodeName, String>::new()));
+    pub fn start(
+        app: Arc<dyn Application>,
+        genesis: &Genesis,
+        block_time: Duration,
+        client: Client,
+    ) -> Self {
+        let nonce = Clock::start().now().as_nanos() as u64;
+        let generator = Generator::new(app, genesis, block_time, nonce, running_clock::now());
+        let (target, targets) = watch::channel((Target::IDLE, Urls::new()));
         let acknowledgements = Acknowledgements::default();
         let generator = Rc::new(RefCell::new(generator));
         let (shared, source) = (acknowledgements.clone(), generator.clone());
@@ -88,19 +100,20 @@ impl LoadSender {
         Self { target, acknowledgements, generator, task }
     }
 
+    pub fn aim(&self, target: Target, urls: Urls) {
+        self.target.send_replace((target, urls));
+    }
+
     pub fn take_samples(&self) -> Samples {
         std::mem::take(&mut self.generator.borrow_mut().samples)
     }
 
-    /// Adds what each proposer has last acknowledged, before its log is pruned past that.
-    pub fn add_acknowledged(&self, all: &mut BTreeMap<NodeName, BTreeSet<Hash>>) {
-        for (proposer, latest) in &*self.acknowledgements.borrow() {
-            all.entry(*proposer).or_default().extend(latest);
-        }
+    /// What each proposer has last acknowledged.
+    pub fn acknowledged(&self) -> BTreeMap<NodeName, Vec<Hash>> {
+        let all = self.acknowledgements.borrow();
+        all.iter().map(|(proposer, latest)| (*proposer, latest.clone().into())).collect()
     }
 
-    /// Takes what `proposer` has last acknowledged. A crash can only take the end of its log, so
-    /// if the log has these transactions, it has all that were acknowledged before them.
     pub fn take_acknowledged(&self, proposer: NodeName) -> Vec<Hash> {
         self.acknowledgements.borrow_mut().remove(&proposer).unwrap_or_default().into()
     }

@@ -2,13 +2,17 @@
 //! incarnations. [`amp_nodes::net::port`] says how a node gets to listen on a port that is held.
 
 use std::{
+    collections::BTreeMap,
     io,
     net::{IpAddr, SocketAddr},
     ops::Range,
     thread::JoinHandle,
 };
 
-use amp_nodes::net::{exposure::Exposure, port::HeldPort};
+use amp_nodes::net::{
+    exposure::Exposure,
+    port::{HeldPort, PortGate},
+};
 use futures_util::{FutureExt, future::BoxFuture};
 use tokio::sync::mpsc;
 
@@ -23,11 +27,17 @@ pub struct Ports {
     /// The ports that were taken before the token was known.
     unlent: Vec<HeldPort>,
     lender: Option<Lender>,
+    gates: BTreeMap<SocketAddr, PortGate>,
 }
 
 impl Ports {
     pub fn new(exposure: &Exposure) -> Self {
-        Self { exposure: exposure.clone(), unlent: Vec::new(), lender: None }
+        Self {
+            exposure: exposure.clone(),
+            unlent: Vec::new(),
+            lender: None,
+            gates: BTreeMap::new(),
+        }
     }
 
     /// Lets the servers that have `token` listen on these ports, and on those that are held later.
@@ -63,7 +73,15 @@ impl Ports {
         Err(Failure::no_verdict(format!("found no {count} free ports in a row on {host}")))
     }
 
+    /// Lets a node that may not know how to borrow listen on `address`.
+    pub fn share(&self, address: SocketAddr) -> Result<(), Failure> {
+        let addresses = self.exposure.addresses(address);
+        let mut gates = addresses.iter().filter_map(|address| self.gates.get(address));
+        gates.try_for_each(PortGate::open).map_err(cannot_hold)
+    }
+
     fn keep(&mut self, ports: Vec<HeldPort>) -> Result<(), Failure> {
+        self.gates.extend(ports.iter().map(HeldPort::gate));
         self.unlent.extend(ports);
         let Some(lender) = &self.lender else { return Ok(()) };
         self.unlent.drain(..).try_for_each(|port| lender.lend(port)).map_err(cannot_hold)

@@ -1,7 +1,7 @@
-//! The running executable, which is run again for each node.
+//! An executable that is run for each node: the running one, or another release.
 //!
 //! A build or an upgrade may replace or remove its file in the middle of a run. Linux can still run
-//! the original, through `/proc`. Elsewhere the change is noticed, and named.
+//! the original of the running one, through `/proc`. Otherwise the change is noticed, and named.
 
 use std::{
     fs, io,
@@ -15,6 +15,7 @@ use nix::unistd::{AccessFlags, access};
 
 const OWN_IMAGE: &str = "/proc/self/exe";
 
+#[derive(Clone)]
 pub struct Program {
     path: PathBuf,
     name: PathBuf,
@@ -42,6 +43,17 @@ impl Program {
         let path = if Path::new(OWN_IMAGE).exists() { OWN_IMAGE.into() } else { name.clone() };
         let program = Self { identity: identity(&path)?, path, name };
         Ok(CURRENT.get_or_init(|| program))
+    }
+
+    /// The file that `path` leads to now. It is never looked for on the `PATH`.
+    pub fn at(path: &Path) -> Result<Self, String> {
+        let name = path.display();
+        let unreadable = |cause: io::Error| format!("{name}: {cause}");
+        let path = fs::canonicalize(path).map_err(unreadable)?;
+        if !path.is_file() || access(&path, AccessFlags::X_OK).is_err() {
+            return Err(format!("{name} is not an executable file"));
+        }
+        Ok(Self { identity: identity(&path).map_err(unreadable)?, name: path.clone(), path })
     }
 
     /// What to run.

@@ -1,7 +1,6 @@
 //! A run directory that is ready for nodes to start in: claimed, with ports held and homes written.
 
 use std::{
-    io::ErrorKind,
     net::SocketAddr,
     rc::Rc,
     time::{Duration, SystemTime},
@@ -9,16 +8,14 @@ use std::{
 
 use amp::{
     crypto::{SecretKey, Signature},
-    effect::Time,
     types::{Format, Genesis, Height, NodeName},
 };
 use amp_nodes::{
     home::{self, Access, Config, FileError, Peer},
     process::HomeFiles,
-    store::{self, Disk},
 };
 
-use super::{child, ports::Ports};
+use super::{child, ports::Ports, wipe::wipe_home};
 use crate::{
     failure::Failure,
     rundir::{
@@ -69,6 +66,9 @@ impl Deployment {
             describe(None)?;
         }
         let claim = Claim::take(dir)?;
+        if dir.pods()?.is_some() {
+            return Err(Failure::Input(dir.pods_left_behind()));
+        }
         if !is_fresh && !dir.has_chain() && dir.has_logs() {
             let (dir, file) = (dir.0.display(), rundir::CLUSTER);
             return Err(Failure::input(format!(
@@ -131,7 +131,9 @@ impl Deployment {
         let mut cluster = Cluster { format: CLUSTER_FORMAT, n, f, chain_id, orchestrator, nodes };
         if let Some(old) = old {
             (cluster.n, cluster.f) = (old.n, old.f);
-            cluster.nodes.iter_mut().zip(old.nodes).for_each(|(node, old)| node.power = old.power);
+            cluster.nodes.iter_mut().zip(old.nodes).for_each(|(node, old)| {
+                (node.power, node.release) = (old.power, old.release);
+            });
         }
         claim.guard(&journal, &token)?;
         let deployment = Self {
@@ -177,34 +179,22 @@ impl Deployment {
         })
     }
 
-    /// It holds the home's lock meanwhile, so that nobody starts the validator by hand.
-    pub fn wipe(&self, validator: NodeName, now: Time) -> Result<(), Failure> {
-        self.claim.write(|dir| {
-            let home = dir.home(validator).0;
-            let lock = home::lock(&home.join(home::LOCK))?;
-            let _lock =
-                lock.ok_or_else(|| FileError::new(&home, "a node is running in this home"))?;
-            let disk = Disk::at(&home).with_format(self.genesis.format);
-            store::wipe(&disk, now).map_err(|cause| FileError::new(&home, cause))?;
-            match std::fs::remove_file(home.join(store::SERVICE_FILE)) {
-                Err(cause) if cause.kind() != ErrorKind::NotFound => {
-                    Err(FileError::new(&home, cause))
-                }
-                _ => Ok(()),
-            }
-        })
+    pub fn wipe(&self, validator: NodeName) -> Result<(), Failure> {
+        self.claim.write(|dir| wipe_home(&dir.home(validator), self.genesis.format))
+    }
+
+    /// Opens the ports of a node that is about to start on another release.
+    pub fn share_ports(&self, name: NodeName) -> Result<(), Failure> {
+        let node = self.cluster.node(name)?;
+        self.ports.share(rundir::address(&node.http)?).and_then(|()| self.ports.share(node.p2p))
     }
 
     pub fn write_cluster_file(&self) -> Result<(), Failure> {
         self.claim.write(|dir| dir.write_cluster(&self.cluster))
     }
 
-    /// Checks that the home of `name` would start that node, on this chain. A node that
-    /// has never run has no home to check.
+    /// Checks that the home of `name` would start that node, on this chain.
     pub fn check_home(&self, name: NodeName, apps: &Apps) -> Result<(), FileError> {
-        if self.cluster.node(name).is_err() {
-            return Ok(());
-        }
         let home = self.dir.home(name);
         let files = HomeFiles::read(&home, apps)?;
         let (file, cause) = if files.genesis.chain_id != self.genesis.chain_id {
@@ -296,7 +286,7 @@ fn reserve_old_ports(old: &Cluster, ports: &mut Ports) -> Result<Layout, Failure
         ports.reserve(rundir::address(&node.http)?)?;
         ports.reserve(node.p2p)?;
     }
-    let nodes = old.nodes.iter().map(|node| NodeEntry { pid: None, ..node.clone() });
+    let nodes = old.nodes.iter().map(|node| NodeEntry { pid: None, pod: None, ..node.clone() });
     Ok((old.orchestrator.http.clone(), nodes.collect()))
 }
 

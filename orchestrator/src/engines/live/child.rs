@@ -36,7 +36,7 @@ pub const LOG_BYTES: u64 = 4 * 1024 * 1024;
 pub struct Child {
     process: tokio::process::Child,
     /// Never written. The node ends when this closes, however the orchestrator ends.
-    _parent_pipe: Option<ChildStdin>,
+    parent_pipe: Option<ChildStdin>,
     /// Ends with the last line that the node wrote.
     log: JoinHandle<String>,
 }
@@ -68,7 +68,12 @@ impl Child {
             .spawn()?;
         let output = process.stderr.take().ok_or(io::ErrorKind::BrokenPipe)?;
         let log = tokio::spawn(keep_log(output, home));
-        Ok(Self { _parent_pipe: process.stdin.take(), process, log })
+        Ok(Self { parent_pipe: process.stdin.take(), process, log })
+    }
+
+    /// Has the node stop as it would if the orchestrator had gone.
+    pub fn abandon(&mut self) {
+        self.parent_pipe = None;
     }
 
     pub fn pid(&self) -> Option<u32> {

@@ -1,16 +1,21 @@
-//! The engine that runs each node as an OS process on this machine.
+//! The engine for nodes that are real processes, which it talks to over HTTP. A [`Site`] says where
+//! they run.
 
 mod child;
 mod deployment;
+mod home_settings;
 mod load_sender;
 mod ports;
 mod program;
+pub mod rehearsal;
+mod site;
 mod status_poller;
+mod wipe;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use amp::app::Application;
 use amp::{
+    app::Application,
     crypto::{Hash, PublicKey, Signed},
     effect::Time,
     types::{Change, EpochNumber, Height, NodeName, Tuning},
@@ -26,9 +31,8 @@ use futures_util::future::join_all;
 use nix::sys::signal::Signal;
 use reqwest::Method;
 use serde_json::Value;
-use std::sync::Arc;
 
-use self::{child::Child, load_sender::LoadSender, status_poller::StatusPoller};
+use self::status_poller::StatusPoller;
 use super::{
     client::{CallError, Client, call_process},
     queries, running_clock,
@@ -37,108 +41,127 @@ use crate::{
     audit::{AuditInput, Checkpoint},
     failure::Failure,
     rundir::{
+        NodeEntry,
         disk_use::DiskUse,
         journal::{Entry, Event},
     },
-    scripts::engine::{
-        Accusation, Engine, EngineKind, Exit, FinalizedBlock, NodeCommand, Submission,
-    },
+    scripts::engine::{Accusation, Engine, Exit, FinalizedBlock, Launch, NodeCommand, Submission},
     spec::{
         Apps, app_of,
         keys::sign_change,
-        load::{Generator, Samples, Target},
+        load::{Samples, Target},
+        placement::Placement,
     },
 };
 
 #[cfg(test)]
-pub use child::LOG_BYTES;
-pub use deployment::Deployment;
-pub use program::Program;
-
-pub const KIND: EngineKind = EngineKind {
-    name: "process",
-    about: "Each node is an OS process",
-    has_virtual_clock: false,
-    create: |testnet, dir, apps| {
-        let deployment = Deployment::prepare(dir, false, |_| Ok(testnet.clone()))?;
-        Ok(Box::new(ProcessEngine::new(deployment, apps)?))
-    },
+pub use self::child::LOG_BYTES;
+pub use self::{
+    child::Child,
+    deployment::Deployment,
+    home_settings::HomeSettings,
+    load_sender::{LoadSender, Urls},
+    program::Program,
+    site::{Loss, Site},
+    wipe::wipe_home,
 };
 
 /// How long a node gets to stop by itself before it is killed.
 const STOP_TIME: Duration = Duration::from_secs(5);
+/// How often one poll is made before nodes that keep being cut off end the run.
+const POLL_ATTEMPTS: usize = 20;
 
-pub struct ProcessEngine {
+pub struct LiveEngine {
+    /// It goes first, while the run directory is still claimed.
+    site: Box<dyn Site>,
     deployment: Deployment,
     apps: Apps,
     app: Arc<dyn Application>,
-    program: &'static Program,
+    placement: Placement,
     client: Client,
     poller: StatusPoller,
-    children: BTreeMap<NodeName, Child>,
     /// Nodes that someone else started in our homes. We never signal those.
     adopted: Vec<NodeName>,
-    /// Ends that have been seen and not yet reported.
-    exits: Vec<(NodeName, Exit)>,
     /// Faults for nodes that someone else has stopped with a signal, to be sent when they wake.
     owed_faults: BTreeMap<NodeName, Faults>,
-    load_sender: LoadSender,
+    /// The chain's height when the load was last set.
+    height: Height,
     /// Whether a step has changed the settings that the homes were written with.
     is_retuned: bool,
     log_clock: Clock,
 }
 
-impl ProcessEngine {
-    /// Must be used on the main thread: on Linux, a child dies with the thread that started it.
-    pub fn new(mut deployment: Deployment, apps: &Apps) -> Result<Self, Failure> {
-        let app = app_of(apps, &deployment.genesis)?;
-        let log_clock = Clock::start();
-        let nonce = log_clock.now().as_nanos() as u64;
-        let (chain, block_time) =
-            (deployment.genesis.chain_id, deployment.testnet.tuning.block_time);
-        let generator = Generator::new(
-            app.clone(),
-            &deployment.genesis,
-            block_time,
-            nonce,
-            running_clock::now(),
-        );
+impl LiveEngine {
+    pub fn new(
+        mut deployment: Deployment,
+        apps: &Apps,
+        placement: &Placement,
+        site: Box<dyn Site>,
+    ) -> Result<Self, Failure> {
         let client = Client::new(deployment.token.clone())?;
         deployment.cluster.orchestrator.pid = Some(std::process::id());
         Ok(Self {
-            program: Program::current().map_err(Failure::no_verdict)?,
-            poller: StatusPoller::new(client.clone(), chain),
+            app: app_of(apps, &deployment.genesis)?,
+            poller: StatusPoller::new(client.clone(), deployment.genesis.chain_id),
             owed_faults: BTreeMap::new(),
-            load_sender: LoadSender::start(generator, client.clone()),
             apps: apps.clone(),
-            app,
-            children: BTreeMap::new(),
+            placement: placement.clone(),
             adopted: Vec::new(),
-            exits: Vec::new(),
+            height: 0,
             is_retuned: false,
-            log_clock,
+            log_clock: Clock::start(),
+            site,
             client,
             deployment,
         })
     }
 
     fn is_alive(&self, name: NodeName) -> bool {
-        self.children.contains_key(&name) || self.deployment.dir.home(name).is_running()
+        self.site.runs(name) || self.deployment.dir.home(name).is_running()
+    }
+
+    fn edit_entry(&mut self, name: NodeName, edit: impl FnMut(&mut NodeEntry)) {
+        self.deployment.cluster.nodes.iter_mut().filter(|node| node.name == name).for_each(edit);
     }
 
     fn set_pid(&mut self, name: NodeName, pid: Option<u32>) {
-        self.deployment
-            .cluster
-            .nodes
-            .iter_mut()
-            .filter(|node| node.name == name)
-            .for_each(|node| node.pid = pid);
+        self.edit_entry(name, |node| node.pid = pid);
     }
 
     /// Journals what only this engine can see.
     fn record_event(&mut self, event: Event) -> Result<(), Failure> {
-        let height = self.load_sender.target.borrow().0.height;
-        self.record(Entry::new(self.log_time().as_millis() as u64, height, event))
+        self.record(Entry::new(self.log_time().as_millis() as u64, self.height, event))
+    }
+
+    /// Journals what the site has newly lost, and returns the first cause.
+    fn record_losses(&mut self) -> Result<Option<String>, Failure> {
+        let losses = self.site.take_losses();
+        let first = losses.first().map(|loss| loss.cause.clone());
+        for Loss { node, cause } in losses {
+            self.record_event(Event::Lost { node, cause })?;
+        }
+        Ok(first)
+    }
+
+    /// A node's silence must be its own, or an expectation could fail for a fault in the way to it.
+    async fn poll(&mut self, names: &[NodeName]) -> Result<Vec<Status>, Failure> {
+        let asked: Vec<NodeName> = names.iter().copied().filter(|it| self.is_alive(*it)).collect();
+        for _ in 0..POLL_ATTEMPTS {
+            let nodes = self.deployment.cluster.nodes.iter();
+            let statuses =
+                self.poller.poll(nodes.filter(|it| asked.contains(&it.name)).collect()).await;
+            let answered: Vec<NodeName> = statuses.iter().map(|status| status.name).collect();
+            let was_cut_off = self.site.was_cut_off(&asked, &answered).await;
+            if let Some(cause) = self.record_losses()? {
+                return Err(Failure::NoVerdict(cause));
+            } else if !was_cut_off {
+                return Ok(statuses);
+            }
+            asked.iter().for_each(|name| self.poller.expect_answer(*name));
+        }
+        Err(Failure::no_verdict(
+            "the streams to the nodes break too often for a poll to get through",
+        ))
     }
 
     async fn put_faults(
@@ -189,12 +212,12 @@ impl ProcessEngine {
     }
 }
 
-fn cannot_start(name: NodeName, cause: impl std::fmt::Display) -> Failure {
+pub fn cannot_start(name: NodeName, cause: impl std::fmt::Display) -> Failure {
     Failure::no_verdict(format!("cannot start {name}: {cause}"))
 }
 
 #[async_trait(?Send)]
-impl Engine for ProcessEngine {
+impl Engine for LiveEngine {
     fn now(&self) -> Time {
         running_clock::now()
     }
@@ -217,24 +240,21 @@ impl Engine for ProcessEngine {
         Ok(self.deployment.dir.home(name).key()?.public())
     }
 
-    async fn check_can_start(&mut self, names: &[NodeName]) -> Result<(), Failure> {
+    async fn check_can_start(&mut self, nodes: &[Launch]) -> Result<(), Failure> {
         self.deployment.claim.check()?;
-        names.iter().try_for_each(|name| {
-            self.program.check().map_err(|cause| cannot_start(*name, cause))?;
-            self.deployment.check_home(*name, &self.apps).map_err(|it| cannot_start(*name, it))
-        })
+        for Launch { name, release, .. } in nodes {
+            self.placement.require(release)?;
+            self.deployment.add(*name)?;
+            self.deployment.check_home(*name, &self.apps).map_err(|it| cannot_start(*name, it))?;
+        }
+        self.site.check(&self.deployment, nodes).await
     }
 
-    async fn start(
-        &mut self,
-        nodes: &[(NodeName, Faults)],
-        tuning: &Tuning,
-    ) -> Result<(), Failure> {
-        self.check_can_start(&nodes.iter().map(|(name, _)| *name).collect::<Vec<_>>()).await?;
+    async fn start(&mut self, nodes: &[Launch], tuning: &Tuning) -> Result<(), Failure> {
+        self.check_can_start(nodes).await?;
         // A home is otherwise left as it is, with whatever its user has changed in it.
         self.is_retuned |= *tuning != self.deployment.testnet.tuning;
-        for (name, faults) in nodes {
-            self.deployment.add(*name)?;
+        for Launch { name, faults, .. } in nodes {
             self.deployment.claim.write(|dir| {
                 let home = dir.home(*name);
                 if home.faults()? != *faults {
@@ -247,43 +267,45 @@ impl Engine for ProcessEngine {
                 Ok(())
             })?;
         }
-        for (name, _) in nodes {
-            let home = self.deployment.claim.canonical().home(*name);
-            let child = Child::spawn(self.program, &home, &self.deployment.testnet.log_format);
-            let child = child.map_err(|cause| cannot_start(*name, cause))?;
-            self.set_pid(*name, child.pid());
-            self.children.insert(*name, child);
+        let started = self.site.start(&self.deployment, nodes).await;
+        for Launch { name, release, .. } in nodes {
+            if self.site.runs(*name) {
+                let (pid, pod) = (self.site.pid(*name), self.site.pod(*name));
+                self.edit_entry(*name, |it| {
+                    (it.pid, it.pod, it.release) = (pid, pod.clone(), release.clone())
+                });
+            }
         }
-        self.deployment.write_cluster_file()
+        started.and(self.deployment.write_cluster_file())
     }
 
     async fn command(&mut self, name: NodeName, command: NodeCommand) -> Result<(), Failure> {
         self.poller.expect_answer(name);
-        let signal = match (command, self.children.get(&name)) {
+        let signal = match (command, self.site.runs(name)) {
             (NodeCommand::Audited(audited), _) => {
                 // A node that misses one prunes at the next.
                 return self.post(name, "/control/audited", &audited).await.or(Ok(()));
             }
-            (NodeCommand::Crash(crash), Some(_)) if crash == Crash::default() => Signal::SIGKILL,
+            (NodeCommand::Crash(crash), true) if crash == Crash::default() => Signal::SIGKILL,
             (NodeCommand::Crash(crash), _) => {
                 return self.post(name, "/control/crash", &crash).await;
             }
             (NodeCommand::Disk(fault), _) => return self.post(name, "/control/disk", &fault).await,
-            (NodeCommand::Stop, None) => return self.post(name, "/control/stop", &()).await,
-            (NodeCommand::Resume, None) => return Ok(()),
-            (NodeCommand::Pause, None) => {
+            (NodeCommand::Stop, false) => return self.post(name, "/control/stop", &()).await,
+            (NodeCommand::Resume, false) => return Ok(()),
+            (NodeCommand::Pause, false) => {
                 return Err(Failure::no_verdict(format!(
                     "{name} was started by hand, so it is not ours to pause"
                 )));
             }
-            (NodeCommand::Stop, Some(child)) => {
-                child.signal(Signal::SIGCONT);
+            (NodeCommand::Stop, true) => {
+                self.site.signal(name, Signal::SIGCONT).await;
                 Signal::SIGTERM
             }
-            (NodeCommand::Pause, Some(_)) => Signal::SIGSTOP,
-            (NodeCommand::Resume, Some(_)) => Signal::SIGCONT,
+            (NodeCommand::Pause, true) => Signal::SIGSTOP,
+            (NodeCommand::Resume, true) => Signal::SIGCONT,
         };
-        self.children.get(&name).inspect(|child| child.signal(signal));
+        self.site.signal(name, signal).await;
         Ok(())
     }
 
@@ -303,7 +325,10 @@ impl Engine for ProcessEngine {
                     Ok(self.poller.take_fault_counts(*name, faults))
                 }
                 Err(cause) => {
-                    Err(Failure::no_verdict(format!("{name} did not take its faults: {cause}")))
+                    let release = &self.deployment.cluster.node(*name)?.release;
+                    let on = format!(", on the release \"{release}\",");
+                    let on = if release.is_this() { "" } else { &on };
+                    Err(Failure::no_verdict(format!("{name}{on} did not take its faults: {cause}")))
                 }
             }
         };
@@ -311,9 +336,7 @@ impl Engine for ProcessEngine {
     }
 
     async fn statuses(&mut self, names: &[NodeName]) -> Result<Vec<Status>, Failure> {
-        let nodes = self.deployment.cluster.nodes.iter();
-        let nodes = nodes.filter(|node| names.contains(&node.name) && self.is_alive(node.name));
-        let mut statuses = self.poller.poll(nodes.collect()).await;
+        let mut statuses = self.poll(names).await?;
         // The status of a node that has just woken still shows its old faults.
         let have_woken = statuses.extract_if(.., |it| self.owed_faults.contains_key(&it.name));
         for name in have_woken.map(|status| status.name).collect::<Vec<NodeName>>() {
@@ -322,9 +345,7 @@ impl Engine for ProcessEngine {
             }
         }
         for Status { name, pid, .. } in &statuses {
-            if !self.children.contains_key(name)
-                && self.deployment.cluster.node(*name)?.pid != Some(*pid)
-            {
+            if !self.site.runs(*name) && self.deployment.cluster.node(*name)?.pid != Some(*pid) {
                 self.adopted.retain(|other| other != name);
                 self.adopted.push(*name);
                 self.set_pid(*name, Some(*pid));
@@ -336,13 +357,7 @@ impl Engine for ProcessEngine {
 
     async fn exits(&mut self) -> Result<Vec<(NodeName, Exit)>, Failure> {
         self.deployment.claim.check()?;
-        while let Some((name, child)) =
-            self.children.iter_mut().find_map(|(name, it)| it.has_ended().then_some((*name, it)))
-        {
-            self.exits.push((name, child.exit().await));
-            self.children.remove(&name);
-        }
-        let mut exits = std::mem::take(&mut self.exits);
+        let mut exits = self.site.exits().await?;
         for name in
             self.adopted.extract_if(.., |name| !self.deployment.dir.home(*name).is_running())
         {
@@ -355,7 +370,7 @@ impl Engine for ProcessEngine {
             self.set_pid(node, None);
             self.poller.forget(node);
             self.owed_faults.remove(&node);
-            let transactions = self.load_sender.take_acknowledged(node);
+            let transactions = self.site.take_acknowledged(node).await;
             if !transactions.is_empty() {
                 self.record_event(Event::Acknowledged { node, transactions })?;
             }
@@ -431,8 +446,8 @@ impl Engine for ProcessEngine {
         queries::account(&self.client, self.deployment.cluster.node(validator)?, name).await
     }
 
-    fn take_samples(&mut self) -> Samples {
-        self.load_sender.take_samples()
+    async fn take_samples(&mut self) -> Result<Samples, Failure> {
+        self.site.take_samples().await
     }
 
     fn app(&self) -> Arc<dyn Application> {
@@ -440,23 +455,25 @@ impl Engine for ProcessEngine {
     }
 
     fn set_load(&mut self, target: Target) {
-        let urls = self
-            .deployment
-            .cluster
-            .nodes
-            .iter()
-            .filter(|node| target.proposers.contains(&node.name));
-        let urls = urls.map(|node| (node.name, node.http.clone())).collect();
-        self.load_sender.target.send_replace((target, urls));
+        self.height = target.height;
+        self.site.set_load(&self.deployment, target);
     }
 
     async fn wipe(&mut self, validator: NodeName) -> Result<(), Failure> {
-        self.deployment.wipe(validator, self.log_time())
+        self.site.wipe(&self.deployment, validator).await
     }
 
     async fn running_logs(&mut self) -> Result<AuditInput, Failure> {
+        // These are checked before the logs are pruned past them, and the logs must be no older.
+        let acknowledged = self.site.acknowledged().await;
+        self.site.fetch_logs().await?;
+        if let Some(cause) = self.record_losses()? {
+            return Err(Failure::NoVerdict(cause));
+        }
         let mut logs = self.collect_logs().await?;
-        self.load_sender.add_acknowledged(&mut logs.journal.acknowledged);
+        for (proposer, latest) in acknowledged {
+            logs.journal.acknowledged.entry(proposer).or_default().extend(latest);
+        }
         Ok(logs)
     }
 
@@ -469,15 +486,20 @@ impl Engine for ProcessEngine {
     }
 
     async fn shut_down(&mut self) -> Result<(), Failure> {
-        self.load_sender.target.send_modify(|(target, _)| target.proposers.clear());
+        self.set_load(Target { height: self.height, ..Target::IDLE });
         let names: Vec<NodeName> =
             self.deployment.cluster.nodes.iter().map(|node| node.name).collect();
-        let outcome = self.stop_nodes(&names).await;
-        self.children.values().for_each(|child| child.signal(Signal::SIGKILL));
-        for mut child in std::mem::take(&mut self.children).into_values() {
-            child.exit().await;
-        }
-        names.iter().for_each(|name| self.set_pid(*name, None));
+        let stopped = self.stop_nodes(&names).await;
+        let ended = self.site.end_nodes().await;
+        let saved = ended.and(self.record_losses().map(drop));
+        // The site keeps logs that could not be saved, unless there is no directory to save them in.
+        let outcome = match saved {
+            Err(failure) if self.deployment.claim.check().is_ok() => {
+                Err(failure.and(&format!("{} tries again", self.deployment.dir.command("down"))))
+            }
+            saved => stopped.and(saved).and(self.site.vacate().await),
+        };
+        self.deployment.cluster.nodes.iter_mut().for_each(|it| (it.pid, it.pod) = (None, None));
         self.deployment.cluster.orchestrator.pid = None;
         self.deployment.write_cluster_file().and(outcome)
     }

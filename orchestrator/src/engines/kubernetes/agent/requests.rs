@@ -1,0 +1,110 @@
+//! What the agent does for each [`Request`].
+
+use std::{
+    cell::OnceCell,
+    fs::{self, File},
+    io,
+    path::{Path, PathBuf},
+};
+
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+use tokio::io::AsyncWriteExt;
+
+use super::{
+    load::Load,
+    node::{self, Node},
+};
+use crate::{
+    engines::{
+        kubernetes::{
+            files,
+            layout::HOME,
+            wire::{self, Answer, FileLength, Fingerprint, Request, mux::Channel},
+        },
+        running_clock,
+    },
+    spec::Apps,
+};
+
+pub struct Services {
+    apps: Apps,
+    node: Node,
+    load: OnceCell<Load>,
+}
+
+impl Services {
+    pub fn new(apps: &Apps) -> Self {
+        Self { apps: apps.clone(), node: Node::default(), load: OnceCell::new() }
+    }
+
+    pub async fn serve(&self, mut channel: Channel) {
+        // A channel fails only when the orchestrator has dropped it, so there is nobody to tell.
+        let _ = self.converse(&mut channel).await;
+        let _ = channel.shutdown().await;
+    }
+
+    async fn converse(&self, channel: &mut Channel) -> io::Result<()> {
+        let load = || self.load.get().ok_or_else(|| "this pod makes no load".to_owned());
+        let answer: Answer<Value> = match wire::receive(channel).await? {
+            Request::Connect => return self.node.connect(channel).await,
+            Request::Start(start) => return self.node.run(&start, channel).await,
+            Request::Download { file, copy } => return download(channel, &file, copy).await,
+            Request::Ping => Ok(Value::Null),
+            Request::Rehearse(start) => to_answer(node::rehearse(*start).await),
+            Request::Signal(number) => {
+                self.node.signal(Signal::try_from(number)?).await;
+                Ok(Value::Null)
+            }
+            Request::Halt => {
+                self.node.halt().await;
+                Ok(Value::Null)
+            }
+            Request::Wipe => to_answer(tokio::task::spawn_blocking(node::wipe).await?),
+            Request::List { stage } => to_answer(files::list(HOME.as_ref(), stage)),
+            Request::Upload { name } => to_answer(upload(channel, &name).await),
+            Request::StartLoad { genesis, block_time } => {
+                let load = Load::start(&self.apps, &genesis, block_time);
+                to_answer(load.map(|load| drop(self.load.set(load))))
+            }
+            Request::Aim(target, urls) => to_answer(load().map(|it| it.aim(target, urls))),
+            Request::TakeSamples => {
+                load().map(|it| json!((it.sender.take_samples(), running_clock::now())))
+            }
+            Request::Acknowledged => load().map(|it| json!(it.sender.acknowledged())),
+            Request::TakeAcknowledged(name) => {
+                load().map(|it| json!(it.sender.take_acknowledged(name)))
+            }
+        };
+        wire::send(channel, &answer).await
+    }
+}
+
+fn to_answer(outcome: Result<impl serde::Serialize, impl ToString>) -> Answer<Value> {
+    outcome.map(|value| json!(value)).map_err(|cause| cause.to_string())
+}
+
+fn in_home(name: &str) -> io::Result<PathBuf> {
+    let path = files::is_copied(name).then(|| Path::new(HOME).join(name));
+    path.ok_or_else(|| io::Error::other(format!("{name:?} is not a file that is copied")))
+}
+
+async fn upload(channel: &mut Channel, name: &str) -> io::Result<()> {
+    fs::create_dir_all(HOME)?;
+    files::receive(channel, &File::create(in_home(name)?)?, 0..u64::MAX).await
+}
+
+/// It answers `None` for a file that has been pruned since it was listed.
+async fn download(channel: &mut Channel, file: &FileLength, copy: Fingerprint) -> io::Result<()> {
+    let original = match in_home(&file.name).and_then(File::open) {
+        Ok(original) => original,
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => {
+            return wire::send(channel, &Answer::Ok(None::<u64>)).await;
+        }
+        Err(cause) => return wire::send(channel, &Answer::<()>::Err(cause.to_string())).await,
+    };
+    let compare = move || (files::common_length(&original, &copy), original);
+    let (start, original) = tokio::task::spawn_blocking(compare).await?;
+    wire::send(channel, &Answer::Ok(Some(start))).await?;
+    files::send(channel, &original, start..file.length).await
+}
