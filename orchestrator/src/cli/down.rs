@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use clap::Args;
 use futures_util::future::join_all;
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::{CommandResult, Context};
+use super::{CommandResult, Context, Dir};
 use crate::{
     engines::{
         client::{CallError, Client, call_process},
@@ -18,6 +19,15 @@ use crate::{
 
 /// How long whatever runs may refuse to hear that it is to stop.
 const UNRESPONSIVE_TIMEOUT: Duration = Duration::from_secs(15);
+
+#[derive(Args)]
+pub struct Down {
+    #[command(flatten)]
+    dir: Dir,
+    /// Delete the pods that a run has left behind, even if their logs cannot be fetched
+    #[arg(long)]
+    force: bool,
+}
 
 /// The process `who`, its pid, and the address and route that stop it.
 type Target = (String, Option<u32>, String, &'static str);
@@ -32,7 +42,8 @@ fn targets(dir: &RunDir) -> Result<Vec<Target>, Failure> {
     Ok(nodes.map(|node| (node.name.to_string(), node.pid, node.http, "/control/stop")).collect())
 }
 
-pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
+pub(super) async fn run(down: &Down, context: &Context) -> CommandResult {
+    let dir = &down.dir.get();
     dir.cluster()?;
     let (client, mut was_running, mut heard) = (Client::for_dir(dir)?, false, running_clock::now());
     loop {
@@ -59,7 +70,7 @@ pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
         }
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
-    was_running |= kubernetes::clear_left_behind(dir).await?;
+    was_running |= kubernetes::clear_left_behind(dir, down.force).await?;
     let text = if was_running {
         format!(
             "stopped; {} gives the verdict, and {} resumes",

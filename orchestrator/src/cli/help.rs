@@ -9,7 +9,15 @@ use crate::failure::Verdict;
 
 /// For the commands that bring no examples of their own.
 const EXAMPLES: &[(&str, &[&str])] = &[
-    ("up", &["--n 7 --f 2", "--config weighted --duration 10s", "--detach --load 0 --fresh"]),
+    (
+        "up",
+        &[
+            "--n 7 --f 2",
+            "--config weighted --duration 10s",
+            "--detach --load 0 --fresh",
+            "--engine kubernetes --image registry.example/amp-testnet:1 --namespace tests",
+        ],
+    ),
     ("status", &["", "--json --dir my-net"]),
     ("logs", &["v0", "-f"]),
     ("down", &["", "--dir my-net"]),
@@ -39,6 +47,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
             "twin --engine sim --seed 7",
             "twin --engine sim --seeds 1..20",
             "fault-scripts/*.toml --junit out.xml --dir runs",
+            "my-upgrade.toml --release old=./amp-testnet-0.1",
         ],
     ),
     ("check", &["my-script.toml", "testnets/*.toml --json"]),

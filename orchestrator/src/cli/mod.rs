@@ -70,7 +70,7 @@ enum Command {
     /// Print the nodes' logs
     Logs(logs::Logs),
     /// Heal the testnet, let it settle, and stop it
-    Down(Dir),
+    Down(down::Down),
     /// Check the audited properties against the logs in DIR
     Audit(Dir),
     /// Audit DIR, and write the findings as one HTML file
@@ -146,7 +146,7 @@ pub fn main(apps: Apps) -> ExitCode {
         Command::Up(up) => block_on(Box::pin(up::run(&up, &context))),
         Command::Status(dir) => block_on(Box::pin(status::run(&dir.get(), &context))),
         Command::Logs(logs) => logs::run(&logs, &context),
-        Command::Down(dir) => block_on(Box::pin(down::run(&dir.get(), &context))),
+        Command::Down(down) => block_on(Box::pin(down::run(&down, &context))),
         Command::Audit(dir) => audit::run(&dir.get(), &context),
         Command::Report(flags) => report::run(&flags, &context),
         Command::Tx(tx) => block_on(Box::pin(tx::run(&tx, &context))),

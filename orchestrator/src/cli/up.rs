@@ -92,6 +92,13 @@ fn create_log(dir: &RunDir) -> Result<fs::File, FileError> {
     fs::File::create(&path).map_err(|cause| FileError::new(&path, cause))
 }
 
+fn announce(dir: &RunDir, url: &str, context: &Context) -> Result<(), Failure> {
+    let down = dir.command("down");
+    console::progress(format!("the orchestrator is at {url}; Ctrl-C or {down} stops the testnet"));
+    dashboard_link::announce(dir, url)?;
+    service_info::announce(dir, &context.apps)
+}
+
 async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
     let flags = Document::from_json(json!({"rate": up.load, "duration": up.duration}));
     let (load, duration) =
@@ -159,16 +166,10 @@ async fn orchestrate(up: &Up, context: &Context) -> CommandResult {
         true => Err(Failure::no_verdict(ErrorKind::BrokenPipe)),
         false => Ok(()),
     });
-    if let Err(failure) = ready {
+    if let Err(failure) = ready.and_then(|()| announce(&dir, &url, context)) {
         controller.end(Err(failure.clone())).await?;
         return Err(failure);
     }
-    console::progress(format!(
-        "the orchestrator is at {url}; Ctrl-C or {} stops the testnet",
-        dir.command("down")
-    ));
-    dashboard_link::announce(&dir, &url)?;
-    service_info::announce(&dir, &context.apps)?;
     let served = tokio::select! {
         served = serve(&mut controller, &mut requests) => served,
         () = show(&dir, snapshots), if !up.detach => Ok(()),

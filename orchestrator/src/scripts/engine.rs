@@ -160,6 +160,11 @@ pub trait Engine {
     /// The statuses of those of `names` that answer.
     async fn statuses(&mut self, names: &[NodeName]) -> Result<Vec<Status>, Failure>;
 
+    /// How often the way to the nodes or to the load has been interrupted, once it is open again.
+    async fn interruptions(&mut self) -> Result<u64, Failure> {
+        Ok(0)
+    }
+
     /// The nodes that have ended since the last call.
     async fn exits(&mut self) -> Result<Vec<(NodeName, Exit)>, Failure>;
 

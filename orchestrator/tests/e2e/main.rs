@@ -31,6 +31,7 @@ mod odd_text;
 mod pages;
 mod processes;
 mod recovery;
+mod releases;
 mod round_trips;
 mod scripts;
 mod sealed;

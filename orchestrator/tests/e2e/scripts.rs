@@ -14,7 +14,7 @@ fn run(net: &Net, steps: &str, flags: &str) -> Ran {
 
 #[test]
 fn every_testnet_and_script_in_the_repository_is_valid() {
-    let files = ["testnets", "fault-scripts", "fault-scripts/long"]
+    let files = ["testnets", "fault-scripts", "fault-scripts/long", "fault-scripts/releases"]
         .map(|it| fs::read_dir(repository(it)).unwrap());
     let files: Vec<_> = files
         .into_iter()

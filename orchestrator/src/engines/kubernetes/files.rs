@@ -102,7 +102,8 @@ pub async fn send(
         let mut piece: Vec<u8> =
             vec![0; range.end.saturating_sub(range.start).min(PIECE_BYTES) as usize];
         let count = file.read_at(&mut piece, range.start)?;
-        wire::send_bytes(to, &piece[..count]).await?;
+        let sent = running_clock::timeout(PIECE_TIME, wire::send_bytes(to, &piece[..count])).await;
+        sent.ok_or(io::ErrorKind::TimedOut)??;
         if count == 0 {
             return Ok(());
         }

@@ -61,6 +61,14 @@ impl Fleet {
         let Some(making) = &mut self.making else { return Ok(()) };
         let made = making.await.unwrap_or_else(|cause| Err(cause.to_string()));
         self.making = None;
+        if made.is_err()
+            && let Ok(listed) = self.kubectl.pods(self.run).await
+        {
+            let run = self.run;
+            self.made.retain(|it| {
+                listed.iter().any(|pod| pod["metadata"]["name"] == pod_name(run, *it))
+            });
+        }
         made.map_err(|cause| Failure::no_verdict(format!("cannot make the pods: {cause}")))
     }
 

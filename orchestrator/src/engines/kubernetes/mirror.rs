@@ -74,10 +74,9 @@ impl Mirror {
             let path = home.join(&name);
             let file = File::open(&path).map_err(|cause| FileError::new(&path, cause))?;
             let mut channel = pod.open(&Request::Upload { name }).await?;
-            // If the pod has stopped reading, its answer says why.
             let sent = files::send(&mut channel, &file, 0..u64::MAX).await;
+            sent.map_err(|cause| pod.failure(FileError::new(&path, cause)))?;
             pod.answer::<()>(&mut channel).await?;
-            sent.map_err(|cause| FileError::new(&path, cause))?;
         }
         Ok(())
     }
@@ -139,8 +138,7 @@ impl Mirror {
                 .into_iter()
                 .try_for_each(|it| it)?;
         }
-        for (place, source) in sources.iter().enumerate().filter(|(_, it)| it.pod.loss().is_none())
-        {
+        for (place, source) in sources.iter().enumerate().filter(|(_, it)| it.pod.end().is_none()) {
             let listed = stages.iter().flat_map(|listings| listings[place].iter().flatten());
             self.remove_others(source.node, &listed.map(|file| &*file.name).collect(), is_last)?;
             source.trust.update(|it| if it == Trust::Comparing { Trust::Appending } else { it });
@@ -192,7 +190,8 @@ impl Mirror {
         Ok(())
     }
 
-    /// Removes the copies of files that the node has pruned.
+    /// Removes the copies of files that the node has pruned. What only a restart needs is listed in the
+    /// last round alone, and stays until then.
     fn remove_others(
         &self,
         node: NodeName,
@@ -203,6 +202,10 @@ impl Mirror {
             let home = dir.home(node).0;
             let remove = || {
                 let mut names = Disk::read_only(&home).with_wiped().list()?;
+                if !is_last {
+                    let kept = files::list(&home, LAST_STAGE)?.concat();
+                    names.retain(|name| kept.iter().all(|file| file.name != *name));
+                }
                 names.retain(|name| store::is_store_file(name) && !listed.contains(name.as_str()));
                 names.iter().try_for_each(|name| fs::remove_file(home.join(name)))?;
                 if is_last { directory::sync(&home) } else { Ok(()) }
@@ -215,6 +218,6 @@ impl Mirror {
 impl Source {
     /// The loss of a pod is reported by itself, and must not cost the others' logs.
     fn unless_lost<T: Default>(&self, outcome: Result<T, Failure>) -> Result<T, Failure> {
-        outcome.or_else(|failure| self.pod.loss().map(|_| T::default()).ok_or(failure))
+        outcome.or_else(|failure| self.pod.end().map(|_| T::default()).ok_or(failure))
     }
 }

@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use amp::effect::Time;
 use serde::de::DeserializeOwned;
 use tokio::{process::Child, task::JoinSet};
 
@@ -34,11 +35,18 @@ const REDIAL_INTERVAL: Duration = Duration::from_millis(250);
 /// A ping that takes longer shows that a poll may not have got through.
 const SLOW_PING: Duration = Duration::from_secs(1);
 
+/// Why a pod is of no more use.
+pub struct End {
+    pub cause: String,
+    /// Whether it may still be there, with its logs.
+    pub is_out_of_reach: bool,
+}
+
 pub struct Pod {
     pub name: String,
     pub ip: IpAddr,
     opener: Opener,
-    loss: Rc<OnceCell<String>>,
+    end: Rc<OnceCell<End>>,
     interruptions: Rc<Cell<u64>>,
     interruptions_seen: Cell<u64>,
     _link: JoinSet<()>,
@@ -46,40 +54,46 @@ pub struct Pod {
 
 impl Pod {
     pub fn connect(kubectl: &Kubectl, name: String, ip: IpAddr) -> Result<Self, Failure> {
-        let ((tether, stream), loss) = (Tether::new(), Rc::new(OnceCell::new()));
+        let ((tether, stream), end) = (Tether::new(), Rc::new(OnceCell::new()));
         let ((opener, channels), interruptions) =
             (Opener::new(stream), tether.interruptions.clone());
         let session = getrandom::u64().map_err(Failure::no_verdict)?;
         let mut link =
             Link { kubectl: kubectl.clone(), pod: name.clone(), session, tether, is_new: true };
-        let (mut task, lost) = (JoinSet::new(), loss.clone());
+        let (mut task, ended) = (JoinSet::new(), end.clone());
         task.spawn_local(async move {
             // The channels outlive this statement, so a call that fails finds the cause set.
             let mut channels = std::pin::pin!(channels);
-            let cause = tokio::select! {
-                cause = link.keep() => cause,
-                () = &mut channels => "has an agent that makes no sense".into(),
+            let (cause, is_out_of_reach) = tokio::select! {
+                end = link.keep() => end,
+                () = &mut channels => ("has an agent that makes no sense".into(), true),
             };
-            lost.get_or_init(|| format!("the pod {} {cause}", link.pod));
+            ended.get_or_init(|| End {
+                cause: format!("the pod {} {cause}", link.pod),
+                is_out_of_reach,
+            });
         });
         Ok(Self {
             name,
             ip,
             opener,
-            loss,
+            end,
             interruptions,
             interruptions_seen: Cell::new(0),
             _link: task,
         })
     }
 
-    /// Why it is gone for good, if it is.
-    pub fn loss(&self) -> Option<&String> {
-        self.loss.get()
+    pub fn end(&self) -> Option<&End> {
+        self.end.get()
+    }
+
+    pub fn is_out_of_reach(&self) -> bool {
+        self.end().is_some_and(|end| end.is_out_of_reach)
     }
 
     pub fn failure(&self, cause: impl std::fmt::Display) -> Failure {
-        let loss = self.loss().cloned();
+        let loss = self.end().map(|end| end.cause.clone());
         Failure::NoVerdict(loss.unwrap_or_else(|| format!("in the pod {}: {cause}", self.name)))
     }
 
@@ -105,13 +119,25 @@ impl Pod {
         self.answer(&mut self.open(request).await?).await
     }
 
-    /// Waits until the agent answers or the pod is lost. Returns whether the stream has failed us
-    /// since the last call.
-    pub async fn was_cut_off(&self) -> bool {
+    /// How long the agent took to answer, and its running clock's time.
+    pub async fn ping(&self) -> Result<(Duration, Time), Failure> {
         let began = running_clock::now();
-        let _ = self.call::<()>(&Request::Ping).await;
-        let count = self.interruptions.get();
-        self.interruptions_seen.replace(count) != count || running_clock::now() > began + SLOW_PING
+        let theirs: Time = self.call(&Request::Ping).await?;
+        let took = running_clock::now() - began;
+        self.interruptions.update(|count| count + u64::from(took > SLOW_PING));
+        Ok((took, theirs))
+    }
+
+    /// Waits until the agent answers or the pod has ended, and says how often the stream has failed us.
+    pub async fn interruptions(&self) -> u64 {
+        let _ = self.ping().await;
+        self.interruptions.get()
+    }
+
+    /// The same, but says whether it has since the last call.
+    pub async fn was_cut_off(&self) -> bool {
+        let count = self.interruptions().await;
+        self.interruptions_seen.replace(count) != count
     }
 }
 
@@ -124,22 +150,23 @@ struct Link {
 }
 
 enum Break {
-    /// The agent was not reached.
+    /// The agent was not reached, or not for long enough to be of use.
     Unopened,
     Broken,
     Final(&'static str),
 }
 
 impl Link {
-    /// Carries the tether until the pod is gone, and says what became of it.
-    async fn keep(&mut self) -> String {
+    /// Carries the tether for as long as it can. Returns the cause of its [`End`], and whether the
+    /// pod is only out of reach.
+    async fn keep(&mut self) -> (String, bool) {
         let (mut since, mut attempts) = (running_clock::now(), 0);
         loop {
             let complaint = match self.kubectl.relay(&self.pod) {
                 Err(cause) => cause,
                 Ok(mut relay) => {
                     match self.carry(&mut relay).await {
-                        Err(Break::Final(cause)) => return cause.into(),
+                        Err(Break::Final(cause)) => return (cause.into(), false),
                         Err(Break::Broken) => (since, attempts) = (running_clock::now(), 0),
                         Err(Break::Unopened) => {}
                     }
@@ -151,12 +178,12 @@ impl Link {
             if let Ok(Condition::Over(cause)) =
                 self.kubectl.pod(&self.pod).await.map(|it| condition(&it))
             {
-                return cause;
+                return (cause, false);
             }
             attempts += 1;
             let patience = if self.is_new { FIRST_CONTACT_TIME } else { RESUME_TIME };
             if attempts >= LEAST_ATTEMPTS && running_clock::now() > since + patience {
-                return format!("could not be reached for {patience:?}: {complaint}");
+                return (format!("could not be reached for {patience:?}: {complaint}"), true);
             }
             running_clock::sleep(REDIAL_INTERVAL * (attempts - 1).min(8)).await;
         }
@@ -181,7 +208,8 @@ impl Link {
             return Err(Break::Final("has been taken over by another orchestrator"));
         }
         self.is_new = false;
+        let began = running_clock::now();
         let _ = self.tether.carry((reader, writer), theirs.received).await;
-        Err(Break::Broken)
+        Err(if running_clock::now() > began + SLOW_PING { Break::Broken } else { Break::Unopened })
     }
 }

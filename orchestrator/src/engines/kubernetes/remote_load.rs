@@ -18,6 +18,7 @@ use crate::{
 
 /// The pod stops a load that it has not heard of for much longer.
 const REMINDER_INTERVAL: Duration = Duration::from_secs(1);
+const CLOCK_READINGS: usize = 5;
 
 pub struct RemoteLoad {
     pod: Rc<Pod>,
@@ -33,7 +34,7 @@ impl RemoteLoad {
         let (aim, mut aims) = watch::channel((Target::IDLE, Urls::new()));
         let (mut steering, steered) = (JoinSet::new(), pod.clone());
         steering.spawn_local(async move {
-            while steered.loss().is_none() {
+            while steered.end().is_none() {
                 let (target, urls) = aims.borrow_and_update().clone();
                 let _ = steered.call::<()>(&Request::Aim(target, urls)).await;
                 running_clock::timeout(REMINDER_INTERVAL, aims.changed()).await;
@@ -53,16 +54,23 @@ impl RemoteLoad {
         self.pod.call(&Request::Aim(target, urls)).await
     }
 
-    /// The pod's clock is not ours. It is taken to have answered halfway through the call.
+    /// Our clock and the pod's at one moment, to within half of the quickest of a few round trips.
+    async fn clocks(&self) -> Result<(Time, Time), Failure> {
+        let mut best: (Duration, (Time, Time)) = (Duration::MAX, Default::default());
+        for _ in 0..CLOCK_READINGS {
+            let (took, theirs) = self.pod.ping().await?;
+            best = best.min((took, (running_clock::now().saturating_sub(took / 2), theirs)));
+        }
+        Ok(best.1)
+    }
+
     pub async fn take_samples(&self) -> Result<Samples, Failure> {
         self.flush().await?;
-        let asked = running_clock::now();
-        let (mut samples, theirs): (Samples, Time) = self.pod.call(&Request::TakeSamples).await?;
-        let ours = (asked + running_clock::now()) / 2;
-        samples
-            .sent
-            .values_mut()
-            .for_each(|sent| *sent = ours.saturating_sub(theirs.saturating_sub(*sent)));
+        let mut samples: Samples = self.pod.call(&Request::TakeSamples).await?;
+        let (ours, theirs) = self.clocks().await?;
+        for sent in samples.sent.values_mut() {
+            *sent = ours.saturating_sub(theirs.saturating_sub(*sent));
+        }
         Ok(samples)
     }
 

@@ -56,7 +56,10 @@ pub struct Pods {
     /// Ends that have been seen and not yet reported.
     exits: Vec<(NodeName, Exit)>,
     load: Option<RemoteLoad>,
-    reported_lost: BTreeSet<Tenant>,
+    /// The nodes whose logs could not be fetched at the end.
+    unfetched: Vec<Loss>,
+    /// Each pod whose loss has been reported, with the node whose logs were said to be lost.
+    reported: BTreeSet<(Tenant, Option<NodeName>)>,
 }
 
 impl Pods {
@@ -87,7 +90,8 @@ impl Pods {
             held_homes: Vec::new(),
             exits: Vec::new(),
             load: None,
-            reported_lost: BTreeSet::new(),
+            unfetched: Vec::new(),
+            reported: BTreeSet::new(),
             claim,
             record,
             mirror,
@@ -99,14 +103,20 @@ impl Pods {
         self.claim.write(|dir| dir.write_pods(&self.record))
     }
 
-    /// Every node gets a pod, even one that is down, since others need an address to dial.
-    async fn provide(&mut self, deployment: &Deployment) -> Result<(), Failure> {
+    /// The peers that these nodes dial get pods too, even if they are down, since they need addresses.
+    async fn provide(&mut self, deployment: &Deployment, nodes: &[Launch]) -> Result<(), Failure> {
         if !self.has_begun {
             self.write_record()?;
             self.has_begun = true;
         }
-        let nodes = deployment.cluster.nodes.iter().map(|node| Some(node.name));
-        self.fleet.provide(&nodes.chain([None]).collect::<Vec<Tenant>>(), &self.placement).await?;
+        let mut names: BTreeSet<NodeName> =
+            (0..deployment.testnet.proposers).map(NodeName::proposer).collect();
+        for node in nodes {
+            let peers = deployment.dir.home(node.name).config()?.dial;
+            names.extend(peers.iter().map(|peer| peer.name).chain([node.name]));
+        }
+        let tenants: Vec<Tenant> = names.into_iter().map(Some).chain([None]).collect();
+        self.fleet.provide(&tenants, &self.placement).await?;
         if self.load.is_none() {
             self.load = Some(RemoteLoad::start(self.fleet.pod(None)?.clone(), deployment).await?);
         }
@@ -154,7 +164,7 @@ impl Pods {
 #[async_trait(?Send)]
 impl Site for Pods {
     async fn check(&mut self, deployment: &Deployment, nodes: &[Launch]) -> Result<(), Failure> {
-        self.provide(deployment).await?;
+        self.provide(deployment, nodes).await?;
         let rehearse = async |node: &Launch| {
             let pod = self.fleet.pod(Some(node.name))?;
             let mut channel =
@@ -209,16 +219,28 @@ impl Site for Pods {
 
     async fn was_cut_off(&mut self, asked: &[NodeName], answered: &[NodeName]) -> bool {
         answered.iter().for_each(|name| self.mirror.note_answer(*name));
-        let silent = asked.iter().filter(|name| !answered.contains(name));
-        let pods = silent.filter_map(|name| self.fleet.pods.get(&Some(*name)));
+        // The load must not be missing unnoticed either.
+        let silent = asked.iter().filter(|name| !answered.contains(name)).copied().map(Some);
+        let pods = silent.chain([None]).filter_map(|tenant| self.fleet.pods.get(&tenant));
         join_all(pods.map(|pod| pod.was_cut_off())).await.contains(&true)
     }
 
+    async fn interruptions(&mut self) -> u64 {
+        join_all(self.fleet.pods.values().map(|pod| pod.interruptions())).await.into_iter().sum()
+    }
+
     fn take_losses(&mut self) -> Vec<Loss> {
-        let lost = self.fleet.pods.iter().filter_map(|(tenant, pod)| Some((*tenant, pod.loss()?)));
-        let new = lost.filter(|(tenant, _)| self.reported_lost.insert(*tenant));
-        let holder = |tenant: Tenant| tenant.filter(|node| self.record.holders.contains(node));
-        new.map(|(tenant, cause)| Loss { node: holder(tenant), cause: cause.clone() }).collect()
+        let ended = self.fleet.pods.iter().filter_map(|(tenant, pod)| Some((*tenant, pod.end()?)));
+        // The logs of a pod that is out of reach may yet be fetched.
+        let ended = ended.map(|(tenant, end)| {
+            let node = tenant.filter(|it| self.record.holders.contains(it) && !end.is_out_of_reach);
+            (tenant, Loss { node, cause: end.cause.clone() })
+        });
+        let unfetched = self.unfetched.drain(..).map(|loss| (loss.node, loss));
+        let new = ended
+            .chain(unfetched)
+            .filter(|(tenant, loss)| self.reported.insert((*tenant, loss.node)));
+        new.map(|(_, loss)| loss).collect()
     }
 
     async fn wipe(&mut self, deployment: &Deployment, validator: NodeName) -> Result<(), Failure> {
@@ -231,7 +253,9 @@ impl Site for Pods {
     }
 
     async fn fetch_logs(&mut self) -> Result<(), Failure> {
-        self.mirror.update().await
+        self.mirror.update().await?;
+        let stale = self.fleet.pods.values().find(|pod| pod.is_out_of_reach());
+        stale.map_or(Ok(()), |pod| Err(pod.failure("it is out of reach")))
     }
 
     fn set_load(&mut self, _: &Deployment, target: Target) {
@@ -263,10 +287,10 @@ impl Site for Pods {
     async fn end_nodes(&mut self) -> Result<(), Failure> {
         self.load = None;
         self.mirroring.shutdown().await;
-        let fetched = remains::fetch_logs(&self.fleet, &self.mirror).await;
+        let fetched = remains::fetch_logs(&mut self.fleet, &self.mirror, &self.record).await;
         self.running.clear();
         self.held_homes.clear();
-        fetched
+        fetched.map(|losses| self.unfetched = losses)
     }
 
     async fn vacate(&mut self) -> Result<(), Failure> {

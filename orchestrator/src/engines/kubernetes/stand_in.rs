@@ -91,7 +91,10 @@ async fn forward(listener: TcpListener, pod: Rc<Pod>, room: Rc<Semaphore>) {
         }
     });
     let serve = async |(client, _seat): (tokio::net::TcpStream, _)| {
-        if let (Ok(()), Ok(node)) = (client.set_nodelay(true), pod.open(&Request::Connect).await) {
+        if client.set_nodelay(true).is_ok()
+            && let Ok(mut node) = pod.open(&Request::Connect).await
+            && pod.answer::<()>(&mut node).await.is_ok()
+        {
             wire::splice(client, node).await;
         }
     };

@@ -82,6 +82,8 @@ pub struct LiveEngine {
     poller: StatusPoller,
     /// Nodes that someone else started in our homes. We never signal those.
     adopted: Vec<NodeName>,
+    /// Ends that have been seen and not yet reported.
+    exits: Vec<(NodeName, Exit)>,
     /// Faults for nodes that someone else has stopped with a signal, to be sent when they wake.
     owed_faults: BTreeMap<NodeName, Faults>,
     /// The chain's height when the load was last set.
@@ -107,6 +109,7 @@ impl LiveEngine {
             apps: apps.clone(),
             placement: placement.clone(),
             adopted: Vec::new(),
+            exits: Vec::new(),
             height: 0,
             is_retuned: false,
             log_clock: Clock::start(),
@@ -143,6 +146,10 @@ impl LiveEngine {
         Ok(first)
     }
 
+    fn fail_if_any_lost(&mut self) -> Result<(), Failure> {
+        self.record_losses()?.map_or(Ok(()), |cause| Err(Failure::NoVerdict(cause)))
+    }
+
     /// A node's silence must be its own, or an expectation could fail for a fault in the way to it.
     async fn poll(&mut self, names: &[NodeName]) -> Result<Vec<Status>, Failure> {
         let asked: Vec<NodeName> = names.iter().copied().filter(|it| self.is_alive(*it)).collect();
@@ -152,9 +159,8 @@ impl LiveEngine {
                 self.poller.poll(nodes.filter(|it| asked.contains(&it.name)).collect()).await;
             let answered: Vec<NodeName> = statuses.iter().map(|status| status.name).collect();
             let was_cut_off = self.site.was_cut_off(&asked, &answered).await;
-            if let Some(cause) = self.record_losses()? {
-                return Err(Failure::NoVerdict(cause));
-            } else if !was_cut_off {
+            self.fail_if_any_lost()?;
+            if !was_cut_off {
                 return Ok(statuses);
             }
             asked.iter().for_each(|name| self.poller.expect_answer(*name));
@@ -355,18 +361,24 @@ impl Engine for LiveEngine {
         Ok(statuses)
     }
 
+    async fn interruptions(&mut self) -> Result<u64, Failure> {
+        let count = self.site.interruptions().await;
+        self.fail_if_any_lost().map(|()| count)
+    }
+
     async fn exits(&mut self) -> Result<Vec<(NodeName, Exit)>, Failure> {
         self.deployment.claim.check()?;
-        let mut exits = self.site.exits().await?;
+        let ended = self.site.exits().await?;
+        self.exits.extend(ended);
         for name in
             self.adopted.extract_if(.., |name| !self.deployment.dir.home(*name).is_running())
         {
-            exits.push((
+            self.exits.push((
                 name,
                 Exit { cause: "ended; it had been started by hand".into(), was_killed: true },
             ));
         }
-        for node in exits.iter().map(|(name, _)| *name) {
+        for node in self.exits.iter().map(|(name, _)| *name).collect::<Vec<NodeName>>() {
             self.set_pid(node, None);
             self.poller.forget(node);
             self.owed_faults.remove(&node);
@@ -375,6 +387,7 @@ impl Engine for LiveEngine {
                 self.record_event(Event::Acknowledged { node, transactions })?;
             }
         }
+        let exits = std::mem::take(&mut self.exits);
         if exits.is_empty() {
             Ok(exits)
         } else {
@@ -466,10 +479,8 @@ impl Engine for LiveEngine {
     async fn running_logs(&mut self) -> Result<AuditInput, Failure> {
         // These are checked before the logs are pruned past them, and the logs must be no older.
         let acknowledged = self.site.acknowledged().await;
-        self.site.fetch_logs().await?;
-        if let Some(cause) = self.record_losses()? {
-            return Err(Failure::NoVerdict(cause));
-        }
+        let fetched = self.site.fetch_logs().await;
+        self.fail_if_any_lost().and(fetched)?;
         let mut logs = self.collect_logs().await?;
         for (proposer, latest) in acknowledged {
             logs.journal.acknowledged.entry(proposer).or_default().extend(latest);
@@ -494,9 +505,10 @@ impl Engine for LiveEngine {
         let saved = ended.and(self.record_losses().map(drop));
         // The site keeps logs that could not be saved, unless there is no directory to save them in.
         let outcome = match saved {
-            Err(failure) if self.deployment.claim.check().is_ok() => {
-                Err(failure.and(&format!("{} tries again", self.deployment.dir.command("down"))))
-            }
+            Err(failure) if self.deployment.claim.check().is_ok() => Err(failure.and(&format!(
+                "the pods are kept, and {} tries again",
+                self.deployment.dir.command("down")
+            ))),
             saved => stopped.and(saved).and(self.site.vacate().await),
         };
         self.deployment.cluster.nodes.iter_mut().for_each(|it| (it.pid, it.pod) = (None, None));

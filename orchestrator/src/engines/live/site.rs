@@ -13,7 +13,7 @@ use crate::{
     spec::load::{Samples, Target},
 };
 
-/// A node, or the source of the load, whose machine is gone.
+/// A node, or the source of the load, that is gone or out of reach for good.
 pub struct Loss {
     /// The node whose logs went with it.
     pub node: Option<NodeName>,
@@ -55,6 +55,11 @@ pub trait Site {
     /// because it could not be reached, once it can be again or is lost.
     async fn was_cut_off(&mut self, _asked: &[NodeName], _answered: &[NodeName]) -> bool {
         false
+    }
+
+    /// How often the way to the nodes or to the load has been interrupted, once it is open again.
+    async fn interruptions(&mut self) -> u64 {
+        0
     }
 
     /// What has been lost since the last call.

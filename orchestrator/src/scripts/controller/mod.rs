@@ -199,7 +199,7 @@ impl Controller {
         self.model = model;
         let (began, deaths) = (self.engine.now(), self.dead.len());
         let outcome = match self.apply_faults().await {
-            Ok(()) => step.action.perform(self).await,
+            Ok(()) => step.perform(self).await,
             Err(failure) => Err(failure),
         };
         self.reconcile();

@@ -1,6 +1,6 @@
 //! A step, as the controller plans and performs it.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use amp::app::Application;
 use async_trait::async_trait;
@@ -33,6 +33,11 @@ pub trait Action: Send + Sync {
         None
     }
 
+    /// Whether it takes figures that an interruption of the way to the nodes would spoil.
+    fn is_measurement(&self) -> bool {
+        false
+    }
+
     /// Does what is left once the nodes have the planned faults, and says what came of it.
     async fn perform(&self, _controller: &mut Controller) -> Result<String, Failure> {
         Ok("in force".into())
@@ -45,6 +50,8 @@ pub struct Step {
     /// As the user gave it.
     pub json: Value,
     pub line: Option<usize>,
+    /// The deadline that the user gave it.
+    pub within: Option<Duration>,
     pub action: Arc<dyn Action>,
 }
 
@@ -54,6 +61,28 @@ impl Step {
         self.action.plan(model, &self.id(number))?;
         self.action.assume_passed(model);
         Ok(())
+    }
+
+    /// Takes the step. An expectation has no verdict if it may owe its outcome to the nodes having
+    /// been out of reach.
+    pub(super) async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
+        if !self.kind.starts_with("expect-") {
+            return self.action.perform(controller).await;
+        }
+        let (before, began) = (controller.engine.interruptions().await?, controller.engine.now());
+        let outcome = self.action.perform(controller).await;
+        let is_late = self.within.is_some_and(|it| controller.engine.now() > began + it);
+        let seen = match &outcome {
+            Err(Failure::Unmet(seen)) => seen,
+            Ok(seen) if is_late || self.action.is_measurement() => seen,
+            _ => return outcome,
+        };
+        if controller.engine.interruptions().await? == before {
+            return outcome;
+        }
+        Err(Failure::no_verdict(format!(
+            "a stream to a pod was interrupted, so this proves nothing: {seen}"
+        )))
     }
 
     /// The id that it was given, or one made from its place in the run.

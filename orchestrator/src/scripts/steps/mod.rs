@@ -108,5 +108,6 @@ pub fn read(table: &Field, regions: &Regions) -> Result<Step, Problem> {
         json: table.value.clone(),
         line: table.line(),
         action: (kind.read)(table)?,
+        within: table.optional("within")?,
     })
 }

@@ -202,6 +202,10 @@ impl Action for ExpectLatency {
         require_running(model, &[])
     }
 
+    fn is_measurement(&self) -> bool {
+        true
+    }
+
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
         let nothing =
             |why: &str| Failure::no_verdict(format!("there is nothing to measure: {why}"));
@@ -250,6 +254,10 @@ struct ExpectThroughput {
 impl Action for ExpectThroughput {
     fn plan(&self, model: &mut ClusterModel, _: &str) -> Result<(), PlanError> {
         require_running(model, &[])
+    }
+
+    fn is_measurement(&self) -> bool {
+        true
     }
 
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {

@@ -54,9 +54,6 @@ pub fn wipe() -> Answer<()> {
 }
 
 fn spawn(NodeStart { settings, release, log_format }: &NodeStart) -> Answer<Child> {
-    if home().is_running() {
-        return Err("it is running already".into());
-    }
     settings.write(&home()).map_err(|cause| cause.to_string())?;
     Child::spawn(&program(release)?, &home(), log_format).map_err(|cause| cause.to_string())
 }
@@ -64,6 +61,8 @@ fn spawn(NodeStart { settings, release, log_format }: &NodeStart) -> Answer<Chil
 impl Node {
     /// Starts the node, answers, and then says how it has ended.
     pub async fn run(&self, start: &NodeStart, channel: &mut Channel) -> io::Result<()> {
+        // An earlier start may have been cancelled before the orchestrator heard of its success.
+        self.halt().await;
         let mut child = match spawn(start) {
             Ok(child) => child,
             Err(cause) => return wire::send(channel, &Answer::<()>::Err(cause)).await,
@@ -101,6 +100,8 @@ impl Node {
         let server =
             TcpStream::connect(self.http.get().ok_or(io::ErrorKind::NotConnected)?).await?;
         server.set_nodelay(true)?;
+        // Only so many channels may be unanswered at once, and a paused node says nothing.
+        wire::send(client, &Answer::Ok(())).await?;
         wire::splice(client, server).await;
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::{
     cell::OnceCell,
     fs::{self, File},
-    io,
+    io::{self, Write},
     path::{Path, PathBuf},
 };
 
@@ -50,7 +50,7 @@ impl Services {
             Request::Connect => return self.node.connect(channel).await,
             Request::Start(start) => return self.node.run(&start, channel).await,
             Request::Download { file, copy } => return download(channel, &file, copy).await,
-            Request::Ping => Ok(Value::Null),
+            Request::Ping => Ok(json!(running_clock::now())),
             Request::Rehearse(start) => to_answer(node::rehearse(*start).await),
             Request::Signal(number) => {
                 self.node.signal(Signal::try_from(number)?).await;
@@ -68,9 +68,7 @@ impl Services {
                 to_answer(load.map(|load| drop(self.load.set(load))))
             }
             Request::Aim(target, urls) => to_answer(load().map(|it| it.aim(target, urls))),
-            Request::TakeSamples => {
-                load().map(|it| json!((it.sender.take_samples(), running_clock::now())))
-            }
+            Request::TakeSamples => load().map(|it| json!(it.sender.take_samples())),
             Request::Acknowledged => load().map(|it| json!(it.sender.acknowledged())),
             Request::TakeAcknowledged(name) => {
                 load().map(|it| json!(it.sender.take_acknowledged(name)))
@@ -90,8 +88,17 @@ fn in_home(name: &str) -> io::Result<PathBuf> {
 }
 
 async fn upload(channel: &mut Channel, name: &str) -> io::Result<()> {
-    fs::create_dir_all(HOME)?;
-    files::receive(channel, &File::create(in_home(name)?)?, 0..u64::MAX).await
+    let file = fs::create_dir_all(HOME).and_then(|()| File::create(in_home(name)?));
+    let mut written = file.as_ref().map(drop).map_err(|cause| io::Error::other(cause.to_string()));
+    // All is read whatever becomes of it, since the orchestrator sends all before it listens.
+    loop {
+        let piece = wire::receive_bytes(channel).await?;
+        if piece.is_empty() {
+            return written;
+        } else if let (Ok(()), Ok(mut file)) = (&written, file.as_ref()) {
+            written = file.write_all(&piece);
+        }
+    }
 }
 
 /// It answers `None` for a file that has been pruned since it was listed.

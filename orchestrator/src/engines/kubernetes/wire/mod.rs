@@ -44,11 +44,12 @@ pub struct Greeting {
 /// The first message on a channel. The next is an [`Answer`], of `()` unless it says otherwise.
 #[derive(Serialize, Deserialize)]
 pub enum Request {
+    /// Answers with the time by the agent's running clock.
     Ping,
-    /// Has no answer. The channel becomes a connection to the node's HTTP server.
+    /// After the answer, the channel is a connection to the node's HTTP server.
     Connect,
     Rehearse(Box<NodeStart>),
-    /// The node's `Exit` follows the answer, once it has ended.
+    /// Kills the node if it runs. Its `Exit` follows the answer, once it has ended.
     Start(Box<NodeStart>),
     Signal(i32),
     /// Kills the node, and answers when it is gone.
@@ -72,7 +73,7 @@ pub enum Request {
         block_time: Duration,
     },
     Aim(Target, Urls),
-    /// Answers with the `Samples`, and the time by their clock.
+    /// Answers with the `Samples`.
     TakeSamples,
     /// Answers with transactions by proposer.
     Acknowledged,
