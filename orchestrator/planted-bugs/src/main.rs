@@ -172,8 +172,8 @@ mod tests {
     fn the_docs_list_each_bug_and_what_it_names_exists() {
         let read = |path: PathBuf| fs::read_to_string(path).unwrap();
         let docs = read(root().join("docs/planted-bugs.md"));
-        let sources =
-            ["src", "apps", "nodes", "orchestrator/tests/e2e"].map(|it| files(&root().join(it)));
+        let sources = ["src", "apps", "nodes", "orchestrator/src", "orchestrator/tests/e2e"]
+            .map(|it| files(&root().join(it)));
         let sources = sources.into_iter().flat_map(Result::unwrap);
         let code: String =
             sources.filter(|it| it.extension().is_some_and(|it| it == "rs")).map(read).collect();

@@ -170,6 +170,10 @@ async fn try_on_engine(
         let dir = new_dir(out, &script.name, None)?;
         let engine = (kind.create)(&script.testnet, &dir, apps, placement)?;
         let controller = runner::run(&mut outcome, &script, engine, stop.wait(), |_| {}).await?;
+        // What has kept these nodes from starting would keep those of every other scenario too.
+        if !controller.has_started_any() && !stop.has_come() {
+            return Err(Failure::NoVerdict(outcome.reasons.join("; ")));
+        }
         let trial = Trial::new(&script, &outcome, &controller);
         if stop.has_come() || trial.finding.is_none() && trial.inconclusive_reason.is_none() {
             dir.discard()?;

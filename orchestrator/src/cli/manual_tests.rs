@@ -47,7 +47,8 @@ fn the_table_of_commands_is_that_of_the_command_line() {
     let listed: Vec<&str> =
         rows.iter().map(|row| row[3..].split(['`', ' ']).next().unwrap()).collect();
     let root = help::command();
-    assert_eq!(listed, root.get_subcommands().map(Command::get_name).collect::<Vec<_>>());
+    let shown = root.get_subcommands().filter(|command| !command.is_hide_set());
+    assert_eq!(listed, shown.map(Command::get_name).collect::<Vec<_>>());
     for (row, command) in rows.iter().zip(root.get_subcommands()) {
         for flag in row.split(['`', ' ']).filter_map(|word| word.strip_prefix("--")) {
             assert!(has_flag(command, flag), "there is no --{flag} in {row}");

@@ -8,6 +8,9 @@ use crate::{
 
 pub(super) async fn run(dir: &RunDir, context: &Context) -> CommandResult {
     dir.cluster()?;
+    if !dir.has_orchestrator() && dir.pods()?.is_some() {
+        console::progress_lines(format!("warning: {}", dir.pods_left_behind()));
+    }
     let client = Client::for_dir(dir)?;
     // Only the orchestrator knows why a node is silent.
     let (known, overview) =

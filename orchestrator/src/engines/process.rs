@@ -74,7 +74,7 @@ struct ThisMachine {
 #[async_trait(?Send)]
 impl Site for ThisMachine {
     async fn check(&mut self, deployment: &Deployment, nodes: &[Launch]) -> Result<(), Failure> {
-        let check = async |Launch { name, faults, release }: &Launch| {
+        let check = async |node @ Launch { name, faults, release }: &Launch| {
             let program = &self.programs[release];
             program.check().map_err(|cause| cannot_start(*name, cause))?;
             if release.is_this() {
@@ -82,7 +82,7 @@ impl Site for ThisMachine {
             }
             let settings = HomeSettings::read(&deployment.dir.home(*name), faults)?;
             let rehearsed = rehearsal::rehearse(program, settings).await;
-            rehearsed.map_err(|cause| rehearsal::refusal(release, *name, &cause))
+            rehearsed.map_err(|cause| rehearsal::refusal(node, deployment.genesis.format, &cause))
         };
         try_join_all(nodes.iter().map(check)).await.map(drop)
     }

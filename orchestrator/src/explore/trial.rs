@@ -58,7 +58,6 @@ impl Trial {
             inconclusive_reason: stuck_at
                 .map(|step| &outcome.steps[step].result)
                 .or(unjudged)
-                .or(outcome.reasons.first().filter(|_| audit.is_none()))
                 .cloned(),
             unreached: unreached(outcome),
             heights: audit.map_or(0, |it| it.heights),

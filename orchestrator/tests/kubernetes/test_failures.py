@@ -69,6 +69,7 @@ class Failures(InNamespace):
         run.kill()
         run.wait()
         in_dir = "--dir .amp-testnet-runs/s"
+        self.amp(f"status {in_dir}", 0, "has left its pods behind")
         self.amp(f"audit {in_dir}", 3, "has left its pods behind")
         self.amp(f"up --fresh {in_dir}", 2, "has left its pods behind")
         self.assertEqual(len(self.pods()), 3)
@@ -83,3 +84,15 @@ class Failures(InNamespace):
         wait_until("the pods have ended", lambda: {it["status"]["phase"] for it in self.pods()} == {"Succeeded"})
         self.amp("down")
         self.amp("audit", 3, "-v0 has ended")
+
+    def test_down_leaves_pods_whose_logs_it_cannot_fetch_unless_it_is_forced(self):
+        up = self.up("--n 1 --proposers 1")
+        up.kill()
+        up.wait()
+        log = self.root / ".amp-testnet/nodes/v0/decisions.log"
+        log.unlink(missing_ok=True)
+        log.mkdir()
+        self.amp("down", 3, "decisions.log", "--force")
+        self.assertEqual(len(self.pods()), 3)
+        self.amp("down --force")
+        self.amp("audit", 3, "the logs of v0 were given up")

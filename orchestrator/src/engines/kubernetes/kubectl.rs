@@ -16,7 +16,7 @@ use crate::{
 };
 
 pub const RUN_LABEL: &str = "amp-testnet/run";
-/// All that the engine needs, as a verb, a resource and a subresource.
+/// All that the engine needs of pods, as a verb and a subresource.
 const RIGHTS: [(&str, &str); 6] = [
     ("create", ""),
     ("get", ""),
@@ -204,7 +204,8 @@ pub async fn complaint(stderr: Option<impl AsyncRead + Unpin>) -> String {
     // Its own log lines begin like "E1231 ", and repeat what it then says in plain words.
     let is_log =
         |line: &str| line.get(1..5).is_some_and(|it| it.bytes().all(|it| it.is_ascii_digit()));
-    let mut lines = text.lines().filter(|line| !is_log(line) && !line.starts_with("Warning:"));
+    let is_noise = |line: &str| line.is_empty() || is_log(line) || line.starts_with("Warning:");
+    let mut lines = text.lines().filter(|line| !is_noise(line));
     let first = lines.next().or(text.lines().last()).unwrap_or("kubectl gave no reason");
     let details = lines.take_while(|line| line.starts_with("* "));
     let all: Vec<&str> = [first.trim_start_matches("error: ")].into_iter().chain(details).collect();

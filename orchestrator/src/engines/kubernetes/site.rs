@@ -170,7 +170,7 @@ impl Site for Pods {
             let mut channel =
                 pod.open(&Request::Rehearse(self.node_start(deployment, node)?)).await?;
             let rehearsed = pod.hear::<()>(&mut channel).await?;
-            rehearsed.map_err(|cause| rehearsal::refusal(&node.release, node.name, &cause))
+            rehearsed.map_err(|cause| rehearsal::refusal(node, deployment.genesis.format, &cause))
         };
         try_join_all(nodes.iter().filter(|it| !it.release.is_this()).map(rehearse)).await.map(drop)
     }
@@ -213,7 +213,10 @@ impl Site for Pods {
         if self.exits.iter().any(|(name, _)| !name.is_validator()) {
             self.mirror.update().await?;
         }
-        self.running.retain(|name, _| self.exits.iter().all(|(ended, _)| ended != name));
+        join_all(
+            self.exits.iter().filter_map(|(name, _)| self.running.remove(name)).map(StandIn::close),
+        )
+        .await;
         Ok(std::mem::take(&mut self.exits))
     }
 
@@ -288,7 +291,7 @@ impl Site for Pods {
         self.load = None;
         self.mirroring.shutdown().await;
         let fetched = remains::fetch_logs(&mut self.fleet, &self.mirror, &self.record).await;
-        self.running.clear();
+        join_all(std::mem::take(&mut self.running).into_values().map(StandIn::close)).await;
         self.held_homes.clear();
         fetched.map(|losses| self.unfetched = losses)
     }

@@ -33,7 +33,7 @@ pub const CONNECTIONS: usize = 512;
 
 pub struct StandIn {
     exit: oneshot::Receiver<Exit>,
-    _tasks: JoinSet<()>,
+    tasks: JoinSet<()>,
     _lock: File,
 }
 
@@ -65,7 +65,12 @@ impl StandIn {
         }
         let (sender, exit) = oneshot::channel();
         tasks.spawn_local(await_exit(channel).map(|exit| drop(sender.send(exit))));
-        Ok(Self { exit, _tasks: tasks, _lock: lock })
+        Ok(Self { exit, tasks, _lock: lock })
+    }
+
+    /// Returns once the port is free. Merely dropped, it would stay taken for a moment.
+    pub async fn close(mut self) {
+        self.tasks.shutdown().await;
     }
 
     /// It is given once.

@@ -9,14 +9,14 @@ use std::{
     time::Duration,
 };
 
-use amp::types::NodeName;
+use amp::types::Format;
 use amp_nodes::{
     home::Home,
     store::{self, Disk},
 };
 
 use super::{child::Child, home_settings::HomeSettings, program::Program};
-use crate::{engines::running_clock, failure::Failure, spec::release::Release};
+use crate::{engines::running_clock, failure::Failure, scripts::engine::Launch};
 
 const REHEARSAL_TIME: Duration = Duration::from_secs(20);
 
@@ -47,6 +47,9 @@ pub async fn rehearse(program: &Program, mut settings: HomeSettings) -> Result<(
     }
 }
 
-pub fn refusal(release: &Release, node: NodeName, cause: &str) -> Failure {
-    Failure::input(format!("the release \"{release}\" cannot run {node} on this chain: {cause}"))
+pub fn refusal(Launch { name, release, .. }: &Launch, format: Format, cause: &str) -> Failure {
+    let format = format.number();
+    Failure::input(format!(
+        "the release \"{release}\" cannot run {name} on this chain of format {format}: {cause}"
+    ))
 }

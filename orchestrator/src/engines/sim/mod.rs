@@ -147,6 +147,7 @@ impl Engine for Simulator {
         Ok(self.world.recording.key(name).public())
     }
 
+    /// Every node runs this binary. A script that names another release is refused beforehand.
     async fn start(&mut self, nodes: &[Launch], tuning: &Tuning) -> Result<(), Failure> {
         nodes.iter().for_each(|it| self.world.start(it.name, &it.faults, tuning));
         Ok(())
