@@ -11,8 +11,7 @@ use tokio::{
 
 use super::layout::{BINARY, CONTAINER};
 use crate::{
-    console::list, engines::running_clock, failure::Failure, rundir::pods::RunLabel,
-    spec::placement::Namespace,
+    engines::running_clock, failure::Failure, rundir::pods::RunLabel, spec::placement::Namespace,
 };
 
 pub const RUN_LABEL: &str = "amp-testnet/run";
@@ -136,7 +135,7 @@ impl Kubectl {
                 .map_or(", and kubectl has no context".into(), |it| format!(" at {it}"));
             Failure::no_verdict(format!("cannot reach the Kubernetes cluster{at}: {cause}"))
         })?;
-        match list(lacks.into_iter().flatten()) {
+        match lacks.into_iter().flatten().collect::<Vec<String>>().join(", ") {
             none if none.is_empty() => Ok(()),
             lacks => Err(Failure::no_verdict(format!(
                 "you may not {lacks} in the namespace {}\n  docs/kubernetes.md has a Role that allows it",

@@ -1,13 +1,15 @@
-//! The load, as the agent of its pod makes it.
+//! The load, as the agent of its pod makes it. It has a thread of its own, since signing may take
+//! all of one, and an agent that is slow to answer counts as cut off.
 
-use std::{rc::Rc, time::Duration};
+use std::time::Duration;
 
 use amp::types::Genesis;
-use tokio::{sync::Notify, task::JoinSet};
+use tokio::sync::{mpsc, oneshot};
 
 use crate::{
     engines::{
         client::Client,
+        kubernetes::wire::Answer,
         live::{LoadSender, Urls},
         running_clock,
     },
@@ -15,35 +17,42 @@ use crate::{
     spec::{Apps, app_of, load::Target},
 };
 
-/// The load stops if it is not aimed for so long, so that a run which has lost its orchestrator does
+/// The load stops if it gets no order for so long, so that a run which has lost its orchestrator does
 /// not fill the machines' disks.
-const AIM_TIME: Duration = Duration::from_secs(10);
+const ORDER_TIME: Duration = Duration::from_secs(10);
 
-pub struct Load {
-    pub sender: Rc<LoadSender>,
-    aimed: Rc<Notify>,
-    _watchdog: JoinSet<()>,
-}
+type Order = Box<dyn FnOnce(&LoadSender) + Send>;
+
+/// The thread ends when this is dropped.
+pub struct Load(mpsc::Sender<Order>);
 
 impl Load {
-    pub fn start(apps: &Apps, genesis: &Genesis, block_time: Duration) -> Result<Self, Failure> {
+    pub fn start(apps: &Apps, genesis: Genesis, block_time: Duration) -> Result<Self, Failure> {
         // `POST /tx` needs no token, so this pod is given none.
-        let (app, client) = (app_of(apps, genesis)?, Client::new(String::new())?);
-        let sender = Rc::new(LoadSender::start(app, genesis, block_time, client));
-        let (aimed, mut watchdog) = (Rc::new(Notify::new()), JoinSet::new());
-        let (watched, news) = (sender.clone(), aimed.clone());
-        watchdog.spawn_local(async move {
+        let (app, client) = (app_of(apps, &genesis)?, Client::new(String::new())?);
+        let (sender, mut orders) = mpsc::channel::<Order>(1);
+        let obey = async move || {
+            let load = LoadSender::start(app, &genesis, block_time, client);
             loop {
-                if running_clock::timeout(AIM_TIME, news.notified()).await.is_none() {
-                    watched.aim(Target::IDLE, Urls::new());
+                match running_clock::timeout(ORDER_TIME, orders.recv()).await {
+                    Some(Some(order)) => order(&load),
+                    Some(None) => return,
+                    None => load.aim(Target::IDLE, Urls::new()),
                 }
             }
-        });
-        Ok(Self { sender, aimed, _watchdog: watchdog })
+        };
+        let thread = std::thread::Builder::new().name("load".into());
+        let thread = thread.spawn(move || actix_web::rt::System::new().block_on(obey()));
+        thread.map(|_| Self(sender)).map_err(Failure::no_verdict)
     }
 
-    pub fn aim(&self, target: Target, urls: Urls) {
-        self.sender.aim(target, urls);
-        self.aimed.notify_one();
+    /// Orders are carried out in the order in which they are given.
+    pub async fn order<T: Send + 'static>(
+        &self,
+        order: impl FnOnce(&LoadSender) -> T + Send + 'static,
+    ) -> Answer<T> {
+        let (sender, outcome) = oneshot::channel();
+        let _ = self.0.send(Box::new(move |load| drop(sender.send(order(load))))).await;
+        outcome.await.map_err(|_| "the application's workload has panicked".into())
     }
 }

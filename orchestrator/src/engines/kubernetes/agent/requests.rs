@@ -8,6 +8,7 @@ use std::{
 };
 
 use nix::sys::signal::Signal;
+use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::io::AsyncWriteExt;
 
@@ -22,6 +23,7 @@ use crate::{
             layout::HOME,
             wire::{self, Answer, FileLength, Fingerprint, Request, mux::Channel},
         },
+        live::LoadSender,
         running_clock,
     },
     spec::Apps,
@@ -44,8 +46,14 @@ impl Services {
         let _ = channel.shutdown().await;
     }
 
+    async fn order_load<T: Serialize + Send + 'static>(
+        &self,
+        order: impl FnOnce(&LoadSender) -> T + Send + 'static,
+    ) -> Answer<Value> {
+        to_answer(self.load.get().ok_or("this pod makes no load")?.order(order).await)
+    }
+
     async fn converse(&self, channel: &mut Channel) -> io::Result<()> {
-        let load = || self.load.get().ok_or_else(|| "this pod makes no load".to_owned());
         let answer: Answer<Value> = match wire::receive(channel).await? {
             Request::Connect => return self.node.connect(channel).await,
             Request::Start(start) => return self.node.run(&start, channel).await,
@@ -64,21 +72,21 @@ impl Services {
             Request::List { stage } => to_answer(files::list(HOME.as_ref(), stage)),
             Request::Upload { name } => to_answer(upload(channel, &name).await),
             Request::StartLoad { genesis, block_time } => {
-                let load = Load::start(&self.apps, &genesis, block_time);
+                let load = Load::start(&self.apps, *genesis, block_time);
                 to_answer(load.map(|load| drop(self.load.set(load))))
             }
-            Request::Aim(target, urls) => to_answer(load().map(|it| it.aim(target, urls))),
-            Request::TakeSamples => load().map(|it| json!(it.sender.take_samples())),
-            Request::Acknowledged => load().map(|it| json!(it.sender.acknowledged())),
+            Request::Aim(target, urls) => self.order_load(|it| it.aim(target, urls)).await,
+            Request::TakeSamples => self.order_load(LoadSender::take_samples).await,
+            Request::Acknowledged => self.order_load(LoadSender::acknowledged).await,
             Request::TakeAcknowledged(name) => {
-                load().map(|it| json!(it.sender.take_acknowledged(name)))
+                self.order_load(move |it| it.take_acknowledged(name)).await
             }
         };
         wire::send(channel, &answer).await
     }
 }
 
-fn to_answer(outcome: Result<impl serde::Serialize, impl ToString>) -> Answer<Value> {
+fn to_answer(outcome: Result<impl Serialize, impl ToString>) -> Answer<Value> {
     outcome.map(|value| json!(value)).map_err(|cause| cause.to_string())
 }
 
