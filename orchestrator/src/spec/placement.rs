@@ -34,10 +34,9 @@ impl Placement {
         if release.is_this() || self.releases.contains_key(release) {
             return Ok(());
         }
-        let given =
-            crate::console::list([&Release::this()].into_iter().chain(self.releases.keys()));
+        let others: String = self.releases.keys().map(|name| format!(", \"{name}\"")).collect();
         Err(Failure::input(format!(
-            "no release is named \"{release}\", only {given}\n  \
+            "no release is named \"{release}\"; the names are \"this\"{others}\n  \
              say what it is with --release {release}=BINARY_OR_IMAGE, at `up` or `run`"
         )))
     }

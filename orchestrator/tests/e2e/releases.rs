@@ -99,6 +99,18 @@ fn a_release_that_cannot_run_the_chain_is_refused_before_any_node_is_stopped() {
 }
 
 #[test]
+fn a_fault_that_a_running_release_lacks_is_refused_and_changes_nothing() {
+    let net = Net::new();
+    let lack = r#"for home; do :; done; grep -qs amnesia "$home/faults.json" && { echo "no amnesia" >&2; exit 2; }"#;
+    release(&net, "old", lack);
+    net.run("up --detach --n 2 --proposers 1 --set release=old --release old=old").exits(0);
+    net.run("fault byzantine v1 amnesia").exits(2).says("\"old\" cannot run v1").says("no amnesia");
+    net.run("fault delay 5ms").exits(0);
+    // With f = 0, the audit would not pass had v1 been taken for Byzantine.
+    net.passes();
+}
+
+#[test]
 fn flags_and_scripts_that_do_not_fit_are_refused_before_anything_starts() {
     let net = Net::new();
     net.write("s.toml", "step = [{do = 'upgrade', node = 'v0', to = 'old'}]");

@@ -331,10 +331,7 @@ impl Engine for LiveEngine {
                     Ok(self.poller.take_fault_counts(*name, faults))
                 }
                 Err(cause) => {
-                    let release = &self.deployment.cluster.node(*name)?.release;
-                    let on = format!(", on the release \"{release}\",");
-                    let on = if release.is_this() { "" } else { &on };
-                    Err(Failure::no_verdict(format!("{name}{on} did not take its faults: {cause}")))
+                    Err(Failure::no_verdict(format!("{name} did not take its faults: {cause}")))
                 }
             }
         };

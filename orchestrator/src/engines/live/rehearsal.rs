@@ -48,8 +48,14 @@ pub async fn rehearse(program: &Program, mut settings: HomeSettings) -> Result<(
 }
 
 pub fn refusal(Launch { name, release, .. }: &Launch, format: Format, cause: &str) -> Failure {
+    let hint = match format {
+        Format::ONE => "",
+        _ => {
+            "\n  the first release needs a new chain with format = 1, as from --fresh --set format=1"
+        }
+    };
     let format = format.number();
     Failure::input(format!(
-        "the release \"{release}\" cannot run {name} on this chain of format {format}: {cause}"
+        "the release \"{release}\" cannot run {name} on this chain of format {format}: {cause}{hint}"
     ))
 }

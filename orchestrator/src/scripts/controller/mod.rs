@@ -182,6 +182,7 @@ impl Controller {
         step.action.plan(&mut model, &id).map_err(|error| error.problem)?;
         self.steps_taken += 1;
         step.action.check_for(&*self.engine.app()).map_err(|error| error.problem)?;
+        self.check_releases(&model).await?;
         // The journal comes first: if we crash now, the auditor must not trust these nodes.
         for node in model.faulty.difference(&self.model.faulty).copied().collect::<Vec<NodeName>>()
         {
@@ -237,31 +238,20 @@ impl Controller {
     }
 
     async fn faults_for(&mut self, name: NodeName) -> Result<Faults, Failure> {
-        let model = &self.model;
-        let own = model.behaviors.iter().filter(|(node, _)| *node == name);
-        let mut faults = Faults {
-            links: model.links.clone(),
-            behaviors: own.map(|it| it.1.clone()).collect(),
-            clock: model.clocks.get(&name).cloned(),
-            awake: self.is_settling && model.slowest.idle_block_time.is_some(),
-            ..Faults::default()
-        };
-        if !faults.behaviors.is_empty() {
-            faults.allies = model
-                .behaviors
-                .iter()
-                .map(|(node, _)| *node)
-                .filter(|node| *node != name)
-                .collect();
+        let awake = self.is_settling && self.model.slowest.idle_block_time.is_some();
+        Ok(Faults { awake, ..faults_under(&self.model, name, &mut *self.engine).await? })
+    }
+
+    /// Refuses faults that a running node's release does not know, before any node has them.
+    async fn check_releases(&mut self, planned: &ClusterModel) -> Result<(), Failure> {
+        let mut changes: Vec<Launch> = Vec::new();
+        for (&name, release) in self.started_on.iter().filter(|(_, release)| !release.is_this()) {
+            let faults = faults_under(planned, name, &mut *self.engine).await?;
+            if self.alive.get(&name).is_some_and(|it| it.faults.as_ref() != Some(&faults)) {
+                changes.push(Launch { name, faults, release: release.clone() });
+            }
         }
-        for block in model
-            .blocks
-            .iter()
-            .filter(|it| name.is_validator() && (it.at.is_empty() || it.at.contains(&name)))
-        {
-            faults.blocked.push(self.engine.public_key(block.proposer).await?);
-        }
-        Ok(faults)
+        if changes.is_empty() { Ok(()) } else { self.engine.check_can_start(&changes).await }
     }
 
     /// Brings the load, and the faults of every node that can listen, into line with the cluster
@@ -381,4 +371,31 @@ impl Controller {
     pub fn expected_exit(&self, name: NodeName) -> Option<&Exit> {
         self.expected_exits.get(&name).filter(|_| !self.is_alive(name))
     }
+}
+
+/// The faults that `name` has under `model`.
+async fn faults_under(
+    model: &ClusterModel,
+    name: NodeName,
+    engine: &mut dyn Engine,
+) -> Result<Faults, Failure> {
+    let own = model.behaviors.iter().filter(|(node, _)| *node == name);
+    let mut faults = Faults {
+        links: model.links.clone(),
+        behaviors: own.map(|it| it.1.clone()).collect(),
+        clock: model.clocks.get(&name).cloned(),
+        ..Faults::default()
+    };
+    if !faults.behaviors.is_empty() {
+        faults.allies =
+            model.behaviors.iter().map(|(node, _)| *node).filter(|node| *node != name).collect();
+    }
+    for block in model
+        .blocks
+        .iter()
+        .filter(|it| name.is_validator() && (it.at.is_empty() || it.at.contains(&name)))
+    {
+        faults.blocked.push(engine.public_key(block.proposer).await?);
+    }
+    Ok(faults)
 }
