@@ -201,7 +201,11 @@ mod tests {
                     connect(&mut a, &mut b, [(); 2].map(|()| rng.random_range(0..most))).await;
                 }
             };
-            let heard = tokio::select! { heard = talk => heard, heard = breaks => heard };
+            let heard = async {
+                tokio::select! { heard = talk => heard, heard = breaks => heard }
+            };
+            // Lost bytes are waited for without end.
+            let heard = tokio::time::timeout(Duration::from_secs(60), heard).await.unwrap();
             assert!(heard == (back, there), "seed {seed}");
             assert!(a.interruptions.get() > 3, "seed {seed}");
         }
