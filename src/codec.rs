@@ -12,6 +12,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 #[error("{0}")]
 pub struct DecodeError(#[from] io::Error);
 
+/// Room for a vote. A buffer that starts with less is copied several times as it grows.
+pub const USUAL_BYTES: usize = 512;
+
 pub fn encode<T: BorshSerialize + ?Sized>(value: &T) -> Vec<u8> {
     let mut bytes = Vec::new();
     encode_into(value, &mut bytes);

@@ -3,14 +3,18 @@
 //! What is signed is always a digest of a domain tag, the chain id and the statement, so a
 //! signature means one thing, on one chain.
 
+mod verification;
+
 use std::{fmt, io::BufWriter, str::FromStr};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use curve25519_dalek::MontgomeryPoint;
-use ed25519_dalek::{Signer as _, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signer as _, SigningKey};
 use rand_chacha_zebra::{ChaCha20Rng, rand_core::SeedableRng};
 
 use crate::codec;
+
+pub use self::verification::{Claim, ExpandedKey, SignatureRule};
 
 /// Text that is not the hex of a value of the expected size.
 #[derive(Debug, thiserror::Error)]
@@ -160,32 +164,8 @@ impl<T> std::ops::Deref for Signed<T> {
 }
 
 impl<T: Statement> Signed<T> {
-    /// Checks the signature by the strict rule that nodes' signatures are held to.
-    pub fn is_by(&self, key: &PublicKey, chain: &Hash) -> bool {
-        ExpandedKey::new(key).is_some_and(|key| key.verifies(&self.digest(chain), &self.signature))
-    }
-}
-
-/// A public key decompressed once, for many checks.
-#[derive(Clone, Debug)]
-pub struct ExpandedKey(VerifyingKey);
-
-impl ExpandedKey {
-    pub fn new(key: &PublicKey) -> Option<Self> {
-        VerifyingKey::from_bytes(&key.0).ok().filter(|key| !key.is_weak()).map(Self)
-    }
-
-    pub fn public(&self) -> PublicKey {
-        PublicKey(self.0.to_bytes())
-    }
-
-    /// The other side of [`SecretKey::agree_with`].
-    pub(crate) fn agree_with(&self, ephemeral_secret: [u8; 32]) -> [u8; 32] {
-        self.0.to_montgomery().mul_clamped(ephemeral_secret).0
-    }
-
-    pub fn verifies(&self, digest: &Hash, signature: &Signature) -> bool {
-        self.0.verify_strict(&digest.0, &ed25519_dalek::Signature::from_bytes(&signature.0)).is_ok()
+    pub fn claim(&self, key: ExpandedKey, chain: &Hash) -> Claim {
+        Claim { key, digest: self.digest(chain), signature: self.signature }
     }
 }
 
@@ -265,10 +245,5 @@ mod tests {
     fn one_wrong_signature_fails_the_batch() {
         let (key, _, signature) = honest(2);
         assert!(!verify_batch(&[honest(1), (key, Hash::ZERO, signature)]));
-    }
-
-    #[test]
-    fn a_weak_key_cannot_be_a_nodes_key() {
-        assert!(ExpandedKey::new(&crafted().0).is_none());
     }
 }

@@ -164,6 +164,10 @@ pub enum Note {
     Pruned,
     /// A proposer cut the transactions of an expired payload again.
     Renewed,
+    /// A payload was put together from its stripes.
+    Joined,
+    /// A proposer gave a stripe that had been withheld to another relay.
+    DealtAgain,
 }
 
 /// Why a message was turned down.
@@ -206,6 +210,8 @@ pub enum Refusal {
     ExpiredPayload,
     /// A snapshot that no decision vouches for, or a chunk that is not of its manifest.
     FalseSnapshot,
+    /// A stripe that does not belong to its signed header, or not with the others of that header.
+    FalseStripe,
 }
 
 /// What a validator has stored. It reflects every effect returned by earlier calls.

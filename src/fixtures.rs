@@ -22,10 +22,12 @@ use crate::{
     epochs::Epochs,
     gossip::Message,
     sealing::Dealer,
+    stripes,
     types::{
         Ballot, Certificate, ConsensusMessage, Content, Decision, Endorsement, Format, Genesis,
-        Header, Height, Member, NodeName, Payload, Proposal, Proposed, ProposerId, Report, Round,
-        SealMode, Sealing, Transaction, Tuning, ValidatorId, ValidatorSet, Value, Vote, VoteKind,
+        Header, Height, Layout, Member, NodeName, Payload, Proposal, Proposed, ProposerId, Report,
+        Round, SealMode, Sealing, Stripe, Transaction, Tuning, ValidatorId, ValidatorSet, Value,
+        Vote, VoteKind,
     },
     verifier::{Signer, Verifier},
 };
@@ -180,7 +182,23 @@ impl Chain {
     }
 
     pub fn payload_of(&self, proposer: u16, sequence: u32, members: &[Transaction]) -> Payload {
-        let (key, body) = (key(p(proposer)), Transaction::join_all(members));
+        self.signed_body(proposer, sequence, Transaction::join_all(members))
+    }
+
+    /// A payload of `p0`'s with a body of this size, which is no list of transactions.
+    pub fn payload_with(&self, sequence: u32, bytes: usize) -> Payload {
+        self.signed_body(0, sequence, (0..bytes).map(|it| (it % 251) as u8).collect())
+    }
+
+    pub fn stripes(&self, payload: &Payload, stripe_bytes: u32) -> Vec<Stripe> {
+        let layout =
+            Layout { id: payload.id(), body_bytes: payload.body.len() as u32, stripe_bytes };
+        let key = key(payload.header.proposer.into());
+        stripes::cut(payload, &key.sign(&self.genesis().chain_id, layout))
+    }
+
+    fn signed_body(&self, proposer: u16, sequence: u32, body: bytes::Bytes) -> Payload {
+        let key = key(p(proposer));
         let header = Header {
             proposer: ProposerId(proposer),
             key: key.public(),

@@ -30,6 +30,8 @@ pub mod proposer;
 #[doc(hidden)]
 pub mod sealing;
 #[doc(hidden)]
+pub mod stripes;
+#[doc(hidden)]
 pub mod types;
 #[doc(hidden)]
 pub mod validator;

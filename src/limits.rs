@@ -18,6 +18,15 @@ pub const POWER: u64 = 1_000_000_000;
 pub const FRAME_BYTES: usize = 32 * MIB;
 /// The encoded transactions of one payload.
 pub const PAYLOAD_BYTES: usize = MIB;
+/// The stripes of one payload, and the least that each but the last may hold: one BLAKE3 chunk.
+pub const STRIPES: usize = 64;
+pub const LEAST_STRIPE_BYTES: usize = KIB;
+/// How often a validator complains of a stripe that does not come, and its proposer deals it again.
+pub const STRIPE_DEALS: u32 = 3;
+/// Payloads of which a validator has only some stripes, each counted at its whole size.
+pub const ASSEMBLY_BYTES: usize = 64 * MIB;
+/// What a validator has relayed for one proposer, of payloads that it has not got whole.
+pub const RELAYED_BYTES: usize = 8 * MIB;
 /// The body of one transaction.
 pub const TRANSACTION_BYTES: usize = 64 * KIB;
 /// What an application says about one transaction.
@@ -42,6 +51,10 @@ pub const EPOCHS: usize = 10_000;
 pub const FUTURE_ROUNDS: u32 = 10;
 /// Messages for later heights that are kept for one signer.
 pub const FUTURE_BYTES_PER_SIGNER: usize = 2 * MIB;
+/// A vote that may wait to be verified in a batch. A larger one is verified at once.
+pub const UNVERIFIED_VOTE_BYTES: usize = 128 * KIB;
+/// Heights for which a peer's votes are verified one by one, after one of them has spoiled a batch.
+pub const DISTRUST_HEIGHTS: u64 = 1024;
 /// Past rounds of the current height that gossip repairs.
 pub const REPAIR_ROUNDS: u32 = 16;
 /// A payload that spreads well is ordered within this many heights of being delivered.

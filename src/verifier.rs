@@ -1,21 +1,24 @@
 //! Signing, and the checks that decide whether a message is authentic and well formed.
 //!
 //! Nothing reaches consensus or a log before it has passed here. A precommit is seen alone and
-//! again in the next proposal, so signatures that passed are remembered.
+//! again in the next proposal, so signatures that passed are remembered. Where there are several,
+//! [`Verifier::together`] verifies them in one batch.
 
-use std::{
-    collections::HashSet,
-    sync::{Arc, Mutex, OnceLock, PoisonError},
-};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use foldhash::HashSet;
 
 use crate::{
-    crypto::{ExpandedKey, Hash, PayloadId, PublicKey, SecretKey, Signature, Signed, Statement},
+    crypto::{
+        Claim, ExpandedKey, Hash, PayloadId, PublicKey, SecretKey, Signature, SignatureRule,
+        Signed, Statement,
+    },
     effect::Refusal,
     epochs::Epochs,
-    limits,
+    limits, stripes,
     types::{
         Attestation, Ballot, Certificate, ConsensusMessage, Decision, Evidence, Extension, Genesis,
-        Header, Height, NodeSet, Payload, Polka, Proposal, Proposed, Report, SnapshotOffer,
+        Header, Height, NodeSet, Payload, Polka, Proposal, Proposed, Report, SnapshotOffer, Stripe,
         ValidatorId, Vote,
     },
 };
@@ -35,6 +38,12 @@ pub struct Verifier {
     /// The listed proposers' keys, each expanded when it is first needed.
     proposer_keys: Arc<[OnceLock<Option<ExpandedKey>>]>,
     cache: Arc<Mutex<Cache>>,
+    /// Within [`Self::together`], the signatures that have been taken on trust so far.
+    batch: Option<Arc<Mutex<Vec<Claim>>>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn require(condition: bool, refusal: Refusal) -> Result<(), Refusal> {
@@ -57,24 +66,56 @@ fn quorum(
 impl Verifier {
     pub fn new(genesis: Arc<Genesis>) -> Self {
         let proposer_keys = genesis.proposers.iter().map(|_| OnceLock::new()).collect();
-        Self { genesis, proposer_keys, cache: Arc::default() }
+        Self { genesis, proposer_keys, cache: Arc::default(), batch: None }
     }
 
     pub fn genesis(&self) -> &Arc<Genesis> {
         &self.genesis
     }
 
-    fn cache(&self) -> std::sync::MutexGuard<'_, Cache> {
-        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn remember(&self, entry: (Hash, PublicKey, Signature)) {
-        let cache = &mut *self.cache();
+        let cache = &mut *lock(&self.cache);
         if cache.young.len() >= limits::CACHED_SIGNATURES {
             std::mem::swap(&mut cache.young, &mut cache.old);
             cache.young.clear();
         }
         cache.young.insert(entry);
+    }
+
+    /// What `checks` says, with all the signatures that it meets verified in one batch. If that
+    /// fails, they are verified one by one, to find the cause.
+    pub fn together(&self, checks: impl Fn(&Self) -> Result<(), Refusal>) -> Result<(), Refusal> {
+        let rule = self.genesis.format.signature_rule();
+        if rule == SignatureRule::Strict || self.batch.is_some() {
+            return checks(self);
+        }
+        let batch: Arc<Mutex<Vec<Claim>>> = Arc::default();
+        checks(&Self { batch: Some(batch.clone()), ..self.clone() })?;
+        let claims = lock(&batch);
+        if !rule.all_hold(&claims) {
+            return checks(self);
+        }
+        claims.iter().for_each(|it| self.remember((it.digest, it.key.public(), it.signature)));
+        Ok(())
+    }
+
+    fn signed_by<T: Statement>(&self, key: &ExpandedKey, it: &Signed<T>) -> Result<(), Refusal> {
+        let entry = (it.digest(&self.genesis.chain_id), key.public(), it.signature);
+        let known = {
+            let cache = lock(&self.cache);
+            cache.young.contains(&entry) || cache.old.contains(&entry)
+        };
+        if known {
+            return Ok(());
+        }
+        let claim = Claim { key: key.clone(), digest: entry.0, signature: it.signature };
+        if let Some(batch) = &self.batch {
+            lock(batch).push(claim);
+        } else {
+            require(self.genesis.format.signature_rule().holds(&claim), Refusal::BadSignature)?;
+            self.remember(entry);
+        }
+        Ok(())
     }
 
     /// Whether `by` votes at `height`, and signed `it`.
@@ -84,17 +125,7 @@ impl Verifier {
         it: &Signed<T>,
         epochs: &Epochs,
     ) -> Result<(), Refusal> {
-        let key = epochs.key_at(height, by).ok_or(Refusal::UnknownSigner)?;
-        let entry = (it.digest(&self.genesis.chain_id), key.public(), it.signature);
-        let known = {
-            let cache = self.cache();
-            cache.young.contains(&entry) || cache.old.contains(&entry)
-        };
-        if !known {
-            require(key.verifies(&entry.0, &it.signature), Refusal::BadSignature)?;
-            self.remember(entry);
-        }
-        Ok(())
+        self.signed_by(epochs.key_at(height, by).ok_or(Refusal::UnknownSigner)?, it)
     }
 
     fn vote(&self, vote: &Signed<Vote>, epochs: &Epochs) -> Result<(), Refusal> {
@@ -104,7 +135,7 @@ impl Verifier {
     pub fn consensus(&self, message: &ConsensusMessage, epochs: &Epochs) -> Result<(), Refusal> {
         match message {
             ConsensusMessage::Proposal(proposed) => self.proposal(proposed, epochs),
-            ConsensusMessage::Vote(ballot) => self.ballot(ballot, epochs),
+            ConsensusMessage::Vote(ballot) => self.together(|this| this.ballot(ballot, epochs)),
             ConsensusMessage::Polka(polka) => self.polka(polka, epochs),
         }
     }
@@ -149,19 +180,19 @@ impl Verifier {
 
     fn polka(&self, polka: &Polka, epochs: &Epochs) -> Result<(), Refusal> {
         quorum(polka.signatures.iter().map(|(validator, _)| *validator), polka.height, epochs)?;
-        polka.votes().try_for_each(|vote| self.vote(&vote, epochs))
+        self.together(|this| polka.votes().try_for_each(|vote| this.vote(&vote, epochs)))
     }
 
     /// A quorum of distinct validators, each with a valid precommit and extension.
     pub fn certificate(&self, it: &Certificate, epochs: &Epochs) -> Result<(), Refusal> {
         quorum(it.votes.iter().map(|vote| vote.validator), it.height, epochs)?;
-        it.ballots().try_for_each(|ballot| self.ballot(&ballot, epochs))
+        self.together(|this| it.ballots().try_for_each(|ballot| this.ballot(&ballot, epochs)))
     }
 
     /// Enough to know that the value was decided, for a node that has no use for the extensions.
     pub fn precommits(&self, commit: &Certificate, epochs: &Epochs) -> Result<(), Refusal> {
         quorum(commit.votes.iter().map(|vote| vote.validator), commit.height, epochs)?;
-        commit.ballots().try_for_each(|it| self.vote(&it.vote, epochs))
+        self.together(|this| commit.ballots().try_for_each(|it| this.vote(&it.vote, epochs)))
     }
 
     /// Whether a quorum of the set that `epochs` has for its height decided `value`.
@@ -212,12 +243,19 @@ impl Verifier {
         require(header.fifo == self.genesis.fifo, Refusal::Malformed)?;
         let spelled = self.genesis.payload_lifetime.map(|_| header.id().expiry());
         require(header.expiry == spelled, Refusal::Malformed)?;
-        let (chain, guests) = (&self.genesis.chain_id, OnceLock::new());
+        self.signed_by_proposer(header, header)
+    }
+
+    /// Whether the key in `header`, which the genesis admits, has signed `it`.
+    fn signed_by_proposer<T: Statement>(
+        &self,
+        header: &Header,
+        it: &Signed<T>,
+    ) -> Result<(), Refusal> {
+        let guests = OnceLock::new();
         let key = self.proposer_keys.get(usize::from(header.proposer.0)).unwrap_or(&guests);
         let key = key.get_or_init(|| ExpandedKey::new(&header.key)).as_ref();
-        let is_signed =
-            key.is_some_and(|key| key.verifies(&header.digest(chain), &header.signature));
-        require(is_signed, Refusal::BadSignature)
+        self.signed_by(key.ok_or(Refusal::BadSignature)?, it)
     }
 
     /// Whether the proposer really signed these bytes; not whether the application accepts them.
@@ -225,6 +263,18 @@ impl Verifier {
         require(payload.body.len() <= limits::PAYLOAD_BYTES, Refusal::TooLarge)?;
         self.header(&payload.header)?;
         require(payload.header.body_hash == Payload::hash_body(&payload.body), Refusal::Malformed)
+    }
+
+    /// Whether the proposer signed the header and the layout, and the stripe leads to that header.
+    pub fn stripe(&self, stripe: &Stripe) -> Result<(), Refusal> {
+        let Stripe { header, layout, .. } = stripe;
+        require(self.genesis.format.has_stripes(), Refusal::Malformed)?;
+        require(layout.id == header.id(), Refusal::FalseStripe)?;
+        self.together(|this| {
+            this.header(header)?;
+            this.signed_by_proposer(header, layout).or(Err(Refusal::FalseStripe))
+        })?;
+        require(stripes::body_hash(stripe) == Some(header.body_hash), Refusal::FalseStripe)
     }
 
     /// Two different statements by one signer, where one is allowed, or shares that are false. A

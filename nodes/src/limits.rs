@@ -60,8 +60,12 @@ pub const FAULTS: usize = 256;
 pub const HOME_FILE_BYTES: u64 = 4 * MIB as u64;
 /// The WAL starts over at the first new height after it has reached this size.
 pub const WAL_BYTES: u64 = MIB as u64;
+/// The buffer that the WAL keeps from one sync to the next.
+pub const WAL_BUFFER_BYTES: usize = 64 * KIB;
 /// The end of a log that stays in the system's cache, for the finalizer and for peers that lag.
 pub const CACHED_LOG_BYTES: u64 = 32 * MIB as u64;
+/// A payload that is on its way to the disk as soon as it is stored, and not only at the next sync.
+pub const WRITE_AHEAD_BYTES: usize = 128 * KIB;
 /// Payloads that stay in memory until the finalizer takes them. It reads the rest from the log.
 pub const PAYLOAD_CACHE_BYTES: usize = 32 * MIB;
 /// Index entries kept in memory before they move to the embedded store.
@@ -71,6 +75,8 @@ pub const INDEX_CACHE_BYTES: usize = 256 * KIB;
 /// The filter in front of an index's file. It lets 1 absent key in 100 by at 170,000 entries, and
 /// more as it fills.
 pub const INDEX_FILTER_BYTES: usize = 256 * KIB;
+/// Payloads whose stripes a node joins for its behaviours to see.
+pub const OVERHEARD_PAYLOADS: usize = 64;
 /// Sealed transactions that a behaviour reports having read early.
 pub const LEAKS: usize = 256;
 

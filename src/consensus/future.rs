@@ -1,4 +1,4 @@
-//! Authentic messages for heights that have not begun here.
+//! Messages for heights that have not begun here. Each is authentic, or a vote from its signer.
 //!
 //! Each signer has its own allowance, so one validator's junk cannot crowd out another's votes.
 //! What does not fit is dropped, and gossip repairs it when its height begins.

@@ -15,7 +15,7 @@ use crate::{
     limits,
     types::{
         Ballot, Certificate, ConsensusMessage, Endorsement, Evidence, Height, NodeSet, Polka,
-        Proposed, Round, ValidatorId, Value, VoteKind,
+        Proposed, Round, ValidatorId, ValidatorSet, Value, VoteKind,
     },
 };
 
@@ -124,6 +124,17 @@ impl HeightMessages {
         let votes = votes.map(|(ballot, _)| *ballot.vote);
         let nils = votes.filter(|vote| vote.kind == kind && vote.value.is_none());
         nils.map(|vote| vote.validator).collect()
+    }
+
+    /// Whether a quorum has cast this kind of vote for one value, or for nil.
+    pub fn has_agreement(&self, round: Round, kind: VoteKind, validators: &ValidatorSet) -> bool {
+        let votes =
+            self.rounds.get(&round).into_iter().flat_map(|in_round| in_round.votes.values());
+        let mut voters: BTreeMap<Option<ValueId>, NodeSet> = BTreeMap::new();
+        for vote in votes.map(|(ballot, _)| &ballot.vote).filter(|vote| vote.kind == kind) {
+            voters.entry(vote.value).or_default().insert(vote.validator.0);
+        }
+        voters.into_values().any(|voters| validators.is_quorum(voters))
     }
 
     /// The rounds that matter to a validator in `round`.

@@ -191,7 +191,7 @@ impl Epochs {
     /// Whether `change` is the operator's, and can make the epoch after the latest.
     fn check(&self, change: &Signed<Change>) -> Result<(), ChangeError> {
         let operator = self.genesis.operator.ok_or(ChangeError::Fixed)?;
-        if !change.is_by(&operator, &self.genesis.chain_id) {
+        if !self.genesis.is_signed_by(&operator, change) {
             return Err(ChangeError::Unsigned);
         }
         let (asked, next) = (change.epoch, self.latest().number + 1);

@@ -136,6 +136,14 @@ impl Links {
             .collect()
     }
 
+    /// The validators that are heard by more than two thirds of those that this node hears.
+    pub fn widely_heard(&self, now: Time) -> Vec<NodeName> {
+        let mut validators: Vec<NodeName> = self.claims(now).map(|(name, _)| name).collect();
+        let count: usize = validators.len();
+        validators.retain(|it| 3 * self.validators_not_hearing(*it, now).len() < count);
+        validators
+    }
+
     /// The validators to which this node should pass on `origin`'s message, which `from` brought.
     pub fn relay_targets(&self, origin: NodeName, from: NodeName, now: Time) -> Vec<NodeName> {
         let near_origin =

@@ -11,10 +11,11 @@ use bytes::Bytes;
 use crate::{
     codec::{self, malformed},
     crypto::{PayloadId, PublicKey, Signed, Statement, ValueId},
-    limits,
+    limits, stripes,
     types::{
-        BatchId, Change, ConsensusMessage, Decision, EpochNumber, Evidence, Height, NodeSet,
-        Payload, ProposerId, Round, SignedShares, SnapshotId, SnapshotOffer, Step, ValidatorId,
+        BatchId, Change, ConsensusMessage, Decision, EpochNumber, Evidence, Height, Lack, NodeSet,
+        Payload, ProposerId, Round, SignedShares, SnapshotId, SnapshotOffer, Step, Stripe,
+        ValidatorId,
     },
 };
 
@@ -55,6 +56,11 @@ pub enum Message {
     Snapshot(Box<SnapshotOffer>),
     WantChunk(SnapshotId, u32),
     Chunk(Chunk),
+    Stripe(Stripe),
+    /// The sender asks for these stripes of a payload.
+    WantStripes(Lack),
+    /// The sender tells a proposer that their relays have not passed on these stripes.
+    Withheld(Lack),
 }
 
 /// A piece of a snapshot's body.
@@ -208,9 +214,9 @@ impl Message {
                 None => Kind::Polka,
             },
             Self::Summary(_) => Kind::Summary,
-            Self::Payload(_) => Kind::Payload,
+            Self::Payload(_) | Self::Stripe(_) => Kind::Payload,
             Self::Offer(_) => Kind::Offer,
-            Self::Want(_) => Kind::Want,
+            Self::Want(_) | Self::WantStripes(_) | Self::Withheld(_) => Kind::Want,
             Self::CatchUp(_)
             | Self::Follow { .. }
             | Self::WantSnapshot(_)
@@ -222,6 +228,14 @@ impl Message {
             Self::Part(_) => Kind::Part,
             Self::Change(_) => Kind::Change,
             Self::Shares(_) | Self::WantShares(_) | Self::HeldShares(_) => Kind::Shares,
+        }
+    }
+
+    /// What the holder of `payload` sends for `lack`. If the layout does not fit, that is all of it.
+    pub fn answers(lack: &Lack, payload: &Payload) -> Vec<Self> {
+        match stripes::lacked(payload, lack) {
+            none if none.is_empty() => vec![Self::Payload(payload.clone())],
+            stripes => stripes.into_iter().map(Self::Stripe).collect(),
         }
     }
 
@@ -243,6 +257,7 @@ impl Message {
             Self::Offer(ids) | Self::Want(ids) => ids.len() <= limits::EXTENSION_IDS,
             Self::Decisions(all) | Self::Epochs(all) => all.len() <= limits::SYNC_DECISIONS,
             Self::Shares(it) => it.weight() <= limits::BATCH_BYTES,
+            Self::WantStripes(lack) | Self::Withheld(lack) => lack.indexes.len() <= limits::STRIPES,
             Self::Snapshot(offer) => offer.manifest.is_within_limits(),
             Self::Chunk(chunk) => chunk.bytes.len() <= limits::SNAPSHOT_CHUNK_BYTES,
             Self::HeldShares(all) => {

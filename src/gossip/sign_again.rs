@@ -8,9 +8,10 @@ use std::sync::Arc;
 use super::message::Message;
 use crate::{
     crypto::{Hash, SecretKey, Signed, Statement},
+    stripes,
     types::{
-        Ballot, Certificate, ConsensusMessage, Content, Evidence, Header, Payload, ValidatorId,
-        Value,
+        Ballot, Certificate, ConsensusMessage, Content, Evidence, Header, Payload, Stripe,
+        ValidatorId, Value,
     },
 };
 
@@ -41,6 +42,7 @@ impl Message {
                 }
             }
             Self::Payload(payload) => author.payload(payload),
+            Self::Stripe(stripe) => author.stripe(stripe),
             Self::Part(part) => author.payload(&mut part.payload),
             Self::Decisions(decisions) | Self::Epochs(decisions) => {
                 for decision in decisions {
@@ -67,6 +69,8 @@ impl Message {
             | Self::WantShares(_)
             | Self::Offer(_)
             | Self::Want(_)
+            | Self::WantStripes(_)
+            | Self::Withheld(_)
             | Self::CatchUp(_)
             | Self::Follow { .. } => {}
         }
@@ -115,6 +119,14 @@ impl Author<'_> {
     fn payload(&self, Payload { header, body }: &mut Payload) {
         let (key, body_hash) = (self.key.public(), Payload::hash_body(body));
         *header = self.key.sign(&self.chain, Header { key, body_hash, ..**header });
+    }
+
+    fn stripe(&self, stripe: &mut Stripe) {
+        let body_hash = stripes::body_hash(stripe).unwrap_or(stripe.header.body_hash);
+        stripe.header.statement = Header { key: self.key.public(), body_hash, ..*stripe.header };
+        stripe.layout.statement.id = stripe.header.id();
+        self.sign(&mut stripe.header);
+        self.sign(&mut stripe.layout);
     }
 
     fn evidence(&self, evidence: &mut Evidence) {

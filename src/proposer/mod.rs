@@ -4,6 +4,7 @@
 //! offers each payload until a verified decision orders it. It keeps half a quota open at most, so
 //! a validator that lags a little still admits what it sends.
 
+mod dealer;
 mod effect;
 mod follower;
 mod history;
@@ -12,7 +13,12 @@ use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 
-use self::{effect::Effects, follower::Follower, history::Carried};
+use self::{
+    dealer::{Deal, Dealer, Table},
+    effect::Effects,
+    follower::Follower,
+    history::Carried,
+};
 use crate::{
     crypto::{PayloadId, SecretKey},
     effect::{Fetched, Note, Refusal, Time},
@@ -20,7 +26,9 @@ use crate::{
     gossip::{Kept, Links, Message, Summary},
     limits,
     retry::Backoff,
-    types::{Header, Height, NodeName, Payload, ProposerId, ProposerRecord, Transaction, Tuning},
+    types::{
+        Header, Height, Layout, NodeName, Payload, ProposerId, ProposerRecord, Transaction, Tuning,
+    },
     verifier::Verifier,
 };
 
@@ -67,6 +75,9 @@ pub struct Proposer {
     tuning: Arc<Tuning>,
     links: Links,
     follower: Follower,
+    dealer: Dealer,
+    /// Whether even a large payload goes to each validator whole.
+    sends_whole: bool,
     queue: VecDeque<Transaction>,
     queued_bytes: usize,
     /// When the oldest queued transaction will have waited long enough.
@@ -86,12 +97,13 @@ struct OpenPayload {
     offers: Backoff,
     /// The validators that have asked for it since it was last offered to them.
     served: Vec<NodeName>,
+    deal: Deal,
 }
 
 impl OpenPayload {
     fn new(payload: Payload, first: u64, next_offer: Time) -> Self {
         let (id, offers) = (payload.id(), Backoff::starting_at(next_offer));
-        Self { id, payload, first, offers, served: Vec::new() }
+        Self { id, payload, first, offers, served: Vec::new(), deal: Deal::default() }
     }
 }
 
@@ -101,6 +113,8 @@ impl Proposer {
         Self {
             links: Links::new(id.into(), tuning.retry_timeout()),
             follower: Follower::new(verifier.clone(), &tuning),
+            dealer: Dealer::new(id, tuning.clone()),
+            sends_whole: false,
             queue: VecDeque::new(),
             queued_bytes: 0,
             next_cut: Time::ZERO,
@@ -193,14 +207,31 @@ impl Proposer {
         if !message.is_within_limits() {
             return Err(Refusal::TooLarge);
         }
+        let validators = &self.follower.epochs().latest().validators;
+        let table = Table { validators, links: &self.links, now };
         match message {
             Message::Summary(summary) => self.links.learn(from, &summary),
             Message::Want(ids) => {
                 for open in &mut self.open {
                     if ids.contains(&open.id) && !open.served.contains(&from) {
                         open.served.push(from);
+                        self.dealer.hear_request(from, &mut open.deal, &table);
                         out.send(vec![from], Message::Payload(open.payload.clone()));
                     }
+                }
+            }
+            Message::WantStripes(lack) if self.verifier.genesis().format.has_stripes() => {
+                let open = self.open.iter_mut().find(|open| open.id == lack.layout.id);
+                if let Some(open) = open.filter(|open| !open.served.contains(&from)) {
+                    open.served.push(from);
+                    Message::answers(&lack, &open.payload)
+                        .into_iter()
+                        .for_each(|it| out.send(vec![from], it));
+                }
+            }
+            Message::Withheld(lack) => {
+                if let Some(open) = self.open.iter_mut().find(|open| open.id == lack.layout.id) {
+                    self.dealer.hear_complaint((from, &lack), &mut open.deal, &table, out);
                 }
             }
             Message::Decisions(decisions) => {
@@ -285,14 +316,31 @@ impl Proposer {
                 bytes <= self.tuning.payload_bytes
             });
             let count = fitting.count().max(1);
-            let OpenPayload { id, payload, .. } = self.seal(count, height, self.first_offer(now));
-            let (id, payload) = (*id, payload.clone());
+            let id: PayloadId = self.seal(count, height, self.first_offer(now)).id;
             out.append(ProposerRecord::Cut { id, count: count as u32, height });
             // After a power loss, another cut with this sequence number would be equivocation.
             out.push(Effect::Sync(ProposerLog));
             out.note(Note::Cut);
-            out.send(self.links.validators(), Message::Payload(payload));
+            self.broadcast(self.open.len() - 1, now, out);
         }
+    }
+
+    /// Sends the open payload in `place`, for the first time.
+    fn broadcast(&mut self, place: usize, now: Time, out: &mut Effects) {
+        let (OpenPayload { payload, deal, .. }, genesis) =
+            (&mut self.open[place], self.verifier.genesis());
+        let validators = &self.follower.epochs().latest().validators;
+        let table = Table { validators, links: &self.links, now };
+        let sign = |layout: Layout| self.key.sign(&genesis.chain_id, layout);
+        let may_stripe = genesis.format.has_stripes() && !self.sends_whole;
+        match may_stripe.then(|| self.dealer.deal(payload, sign, &table, out)).flatten() {
+            Some(dealt) => *deal = dealt,
+            None => out.send(self.links.validators(), Message::Payload(payload.clone())),
+        }
+    }
+
+    pub fn set_sends_whole(&mut self, sends_whole: bool) {
+        self.sends_whole = sends_whole;
     }
 
     fn first_offer(&self, now: Time) -> Time {
@@ -306,12 +354,11 @@ impl Proposer {
             |it: &OpenPayload| it.payload.header.expiry.is_some_and(|it| it <= height);
         while let Some(place) = self.open.iter().position(has_expired) {
             let old = self.open[place].id;
-            let OpenPayload { id, payload, .. } = self.renew(place, height, self.first_offer(now));
-            out.append(ProposerRecord::Renewed { old, id: *id, height });
+            let id: PayloadId = self.renew(place, height, self.first_offer(now)).id;
+            out.append(ProposerRecord::Renewed { old, id, height });
             out.push(Effect::Sync(ProposerLog));
             out.note(Note::Renewed);
-            let message = Message::Payload(payload.clone());
-            out.send(self.links.validators(), message);
+            self.broadcast(place, now, out);
         }
     }
 

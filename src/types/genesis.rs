@@ -11,7 +11,7 @@ use super::{
     validators::{Enrolment, Member, SetError, ValidatorSet},
 };
 use crate::{
-    crypto::{ExpandedKey, Hash, PublicKey, Signature, Signed},
+    crypto::{ExpandedKey, Hash, PublicKey, Signature, SignatureRule, Signed, Statement},
     limits,
 };
 
@@ -37,6 +37,15 @@ impl Format {
     /// Whether the validator set can change, and blocks have a time.
     pub fn has_epochs(self) -> bool {
         self >= Self::TWO
+    }
+
+    /// Whether a large payload spreads in stripes.
+    pub fn has_stripes(self) -> bool {
+        self >= Self::TWO
+    }
+
+    pub fn signature_rule(self) -> SignatureRule {
+        if self >= Self::TWO { SignatureRule::Zip215 } else { SignatureRule::Strict }
     }
 }
 
@@ -187,6 +196,12 @@ impl Genesis {
         }
     }
 
+    /// Whether the holder of `key` has signed `it` for this chain.
+    pub fn is_signed_by<T: Statement>(&self, key: &PublicKey, it: &Signed<T>) -> bool {
+        let claim = ExpandedKey::new(key).map(|key| it.claim(key, &self.chain_id));
+        claim.is_some_and(|claim| self.format.signature_rule().holds(&claim))
+    }
+
     /// What `name` must show in order to connect with `key`, if the genesis does not vouch for it.
     pub fn enrolment_of(&self, name: NodeName, key: PublicKey) -> Option<Enrolment> {
         let validator = name.as_validator().filter(|id| self.validators.get(*id).is_none())?;
@@ -220,7 +235,7 @@ impl Genesis {
                 None => self.operator.zip(enrolment).is_some_and(|(operator, signature)| {
                     let statement = Enrolment { validator: ValidatorId(name.index), key: *key };
                     index < limits::VALIDATORS
-                        && Signed { statement, signature }.is_by(&operator, &self.chain_id)
+                        && self.is_signed_by(&operator, &Signed { statement, signature })
                 }),
             },
             Role::Proposer if name.twin => false,

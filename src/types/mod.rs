@@ -13,6 +13,7 @@ mod record;
 mod report;
 mod sealing;
 mod snapshot;
+mod stripe;
 mod tuning;
 mod validators;
 mod vote;
@@ -33,6 +34,7 @@ pub use sealing::{
     SignedShares,
 };
 pub use snapshot::{ChainState, EpochHistory, Manifest, SnapshotBase, SnapshotOffer, Vouched};
+pub use stripe::{Lack, Layout, Stripe};
 pub use tuning::{Broadcast, Tuning};
 pub use validators::{Change, Enrolment, Member, SetError, ValidatorSet};
 pub use vote::{Attestation, Ballot, Extension, Polka, Vote, VoteKind};

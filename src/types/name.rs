@@ -178,6 +178,10 @@ impl NodeSet {
         Self(self.0 & other.0)
     }
 
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
     pub fn len(self) -> usize {
         self.0.count_ones() as usize
     }

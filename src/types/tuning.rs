@@ -30,6 +30,9 @@ pub struct Tuning {
     /// …or when its oldest transaction has waited this long.
     #[serde(with = "humantime_serde")]
     pub payload_interval: Duration,
+    /// See [`Self::stripe_bytes`]. It is left out of format 1's files, which have no such key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stripe_bytes: Option<usize>,
     /// Payloads of one proposer that may be pending at a validator.
     pub quota: usize,
     /// Heights after which a pending payload is no longer attested; 0 for never.
@@ -82,6 +85,7 @@ impl Tuning {
             repair_interval: Duration::from_millis(100 + pairs * 3 / 10),
             payload_bytes: 256 * 1024,
             payload_interval: Duration::from_millis(50),
+            stripe_bytes: None,
             quota: 64,
             ageing: 256,
             rebroadcast: true,
@@ -108,16 +112,27 @@ impl Tuning {
                 return Err((key, format!("{key} is {}ms to 1h", least.as_millis())));
             }
         }
-        for (key, value, most) in [
-            ("payload_bytes", self.payload_bytes, limits::PAYLOAD_BYTES),
-            ("quota", self.quota, limits::EXTENSION_IDS),
-            ("block_parts", self.block_parts, limits::BLOCK_PARTS),
+        for (key, value, least, most) in [
+            ("payload_bytes", self.payload_bytes, 1, limits::PAYLOAD_BYTES),
+            (
+                "stripe_bytes",
+                self.stripe_bytes(),
+                limits::LEAST_STRIPE_BYTES,
+                limits::PAYLOAD_BYTES,
+            ),
+            ("quota", self.quota, 1, limits::EXTENSION_IDS),
+            ("block_parts", self.block_parts, 1, limits::BLOCK_PARTS),
         ] {
-            if !(1..=most).contains(&value) {
-                return Err((key, format!("{key} is 1 to {most}, not {value}")));
+            if !(least..=most).contains(&value) {
+                return Err((key, format!("{key} is {least} to {most}, not {value}")));
             }
         }
         Ok(())
+    }
+
+    /// A larger payload spreads in stripes. At the default, their proofs add about 1% to it.
+    pub fn stripe_bytes(&self) -> usize {
+        self.stripe_bytes.unwrap_or(32 * 1024)
     }
 
     /// The quota, lowered if need be so that all that is pending fits one extension.

@@ -2,11 +2,11 @@
 
 use super::{Validator, changes::Reporter, context::InputContext, mode::ModeRules};
 use crate::{
-    consensus::{Consensus, ConsensusContext, FutureMessages},
+    consensus::{Consensus, ConsensusContext},
     effect::{Effect, Log, Note, Record, Refusal, Time},
     gossip::{Kept, Message, Summary},
     limits,
-    types::{Certificate, ConsensusMessage, Decision, Height, NodeName, NodeSet, Proposed, Step},
+    types::{Certificate, Decision, Height, NodeName, NodeSet, VoteKind},
 };
 
 impl Validator {
@@ -126,6 +126,8 @@ impl Validator {
             let cause = format!("epoch {number} gives {id} another key than the one in its home");
             return context.out.push(Effect::Fail(cause));
         }
+        self.verify_waiting(Some(VoteKind::Precommit), context);
+        self.unverified.clear();
         self.previous = self.consensus.take();
         if let Some(decision) = self.previous.as_ref().and_then(Consensus::decision) {
             self.algorithm.enlarge_commit(decision.commit);
@@ -141,9 +143,7 @@ impl Validator {
             *consensus = Some(Consensus::start(signer, tuning, (epoch, height), events, context));
         });
         self.drive(context, |_, _| {});
-        for (from, message) in self.future_messages.take(height) {
-            self.admit(from, &message, context);
-        }
+        self.receive_kept(height, context);
     }
 
     /// Spares a round its timeouts if its assembler is plainly not there: nobody near hears it, and
@@ -166,108 +166,6 @@ impl Validator {
             && let Some(consensus) = &mut self.consensus
         {
             consensus.cut_round_short(now);
-        }
-    }
-
-    pub(super) fn receive_consensus(
-        &mut self,
-        from: NodeName,
-        message: ConsensusMessage,
-        context: &mut InputContext,
-    ) -> Result<(), Refusal> {
-        let decided = self.algorithm.decided_height();
-        match message.author() {
-            // Consensus holds our own vote already, and a twin's must not pass for ours.
-            Some((by, Step::Prevote | Step::Precommit)) if by == self.signer.id => return Ok(()),
-            Some((by, _)) if from.as_validator() == Some(by) => {
-                self.links.claim(from, message.height().saturating_sub(1));
-            }
-            _ => {}
-        }
-        match &self.consensus {
-            Some(consensus) if consensus.height() == message.height() => {
-                if message.round() > consensus.round().saturating_add(limits::FUTURE_ROUNDS) {
-                    return Err(Refusal::TooFarAhead);
-                }
-                if !consensus.messages().holds(&message) {
-                    self.signer.verifier.consensus(&message, self.epochs())?;
-                    self.admit(from, &message, context);
-                }
-                Ok(())
-            }
-            _ if message.height() <= decided => Ok(()),
-            _ if FutureMessages::is_near(&message, decided) => {
-                self.signer.verifier.consensus(&message, self.epochs())?;
-                self.future_messages.keep(from, message)
-            }
-            _ => Err(Refusal::TooFarAhead),
-        }
-    }
-
-    /// Takes an authentic message of the current height.
-    fn admit(&mut self, from: NodeName, message: &ConsensusMessage, context: &mut InputContext) {
-        self.look_for_conflict(message, context);
-        if let ConsensusMessage::Proposal(proposed) = message
-            && self.running().is_some()
-        {
-            self.examine(proposed, context);
-            if self.mode.holds_back(from, proposed, &self.algorithm, context) {
-                return;
-            }
-        }
-        self.hear(from, message, context);
-    }
-
-    fn look_for_conflict(&mut self, message: &ConsensusMessage, context: &mut InputContext) {
-        if let Some(evidence) =
-            self.consensus.as_ref().and_then(|it| it.messages().conflict(message))
-        {
-            self.accuse(evidence, context);
-        }
-    }
-
-    /// Lets consensus hear the proposals that were held back and are now ready.
-    pub(super) fn release(&mut self, context: &mut InputContext) {
-        loop {
-            // Hearing one can lead to a round in which we propose, so the mode is polled last.
-            let ready = self.mode.poll(&self.algorithm, &self.links, context);
-            if ready.is_empty() {
-                return;
-            }
-            for (from, proposed) in ready {
-                // Two that were held back at the same time have not met yet.
-                let message = ConsensusMessage::Proposal(proposed);
-                self.look_for_conflict(&message, context);
-                self.hear(from, &message, context);
-            }
-        }
-    }
-
-    fn hear(&mut self, from: NodeName, message: &ConsensusMessage, context: &mut InputContext) {
-        let is_new = self.drive(context, |consensus, context| consensus.hear(message, context));
-        // A polka has no one author, so it goes on to whoever cannot hear the peer that brought it.
-        let origin: NodeName = message.author().map_or(from.original(), |(by, _)| by.into());
-        if is_new && origin != self.signer.id.into() {
-            let targets = self.links.relay_targets(origin, from, context.now);
-            context.out.send(targets, message.clone().into());
-        }
-    }
-
-    /// Reports an invalid proposal. A valid one shows what others were told at the height before,
-    /// which may not be what we were told.
-    fn examine(&mut self, Proposed { proposal, value }: &Proposed, context: &mut InputContext) {
-        if let Err(cause) = self.mode.check(value, &self.algorithm, context.archive) {
-            let assembler: NodeName = proposal.assembler.into();
-            context.out.push(Effect::Refused(assembler, Refusal::InvalidProposal));
-            return context.out.push(Effect::Refused(assembler, cause));
-        }
-        for ballot in value.last_commit().into_iter().flat_map(|it| it.ballots()) {
-            let message = ConsensusMessage::Vote(ballot);
-            if let Some(evidence) =
-                self.previous.as_ref().and_then(|it| it.messages().conflict(&message))
-            {
-                self.accuse(evidence, context);
-            }
         }
     }
 
@@ -349,6 +247,7 @@ impl Validator {
         (self.consensus, self.previous, self.next_start) = (None, None, now);
         self.next_idle_start = now + self.tuning.idle_block_time.unwrap_or_default();
         self.future_messages.take(decided);
+        self.unverified.clear();
     }
 
     /// Asks peers for the decisions and the payloads that are missing here.
@@ -361,6 +260,6 @@ impl Validator {
         for (id, holder) in overdue.filter(|(id, _)| !context.out.stores(id)).collect::<Vec<_>>() {
             self.retrieval.offered(id, holder, &mut self.pool);
         }
-        self.retrieval.poll(&mut self.pool, &self.links, context);
+        self.retrieval.poll(&mut self.pool, &self.links, |id| self.assemblies.lack(id), context);
     }
 }

@@ -1,29 +1,34 @@
 //! A validator, as a state machine.
 //!
-//! This file routes inputs. [`heights`] moves from one height to the next, [`payloads`] takes a
-//! payload from the wire to its height, [`offers`] helps along those that do not spread,
-//! [`opening`] opens a height's sealed transactions for the finalizer, [`changes`] takes a
-//! change of the validator set to its adoption, [`snapshots`] says what may be pruned, and
-//! [`state_sync`] gets past what peers have pruned.
+//! This file routes inputs. [`heights`] moves from one height to the next, [`hearing`] takes a vote
+//! from the wire to consensus, [`payloads`] takes a payload from the wire to its height,
+//! [`assembling`] joins one that comes in stripes, [`offers`] helps along those that do not spread,
+//! [`opening`] opens a height's sealed transactions for the finalizer, [`changes`] takes a change of
+//! the validator set to its adoption, [`snapshots`] says what may be pruned, and [`state_sync`] gets
+//! past what peers have pruned.
 
 mod accusations;
 mod admission;
+mod assembling;
 mod baseline;
 mod catch_up;
 mod changes;
 mod context;
+mod hearing;
 mod heights;
 mod mode;
 mod offers;
 mod opening;
 mod payloads;
 mod pool;
+mod relaying;
 mod reliable;
 mod repair;
 mod retrieval;
 mod serving;
 mod snapshots;
 mod state_sync;
+mod unverified;
 mod waiting;
 
 use std::{collections::BTreeMap, sync::Arc};
@@ -31,6 +36,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use self::{
     accusations::Accusations,
     admission::Admission,
+    assembling::Assemblies,
     baseline::Tendermint,
     catch_up::CatchUp,
     changes::Candidate,
@@ -38,12 +44,14 @@ use self::{
     mode::{Amp, Mode},
     opening::OpeningQueue,
     pool::{Pool, State, WaitingPayload},
+    relaying::Relaying,
     reliable::Reliable,
     repair::Repair,
     retrieval::Retrieval,
     serving::Serving,
     snapshots::Snapshots,
     state_sync::StateSync,
+    unverified::UnverifiedVotes,
 };
 use crate::{
     algorithm::Algorithm,
@@ -124,11 +132,14 @@ pub struct Validator {
     /// WAL entries from before a restart, for heights that have not begun again.
     recovered: BTreeMap<Height, Vec<WalEvent>>,
     future_messages: FutureMessages,
+    unverified: UnverifiedVotes,
     links: Links,
     next_summary: Time,
     repair: Repair,
     pool: Pool,
     admission: Admission,
+    assemblies: Assemblies,
+    relaying: Relaying,
     reliable: Reliable,
     retrieval: Retrieval,
     opening: OpeningQueue,
@@ -166,11 +177,14 @@ impl Validator {
             silent_through: 0,
             recovered: BTreeMap::new(),
             future_messages: FutureMessages::default(),
+            unverified: UnverifiedVotes::default(),
             links: Links::new(name, tuning.retry_timeout()),
             next_summary: Time::ZERO,
             repair: Repair::new(tuning.clone()),
             pool: Pool::default(),
             admission: Admission::new(signer.genesis().clone(), &tuning),
+            assemblies: Assemblies::new(signer.genesis().clone(), tuning.clone()),
+            relaying: Relaying::default(),
             reliable: Reliable::new(signer.clone(), tuning.clone(), first_epoch),
             retrieval: Retrieval::new(&tuning),
             opening: OpeningQueue::new(&tuning),
@@ -300,6 +314,7 @@ impl Validator {
         }
         self.advance(context);
         self.release(context);
+        self.verify_decisive(context);
         self.pass_over_absent_assembler(now);
         if self.algorithm.decided_height() > decided && self.running().is_none() {
             self.prune(context);
@@ -337,6 +352,7 @@ impl Validator {
         match message {
             Message::Summary(summary) => self.receive_summary(from, &summary, context),
             Message::Payload(payload) => self.receive_payload(from, payload, context),
+            Message::Stripe(stripe) => self.receive_stripe(from, stripe, context),
             Message::Offer(ids) => self.receive_offer(from, ids, context),
             Message::Follow { epoch, .. } if epoch < self.epochs().latest().number => {
                 self.serving.epochs_after(epoch, from, self.algorithm.epochs(), context)
@@ -349,8 +365,15 @@ impl Validator {
                 self.serve_chunk(from, (snapshot, index), context)
             }
             Message::Want(ids) => self.serving.payloads(from, &ids, &mut self.pool, context),
+            Message::Withheld(_) => Err(Refusal::Malformed),
+            Message::WantStripes(_) if !self.signer.genesis().format.has_stripes() => {
+                Err(Refusal::Malformed)
+            }
             _ if !from.is_validator() => Err(Refusal::Malformed),
             Message::Consensus(message) => self.receive_consensus(from, message, context),
+            Message::WantStripes(lack) => {
+                self.serving.stripes(from, &lack, &mut self.pool, context)
+            }
             Message::Shares(shares) => self.receive_shares(from, shares, context),
             Message::WantShares(batch) => self.serve_shares(from, batch, context),
             Message::HeldShares(all) => self.receive_held_shares(from, all, context),
@@ -385,11 +408,19 @@ impl Validator {
     }
 
     fn tick(&mut self, context: &mut InputContext) {
+        // A timeout may end the round, and a summary should list all that has come.
+        let next_summary: Time = self.next_summary;
+        let due = self.running().map(|it| it.deadline().unwrap_or(next_summary).min(next_summary));
+        if due.is_some_and(|due| due <= context.now) {
+            self.verify_waiting(None, context);
+        }
         self.drive(context, |consensus, context| consensus.tick(context));
+        self.assemblies.complain(context);
         if self.next_summary <= context.now {
             self.next_summary = context.now + self.tuning.repair_interval;
             context.out.send(self.links.all(), Message::Summary(self.summary(context)));
             self.serving.renew();
+            self.relaying.forgive(self.tuning.longest_wait(), context.now);
             self.abandon_silent_peers(context.now);
             self.repair_payloads(context);
             self.offer_change(context);
@@ -405,6 +436,7 @@ impl Validator {
         let others = [
             consensus,
             self.mode.deadline(),
+            self.assemblies.deadline(),
             self.retrieval.deadline(),
             self.catch_up.deadline(),
             self.opening.deadline(),

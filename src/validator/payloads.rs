@@ -7,13 +7,14 @@ use super::{
     Validator,
     context::InputContext,
     pool::{State, WaitingPayload},
+    relaying::owner_of,
 };
 use crate::{
     crypto::{PayloadId, Signed},
     effect::{Effect, Job, Note, Record, Refusal},
     gossip::{Message, Support},
     limits,
-    types::{Broadcast, Height, NodeName, Payload, PayloadRecord, ValidatorId},
+    types::{Broadcast, Header, Height, NodeName, Payload, PayloadRecord, ValidatorId},
 };
 
 impl Validator {
@@ -24,21 +25,44 @@ impl Validator {
         context: &mut InputContext,
     ) -> Result<(), Refusal> {
         let id = payload.id();
-        let is_missing = match self.pool.state(&id) {
-            Some(State::Missing { .. }) => true,
-            Some(State::Offered { .. }) => false,
-            None if !context.archive.holds(&id) => false,
-            _ => {
-                self.retrieval.arrived(&id, payload.body.len(), from, context.now);
-                return Ok(());
-            }
+        let Some(is_missing) = self.need_of(&id, context) else {
+            self.retrieval.arrived(&id, payload.body.len(), from, context.now);
+            return Ok(());
         };
         self.signer.verifier.payload(&payload)?;
-        let state = self.pool.take(&id);
-        let was_asked = self.retrieval.arrived(&id, payload.body.len(), from, context.now);
-        if let Some(evidence) = self.admission.record_header(&payload.header) {
+        self.look_for_rival(&payload.header, context);
+        self.take_payload(from, payload, is_missing, context)
+    }
+
+    /// Whether a decided height waits for the payload; `None` if it is here already.
+    pub(super) fn need_of(&self, id: &PayloadId, context: &InputContext) -> Option<bool> {
+        match self.pool.state(id) {
+            Some(State::Missing { .. }) => Some(true),
+            Some(State::Offered { .. }) => Some(false),
+            None if !context.archive.holds(id) => Some(false),
+            _ => None,
+        }
+    }
+
+    /// Accuses the proposer of an authentic header, if it has signed another with the same number.
+    pub(super) fn look_for_rival(&mut self, header: &Signed<Header>, context: &mut InputContext) {
+        if let Some(evidence) = self.admission.record_header(header) {
             self.accuse(evidence, context);
         }
+    }
+
+    /// Takes an authentic payload that is not here yet.
+    pub(super) fn take_payload(
+        &mut self,
+        from: NodeName,
+        payload: Payload,
+        is_missing: bool,
+        context: &mut InputContext,
+    ) -> Result<(), Refusal> {
+        let id = payload.id();
+        self.assemblies.remove(&id);
+        let state = self.pool.take(&id);
+        let was_asked = self.retrieval.arrived(&id, payload.body.len(), from, context.now);
         if is_missing {
             self.retrieval.came_late(context.now);
             if was_asked {
@@ -48,11 +72,10 @@ impl Validator {
             self.hold(payload, state, context);
             return Ok(());
         }
+        self.check_lifetime(&id)?;
         // Quotas and blocks guard the baseline's mempool. They have no say over a proposed block.
         let is_part =
             match self.admission.admits(&payload.header, &self.pool, self.algorithm.fifo()) {
-                _ if self.algorithm.has_expired(&id) => return Err(Refusal::ExpiredPayload),
-                _ if self.algorithm.is_premature(&id) => return Err(Refusal::TooFarAhead),
                 // A pruned copy must not be stored again for whoever sends it.
                 _ if self.is_pruned(&id, context) => return Ok(()),
                 Ok(()) => false,
@@ -68,8 +91,15 @@ impl Validator {
         Ok(())
     }
 
+    pub(super) fn check_lifetime(&self, id: &PayloadId) -> Result<(), Refusal> {
+        if self.algorithm.has_expired(id) {
+            return Err(Refusal::ExpiredPayload);
+        }
+        if self.algorithm.is_premature(id) { Err(Refusal::TooFarAhead) } else { Ok(()) }
+    }
+
     /// Whether `id`, which has not expired, was ordered by a height that is no longer kept.
-    fn is_pruned(&self, id: &PayloadId, context: &InputContext) -> bool {
+    pub(super) fn is_pruned(&self, id: &PayloadId, context: &InputContext) -> bool {
         self.algorithm.is_spent(id, context.archive) && !context.archive.is_ordered(id)
     }
 
@@ -102,6 +132,7 @@ impl Validator {
 
     /// Stores a valid payload, which was in `state` until now.
     fn hold(&mut self, payload: Payload, state: Option<State>, context: &mut InputContext) {
+        self.relaying.settle(owner_of(&payload.header, self.signer.genesis()), &payload.id());
         if let Some(State::Missing { wanted_by, .. }) = state {
             self.serving.answer_late(&payload, wanted_by, context);
         }

@@ -18,7 +18,7 @@ use crate::{
     gossip::{Links, Message},
     limits,
     retry::Requests,
-    types::{Decision, NodeName, NodeSet, Tuning},
+    types::{Decision, Lack, NodeName, NodeSet, Tuning},
 };
 
 /// What the smallest payload counts for, so that a window bounds the number of requests too.
@@ -126,8 +126,15 @@ impl Retrieval {
         self.poll_by(Time::ZERO);
     }
 
-    /// Sends the requests that are due.
-    pub fn poll(&mut self, pool: &mut Pool, links: &Links, context: &mut InputContext) {
+    /// Sends the requests that are due. `lack_of` says which stripes of a payload have not come, if
+    /// some have. The first request is only for those.
+    pub fn poll(
+        &mut self,
+        pool: &mut Pool,
+        links: &Links,
+        lack_of: impl Fn(&PayloadId) -> Option<Lack>,
+        context: &mut InputContext,
+    ) {
         let has_lapsed = self.requests.lapse(context.now);
         if self.next_poll.take_if(|due| *due <= context.now).is_none() && !has_lapsed {
             return;
@@ -139,7 +146,11 @@ impl Retrieval {
         let mut wants = WantsByPeer::new();
         self.want_missing(pool, links, context.now, &mut wants);
         self.want_offered(pool, context.now, &mut wants);
-        for (peer, ids) in wants {
+        for (peer, mut ids) in wants {
+            ids.retain(|id| {
+                let lack = lack_of(id).filter(|_| self.requests.tries(id) == 1);
+                lack.map(|it| context.out.send(vec![peer], Message::WantStripes(it))).is_none()
+            });
             for ids in ids.chunks(limits::EXTENSION_IDS) {
                 context.out.send(vec![peer], Message::Want(ids.to_vec()));
             }

@@ -9,7 +9,7 @@ use crate::{
     epochs::Epochs,
     gossip::Message,
     limits,
-    types::{Decision, EpochNumber, Height, NodeName, NodeSet, Payload, ValidatorId},
+    types::{Decision, EpochNumber, Height, Lack, NodeName, NodeSet, Payload, ValidatorId},
 };
 
 /// What a lookup counts for, so that asking for small or absent things is not free.
@@ -59,6 +59,26 @@ impl Serving {
                 pool.note_wanted(id, peer);
             }
         }
+        Ok(())
+    }
+
+    pub fn stripes(
+        &mut self,
+        peer: NodeName,
+        lack: &Lack,
+        pool: &mut Pool,
+        context: &mut InputContext,
+    ) -> Result<(), Refusal> {
+        self.spend(peer, 0)?;
+        let Some(payload) = context.archive.payload(&lack.layout.id) else {
+            pool.note_wanted(&lack.layout.id, peer);
+            return Ok(());
+        };
+        // The whole body is read and hashed, however few stripes go out.
+        self.charge(peer, payload.body.len());
+        Message::answers(lack, &payload)
+            .into_iter()
+            .for_each(|it| context.out.send(vec![peer], it));
         Ok(())
     }
 

@@ -2,6 +2,7 @@
 
 mod admission;
 mod baseline;
+mod batches;
 mod catching_up;
 mod certificates;
 mod epochs;
@@ -12,6 +13,7 @@ mod restarts;
 mod retries;
 mod rounds;
 mod spreading;
+mod striping;
 
 use super::Input;
 use crate::{

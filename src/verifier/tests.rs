@@ -2,7 +2,7 @@ use super::*;
 use crate::{
     fixtures::{Chain, first_value, id},
     gossip::Support,
-    types::{Change, Enrolment, Value},
+    types::{Change, Enrolment, Layout, Value},
 };
 
 #[test]
@@ -69,11 +69,12 @@ fn every_kind_of_statement_has_its_own_domain() {
         Attestation::DOMAIN,
         Proposal::DOMAIN,
         Header::DOMAIN,
+        Layout::DOMAIN,
         Support::DOMAIN,
         Change::DOMAIN,
         Enrolment::DOMAIN,
     ];
-    assert_eq!(HashSet::from(domains).len(), domains.len());
+    assert_eq!(HashSet::from_iter(domains).len(), domains.len());
 }
 
 #[test]

@@ -65,6 +65,14 @@ impl AdversaryContext<'_> {
         self.sent.push(outgoing);
     }
 
+    /// Keeps a message of the honest machine's from all but the `chosen`.
+    pub fn forward_only_to(&mut self, chosen: &[NodeName], mut outgoing: Outgoing) {
+        if outgoing.to.extract_if(.., |peer| !chosen.contains(peer)).count() > 0 {
+            self.record_hit();
+        }
+        self.forward(outgoing);
+    }
+
     pub fn send(&mut self, to: Vec<NodeName>, message: impl Into<Message>) {
         self.forward(Outgoing { to, message: message.into() });
     }

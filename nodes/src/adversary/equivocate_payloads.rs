@@ -4,7 +4,10 @@ use amp::{gossip::Message, types::Role};
 
 use super::{Adversary, AdversaryContext, Outgoing, Spec};
 
-pub const SPEC: Spec = Spec::new("equivocate", Role::Proposer, |_| Box::new(Equivocate));
+pub const SPEC: Spec = Spec {
+    rewrites_payloads: true,
+    ..Spec::new("equivocate", Role::Proposer, |_| Box::new(Equivocate))
+};
 
 struct Equivocate;
 

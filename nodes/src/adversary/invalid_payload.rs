@@ -23,6 +23,7 @@ pub const SPEC: Spec = Spec {
         "unsealed",
     ],
     provokes: Some(Refusal::InvalidPayload),
+    rewrites_payloads: true,
     ..Spec::new("invalid-payload", Role::Proposer, |options| {
         Box::new(Invalid(options.how.clone().unwrap_or_default()))
     })

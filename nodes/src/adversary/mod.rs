@@ -15,6 +15,8 @@ mod false_snapshot;
 mod flood;
 mod forge_certificate;
 mod forge_change;
+mod forge_stripes;
+mod inconsistent_stripes;
 mod invalid_extension;
 mod invalid_payload;
 mod lie_in_sync;
@@ -33,6 +35,7 @@ mod stale_certificate;
 mod tamper;
 mod withhold_payloads;
 mod withhold_shares;
+mod withhold_stripes;
 
 use amp::{
     crypto::Hash,
@@ -69,6 +72,8 @@ pub const BEHAVIORS: &[Spec] = &[
     early_shares::SPEC,
     false_snapshot::SPEC,
     replay_payloads::SPEC,
+    withhold_stripes::SPEC,
+    forge_stripes::SPEC,
     tamper::VALIDATOR,
     spam::SPEC,
     selective::SPEC,
@@ -77,6 +82,7 @@ pub const BEHAVIORS: &[Spec] = &[
     seal_garbage::SPEC,
     copy_ciphertexts::SPEC,
     rewrap::SPEC,
+    inconsistent_stripes::SPEC,
     tamper::PROPOSER,
 ];
 
@@ -124,6 +130,10 @@ pub struct Spec {
     pub needs_pruning: bool,
     /// Whether it tells anything only if clients do not sign the fee, the gas and the expiry.
     pub needs_unsigned_envelopes: bool,
+    /// Whether it attacks the stripes in which large payloads spread.
+    pub needs_stripes: bool,
+    /// Whether a proposer's machine must hand it each payload whole, and never in stripes.
+    pub(crate) rewrites_payloads: bool,
     pub(crate) build: fn(&Options) -> Box<dyn Adversary>,
 }
 
@@ -144,6 +154,8 @@ impl Spec {
             needs_sealing: false,
             needs_pruning: false,
             needs_unsigned_envelopes: false,
+            needs_stripes: false,
+            rewrites_payloads: false,
             build,
         }
     }
@@ -157,6 +169,9 @@ impl Spec {
         }
         if self.needs_pruning && !format.has_epochs() {
             return Err(format!("{name} attacks pruning, and format 1 has none"));
+        }
+        if self.needs_stripes && !format.has_stripes() {
+            return Err(format!("{name} attacks stripes, and format 1 sends each payload whole"));
         }
         if self.needs_epochs && !format.has_epochs() {
             return Err(format!("{name} attacks epochs or block times, and format 1 has neither"));

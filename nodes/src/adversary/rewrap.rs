@@ -18,6 +18,7 @@ pub const SPEC: Spec = Spec {
     takes: &["how"],
     variants: &["later-expiry", "higher-fee", "less-gas"],
     needs_unsigned_envelopes: true,
+    rewrites_payloads: true,
     ..Spec::new("rewrap", Role::Proposer, |options| {
         Box::new(Rewrapper {
             how: options.how.clone().unwrap_or_default(),

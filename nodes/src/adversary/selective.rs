@@ -9,6 +9,7 @@ use super::{Adversary, AdversaryContext, Outgoing, Spec};
 
 pub const SPEC: Spec = Spec {
     needs: &["to"],
+    rewrites_payloads: true,
     ..Spec::new("selective", Role::Proposer, |options| {
         Box::new(Selective { chosen: options.to.clone() })
     })
@@ -19,13 +20,10 @@ struct Selective {
 }
 
 impl Adversary for Selective {
-    fn send(&mut self, mut outgoing: Outgoing, context: &mut AdversaryContext) {
+    fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
         match outgoing.message {
-            Message::Payload(_) => {
-                if outgoing.to.extract_if(.., |peer| !self.chosen.contains(peer)).count() > 0 {
-                    context.record_hit();
-                }
-                context.forward(outgoing);
+            Message::Payload(_) | Message::Stripe(_) => {
+                context.forward_only_to(&self.chosen, outgoing)
             }
             Message::Offer(_) => {}
             _ => context.forward(outgoing),

@@ -11,7 +11,7 @@ struct Withhold;
 impl Adversary for Withhold {
     fn send(&mut self, outgoing: Outgoing, context: &mut AdversaryContext) {
         match outgoing.message {
-            Message::Payload(_) | Message::Offer(_) => context.record_hit(),
+            Message::Payload(_) | Message::Stripe(_) | Message::Offer(_) => context.record_hit(),
             _ => context.forward(outgoing),
         }
     }

@@ -23,7 +23,8 @@ pub fn encode(message: &Message) -> Frame {
 }
 
 pub fn delimit(value: &impl BorshSerialize) -> Bytes {
-    let mut bytes: Vec<u8> = vec![0; LENGTH_BYTES];
+    let mut bytes: Vec<u8> = Vec::with_capacity(codec::USUAL_BYTES);
+    bytes.extend([0; LENGTH_BYTES]);
     codec::encode_into(value, &mut bytes);
     let length = (bytes.len() - LENGTH_BYTES) as u32;
     bytes[..LENGTH_BYTES].copy_from_slice(&length.to_be_bytes());

@@ -116,9 +116,8 @@ async fn exchange(stream: TcpStream, identity: &Identity) -> Result<Link, Handsh
     writer.write_all(&frame::delimit(&proof.signature)).await?;
 
     let signature: Signature = codec::decode(&reader.next().await.ok_or(HandshakeError::Closed)??)?;
-    if !(Signed { statement: Proof { signer: theirs, verifier: ours }, signature })
-        .is_by(&key, &chain)
-    {
+    let their_proof = Signed { statement: Proof { signer: theirs, verifier: ours }, signature };
+    if !genesis.is_signed_by(&key, &their_proof) {
         return Err(HandshakeError::Impostor(peer));
     }
     reader.decoder_mut().set_max_frame_length(amp::limits::FRAME_BYTES);

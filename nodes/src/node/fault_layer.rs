@@ -2,6 +2,7 @@
 //!
 //! With no faults in force, this only encodes and counts.
 
+mod overheard;
 mod round_trips;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,7 +15,7 @@ use amp::{
 };
 use rand_chacha::{ChaCha8Rng, rand_core::SeedableRng};
 
-use self::round_trips::RoundTrips;
+use self::{overheard::Overheard, round_trips::RoundTrips};
 use super::{
     event::{Action, Event},
     role::MachineView,
@@ -35,6 +36,7 @@ pub struct FaultLayer {
     shaper: Shaper,
     round_trips: RoundTrips,
     adversaries: Vec<ActiveBehavior>,
+    overheard: Overheard,
     /// The adversaries' own, so that their draws do not change what the links lose.
     rng: ChaCha8Rng,
     cpu_time: CpuTime,
@@ -74,6 +76,7 @@ impl FaultLayer {
             peers: BTreeSet::new(),
             round_trips: RoundTrips::default(),
             adversaries: Vec::new(),
+            overheard: Overheard::default(),
             allies: Vec::new(),
             blocked: Vec::new(),
             clock: None,
@@ -107,6 +110,12 @@ impl FaultLayer {
             }
         }
         std::mem::replace(&mut self.blocked, faults.blocked.clone())
+    }
+
+    pub fn rewrites_payloads(&self) -> bool {
+        let mut specs =
+            self.adversaries.iter().flat_map(|it| it.misbehavior.spec(self.identity.name.role));
+        specs.any(|spec| spec.rewrites_payloads)
     }
 
     /// Closes the connections that the resets among the new faults name.
@@ -161,22 +170,12 @@ impl FaultLayer {
                 }
                 self.counters.received.entry(message.kind()).or_default().add(*bytes);
                 self.round_trips.received(*from, message, view.now);
-                let mut is_heard = true;
-                for index in 0..self.adversaries.len() {
-                    let sent = self.run_adversary(index, view, |active, context| {
-                        active.adversary.observe(message, context);
-                        if active
-                            .misbehavior
-                            .scope
-                            .contains(message.position().unwrap_or(view.position))
-                        {
-                            is_heard &= active.adversary.hears(message, context);
-                        }
-                    });
-                    sent.into_iter()
-                        .for_each(|outgoing| self.transmit(outgoing, view.now, actions));
+                if !self.adversaries.is_empty()
+                    && let Some(payload) = self.overheard.complete(message)
+                {
+                    self.show(&payload, view, actions);
                 }
-                return is_heard;
+                return self.show(message, view, actions);
             }
             Event::Tick if !self.adversaries.is_empty() && self.next_tick <= view.now => {
                 self.next_tick = view.now + TICK_INTERVAL;
@@ -193,6 +192,26 @@ impl FaultLayer {
             Event::Tick => {}
         }
         true
+    }
+
+    /// Shows each adversary a message that has come in. Returns whether all let the machine hear it.
+    fn show<J>(
+        &mut self,
+        message: &Message,
+        view: MachineView,
+        actions: &mut Vec<Action<J>>,
+    ) -> bool {
+        let mut is_heard = true;
+        for index in 0..self.adversaries.len() {
+            let sent = self.run_adversary(index, view, |active, context| {
+                active.adversary.observe(message, context);
+                if active.misbehavior.scope.contains(message.position().unwrap_or(view.position)) {
+                    is_heard &= active.adversary.hears(message, context);
+                }
+            });
+            sent.into_iter().for_each(|outgoing| self.transmit(outgoing, view.now, actions));
+        }
+        is_heard
     }
 
     /// Passes a message of the honest machine's through each adversary in turn, and on.

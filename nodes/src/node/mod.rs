@@ -166,6 +166,7 @@ impl<R: NodeRole> Node<R> {
         let before = self.fault_layer.set_faults(faults);
         self.role.set_clock_skew(faults.clock.as_ref().map_or(0, |it| it.skew_ms));
         self.role.set_awake(faults.awake);
+        self.role.set_sends_whole(self.fault_layer.rewrites_payloads());
         self.fault_layer.reset_connections(&mut actions);
         let lifted =
             before.iter().filter(|key| !faults.blocked.contains(key)).map(|key| (*key, false));

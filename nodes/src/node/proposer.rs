@@ -79,6 +79,10 @@ impl NodeRole for ProposerRole {
         self.machine.submit(transactions, now).unwrap_or_default()
     }
 
+    fn set_sends_whole(&mut self, sends_whole: bool) {
+        self.machine.set_sends_whole(sends_whole);
+    }
+
     fn set_audited(&mut self, audited: Audited) {
         self.audited = audited;
     }
@@ -104,7 +108,7 @@ impl NodeRole for ProposerRole {
     }
 
     fn crash_point(effect: &Effect, _: NodeName) -> Option<CrashPoint> {
-        matches!(effect, Effect::Send { message: Message::Payload(_), .. })
+        matches!(effect, Effect::Send { message: Message::Payload(_) | Message::Stripe(_), .. })
             .then_some(CrashPoint::Payload)
     }
 

@@ -53,6 +53,9 @@ pub trait NodeRole {
     /// A proposer begins no heights.
     fn set_awake(&mut self, _stays_awake: bool) {}
 
+    /// A validator cuts no payloads.
+    fn set_sends_whole(&mut self, _sends_whole: bool) {}
+
     fn set_audited(&mut self, audited: Audited);
 
     fn append(&mut self, record: Self::Record, now: Time) -> Result<(), StoreError>;

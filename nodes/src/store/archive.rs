@@ -27,6 +27,7 @@ use super::{
     payload_cache::PayloadCache,
     snapshot_file::SnapshotFile,
 };
+use crate::limits;
 
 mod retention;
 
@@ -155,6 +156,10 @@ impl Store {
                 let (id, after) = (payload.id(), self.payloads.place_of(Height::MAX).after);
                 if matches!(record, PayloadRecord::Held(_)) {
                     self.payload_cache.lock().offer(id, payload);
+                }
+                // Otherwise all validators would wait for their disks at once, before a precommit.
+                if payload.body.len() >= limits::WRITE_AHEAD_BYTES {
+                    self.payloads.write_ahead(offset);
                 }
                 self.index.lock().insert(after, (PAYLOAD_OFFSET, *id.as_bytes()), offset)?;
             }

@@ -227,6 +227,7 @@ impl Disk {
 }
 
 /// Tells the system that a range will not be read soon. It is only advice, and may go unheeded.
+/// Linux keeps the pages that are not on the disk yet, and begins to write them.
 #[cfg(target_os = "linux")]
 pub fn evict(file: &fs::File, offset: u64, length: u64) {
     use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise};
@@ -294,6 +295,13 @@ impl File {
             offsets.synced = length;
         }
         Ok(())
+    }
+
+    /// Has the disk begin on what was appended from `offset` on, so that the next sync waits less.
+    pub fn write_ahead(&self, offset: u64) {
+        if let Backend::Real(file) = &self.backend {
+            evict(file, offset, self.length().saturating_sub(offset));
+        }
     }
 
     /// Cuts the file, durably: old bytes must not come back under new ones.

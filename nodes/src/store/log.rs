@@ -132,6 +132,12 @@ impl<T: BorshSerialize + BorshDeserialize> Log<T> {
         Ok(place.base + segment.append_framed(bytes)?)
     }
 
+    /// See [`File::write_ahead`](super::disk::File::write_ahead).
+    pub fn write_ahead(&self, offset: u64) {
+        let (place, segment) = self.last();
+        segment.frames.0.write_ahead(offset.saturating_sub(place.base));
+    }
+
     pub fn sync(&self) -> Result<(), StoreError> {
         self.last().1.sync()
     }

@@ -87,7 +87,9 @@ impl Wal {
     }
 
     pub fn sync(&mut self) -> Result<(), StoreError> {
-        self.entries.append_framed(&std::mem::take(&mut self.unwritten))?;
+        self.entries.append_framed(&self.unwritten)?;
+        self.unwritten.clear();
+        self.unwritten.shrink_to(limits::WAL_BUFFER_BYTES);
         self.entries.sync()?;
         self.signed.append_framed(&std::mem::take(&mut self.unwritten_signed)).map(drop)
     }

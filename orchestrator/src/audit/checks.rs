@@ -3,40 +3,26 @@
 use std::{
     cell::RefCell,
     collections::{BTreeSet, HashSet},
-    panic::{self, AssertUnwindSafe},
 };
 
 use amp::{
     crypto::{Hash, PayloadId, Signature, Signed, Statement, ValueId},
     limits,
     types::{
-        Attestation, Ballot, Certificate, ConsensusMessage, Content, Genesis, Header, Height,
-        Payload, Proposed, ProposerId, Protocol, SealMode, Transaction, ValidatorId, Value,
-        VoteKind,
+        Attestation, Ballot, Certificate, ConsensusMessage, Content, Header, Height, Payload,
+        Proposed, ProposerId, Protocol, ValidatorId, Value, VoteKind,
     },
 };
 use amp_nodes::store::StoreError;
 
 use super::{
+    assumptions::Assumptions,
+    contents::{self, require},
     epochs::Epochs,
     index::{ScratchIndex, Table, key_of},
     input::AuditInput,
-    ledger, sealing,
-    signatures::{expand, verifies},
+    signatures::{Claim, NodeKey},
 };
-
-fn require(holds: bool, flaw: &str) -> Result<(), String> {
-    if holds { Ok(()) } else { Err(flaw.into()) }
-}
-
-/// Calls the application, which is the user's code. A panic becomes an error with its message.
-pub fn call_application<T>(call: impl FnOnce() -> T) -> Result<T, String> {
-    panic::catch_unwind(AssertUnwindSafe(call)).map_err(|panic| {
-        let text = panic.downcast_ref::<String>().map(String::as_str);
-        let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
-        format!("the application panicked: {text}")
-    })
-}
 
 /// "v2's prevote of height 7, round 1".
 pub fn describe(message: &ConsensusMessage) -> String {
@@ -54,11 +40,34 @@ pub struct Checker<'a> {
     pub epochs: Epochs<'a>,
     /// Signatures that passed at this height and at the one before.
     verified: RefCell<[HashSet<(Hash, ValidatorId, Signature)>; 2]>,
+    /// Without it, each costly check is made at once.
+    assumptions: Option<&'a Assumptions<'a>>,
 }
 
 impl<'a> Checker<'a> {
-    pub fn new(input: &'a AuditInput) -> Self {
-        Self { input, epochs: Epochs::new(&input.genesis), verified: RefCell::default() }
+    pub fn new(input: &'a AuditInput, assumptions: Option<&'a Assumptions<'a>>) -> Self {
+        Self {
+            input,
+            epochs: Epochs::new(&input.genesis),
+            verified: RefCell::default(),
+            assumptions,
+        }
+    }
+
+    fn holds(&self, claim: Claim) -> bool {
+        let Some(assumptions) = self.assumptions else {
+            return claim.holds(self.input.genesis.format);
+        };
+        assumptions.signed(claim);
+        true
+    }
+
+    fn contents(&self, payload: &Payload) -> Result<(), String> {
+        let Some(assumptions) = self.assumptions else {
+            return contents::check(payload, self.input);
+        };
+        assumptions.valid_contents(payload);
+        Ok(())
     }
 
     /// Forgets the signatures of the height before this one, which bounds what is remembered.
@@ -76,7 +85,8 @@ impl<'a> Checker<'a> {
             return true;
         }
         let is_valid = verified[1].contains(&entry)
-            || key.is_some_and(|key| verifies(key, &entry.0, &entry.2));
+            || key
+                .is_some_and(|key| self.holds(Claim { key, digest: entry.0, signature: entry.2 }));
         if is_valid {
             verified[0].insert(entry);
         }
@@ -247,46 +257,9 @@ impl<'a> Checker<'a> {
             has_expiry == genesis.payload_lifetime.is_some(),
             "it differs from the chain in having an expiry",
         )?;
-        let digest = header.digest(&genesis.chain_id);
-        let is_signed =
-            expand(&header.key).is_some_and(|it| verifies(&it, &digest, &header.signature));
+        let key = NodeKey::new(&header.key);
+        let is_signed = key.is_some_and(|key| self.holds(Claim::of(header, key, genesis)));
         require(is_signed, "its proposer did not sign it")
-    }
-
-    /// The paper's validPayload. An application other than the ledger is its own authority.
-    fn contents(&self, payload: &Payload) -> Result<(), String> {
-        let transactions = payload.transactions().unwrap_or_default();
-        require(!transactions.is_empty(), "it is not a list of one or more transactions")?;
-        let Genesis { chain_id, sealing, .. } = &self.input.genesis;
-        let (sealed, open): (Vec<Transaction>, Vec<Transaction>) =
-            transactions.into_iter().partition(|it| sealing.is_some() && it.gas == 0);
-        let are_well_sealed = sealed.iter().all(|it| sealing::is_well_sealed(chain_id, it));
-        require(
-            are_well_sealed,
-            "a transaction has no gas, and is no ciphertext whose proof holds",
-        )?;
-        if open.is_empty() {
-            return Ok(());
-        }
-        let is_allowed = sealing.as_ref().is_none_or(|it| it.mode == SealMode::Optional);
-        require(is_allowed, "a transaction is not sealed, and the chain requires that")?;
-        self.transactions(&open)
-    }
-
-    /// Whether transactions in the clear may run.
-    pub fn transactions(&self, transactions: &[Transaction]) -> Result<(), String> {
-        for transaction in transactions {
-            require(transaction.gas > 0, "a transaction has no gas")?;
-            require(
-                transaction.body.len() <= limits::TRANSACTION_BYTES,
-                "a transaction is too large",
-            )?;
-        }
-        let (app, chain) = (&self.input.app, &self.input.genesis.chain_id);
-        if app.name() == ledger::NAME {
-            return ledger::validate(chain, transactions);
-        }
-        call_application(|| app.validate(chain, transactions))?.map_err(|cause| cause.to_string())
     }
 
     /// What is wrong with a payload whose body matches its header. One that passes is checked once.

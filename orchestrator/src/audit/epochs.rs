@@ -3,17 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use amp::{
-    crypto::{PublicKey, Signed, Statement, ValueId},
+    crypto::{PublicKey, Signed, ValueId},
     limits,
     types::{
         Change, Dealing, EpochNumber, Genesis, Height, Round, ValidatorId, ValidatorSet, Value,
     },
 };
-use ed25519_dalek::VerifyingKey;
 
 use super::{
     sealing::KeyShares,
-    signatures::{expand, verifies},
+    signatures::{Claim, NodeKey},
 };
 
 pub struct Epoch {
@@ -79,7 +78,7 @@ pub type SavedEpoch = (ValidatorSet, Option<Dealing>, Option<(Height, ValueId)>,
 pub struct Epochs<'a> {
     genesis: &'a Genesis,
     pub all: Vec<Epoch>,
-    keys: BTreeMap<ValidatorId, (PublicKey, Option<VerifyingKey>)>,
+    keys: BTreeMap<ValidatorId, (PublicKey, Option<NodeKey>)>,
 }
 
 impl<'a> Epochs<'a> {
@@ -101,7 +100,7 @@ impl<'a> Epochs<'a> {
         let mut shares: Vec<(u128, ValidatorId)> =
             powers.iter().map(|(id, power)| (share(*power), *id)).collect();
         shares.sort_by(|a, b| b.0.cmp(&a.0).then(a.1.cmp(&b.1)));
-        self.keys.extend(set.members.iter().map(|it| (it.id, (it.key, expand(&it.key)))));
+        self.keys.extend(set.members.iter().map(|it| (it.id, (it.key, NodeKey::new(&it.key)))));
         self.all.push(Epoch {
             number: self.all.len() as EpochNumber,
             from_height: adoption.map_or(1, |(height, _)| height + limits::EPOCH_DELAY_HEIGHTS),
@@ -138,8 +137,8 @@ impl<'a> Epochs<'a> {
     }
 
     /// The key of a validator that is, or was, or is about to be in a set.
-    pub fn key(&self, validator: ValidatorId) -> Option<&VerifyingKey> {
-        self.keys.get(&validator)?.1.as_ref()
+    pub fn key(&self, validator: ValidatorId) -> Option<NodeKey> {
+        self.keys.get(&validator)?.1
     }
 
     pub fn owner_of(&self, key: &PublicKey) -> Option<ValidatorId> {
@@ -149,40 +148,39 @@ impl<'a> Epochs<'a> {
     /// Why `change` cannot make the epoch after the latest, if it cannot.
     pub fn flaw(&self, change: &Signed<Change>) -> Option<&'static str> {
         let (genesis, members) = (self.genesis, &change.validators.members);
-        let operator = genesis.operator.as_ref().and_then(expand);
-        let digest = change.digest(&genesis.chain_id);
+        let operator = genesis.operator.as_ref().and_then(NodeKey::new);
         let total: u128 = members.iter().map(|it| u128::from(it.power)).sum();
         let keys: BTreeSet<PublicKey> = members.iter().map(|it| it.key).collect();
         let has_own_key = |id: ValidatorId, key: &PublicKey| match self.keys.get(&id) {
             Some((own, _)) => own == key,
             None => {
                 let is_taken = genesis.proposers.contains(key) || genesis.operator == Some(*key);
-                !is_taken
-                    && self.owner_of(key).is_none()
-                    && expand(key).is_some_and(|it| !it.is_weak())
+                !is_taken && self.owner_of(key).is_none() && NodeKey::new(key).is_some()
             }
         };
-        Some(if !operator.is_some_and(|key| verifies(&key, &digest, &change.signature)) {
-            "the operator did not sign it"
-        } else if change.epoch as usize != self.all.len() || self.all.len() >= limits::EPOCHS {
-            "it is not for the next epoch"
-        } else if total <= 3 * u128::from(change.validators.faulty_power)
-            || members.iter().any(|it| !(1..=limits::POWER).contains(&it.power))
-        {
-            "its powers do not tolerate its f"
-        } else if members.windows(2).any(|pair| pair[0].id >= pair[1].id)
-            || members.iter().any(|it| usize::from(it.id.0) >= limits::VALIDATORS)
-        {
-            "its validators are not numbered in order"
-        } else if keys.len() < members.len()
-            || !members.iter().all(|it| has_own_key(it.id, &it.key))
-        {
-            "one of its validators has a key that is not its own"
-        } else if !self.deals_key(change) {
-            "it does not deal the chain's sealing key to its validators"
-        } else {
-            return None;
-        })
+        Some(
+            if !operator.is_some_and(|key| Claim::of(change, key, genesis).holds(genesis.format)) {
+                "the operator did not sign it"
+            } else if change.epoch as usize != self.all.len() || self.all.len() >= limits::EPOCHS {
+                "it is not for the next epoch"
+            } else if total <= 3 * u128::from(change.validators.faulty_power)
+                || members.iter().any(|it| !(1..=limits::POWER).contains(&it.power))
+            {
+                "its powers do not tolerate its f"
+            } else if members.windows(2).any(|pair| pair[0].id >= pair[1].id)
+                || members.iter().any(|it| usize::from(it.id.0) >= limits::VALIDATORS)
+            {
+                "its validators are not numbered in order"
+            } else if keys.len() < members.len()
+                || !members.iter().all(|it| has_own_key(it.id, &it.key))
+            {
+                "one of its validators has a key that is not its own"
+            } else if !self.deals_key(change) {
+                "it does not deal the chain's sealing key to its validators"
+            } else {
+                return None;
+            },
+        )
     }
 
     fn deals_key(&self, Change { validators, dealing, .. }: &Change) -> bool {

@@ -10,7 +10,8 @@ use amp::{
 };
 use borsh::{BorshDeserialize, BorshSerialize};
 use ed25519_zebra::{VerificationKeyBytes, batch};
-use rand_chacha_zebra::{ChaCha20Rng, rand_core::SeedableRng};
+
+use super::signatures::coefficients_for;
 
 pub const NAME: &str = "ledger";
 const FUNDED_ACCOUNTS: usize = 24;
@@ -46,8 +47,7 @@ pub fn validate(chain: &Hash, transactions: &[Transaction]) -> Result<(), String
             Hash::of("amp/ledger/order", &signed).as_bytes(),
         ));
     }
-    // The batch's coefficients must be unknown to the signers, and the audit must be repeatable.
-    let random = ChaCha20Rng::from_seed(*Hash::of("audit", transactions).as_bytes());
+    let random = coefficients_for(transactions);
     signatures.verify(random).map_err(|_| "a transaction is not signed by its sender".into())
 }
 

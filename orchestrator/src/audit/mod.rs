@@ -8,9 +8,11 @@
 //! On a chain that is pruned, the [`running`] audit reads the logs in passes before they go. Each
 //! pass ends in a checkpoint, from which the next one, and at last the final audit, goes on.
 
+mod assumptions;
 mod chain;
 mod checkpoint;
 mod checks;
+mod contents;
 mod epochs;
 mod incarnations;
 mod index;

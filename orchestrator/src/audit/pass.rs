@@ -6,7 +6,9 @@ use amp_nodes::store::StoreError;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::{
+    assumptions::Assumptions,
     checkpoint::Checkpoint,
+    checks::Checker,
     input::AuditInput,
     properties::PROPERTIES,
     property::Property,
@@ -55,24 +57,31 @@ pub struct Pass {
 
 impl Pass {
     pub fn run(input: &AuditInput, from: Option<&Checkpoint>, goal: Goal) -> Self {
+        let hopeful = Assumptions::prove(input, |it| {
+            Self::run_with(Checker::new(input, Some(it)), from, goal)
+        });
+        hopeful.unwrap_or_else(|| Self::run_with(Checker::new(input, None), from, goal))
+    }
+
+    fn run_with(checker: Checker, from: Option<&Checkpoint>, goal: Goal) -> Self {
         let properties =
             PROPERTIES.iter().map(|kind| ((kind.create)(), Tally::default())).collect();
         let start: Height = from.map_or(0, |it| it.height);
         let mut this =
             Self { properties, heights: (start + 1, start), unread: None, checkpoint: None };
-        this.unread = this.read(input, from, goal).err().map(|cause| cause.to_string());
+        this.unread = this.read(checker, from, goal).err().map(|cause| cause.to_string());
         this
     }
 
     fn read(
         &mut self,
-        input: &AuditInput,
+        checker: Checker,
         from: Option<&Checkpoint>,
         goal: Goal,
     ) -> Result<(), PassError> {
         let saved: Option<Saved> = from.map(|it| codec::decode(&it.state)).transpose()?;
         let (saved_reader, saved) = saved.map(|it| (it.reader, it.properties)).unwrap_or_default();
-        let mut reader = ChainReader::open(input, saved_reader, goal)?;
+        let mut reader = ChainReader::open(checker, saved_reader, goal)?;
         for (name, counted, remembered) in saved {
             let place = PROPERTIES.iter().position(|kind| kind.name == name);
             if let Some((property, tally)) = place.map(|place| &mut self.properties[place]) {

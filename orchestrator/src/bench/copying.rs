@@ -55,7 +55,7 @@ fn copy(n: u16, dir: &Path) -> io::Result<f64> {
 pub fn sink() -> io::Result<()> {
     let mut input = File::from(io::stdin().as_fd().try_clone_to_owned()?);
     let mut file = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    let (mut chunk, mut unsynced): (Vec<u8>, usize) = (vec![0; CHUNK_BYTES], 0);
+    let (mut chunk, mut written): (Vec<u8>, usize) = (vec![0; CHUNK_BYTES], 0);
     loop {
         match input.read_exact(&mut chunk) {
             Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => return file.sync_data(),
@@ -63,10 +63,11 @@ pub fn sink() -> io::Result<()> {
         }
         std::hint::black_box(Payload::hash_body(&chunk));
         file.write_all(&chunk)?;
-        unsynced = (unsynced + CHUNK_BYTES) % SYNC_BYTES;
-        if unsynced == 0 {
+        // A node saves time in these two ways, so its limit must too.
+        disk::evict(&file, written as u64, CHUNK_BYTES as u64);
+        written += CHUNK_BYTES;
+        if written % SYNC_BYTES == 0 {
             file.sync_data()?;
-            // A node saves time in this way, so its limit must too.
             disk::evict(&file, 0, MOST_BYTES as u64);
         }
     }

@@ -5,7 +5,9 @@ use std::{hint::black_box, time::Instant};
 
 use amp::{
     app::{self, SealKey},
-    crypto::{self, ExpandedKey, Hash, Point, PublicKey, SecretKey, Signature},
+    crypto::{
+        self, Claim, ExpandedKey, Hash, Point, PublicKey, SecretKey, Signature, SignatureRule,
+    },
     sealing::{self, Committee, Dealer, Decoded},
     types::{BatchId, Member, Shares, Transaction, ValidatorId, ValidatorSet},
 };
@@ -24,14 +26,15 @@ fn seconds_each(count: usize, work: impl Fn()) -> f64 {
     (0..TRIES).map(time).fold(f64::INFINITY, f64::min)
 }
 
-/// The seconds that one signing takes, and one verification.
+/// The seconds that one signing takes, and one verification on its own.
 pub fn signature() -> (f64, f64) {
     const COUNT: usize = 16;
     let (key, digest) = (SecretKey::from_seed([1; 32]), Hash::digest("amp/bench", &[]));
-    let (public, signature) = (ExpandedKey::new(&key.public()), key.sign_digest(&digest));
+    let signature = key.sign_digest(&digest);
+    let claim = ExpandedKey::new(&key.public()).map(|key| Claim { key, digest, signature });
     let sign = |_| _ = black_box(key.sign_digest(black_box(&digest)));
     let verify =
-        |_| _ = black_box(public.as_ref().map(|it| it.verifies(black_box(&digest), &signature)));
+        |_| _ = black_box(black_box(&claim).as_ref().map(|it| SignatureRule::Strict.holds(it)));
     (
         seconds_each(COUNT, || (0..COUNT).for_each(sign)),
         seconds_each(COUNT, || (0..COUNT).for_each(verify)),

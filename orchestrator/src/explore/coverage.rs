@@ -83,6 +83,9 @@ pub const COVERAGE_MARKS: &[(&str, Count)] = &[
     ("renewed_payloads", |run| run.events(&["renewed"])),
     ("expired_payloads", |run| run.refusals(&["expired_payload"])),
     ("idle_chains", |run| run.script.testnet.tuning.idle_block_time.is_some().into()),
+    ("striped_payloads", |run| run.events(&["joined"])),
+    ("stripes_dealt_again", |run| run.events(&["dealt_again"])),
+    ("false_stripes", |run| run.refusals(&["false_stripe"])),
 ];
 
 pub struct Run<'a> {

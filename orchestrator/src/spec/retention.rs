@@ -42,12 +42,14 @@ pub fn default_snapshot_interval(tuning: &Tuning) -> Height {
     tuning.retain.map_or(usual, |retain| usual.min(retain.get() / 2).max(2))
 }
 
-/// Says why a chain of `format` cannot run with `tuning`, if it cannot.
-pub fn check_idling(format: Format, tuning: &Tuning) -> Result<(), String> {
-    match tuning.idle_block_time {
-        Some(_) if !format.has_epochs() => Err(format!("`idle_block_time` {FORMAT_1}")),
-        _ => Ok(()),
-    }
+/// Names the setting with which a chain of `format` cannot run, if there is one, and says why.
+pub fn check_format(format: Format, tuning: &Tuning) -> Result<(), (&'static str, String)> {
+    let key = match tuning {
+        Tuning { idle_block_time: Some(_), .. } if !format.has_epochs() => "idle_block_time",
+        Tuning { stripe_bytes: Some(_), .. } if !format.has_stripes() => "stripe_bytes",
+        _ => return Ok(()),
+    };
+    Err((key, format!("`{key}` {FORMAT_1}")))
 }
 
 impl Chain<'_> {
@@ -113,8 +115,8 @@ impl Retention {
                 why.unwrap_or("needs snapshots, and this chain has snapshot_interval = 0".into());
             return Err(table.blame("retain").problem(format!("`retain` {why}")));
         }
-        let idling = check_idling(chain.format, chain.tuning);
-        idling.map(|()| this).map_err(|cause| table.blame("idle_block_time").problem(cause))
+        let outcome = check_format(chain.format, chain.tuning);
+        outcome.map(|()| this).map_err(|(key, cause)| table.blame(key).problem(cause))
     }
 }
 

@@ -15,6 +15,7 @@ pub fn read_tuning(table: &Field, base: &Tuning) -> Result<Tuning, Problem> {
         repair_interval: table.or("repair_interval", base.repair_interval)?,
         payload_bytes: table.or("payload_bytes", base.payload_bytes)?,
         payload_interval: table.or("payload_interval", base.payload_interval)?,
+        stripe_bytes: table.optional("stripe_bytes")?.or(base.stripe_bytes),
         quota: table.or("quota", base.quota)?,
         ageing: table.or("ageing", base.ageing)?,
         rebroadcast: table.or("rebroadcast", base.rebroadcast)?,

@@ -191,6 +191,8 @@ fn settings_that_the_chain_cannot_have_are_refused_with_the_reason() {
         ("--set payload_lifetime=3", "is 16 to 10000 heights"),
         ("--set payload_lifetime=50 --set fifo=true", "does not go with fifo"),
         ("--retain 18446744073709551615", "at most 1000000000 heights"),
+        ("--set stripe_bytes=4096 --set format=1", "`stripe_bytes` needs format 2"),
+        ("--set stripe_bytes=0", "stripe_bytes is 1024 to 1048576"),
         ("--idle-block-time 2h", "idle_block_time is 0ms to 1h"),
     ] {
         net.run(&format!("up {flags}")).exits(2).says(reason);

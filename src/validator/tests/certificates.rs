@@ -21,9 +21,9 @@ fn a_late_precommit_enters_the_next_certificate_only_if_its_extension_is_valid()
     for (late, is_valid) in cases {
         let mut node = Node::connected(&chain, 2);
         node.decide(1, &first_value());
-        let refused = refusals(&node.hear(v(1), late));
+        node.hear(v(1), late);
+        let refused = refusals(&node.wait(chain.tuning.block_time));
         assert_eq!(refused, Vec::from_iter((!is_valid).then_some(Refusal::InvalidExtension)));
-        node.wait(chain.tuning.block_time);
         let value = node.proposed(2);
         assert_eq!(value.certificate().unwrap().votes.len(), 3 + usize::from(is_valid));
         assert_eq!(
@@ -77,8 +77,8 @@ fn extensions_up_to_the_limit_replay_and_larger_ones_are_refused() {
     for (count, is_legal) in [(most - 1, true), (most, true), (most + 1, false)] {
         let ids: Vec<PayloadId> = (0..count).map(id).collect();
         let mut node = Node::connected(&chain, 0);
-        let effects = node.hear(v(1), chain.precommit(1, (1, 0), first_value().id(), &ids));
-        assert_eq!(refusals(&effects).is_empty(), is_legal);
+        node.hear(v(1), chain.precommit(1, (1, 0), first_value().id(), &ids));
+        assert_eq!(refusals(&node.wait(chain.tuning.repair_interval)).is_empty(), is_legal);
         node.polka(1, &first_value());
         node.restart();
         node.connect();

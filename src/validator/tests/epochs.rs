@@ -87,8 +87,9 @@ fn each_format_refuses_the_extensions_of_the_other() {
     for (own, other) in [(&one, &two), (&two, &one)] {
         let mut node = Node::connected(own, 0);
         let foreign = other.precommit(1, (1, 0), first_value().id(), &[]);
-        assert_eq!(refusals(&node.hear(v(1), foreign)), [Refusal::InvalidExtension]);
+        node.hear(v(1), foreign);
         node.decide(1, &first_value());
+        assert_eq!(refusals(&node.effects), [Refusal::InvalidExtension]);
         assert_eq!(node.blocks[0].stamp.is_some(), own.genesis().format.has_epochs());
     }
 }

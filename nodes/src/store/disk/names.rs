@@ -34,6 +34,11 @@ impl Disk {
         }
     }
 
+    /// The length of all the files that have been opened. In memory, there are no others.
+    pub fn opened_bytes(&self) -> u64 {
+        self.files.lock().values().map(|file| file.length()).sum()
+    }
+
     /// A power loss may bring the file back, until [`Disk::sync_names`].
     pub fn remove(&self, name: &str) -> io::Result<()> {
         self.fault.lock().check()?;

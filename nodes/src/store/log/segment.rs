@@ -148,7 +148,7 @@ impl<T: BorshSerialize + BorshDeserialize> Segment<T> {
 
     /// Returns the record's offset.
     pub fn append(&self, record: &T, time: Time) -> Result<u64, StoreError> {
-        let mut bytes: Vec<u8> = Vec::new();
+        let mut bytes: Vec<u8> = Vec::with_capacity(codec::USUAL_BYTES);
         frame(record, time, &mut bytes);
         self.append_framed(&bytes)
     }

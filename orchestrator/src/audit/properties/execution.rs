@@ -14,7 +14,7 @@ use amp_nodes::store::StoreError;
 
 use crate::{
     audit::{
-        checks, ledger,
+        contents, ledger,
         property::{Property, PropertyKind},
         reader::{BlockVersion, ChainReader, HeightRecords},
         report::{Tally, Violation},
@@ -193,7 +193,7 @@ impl Property for Execution {
         }
         tally.checked += block.receipts.iter().filter(|it| it.status.ran()).count() as u64;
         let run = || self.run(chains, reader);
-        let outcome = checks::call_application(run).unwrap_or_else(|cause| {
+        let outcome = contents::call_application(run).unwrap_or_else(|cause| {
             Err((None, format!("finalized a block that cannot be run again: {cause}")))
         });
         if let Err((payload, cause)) = outcome {
@@ -271,7 +271,7 @@ mod tests {
         };
         let mut version = BlockVersion::new(NodeName::validator(0), block);
         version.payloads.insert(payload.id(), (payload, vec![(hash, transaction)]));
-        checks::call_application(|| {
+        contents::call_application(|| {
             Replay { state: Box::new(Fragile(0)), ledger: None }.run(&version)
         })
     }

@@ -9,6 +9,7 @@ mod saved;
 mod statuses;
 mod stream;
 mod validator_logs;
+mod wal_survey;
 
 use std::cmp::Reverse;
 
@@ -61,11 +62,11 @@ pub struct ChainReader<'a> {
 
 impl<'a> ChainReader<'a> {
     pub fn open(
-        input: &'a AuditInput,
+        checker: Checker<'a>,
         mut saved: SavedReader,
         goal: Goal,
     ) -> Result<Self, StoreError> {
-        let journal = &input.journal;
+        let (input, journal) = (checker.input, &checker.input.journal);
         let disks = input.disks.iter().filter(|(name, _)| {
             name.is_validator() && !name.twin && journal.correct_until(*name) > 0
         });
@@ -100,7 +101,7 @@ impl<'a> ChainReader<'a> {
             chain: saved.chain,
             goal,
             is_live,
-            checker: Checker::new(input),
+            checker,
             index: ScratchIndex::new(homes().next().is_some())?,
             statuses: saved.statuses,
             memory: saved.memory,

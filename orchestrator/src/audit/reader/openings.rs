@@ -14,6 +14,7 @@ use super::{
     statuses::lifetime_bar,
 };
 use crate::audit::{
+    contents::check_transactions,
     index::{Table, key_of},
     sealing::{self, KeyShares},
 };
@@ -134,8 +135,8 @@ impl ChainReader<'_> {
             }
         }
         let all: Vec<Transaction> = opened.values().cloned().collect();
-        if !all.is_empty() && self.checker.transactions(&all).is_err() {
-            opened.retain(|_, it| self.checker.transactions(std::slice::from_ref(it)).is_ok());
+        if !all.is_empty() && check_transactions(&all, self.input).is_err() {
+            opened.retain(|_, it| check_transactions(std::slice::from_ref(it), self.input).is_ok());
         }
         for (hash, transaction) in version.payloads.values_mut().flat_map(|it| &mut it.1) {
             if let Some(content) = opened.get(hash) {

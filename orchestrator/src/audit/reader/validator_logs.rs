@@ -8,7 +8,7 @@ use amp::{
     limits,
     types::{
         Block, ConsensusMessage, Decision, Height, NodeName, PayloadRecord, ShareRecord,
-        ValidatorId, WalEntry, WalEvent,
+        ValidatorId, WalEntry,
     },
 };
 use amp_nodes::store::{
@@ -21,6 +21,7 @@ use super::{
     height::{LateRecord, Messages},
     position::{Goal, LoggedSnapshot, Position},
     stream::Stream,
+    wal_survey::WalSurvey,
 };
 use crate::audit::{
     checks::Checker,
@@ -81,26 +82,9 @@ impl<'a> ValidatorLogs<'a> {
         // Once it has turned, it prunes as it likes, and nothing more of it is read.
         let from = if until > resumed { from } else { Position::at_end(disk, &input.genesis)? };
         let (signed, wal) = (Log::open(disk, &SIGNED)?, Log::open(disk, &WAL)?);
-        let mut in_wal: Vec<(ConsensusMessage, Time)> = Vec::new();
-        // Where the first entry is that no earlier pass has read.
-        let mut first_entry: Option<u64> = None;
-        for entry in wal.reader() {
-            let is_new = |it: &&Entry<WalEntry>| resumed == 0 || it.record.height > resumed;
-            first_entry = first_entry.or(entry.as_ref().ok().filter(is_new).map(|it| it.offset));
-            match entry {
-                Err(_) if is_live => break,
-                Err(error) => return Err(error),
-                Ok(Entry {
-                    time, record: WalEntry { event: WalEvent::Signed(it), .. }, ..
-                }) => {
-                    in_wal.push((it, time));
-                }
-                Ok(_) => {}
-            }
-        }
-        in_wal.retain(|(message, _)| from.decided == 0 || message.height() > from.decided);
-        in_wal.sort_by_key(|(message, _)| message.height());
-        let wal = wal.reader_from(first_entry.unwrap_or(wal.length())).peekable();
+        let WalSurvey { signed: in_wal, first_unread } =
+            WalSurvey::of(disk, (resumed, from.decided), is_live)?;
+        let wal = wal.reader_from(first_unread.unwrap_or(wal.length())).peekable();
         let payloads = Log::open(disk, &PAYLOADS)?;
         let shares =
             input.genesis.sealing.as_ref().map(|_| Log::open(disk, &SHARES)).transpose()?;

@@ -4,6 +4,7 @@ use std::{
     cell::Cell,
     collections::BTreeMap,
     panic::{self, AssertUnwindSafe},
+    rc::Rc,
     sync::{Arc, Once},
     time::Duration,
 };
@@ -14,11 +15,11 @@ use amp::{
     types::{NodeName, Payload},
 };
 use amp_nodes::{
-    faults::Crash, identity::Identity, net::frame::Frame, node::UnwrittenSnapshot,
-    process::NodeError, store::StoreError,
+    faults::Crash, identity::Identity, node::UnwrittenSnapshot, process::NodeError,
+    store::StoreError,
 };
 
-use super::node::AnyNode;
+use super::{node::AnyNode, shared_work::Parcel};
 
 /// Tells one incarnation from every other, so that nothing meant for a process reaches its
 /// successor.
@@ -59,12 +60,12 @@ pub struct Link {
 pub enum Task {
     Dial(NodeName),
     /// A link fault has held this frame back until now.
-    Release(NodeName, Frame),
-    Receive(NodeName, ConnectionId, Frame),
+    Release(NodeName, Rc<Parcel>),
+    Receive(NodeName, ConnectionId, Rc<Parcel>),
     HangUp(NodeName, ConnectionId),
-    Check(Payload),
-    Open(OpeningJob),
-    Finalize(Ordered),
+    Check(Box<Payload>),
+    Open(Box<OpeningJob>),
+    Finalize(Box<Ordered>),
     Install(Arc<Fetched>),
     WriteSnapshot(Box<UnwrittenSnapshot>),
     /// The timer that was set for this deadline fires.

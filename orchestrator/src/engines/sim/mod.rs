@@ -8,6 +8,7 @@ mod host;
 mod network;
 mod node;
 mod recording;
+mod shared_work;
 mod world;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};

@@ -2,17 +2,14 @@
 //! ends keep it open, and takes the latency between their regions. Loss, reordering and partitions
 //! come from the nodes' own link faults.
 
-use std::{collections::btree_map::Entry, ops::Range, time::Duration};
+use std::{collections::btree_map::Entry, ops::Range, rc::Rc, time::Duration};
 
-use amp::{codec, gossip::Message, types::NodeName};
-use amp_nodes::{
-    limits,
-    net::frame::{Frame, LENGTH_BYTES},
-    node::Event,
-};
+use amp::types::NodeName;
+use amp_nodes::{limits, node::Event};
 
 use super::{
     host::{ConnectionId, Link, Task},
+    shared_work::Parcel,
     world::World,
 };
 
@@ -68,16 +65,16 @@ impl World {
         }
     }
 
-    pub(super) fn transmit(&mut self, name: NodeName, to: NodeName, frame: Frame) {
+    pub(super) fn transmit(&mut self, name: NodeName, to: NodeName, parcel: Rc<Parcel>) {
         let earliest = self.random_time_within(LATENCY_MICROS);
         let Some(host) = self.hosts.get_mut(&name) else { return };
         let Some(link) = host.links.get_mut(&to) else { return };
         // Votes overtake bulk, and never the other way round.
-        let lane = usize::from(frame.kind.is_bulk());
+        let lane = usize::from(parcel.frame.kind.is_bulk());
         let at = (earliest + link.latency).max(link.arrivals[0]).max(link.arrivals[lane]);
         link.arrivals[lane] = at;
         let (peer_incarnation, task) =
-            (link.peer_incarnation, Task::Receive(name, link.connection, frame));
+            (link.peer_incarnation, Task::Receive(name, link.connection, parcel));
         self.schedule_for(at, to, peer_incarnation, task);
     }
 
@@ -86,20 +83,17 @@ impl World {
         name: NodeName,
         from: NodeName,
         connection: ConnectionId,
-        frame: &Frame,
+        parcel: &Parcel,
     ) {
         let link = self.hosts.get(&name).and_then(|host| host.links.get(&from));
         if link.is_none_or(|link| link.connection != connection) {
             return;
         }
-        match codec::decode::<Message>(&frame.bytes[LENGTH_BYTES..]) {
-            Ok(message) if frame.bytes.len() <= LENGTH_BYTES + amp::limits::FRAME_BYTES => {
-                self.recording.trace_message(self.now, name, from, &message, &frame.bytes);
-                self.handle_event(name, Event::Received(from, message, frame.bytes.len()));
-            }
-            // A node closes the connection on a malformed frame, and it is dialled again.
-            _ => self.reset(name, from),
-        }
+        // A node closes the connection on a malformed frame, and it is dialled again.
+        let Some(message) = parcel.message() else { return self.reset(name, from) };
+        let bytes = &parcel.frame.bytes;
+        self.recording.trace_message(self.now, name, from, message, bytes);
+        self.handle_event(name, Event::Received(from, message.clone(), bytes.len()));
     }
 
     /// Has `name` close its connection to `peer`, and dial it again.

@@ -50,20 +50,11 @@ impl AnyNode {
     /// task to a name, so the types cannot show that the node is the validator which asked.
     pub fn work(
         &mut self,
-        job: Job,
-        identity: &Identity,
         now: Time,
+        job: impl FnOnce(&mut Executor) -> Result<JobResult, StoreError>,
     ) -> Result<Actions, StoreError> {
         let Self::Validator(node, executor) = self else { panic!("only a validator has jobs") };
-        let result = match job {
-            Job::Check(payload) => {
-                JobResult::Checked { is_valid: identity.is_valid(&payload), payload }
-            }
-            Job::Open(job) => JobResult::Opening(identity.open(job)),
-            Job::Finalize(ordered) => JobResult::Finalized(executor.finalize(ordered, now)?),
-            Job::Install(fetched) => JobResult::Installed(executor.install(&fetched, now)?),
-        };
-        node.handle_result(result, now)
+        node.handle_result(job(executor)?, now)
     }
 
     pub fn take_snapshot(&mut self) -> Option<UnwrittenSnapshot> {

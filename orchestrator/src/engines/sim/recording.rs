@@ -103,10 +103,7 @@ impl Recording {
     }
 
     pub(super) fn stored_bytes(&self) -> u64 {
-        let size = |disk: &Disk| -> u64 {
-            disk.list().into_iter().flatten().filter_map(|file| disk.length_of(&file).ok()).sum()
-        };
-        self.disks.values().map(size).sum()
+        self.disks.values().map(Disk::opened_bytes).sum()
     }
 
     pub(super) fn journal(&mut self, now: Time, entry: Entry) {
@@ -231,6 +228,9 @@ fn summary(message: &Message) -> String {
             format!(", {} votes {value}{}", it.vote.validator, ids.unwrap_or_default())
         }
         Message::Payload(it) => format!(": {} by {}", it.id().short(), it.header.proposer),
+        Message::Stripe(it) => {
+            format!(": stripe {} of {} by {}", it.index, it.layout.id.short(), it.header.proposer)
+        }
         Message::Change(it) => format!(": epoch {}", it.epoch),
         Message::Shares(it) => {
             format!(

@@ -1,6 +1,6 @@
 //! The clock, the queue and the hosts. Tasks run in order of time, and then of scheduling.
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
+use std::{cell::RefCell, collections::BTreeMap, ops::Range, rc::Rc, sync::Arc, time::Duration};
 
 use amp::{
     crypto::Signed,
@@ -13,7 +13,7 @@ use amp_nodes::{
     faults::{Crash, Faults},
     identity::Identity,
     limits,
-    node::{Action, Event, Setup, Status},
+    node::{Action, Event, JobResult, Setup, Status},
     process::NodeError,
     store::StoreError,
 };
@@ -24,6 +24,7 @@ use super::{
     host::{Host, IncarnationId, Task, catch_node_failure},
     node::{Actions, AnyNode},
     recording::{ORIGIN, Recording},
+    shared_work::{Parcel, Verdicts},
 };
 use crate::{
     scripts::engine::{Exit, NodeCommand},
@@ -49,6 +50,7 @@ pub struct World {
     rng: ChaCha8Rng,
     /// All nodes share its cache, so a valid signature is not checked once for each of them.
     verifier: Verifier,
+    verdicts: Rc<RefCell<Verdicts>>,
 }
 
 impl World {
@@ -62,6 +64,7 @@ impl World {
             serial: 0,
             rng: ChaCha8Rng::from_seed(*recording.genesis.chain_id.as_bytes()),
             verifier: Verifier::new(Arc::clone(&recording.genesis)),
+            verdicts: Rc::default(),
             recording,
         }
     }
@@ -106,10 +109,10 @@ impl World {
                 continue;
             };
             // The sender's lanes fill while nobody reads, and then it drops what it would send.
-            if let Task::Receive(from, _, frame) = &task
+            if let Task::Receive(from, _, parcel) = &task
                 && let Some(link) = host.links.get_mut(from)
             {
-                link.unread_bytes += frame.bytes.len();
+                link.unread_bytes += parcel.frame.bytes.len();
                 if link.unread_bytes > 2 * limits::LANE_BYTES {
                     continue;
                 }
@@ -123,14 +126,22 @@ impl World {
         let now = self.now;
         match task {
             Task::Dial(peer) => self.connect(name, peer),
-            Task::Release(to, frame) => self.transmit(name, to, frame),
-            Task::Receive(from, connection, frame) => self.receive(name, from, connection, &frame),
+            Task::Release(to, parcel) => self.transmit(name, to, parcel),
+            Task::Receive(from, connection, parcel) => {
+                self.receive(name, from, connection, &parcel)
+            }
             Task::HangUp(peer, connection) => self.hang_up(name, peer, connection),
             Task::Check(payload) => {
-                self.drive(name, |host| host.node.work(Job::Check(payload), &host.identity, now));
+                let verdicts = self.verdicts.clone();
+                self.drive(name, |host| {
+                    let is_valid = verdicts.borrow_mut().is_valid(&payload, &host.identity);
+                    host.node.work(now, |_| Ok(JobResult::Checked { payload: *payload, is_valid }))
+                });
             }
             Task::Open(job) => {
-                self.drive(name, |host| host.node.work(Job::Open(job), &host.identity, now));
+                self.drive(name, |host| {
+                    host.node.work(now, |_| Ok(JobResult::Opening(host.identity.open(*job))))
+                });
             }
             Task::Finalize(ordered) => {
                 let (height, count) = (ordered.height, ordered.payloads.len());
@@ -140,7 +151,7 @@ impl World {
                     format_args!("finalizes {height}: {count} payloads"),
                 );
                 self.drive(name, |host| {
-                    host.node.work(Job::Finalize(ordered), &host.identity, now)
+                    host.node.work(now, |it| it.finalize(*ordered, now).map(JobResult::Finalized))
                 });
                 if let Some(snapshot) =
                     self.hosts.get_mut(&name).and_then(|it| it.node.take_snapshot())
@@ -153,7 +164,9 @@ impl World {
             Task::Install(fetched) => {
                 let height = fetched.chain.height;
                 self.recording.trace(now, name, format_args!("installs the snapshot of {height}"));
-                self.drive(name, |host| host.node.work(Job::Install(fetched), &host.identity, now));
+                self.drive(name, |host| {
+                    host.node.work(now, |it| it.install(&fetched, now).map(JobResult::Installed))
+                });
             }
             Task::WriteSnapshot(snapshot) => {
                 self.recording.trace(now, name, format_args!("writes a snapshot"));
@@ -191,19 +204,27 @@ impl World {
             let at = self.random_time_within(TIMER_MICROS) + due.saturating_sub(self.now);
             self.schedule(at, name, Task::Tick(due));
         }
+        let mut last: Option<Rc<Parcel>> = None;
         for action in actions {
             match action {
-                Action::Send { to, frame, at } if at <= self.now => self.transmit(name, to, frame),
-                Action::Send { to, frame, at } => self.schedule(at, name, Task::Release(to, frame)),
+                Action::Send { to, frame, at } => {
+                    // The receivers of one message come in a row, and share its bytes.
+                    last.take_if(|it| it.frame.bytes.as_ptr() != frame.bytes.as_ptr());
+                    let parcel = last.get_or_insert_with(|| Parcel::new(frame).into()).clone();
+                    match at <= self.now {
+                        true => self.transmit(name, to, parcel),
+                        false => self.schedule(at, name, Task::Release(to, parcel)),
+                    }
+                }
                 Action::Close(peer) => self.reset(name, peer),
                 Action::Delegate(Job::Check(it)) => {
-                    self.delegate(name, Task::Check(it), |it| &mut it.checker_done)
+                    self.delegate(name, Task::Check(it.into()), |it| &mut it.checker_done)
                 }
                 Action::Delegate(Job::Open(it)) => {
-                    self.delegate(name, Task::Open(it), |it| &mut it.opener_done);
+                    self.delegate(name, Task::Open(it.into()), |it| &mut it.opener_done);
                 }
                 Action::Delegate(Job::Finalize(it)) => {
-                    self.delegate(name, Task::Finalize(it), |it| &mut it.finalizer_done);
+                    self.delegate(name, Task::Finalize(it.into()), |it| &mut it.finalizer_done);
                 }
                 Action::Delegate(Job::Install(it)) => {
                     self.delegate(name, Task::Install(it), |it| &mut it.finalizer_done);

@@ -43,6 +43,12 @@ pub fn attack_sealing(builder: &mut ScenarioBuilder) {
     corrupt_as(builder, node, |spec| spec.needs_sealing);
 }
 
+pub fn attack_stripes(builder: &mut ScenarioBuilder) {
+    let role = if builder.rng.chance(70) { Role::Validator } else { Role::Proposer };
+    let node = faulty_candidate(builder, role);
+    corrupt_as(builder, node, |spec| spec.needs_stripes);
+}
+
 pub fn attack_envelopes(builder: &mut ScenarioBuilder) {
     let node = faulty_candidate(builder, Role::Proposer);
     corrupt_as(builder, node, |spec| spec.needs_unsigned_envelopes);
@@ -57,6 +63,7 @@ pub fn corrupt_as(builder: &mut ScenarioBuilder, node: NodeName, is_chosen: fn(&
     let (validators, proposers) = (builder.model.validators(), builder.nodes_of(Role::Proposer));
     let has_target = |spec: &&Spec| {
         (!spec.needs_sealing || builder.features.sealed.is_some())
+            && (!spec.needs_stripes || builder.features.stripes)
             && (!spec.needs_pruning || builder.features.pruning)
             && (!spec.needs_unsigned_envelopes || builder.features.evm)
     };
@@ -74,7 +81,7 @@ pub fn corrupt_as(builder: &mut ScenarioBuilder, node: NodeName, is_chosen: fn(&
         "node": node,
         "behavior": spec.name,
         "proposer": has("proposer").then(|| rng.pick(&proposers)),
-        "to": has("to").then(|| rng.some(&validators)),
+        "to": (spec.needs.contains(&"to") || has("to") && rng.chance(50)).then(|| rng.some(&validators)),
         "how": rng.maybe(70, spec.variants),
         "rate": has("rate").then(|| rng.pick(rates)),
         "rounds": rng.maybe(10, &["0", "1.."]),

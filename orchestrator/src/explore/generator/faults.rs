@@ -11,7 +11,7 @@ use strum::VariantArray;
 
 use super::{
     builder::ScenarioBuilder,
-    byzantine::{attack_sealing, corrupt, misbehave, sandwich, tamper, twin},
+    byzantine::{attack_sealing, attack_stripes, corrupt, misbehave, sandwich, tamper, twin},
     epochs::{change_set, join_after_change, skew_clocks, sleep_through_changes},
     features::Features,
     pruning,
@@ -57,6 +57,7 @@ pub const FAULTS: &[(Weigh, Inject)] = &[
     (|it| if it.pruning { 90 } else { 0 }, pruning::stay_away),
     (|it| if it.snapshots { 50 } else { 0 }, pruning::restart_from_snapshots),
     (|it| if it.idling { 80 } else { 0 }, pruning::pause_load),
+    (|it| if it.stripes { 70 } else { 0 }, attack_stripes),
 ];
 
 /// A step that waits for a node to get somewhere gives up after this long.

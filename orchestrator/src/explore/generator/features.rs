@@ -51,6 +51,8 @@ pub struct Features {
     pub idling: bool,
     /// The application is the EVM, with its own load.
     pub evm: bool,
+    /// Even a payload of a few transactions spreads in stripes.
+    pub stripes: bool,
 }
 
 impl Features {
@@ -65,6 +67,7 @@ impl Features {
         let [snapshots, wipes, idling] = [35, 15, 6].map(|it| late_fork.chance(it) && !format_1);
         let pruning = snapshots && late_fork.chance(85);
         let evm = late_fork.fork().chance(4) && has_evm && !format_1;
+        let stripes = late_fork.fork().fork().chance(12) && !format_1;
         Self {
             large_set,
             low_f: rng.chance(12),
@@ -94,6 +97,7 @@ impl Features {
             wipes: wipes || pruning,
             idling,
             evm,
+            stripes,
         }
     }
 
@@ -225,6 +229,9 @@ impl Features {
                 "payload_lifetime": rng.maybe(if expires { 50 } else { 0 }, &[16, 24]),
             })));
         }
+        if self.stripes {
+            testnet.insert("stripe_bytes".into(), rng.pick(&[1024, 1024, 1500, 4096]).into());
+        }
         if self.idling {
             testnet.insert("idle_block_time".into(), rng.millis(&[400, 1500]).into());
         }
@@ -239,9 +246,14 @@ impl Features {
 
     pub fn load(&self, rng: &mut ScenarioRng) -> Table {
         let (most, premature) = (self.most_load_rate(), limits::TRANSACTION_LIFETIME_HEIGHTS + 3);
+        let sizes: &[usize] = match self {
+            Self { large_payloads: true, .. } => &[20_000, limits::TRANSACTION_BYTES],
+            Self { stripes: true, .. } => &[700, 2500, 6000],
+            _ => &[],
+        };
         table(json!({
             "rate": if self.large_payloads { most } else { rng.pick(&[most / 5, 2 * most / 5, most]) },
-            "size": self.large_payloads.then(|| rng.pick(&[20_000, limits::TRANSACTION_BYTES])),
+            "size": (!sizes.is_empty()).then(|| rng.pick(sizes)),
             "mix": self.swaps.then(|| json!({"transfer": 1, "swap": rng.pick(&[1, 3])})),
             "duplicates": self.duplicates.then(|| rng.pick(&[20, 60])),
             // A transaction runs about three heights after it is made, so these lie at the edges.

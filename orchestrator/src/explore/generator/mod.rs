@@ -110,6 +110,7 @@ fn fit(drawn: Features, testnet: &Testnet) -> Features {
         wipes: (drawn.wipes || tuning.retain.is_some()) && testnet.format.has_epochs(),
         idling: tuning.idle_block_time.is_some(),
         evm: testnet.app == "evm",
+        stripes: tuning.stripe_bytes.is_some(),
         ..drawn
     }
 }

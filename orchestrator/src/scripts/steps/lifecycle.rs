@@ -27,7 +27,7 @@ use crate::{
     },
     spec::{
         input::{Document, Field, Problem},
-        retention::check_idling,
+        retention::check_format,
         testnet::TUNING_KEYS,
         tuning::read_tuning,
     },
@@ -176,7 +176,8 @@ impl Restart {
         let (table, old) = (Document::from_json(settings.clone()), &model.testnet.tuning);
         let new =
             read_tuning(&table.root(), old).map_err(|problem| PlanError { key: "set", problem })?;
-        check_idling(model.testnet.format, &new).map_err(|cause| PlanError::new("set", cause))?;
+        check_format(model.testnet.format, &new)
+            .map_err(|(_, cause)| PlanError::new("set", cause))?;
         let mut others =
             [model.in_state(NodeState::Running), model.in_state(NodeState::Paused)].concat();
         others.retain(|node| node.is_validator() && !self.nodes.contains(node));

@@ -30,10 +30,10 @@ pub const KEYS: &[&str] = &[
     "retain", "snapshot_interval", "payload_lifetime", "min_free_mb",
     "block_time", "propose_timeout", "vote_timeout", "repair_interval", "payload_bytes",
     "payload_interval", "quota", "ageing", "rebroadcast", "broadcast", "block_parts", "relay_parts",
-    "idle_block_time",
+    "idle_block_time", "stripe_bytes",
 ];
 /// The last of [`KEYS`]: those that [`read_tuning`] reads, and that a node may restart with.
-pub const TUNING_KEYS: &[&str] = KEYS.split_at(KEYS.len() - 13).1;
+pub const TUNING_KEYS: &[&str] = KEYS.split_at(KEYS.len() - 14).1;
 
 /// As a genesis holds it. That leaves room for the rest of the file.
 const APP_CONFIG_BYTES: usize = amp_nodes::limits::HOME_FILE_BYTES as usize / 2;
