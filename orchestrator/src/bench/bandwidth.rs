@@ -5,6 +5,10 @@
 
 use std::time::Duration;
 
+use amp::{
+    limits,
+    types::{NodeName, Tuning},
+};
 use serde_json::{Value, json};
 
 use super::{
@@ -18,58 +22,106 @@ use crate::{console, failure::Failure};
 /// Times are in periods. A period is a second, or longer past this many validators: a height costs
 /// about n² signature checks, and the links must stay the bottleneck.
 const VALIDATORS_PER_SECOND: f64 = 25.0;
-const WARM_UP_PERIODS: f64 = 6.0;
-/// The share of the link that AMP should decide, by the number of validators.
-const TARGETS: [(u16, f64); 2] = [(16, 0.8), (50, 0.7)];
+const REPAIR_PERIODS: f64 = 3.0;
+/// Long enough for a withheld stripe to be missed, and dealt again.
+const WARM_UP_PERIODS: f64 = 8.0;
+
+#[derive(Clone, Copy)]
+struct Case {
+    n: u16,
+    proposers: u16,
+    /// In bytes a second.
+    link: u64,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, strum::Display)]
 #[strum(serialize_all = "snake_case")]
 enum Variant {
     Amp,
+    /// f validators pass on no stripe.
+    AmpWithheld,
     Tendermint,
     /// The assembler sends its whole block to every validator itself.
     TendermintUnrelayed,
 }
 
+impl Case {
+    fn f(self) -> u16 {
+        (self.n - 1) / 3
+    }
+
+    fn has_few_proposers(self) -> bool {
+        self.proposers < self.n
+    }
+}
+
 impl Variant {
+    fn is_amp(self) -> bool {
+        matches!(self, Self::Amp | Self::AmpWithheld)
+    }
+
     /// The share of a link that can be transactions which are decided.
-    fn ceiling(self, n: f64) -> f64 {
+    fn ceiling(self, case: Case) -> f64 {
+        let n = f64::from(case.n);
         // A validator takes in each byte for its mempool, and again in each block but its own.
         let twice = n / (2.0 * n - 1.0);
         match self {
             Self::Amp => 1.0,
+            // The others must send n - 1 copies of each byte between them.
+            Self::AmpWithheld => f64::from(case.n - case.f()) / (n - 1.0),
             Self::Tendermint => twice,
             Self::TendermintUnrelayed => twice.min(1.0 / (n - 1.0)),
         }
     }
 
-    /// How long one payload takes to go from one node to all validators, in periods. Every vote
-    /// names each of AMP's payloads, so it wants few; a block waits for its slowest relay.
-    fn spreading(self) -> f64 {
-        match self {
-            Self::Amp => 1.0,
-            Self::Tendermint | Self::TendermintUnrelayed => 0.4,
+    /// The share of a link that should be.
+    fn target(self, case: Case) -> Option<f64> {
+        match (self, case.n, case.has_few_proposers()) {
+            (Self::Amp, 16, false) => Some(0.95),
+            (Self::Amp, 16, true) | (Self::Amp, 50, false) => Some(0.7),
+            (Self::AmpWithheld, 16, _) => Some(0.5),
+            _ => None,
         }
     }
 
-    async fn run(self, bench: &Bench, n: u16, link: u64) -> Result<Measured, Failure> {
-        console::progress(format!("bandwidth: n = {n}, {self}"));
-        let (size, link_txs) = (f64::from(n), link as f64 / TRANSACTION_BYTES as f64);
-        let period = (size / VALIDATORS_PER_SECOND).max(1.0);
+    /// The bytes of a payload, and the most that go out whole, if a link carries `period_bytes` in
+    /// a period.
+    fn sizes(self, case: Case, period_bytes: f64) -> (usize, usize) {
+        // What one node can send to all validators in a period.
+        let broadcast = period_bytes / f64::from(case.n);
+        // Every vote names each of AMP's payloads, so it wants few; a block waits for its slowest
+        // relay, which has one payload to pass on.
+        let (payload, piece) = match self.is_amp() {
+            true => (period_bytes / f64::from(case.proposers), broadcast),
+            false => (0.4 * broadcast, 0.4 * broadcast),
+        };
+        let whole = if case.has_few_proposers() { piece / 2.0 } else { piece };
+        let usual: usize = Tuning::for_size(case.n.into()).stripe_bytes();
+        (
+            (payload as usize).clamp(TRANSACTION_BYTES, limits::PAYLOAD_BYTES),
+            (whole as usize).clamp(limits::LEAST_STRIPE_BYTES, usual),
+        )
+    }
+
+    async fn run(self, bench: &Bench, case: Case) -> Result<Measured, Failure> {
+        let Case { n, proposers, link } = case;
+        console::progress(format!("bandwidth: n = {n}, proposers = {proposers}, {self}"));
+        let period = (f64::from(n) / VALIDATORS_PER_SECOND).max(1.0);
         let periods = |count: f64| format!("{:.0}ms", count * period * 1e3);
-        let most_batch = amp::limits::PAYLOAD_BYTES / TRANSACTION_BYTES;
-        let batch = ((link_txs * self.spreading() * period / size) as usize).clamp(1, most_batch);
-        let txs_per_s = link_txs * self.ceiling(size);
+        let (payload_bytes, stripe_bytes) = self.sizes(case, link as f64 * period);
+        let batch: usize = payload_bytes / TRANSACTION_BYTES;
+        let txs_per_s = link as f64 / TRANSACTION_BYTES as f64 * self.ceiling(case);
         // A block holds up to three periods of the load, which spreads the cost of its votes.
         let block_parts = (3.0 * period * txs_per_s / batch as f64).ceil() as usize;
         let settings = json!({
-            "n": n, "proposers": n, "permissioned": true, "app": "bytes", "index_transactions": false,
-            "protocol": if self == Self::Amp { "amp" } else { "tendermint" },
+            "n": n, "proposers": proposers, "permissioned": true, "app": "bytes",
+            "index_transactions": false, "protocol": if self.is_amp() { "amp" } else { "tendermint" },
             "relay_parts": self != Self::TendermintUnrelayed,
-            "block_parts": block_parts.min(amp::limits::BLOCK_PARTS),
+            "block_parts": block_parts.min(limits::BLOCK_PARTS), "quota": limits::EXTENSION_IDS,
             "payload_bytes": batch * TRANSACTION_BYTES, "payload_interval": "0ms",
+            "stripe_bytes": stripe_bytes,
             "block_time": periods(1.0), "propose_timeout": periods(10.0), "vote_timeout": periods(2.0),
-            "repair_interval": periods(3.0),
+            "repair_interval": periods(REPAIR_PERIODS),
         });
         let load = OpenLoopLoad {
             txs_per_s,
@@ -79,16 +131,70 @@ impl Variant {
             is_made_ahead: false,
             is_sealed: false,
         };
-        let cap: Value = json!({"do": "capacity", "rate": format!("{link}B/s")});
-        load.run(Trial::prepare(bench, settings)?, &[cap]).await
+        // A proposer learns from the validators' summaries which of them can relay.
+        let mut steps: Vec<Value> = vec![
+            json!({"do": "wait", "for": periods(REPAIR_PERIODS)}),
+            json!({"do": "capacity", "rate": format!("{link}B/s")}),
+        ];
+        if self == Self::AmpWithheld {
+            let nodes: Vec<NodeName> = (0..case.f()).map(NodeName::validator).collect();
+            steps.push(json!({"do": "byzantine", "node": nodes, "behavior": "withhold-stripes"}));
+        }
+        load.run(Trial::prepare(bench, settings)?, &steps).await
     }
 }
 
-pub async fn run(bench: &Bench, sizes: &[u16], link: u64) -> Result<Report, Failure> {
+async fn add_case(report: &mut Report, bench: &Bench, case: Case) -> Result<(), Failure> {
+    let Case { n, proposers, link } = case;
+    let mut variants = vec![Variant::Amp, Variant::Tendermint, Variant::TendermintUnrelayed];
+    variants.extend(case.has_few_proposers().then_some(Variant::AmpWithheld));
+    let mut run = json!({"n": n, "proposers": proposers, "link_bytes_per_s": link});
+    let mut shares: Vec<f64> = Vec::new();
+    for variant in variants {
+        let measured = variant.run(bench, case).await?;
+        let share: f64 = *shares.push_mut(measured.bytes_per_s / link as f64);
+        let target = variant.target(case);
+        let is_met = target.map(|target| share >= target);
+        report.table.push(vec![
+            n.to_string(),
+            proposers.to_string(),
+            variant.to_string(),
+            format!("{:.0}", measured.bytes_per_s / 1e3),
+            percent(share),
+            percent(variant.ceiling(case)),
+            if variant.is_amp() { "-".into() } else { format!("{:.1}x", shares[0] / share) },
+            measured.latencies(),
+            format!("{:.2}", measured.busy_cores),
+            judged(target.map(percent), is_met),
+        ]);
+        let arm: &mut Value = &mut run[variant.to_string()];
+        *arm = json!(measured);
+        (arm["share"], arm["target"], arm["target_met"]) =
+            (json!(share), json!(target), json!(is_met));
+    }
+    for key in ["share", "target", "target_met"] {
+        run[key] = run["amp"][key].clone();
+    }
+    run["ratio"] = json!(shares[0] / shares[1]);
+    run["ratio_unrelayed"] = json!(shares[0] / shares[2]);
+    report.runs.push(run);
+    let percentages: Vec<f64> = shares[..3].iter().map(|share| share * 100.0).collect();
+    report.charts[0].add(format!("n = {n}, {proposers} proposing"), &percentages);
+    Ok(())
+}
+
+/// With no `proposers`, each size has as many as it has validators.
+pub async fn run(
+    bench: &Bench,
+    sizes: &[u16],
+    proposers: &[u16],
+    link: u64,
+) -> Result<Report, Failure> {
     let title = format!("Bytes decided, as a percentage of a {:.2} MB/s link", link as f64 / 1e6);
     let chart = Chart::new("bandwidth", &title, &["AMP", "Tendermint", "Tendermint, unrelayed"]);
     let heading = [
         "n",
+        "proposers",
         "protocol",
         "kB/s",
         "of link",
@@ -100,38 +206,9 @@ pub async fn run(bench: &Bench, sizes: &[u16], link: u64) -> Result<Report, Fail
     ];
     let mut report = Report::new(&heading, vec![chart]);
     for &n in sizes {
-        let mut arms: Vec<(Variant, Measured)> = Vec::new();
-        for variant in [Variant::Amp, Variant::Tendermint, Variant::TendermintUnrelayed] {
-            arms.push((variant, variant.run(bench, n, link).await?));
+        for proposers in proposers.iter().copied().chain(proposers.is_empty().then_some(n)) {
+            add_case(&mut report, bench, Case { n, proposers, link }).await?;
         }
-        let shares: Vec<f64> = arms.iter().map(|(_, it)| it.bytes_per_s / link as f64).collect();
-        let target = TARGETS.iter().find(|(size, _)| *size == n).map(|(_, target)| *target);
-        let is_met = target.map(|target| shares[0] >= target);
-        let mut run = json!({
-            "n": n, "link_bytes_per_s": link, "share": shares[0], "target": target, "target_met": is_met,
-            "ratio": shares[0] / shares[1], "ratio_unrelayed": shares[0] / shares[2],
-        });
-        for ((variant, measured), share) in arms.iter().zip(&shares) {
-            run[variant.to_string()] = json!(measured);
-            report.table.push(vec![
-                n.to_string(),
-                variant.to_string(),
-                format!("{:.0}", measured.bytes_per_s / 1e3),
-                percent(*share),
-                percent(variant.ceiling(n.into())),
-                if *variant == Variant::Amp {
-                    "-".into()
-                } else {
-                    format!("{:.1}x", shares[0] / share)
-                },
-                measured.latencies(),
-                format!("{:.2}", measured.busy_cores),
-                judged(target.filter(|_| *variant == Variant::Amp).map(percent), is_met),
-            ]);
-        }
-        report.runs.push(run);
-        let percentages: Vec<f64> = shares.iter().map(|share| share * 100.0).collect();
-        report.charts[0].add(format!("n = {n}"), &percentages);
     }
     Ok(report)
 }

@@ -9,9 +9,10 @@ use super::{Bench, Chart, Report, floors, judged, trial::Trial};
 use crate::{console, failure::Failure};
 
 const WARM_UP: Duration = Duration::from_millis(500);
-/// The most CPU time for a height, in floors, at the sizes that have a target.
-const TARGET: f64 = 3.0;
-const TARGET_SIZES: [u16; 2] = [7, 16];
+/// The most CPU time for a height, in floors, by the number of validators. Format 1's release takes
+/// 2.1 and 1.7, and these are two thirds and a half of that. The floor verifies each signature on
+/// its own, so batches can get under it.
+const TARGETS: [(u16, f64); 2] = [(7, 1.4), (16, 0.85)];
 
 /// The heights that the average validator has decided, and what all have sent.
 fn totals(statuses: &[Status]) -> (f64, Traffic) {
@@ -70,7 +71,7 @@ pub async fn run(bench: &Bench, sizes: &[u16]) -> Result<Report, Failure> {
         let (ratio, pace) = (cpu_ms / floor_ms, heights / (ended - began).as_secs_f64());
         let messages = (traffic.messages - sent.messages) as f64 / heights;
         let bytes = (traffic.bytes - sent.bytes) as f64 / heights;
-        let target = TARGET_SIZES.contains(&n).then_some(TARGET);
+        let target = TARGETS.iter().find(|(size, _)| *size == n).map(|(_, target)| *target);
         let is_met = target.map(|target| ratio <= target);
         report.runs.push(json!({
             "n": n, "heights_per_s": pace, "cpu_ms_per_height": cpu_ms, "floor_ms": floor_ms,

@@ -49,6 +49,7 @@ pub struct Measured {
     pub bytes_per_s: f64,
     pub heights_per_s: f64,
     /// Null if nothing that fell due in the window was accepted.
+    pub latency_mean_ms: Option<f64>,
     pub latency_p50_ms: Option<f64>,
     pub latency_p99_ms: Option<f64>,
     /// Transactions of the window that a proposer had no room for, or no time to be sent.
@@ -160,6 +161,8 @@ impl OpenLoopLoad {
         let offered = self.numbers(0, 1).filter(|it| self.due(*it) >= self.warm_up).count();
         (measured.txs_per_s, measured.heights_per_s) = (txs.per_second(), heights.per_second());
         (measured.latency_p50_ms, measured.latency_p99_ms) = (latency(0.5), latency(0.99));
+        let mean = latencies.iter().sum::<Duration>().checked_div(latencies.len() as u32);
+        measured.latency_mean_ms = mean.map(|it| it.as_secs_f64() * 1e3);
         measured.bytes_per_s = measured.txs_per_s * size as f64;
         measured.unaccepted_txs = offered.saturating_sub(accepted.len()) * self.batch;
         measured.audit_seconds = passed.audit_seconds;
@@ -221,6 +224,7 @@ impl OpenLoopLoad {
             txs_per_s: 0.0,
             bytes_per_s: 0.0,
             heights_per_s: 0.0,
+            latency_mean_ms: None,
             latency_p50_ms: None,
             latency_p99_ms: None,
             unaccepted_txs: 0,

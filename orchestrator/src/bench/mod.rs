@@ -11,6 +11,7 @@ pub mod copying;
 pub mod fairness;
 mod finalized;
 mod floors;
+pub mod latency;
 mod load;
 pub mod long;
 mod plot;
@@ -52,6 +53,10 @@ impl Report {
         Self { runs: Vec::new(), table, charts, notes: Vec::new() }
     }
 
+    pub fn has_missed_target(&self) -> bool {
+        self.runs.iter().any(has_missed_target)
+    }
+
     /// Writes the plots, and returns the report as JSON and as text.
     pub fn publish(
         self,
@@ -89,6 +94,12 @@ impl Report {
     }
 }
 
+fn has_missed_target(figures: &Value) -> bool {
+    let Some(figures) = figures.as_object() else { return false };
+    figures.get("target_met") == Some(&Value::Bool(false))
+        || figures.values().any(has_missed_target)
+}
+
 /// A target and whether it was met, for a table.
 fn judged(target: Option<String>, is_met: Option<bool>) -> String {
     match target.zip(is_met) {
@@ -100,4 +111,15 @@ fn judged(target: Option<String>, is_met: Option<bool>) -> String {
 
 fn percent(share: f64) -> String {
     format!("{:.0}%", share * 100.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_missed_target_is_found_at_any_depth_and_a_case_without_one_misses_none() {
+        assert!(has_missed_target(&json!({"target_met": true, "arm": {"target_met": false}})));
+        assert!(!has_missed_target(&json!({"target_met": null, "arm": {"target_met": true}})));
+    }
 }

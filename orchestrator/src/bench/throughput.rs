@@ -1,6 +1,7 @@
 //! How much four validators finalize when only the machine holds them back.
 //!
 //! The load is offered at rising shares of the limit, each on a new cluster, and the best counts.
+//! For opaque bytes, that is the best which the cluster keeps up with.
 
 use std::time::Duration;
 
@@ -24,6 +25,8 @@ const MOST_BATCH: usize = amp::limits::PAYLOAD_BYTES / TRANSACTION_BYTES;
 /// The loads, as multiples of the target. One that the cluster falls this far short of is the last.
 const LOADS: [f64; 9] = [0.5, 0.75, 0.9, 1.05, 1.2, 1.5, 2.0, 2.6, 3.3];
 const SATURATED: f64 = 0.9;
+/// A cluster that finalizes this share of its load keeps up with it. The rest is the meter's noise.
+const KEEPING_UP: f64 = 0.98;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, strum::Display)]
 #[strum(serialize_all = "lowercase")]
@@ -43,7 +46,7 @@ impl App {
         Ok(match self {
             // Each validator verifies each signature, and so does one proposer.
             Self::Ledger => {
-                (usage::cores() as f64 / (f64::from(N + 1) * floors::batched_signature()), 0.6)
+                (usage::cores() as f64 / (f64::from(N + 1) * floors::batched_signature()), 0.85)
             }
             // Each validator recovers each sender and runs the transfer. One proposer recovers it too.
             #[cfg(feature = "evm")]
@@ -56,7 +59,7 @@ impl App {
             }
             Self::Bytes => {
                 let fail = |cause| Failure::no_verdict(format!("plain copying failed: {cause}"));
-                (copying::measure(N, &bench.out).map_err(fail)? / TRANSACTION_BYTES as f64, 0.3)
+                (copying::measure(N, &bench.out).map_err(fail)? / TRANSACTION_BYTES as f64, 0.6)
             }
         })
     }
@@ -118,7 +121,13 @@ pub async fn run(bench: &Bench, apps: &[App]) -> Result<Report, Failure> {
     for &app in apps {
         let (limit, target) = app.limit(bench)?;
         let loads = ramp(bench, app, false, target * limit).await?;
-        let Some(best) = loads.iter().max_by(|a, b| a.txs_per_s.total_cmp(&b.txs_per_s)) else {
+        let rank = |it: &Measured| {
+            (
+                app == App::Bytes && it.txs_per_s >= KEEPING_UP * it.offered_txs_per_s,
+                it.txs_per_s as u64,
+            )
+        };
+        let Some(best) = loads.iter().max_by_key(|it| rank(it)) else {
             continue;
         };
         let (share, title) =

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{CommandResult, Context, signals::Signals};
 use crate::{
-    bench::{self, bandwidth, consensus, copying, fairness, long, sealed, throughput},
+    bench::{self, bandwidth, consensus, copying, fairness, latency, long, sealed, throughput},
     failure::{Failure, Verdict},
     spec::input::{ByteRate, Document},
 };
@@ -26,9 +26,12 @@ pub struct Bench {
     /// Write the plots here. The nodes run under it too, so this is the disk that is measured
     #[arg(long, global = true, value_name = "DIR", default_value = "amp-bench")]
     out: PathBuf,
-    /// How long to measure each run, 1s to 5m [default: 3s; bandwidth and fairness 10s; long 15s]
+    /// How long to measure each run, 1s to 5m [default: 3s; bandwidth, fairness and latency 10s; long 15s]
     #[arg(long, global = true, value_parser = duration)]
     duration: Option<Duration>,
+    /// Exit with 1 if a target is missed
+    #[arg(long, global = true)]
+    check: bool,
 }
 
 #[derive(Subcommand, strum::IntoStaticStr)]
@@ -52,13 +55,18 @@ enum Suite {
     },
     /// Bytes decided over capped links, under AMP and under Tendermint
     Bandwidth {
-        /// Numbers of validators, each with as many proposers
+        /// Numbers of validators
         #[arg(long, value_delimiter = ',', default_value = "4,16,50", value_parser = value_parser!(u16).range(4..=MOST_N))]
         n: Vec<u16>,
+        /// Numbers of proposers [default: as many as there are validators]
+        #[arg(long, value_name = "K", value_delimiter = ',', value_parser = value_parser!(u16).range(1..=MOST_N))]
+        proposers: Vec<u16>,
         /// What each node can send, and receive: 100kB/s to 1Gbit/s
         #[arg(long, value_name = "RATE", default_value = "10Mbit/s", value_parser = link)]
         link: u64,
     },
+    /// Message delays, and milliseconds across the world, from submission to finality
+    Latency,
     /// What f validators gain by censoring and by sandwiching: under AMP, sealed or not, and under Tendermint
     Fairness {
         /// Numbers of validators
@@ -110,13 +118,13 @@ fn find_anvil(given: Option<&std::path::Path>) -> Result<Option<PathBuf>, Failur
 }
 
 pub(super) async fn run(
-    Bench { suite, out, duration }: &Bench,
+    Bench { suite, out, duration, check }: &Bench,
     context: &Context,
 ) -> CommandResult {
     let seconds = match suite {
         Suite::Sink => return copying::sink().map(|()| Verdict::Pass).map_err(Failure::no_verdict),
         Suite::Consensus { .. } | Suite::Throughput { .. } | Suite::Sealed => 3,
-        Suite::Bandwidth { .. } | Suite::Fairness { .. } => 10,
+        Suite::Bandwidth { .. } | Suite::Fairness { .. } | Suite::Latency => 10,
         Suite::Long { .. } => 15,
     };
     std::fs::create_dir_all(out)
@@ -140,15 +148,23 @@ pub(super) async fn run(
                 report
             }
             Suite::Throughput { app, .. } => throughput::run(&bench, app).await?,
-            Suite::Bandwidth { n, link } => bandwidth::run(&bench, n, *link).await?,
+            Suite::Bandwidth { n, proposers, link } => {
+                bandwidth::run(&bench, n, proposers, *link).await?
+            }
+            Suite::Latency => latency::run(&bench).await?,
             Suite::Fairness { n } => fairness::run(&bench, n).await?,
             Suite::Sealed => sealed::run(&bench).await?,
             Suite::Long { part, height } => long::run(&bench, part, *height).await?,
             Suite::Sink => unreachable!("a sink has returned above"),
         };
-        let (json, text) = report.publish(suite.into(), &bench, load)?;
+        let has_failed = *check && report.has_missed_target();
+        let (mut json, mut text) = report.publish(suite.into(), &bench, load)?;
+        if has_failed {
+            json["verdict"] = json!(Verdict::Fail);
+            text += "\nFAIL: a target was missed";
+        }
         context.report(&json, text);
-        Ok(())
+        Ok(if has_failed { Verdict::Fail } else { Verdict::Pass })
     };
-    Signals::listen()?.unless_stopped(measuring).await.map(|()| Verdict::Pass)
+    Signals::listen()?.unless_stopped(measuring).await
 }

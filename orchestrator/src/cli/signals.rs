@@ -44,10 +44,10 @@ impl Signals {
     }
 
     /// Runs `work`, unless a signal comes first.
-    pub async fn unless_stopped(
+    pub async fn unless_stopped<T>(
         &mut self,
-        work: impl Future<Output = Result<(), Failure>>,
-    ) -> Result<(), Failure> {
+        work: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
         tokio::select! {
             outcome = work => outcome,
             () = self.next() => Err(Failure::no_verdict("the run was interrupted")),
