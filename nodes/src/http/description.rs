@@ -1,5 +1,7 @@
 //! Completes a server's OpenAPI description with what holds for all its routes.
 
+use std::sync::{LazyLock, OnceLock};
+
 use actix_web::{HttpResponse, http::StatusCode, web};
 use serde_json::{Value, json};
 use utoipa::{PartialSchema, openapi::OpenApi};
@@ -25,19 +27,21 @@ const BODY_ERRORS: &[(&str, &str)] = &[
 ];
 const TOKEN_ERRORS: &[(&str, &str)] = &[("401", "The token is missing or wrong")];
 
+/// It takes over a megabyte and most servers are never asked for it, so it is made when one is.
 pub struct ApiDescription {
-    pub routes: OpenApi,
-    document: web::Bytes,
+    pub routes: LazyLock<OpenApi>,
+    document: OnceLock<web::Bytes>,
 }
 
 impl ApiDescription {
-    pub fn new(routes: OpenApi) -> Self {
-        Self { document: complete(&routes).to_string().into(), routes }
+    pub fn new(describe: fn() -> OpenApi) -> Self {
+        Self { routes: LazyLock::new(describe), document: OnceLock::new() }
     }
 
     /// The answer to `GET /openapi.json`.
     pub fn response(&self) -> HttpResponse {
-        HttpResponse::Ok().content_type("application/json").body(self.document.clone())
+        let document = self.document.get_or_init(|| complete(&self.routes).to_string().into());
+        HttpResponse::Ok().content_type("application/json").body(document.clone())
     }
 }
 

@@ -47,7 +47,7 @@ pub(crate) fn serve<A: RoleApi>(
         routes
             .app_data(web::Data::new(api))
             .app_data(web::Data::new(role_api))
-            .app_data(web::Data::new(ApiDescription::new(describe::<A>())))
+            .app_data(web::Data::new(ApiDescription::new(describe::<A>)))
             .service(web::resource("/").get(page::page))
             .service(web::resource("/status").get(status))
             .service(web::resource("/health").get(health))

@@ -26,7 +26,7 @@ use crate::{
 
 pub fn routes(config: &mut web::ServiceConfig) {
     config
-        .app_data(web::Data::new(ApiDescription::new(Description::openapi())))
+        .app_data(web::Data::new(ApiDescription::new(Description::openapi)))
         .app_data(web::Data::new(LatestStatus::default()))
         .service(web::resource("/status").get(status))
         .service(web::resource("/health").get(health))
