@@ -1,5 +1,7 @@
 //! A proposer that signs payloads which validPayload must turn down.
 
+use std::slice;
+
 use amp::{
     app::{self, SealKey},
     effect::Refusal,
@@ -48,8 +50,10 @@ impl Adversary for Invalid {
         let if_refused = |fee: u64, gas: u64| {
             let (app, changed) =
                 (&context.identity.app, Transaction::new(fee, gas, expiry, body.clone()));
-            let verdict = app.validate(&context.genesis().chain_id, std::slice::from_ref(&changed));
-            verdict.is_err().then_some(changed)
+            // The ledger is not asked, or a check that it had lost would never be put to the test.
+            let is_refused = app.name() == "ledger"
+                || app.validate(&context.genesis().chain_id, slice::from_ref(&changed)).is_err();
+            is_refused.then_some(changed)
         };
         let is_required = context.genesis().seal_mode() == Some(SealMode::Required);
         match self.0.as_str() {
