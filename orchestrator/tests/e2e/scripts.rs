@@ -154,6 +154,10 @@ fn a_mistake_exits_2_with_its_line_before_anything_starts() {
             r#"do = "byzantine", node = "v1", behavior = "silnet""#,
             "there is no validator behavior \"silnet\"\n  did you mean \"silent\"?",
         ),
+        (
+            r#"do = "byzantine", node = "v1", behavior = "inconsistent-stripes""#,
+            "inconsistent-stripes is a proposer's behavior, and v1 is a validator",
+        ),
         (r#"do = "byzantine", node = "v1", behavior = "censor""#, "censor needs `proposer`"),
         (r#"do = "restart", node = "v1", set = {f = 0}"#, "`set` has no key \"f\""),
         (r#"do = "restart", node = "v1", set = "quota=0""#, "quota is 1 to 2048, not 0"),

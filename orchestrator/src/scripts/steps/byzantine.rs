@@ -63,13 +63,20 @@ fn byzantine(table: &Field) -> Parsed {
     }
     let words: Vec<&str> =
         BEHAVIORS.iter().filter(|spec| spec.role == role).map(|spec| spec.name).collect();
-    table
-        .required::<String>("behavior")
-        .map_err(|it| it.hint(format!("a {role} has: {}", words.join(", "))))?;
-    let behavior = table.blame("behavior").word(&format!("{role} behavior"), &words)?.to_owned();
+    let offered = format!("a {role} has: {}", words.join(", "));
+    let given: String = table.required("behavior").map_err(|it| it.hint(offered.clone()))?;
+    let field = table.blame("behavior");
+    let behavior = field.word(&format!("{role} behavior"), &words).map_err(|unknown| {
+        match BEHAVIORS.iter().find(|spec| normal_key(spec.name) == normal_key(&given)) {
+            Some(Spec { name, role: other, .. }) => field
+                .problem(format!("{name} is a {other}'s behavior, and {} is a {role}", nodes[0]))
+                .hint(offered),
+            None => unknown,
+        }
+    })?;
     let mut misbehavior = Misbehavior {
         id: String::new(),
-        behavior,
+        behavior: behavior.into(),
         options: Options::default(),
         scope: scope(table)?,
     };
