@@ -25,6 +25,8 @@ const VALIDATORS_PER_SECOND: f64 = 25.0;
 const REPAIR_PERIODS: f64 = 3.0;
 /// Long enough for a withheld stripe to be missed, and dealt again.
 const WARM_UP_PERIODS: f64 = 8.0;
+/// A run that decides this many times its load has caught up on a backlog, and says so.
+const BURST: f64 = 1.1;
 
 #[derive(Clone, Copy)]
 struct Case {
@@ -152,16 +154,24 @@ async fn add_case(report: &mut Report, bench: &Bench, case: Case) -> Result<(), 
     let mut shares: Vec<f64> = Vec::new();
     for variant in variants {
         let measured = variant.run(bench, case).await?;
-        let share: f64 = *shares.push_mut(measured.bytes_per_s / link as f64);
+        // The load is the ceiling, so any more than that was left over from the warm-up.
+        let (decided, ceiling) = (measured.bytes_per_s / link as f64, variant.ceiling(case));
+        let share: f64 = *shares.push_mut(decided.min(ceiling));
         let target = variant.target(case);
         let is_met = target.map(|target| share >= target);
+        report.notes.extend((decided > BURST * ceiling).then(|| {
+            format!(
+                "n = {n}, {proposers} proposing, {variant}: it caught up on a backlog, so its share \
+                 is cut to the ceiling; a longer --duration gives a steadier figure"
+            )
+        }));
         report.table.push(vec![
             n.to_string(),
             proposers.to_string(),
             variant.to_string(),
             format!("{:.0}", measured.bytes_per_s / 1e3),
             percent(share),
-            percent(variant.ceiling(case)),
+            percent(ceiling),
             if variant.is_amp() { "-".into() } else { format!("{:.1}x", shares[0] / share) },
             measured.latencies(),
             format!("{:.2}", measured.busy_cores),

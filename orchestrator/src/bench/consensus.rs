@@ -10,9 +10,9 @@ use crate::{console, failure::Failure};
 
 const WARM_UP: Duration = Duration::from_millis(500);
 /// The most CPU time for a height, in floors, by the number of validators. Format 1's release takes
-/// 2.1 and 1.7, and these are two thirds and a half of that. The floor verifies each signature on
+/// 1.9 and 1.6, and these are two thirds and a half of that. The floor verifies each signature on
 /// its own, so batches can get under it.
-const TARGETS: [(u16, f64); 2] = [(7, 1.4), (16, 0.85)];
+const TARGETS: [(u16, f64); 2] = [(7, 1.25), (16, 0.8)];
 
 /// The heights that the average validator has decided, and what all have sent.
 fn totals(statuses: &[Status]) -> (f64, Traffic) {
