@@ -47,7 +47,9 @@ fn a_bad_signature_costs_its_sender_the_right_to_wait_and_the_others_nothing() {
     let effects = node.hear(v(1), prevote(1));
     assert!(effects.contains(&Effect::Refused(v(3), Refusal::BadSignature)));
     assert_eq!((heard_votes(&effects), node.signed(1, Step::Precommit).len()), (1, 0));
-    assert_eq!(refusals(&node.hear(v(3), spoiled(prevote(3)))), [Refusal::BadSignature]);
+    // It completes no quorum, so a trusted peer's would wait.
+    let precommit = spoiled(chain.precommit(3, (1, 0), first_value().id(), &[]));
+    assert_eq!(refusals(&node.hear(v(3), precommit)), [Refusal::BadSignature]);
     node.hear(v(2), prevote(2));
     assert_eq!(node.signed(1, Step::Precommit).len(), 1);
 }
