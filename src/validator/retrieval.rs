@@ -2,8 +2,8 @@
 //! those that peers offer.
 //!
 //! Some correct validator attested each ordered one, and so holds it. Attesters are asked first;
-//! then the other peers, which will have fetched it too. An offered one is asked for once for each
-//! offer.
+//! then, in turns with them, the other peers, which may have fetched it too. An offered one is asked
+//! for once for each offer.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -173,7 +173,13 @@ impl Retrieval {
                 // The id's own bytes spread the requests over equally good peers.
                 let spread = |peer: &NodeName| id.as_bytes()[usize::from(peer.index) % 16];
                 peers.sort_by_key(|peer| (!attesters.contains(peer.index), spread(peer)));
-                self.want(id, peers.iter().copied(), now, wants);
+                // The others may all be waiting for it as well, so they get only every other try.
+                let holders = &peers[..peers.partition_point(|it| attesters.contains(it.index))];
+                let has_room = |peer: &NodeName| self.requests.has_room(*peer, self.payload_bytes);
+                let free: Vec<NodeName> = holders.iter().copied().filter(has_room).collect();
+                let tries: u32 = self.requests.tries(&id);
+                let is_holders_turn = !free.is_empty() && tries > 0 && tries.is_multiple_of(2);
+                self.want(id, if is_holders_turn { free } else { peers.clone() }, now, wants);
             }
         }
     }
