@@ -129,12 +129,14 @@ pub fn check_dealing(
     }
     let shift =
         hash_to_scalar("amp/seal/shift", &[Hash::of("amp/seal", &(key, dealing)).as_bytes()]);
+    let mut reciprocals: Vec<Scalar> = (1..=count as u64 + 1).map(Scalar::from).collect();
+    Scalar::invert_batch_alloc(&mut reciprocals);
     let mut binomial = Scalar::ONE;
-    let weights = (0..=count as u64).map(|at| {
+    let weights = (0_u64..).zip(reciprocals).map(|(at, reciprocal)| {
         let random: Scalar =
             std::iter::repeat_n(Scalar::from(at) + shift, count - threshold).product();
         let weight = binomial * random;
-        binomial *= -Scalar::from(count as u64 - at) * Scalar::from(at + 1).invert();
+        binomial *= -Scalar::from(count as u64 - at) * reciprocal;
         weight
     });
     let weights: Vec<Scalar> = weights.collect();

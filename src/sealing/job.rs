@@ -32,6 +32,16 @@ pub enum OpeningResult {
 
 impl OpeningJob {
     pub fn run(self, validator: ValidatorId, key: &SecretKey) -> OpeningResult {
+        self.run_with(validator, key, |committee, shares| committee.verify(shares))
+    }
+
+    /// `verify` must give what [`Committee::verify`] does, but may remember it.
+    pub fn run_with(
+        self,
+        validator: ValidatorId,
+        key: &SecretKey,
+        mut verify: impl FnMut(&Arc<Committee>, &SignedShares) -> Option<Decoded>,
+    ) -> OpeningResult {
         match self {
             Self::Share { committee, batch, ciphertexts } => {
                 let holder = committee.holder(validator, key);
@@ -45,7 +55,7 @@ impl OpeningJob {
                 let mut checked: Vec<(SignedShares, bool)> = Vec::new();
                 for shares in unchecked {
                     if keys.is_none() {
-                        let decoded = committee.verify(&shares);
+                        let decoded = verify(&committee, &shares);
                         checked.push((shares, decoded.is_some()));
                         enough.extend(decoded);
                         keys = committee.combine(&enough, length);

@@ -16,6 +16,7 @@ use crate::{
 };
 
 /// Shares whose points have been decoded. Whether they are true is the maker's to say.
+#[derive(Clone)]
 pub struct Decoded {
     validator: ValidatorId,
     points: Vec<RistrettoPoint>,
@@ -170,10 +171,12 @@ fn encode_doubles(points: &[RistrettoPoint]) -> Vec<Point> {
 
 /// What the key share in each of `places` counts for in the secret.
 fn lagrange_at_zero(places: &[usize]) -> Vec<Scalar> {
-    let coefficient = |own: &usize| {
+    let fraction = |own: &usize| -> (Scalar, Scalar) {
         let others = || places.iter().filter(|it| *it != own).map(|it| abscissa(*it));
-        let apart: Scalar = others().map(|other| other - abscissa(*own)).product();
-        others().product::<Scalar>() * apart.invert()
+        (others().product(), others().map(|other| other - abscissa(*own)).product())
     };
-    places.iter().map(coefficient).collect()
+    let (above, mut below): (Vec<Scalar>, Vec<Scalar>) = places.iter().map(fraction).unzip();
+    // A zero would spoil the batch, but each factor is the difference of two distinct places.
+    Scalar::invert_batch_alloc(&mut below);
+    above.iter().zip(below).map(|(above, inverse)| above * inverse).collect()
 }

@@ -44,6 +44,8 @@ pub struct Node<R> {
     armed: Option<Crash>,
     /// It has crashed or failed, and its machine gets no more inputs.
     is_halted: bool,
+    /// Kept, because asking for it is a system call, and a simulation polls often.
+    pid: u32,
 }
 
 impl<R: NodeRole> Node<R> {
@@ -192,7 +194,7 @@ impl<R: NodeRole> Node<R> {
         let mut status = Status {
             name: identity.name,
             role: identity.name.role,
-            pid: std::process::id(),
+            pid: self.pid,
             chain_id: identity.verifier.genesis().chain_id,
             peers: self.fault_layer.peers(),
             faults: self.fault_layer.fault_status(),

@@ -183,7 +183,7 @@ impl<R> Node<R> {
         let repairs = setup.disk.take_repairs();
         (0..repairs.torn_tails).for_each(|_| fault_layer.counters.note(Note::TornLog));
         (0..repairs.zeroed_sectors).for_each(|_| fault_layer.counters.note(Note::ZeroedLog));
-        Self { role, fault_layer, armed: None, is_halted: false }
+        Self { role, fault_layer, armed: None, is_halted: false, pid: std::process::id() }
     }
 }
 

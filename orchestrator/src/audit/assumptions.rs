@@ -95,10 +95,11 @@ impl Assumptions<'_> {
         let prover = Prover { input, backlog, changed, is_refuted };
         // Logs in memory are a simulation's, and the search gives each core one of those.
         let is_on_disk = input.disks.iter().any(|(_, disk)| disk.directory().is_some());
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = is_on_disk.then(std::thread::available_parallelism);
+        let cores = cores.and_then(Result::ok).map_or(1, usize::from);
         let outcome = std::thread::scope(|scope| {
             let assumptions = Assumptions { prover: &prover, claims: RefCell::default() };
-            for _ in (1..cores).filter(|_| is_on_disk) {
+            for _ in 1..cores {
                 // Without the thread, this one does its share.
                 let _ = std::thread::Builder::new().spawn_scoped(scope, || prover.work());
             }

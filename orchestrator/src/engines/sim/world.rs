@@ -139,8 +139,10 @@ impl World {
                 });
             }
             Task::Open(job) => {
+                let verdicts = self.verdicts.clone();
                 self.drive(name, |host| {
-                    host.node.work(now, |_| Ok(JobResult::Opening(host.identity.open(*job))))
+                    let open = || verdicts.borrow_mut().open(*job, &host.identity);
+                    host.node.work(now, |_| Ok(JobResult::Opening(open())))
                 });
             }
             Task::Finalize(ordered) => {
