@@ -146,12 +146,15 @@ impl Retrieval {
         let mut wants = WantsByPeer::new();
         self.want_missing(pool, links, context.now, &mut wants);
         self.want_offered(pool, context.now, &mut wants);
-        for (peer, mut ids) in wants {
-            ids.retain(|id| {
-                let lack = lack_of(id).filter(|_| self.requests.tries(id) == 1);
-                lack.map(|it| context.out.send(vec![peer], Message::WantStripes(it))).is_none()
-            });
-            for ids in ids.chunks(limits::EXTENSION_IDS) {
+        for (peer, ids) in wants {
+            let mut whole: Vec<PayloadId> = Vec::new();
+            for id in ids {
+                match (self.requests.tries(&id) == 1).then(|| lack_of(&id)).flatten() {
+                    Some(lack) => context.out.send(vec![peer], Message::WantStripes(lack)),
+                    None => whole.push(id),
+                }
+            }
+            for ids in whole.chunks(limits::EXTENSION_IDS) {
                 context.out.send(vec![peer], Message::Want(ids.to_vec()));
             }
         }
@@ -174,12 +177,10 @@ impl Retrieval {
                 let spread = |peer: &NodeName| id.as_bytes()[usize::from(peer.index) % 16];
                 peers.sort_by_key(|peer| (!attesters.contains(peer.index), spread(peer)));
                 // The others may all be waiting for it as well, so they get only every other try.
-                let holders = &peers[..peers.partition_point(|it| attesters.contains(it.index))];
-                let has_room = |peer: &NodeName| self.requests.has_room(*peer, self.payload_bytes);
-                let free: Vec<NodeName> = holders.iter().copied().filter(has_room).collect();
+                let free = self.with_room(peers.iter().filter(|it| attesters.contains(it.index)));
                 let tries: u32 = self.requests.tries(&id);
                 let is_holders_turn = !free.is_empty() && tries > 0 && tries.is_multiple_of(2);
-                self.want(id, if is_holders_turn { free } else { peers.clone() }, now, wants);
+                self.want(id, if is_holders_turn { &free } else { &peers }, now, wants);
             }
         }
     }
@@ -188,14 +189,13 @@ impl Retrieval {
         let mut asked: Vec<(PayloadId, NodeName)> = Vec::new();
         for (peer, ids) in pool.offers() {
             for id in ids {
-                let has_room = |peer: &NodeName| self.requests.has_room(*peer, self.payload_bytes);
-                if !has_room(peer) {
+                if !self.has_room(*peer) {
                     break;
                 }
                 let Some(State::Offered { by }) = pool.state(id) else { continue };
                 // A peer can keep its own window full of junk, so nothing waits for its turn.
-                let peers: Vec<NodeName> = by.iter().copied().filter(has_room).collect();
-                asked.extend(self.want(*id, peers, now, wants).map(|peer| (*id, peer)));
+                let peers = self.with_room(by.iter());
+                asked.extend(self.want(*id, &peers, now, wants).map(|peer| (*id, peer)));
             }
         }
         for (id, peer) in asked {
@@ -203,14 +203,22 @@ impl Retrieval {
         }
     }
 
+    fn has_room(&self, peer: NodeName) -> bool {
+        self.requests.has_room(peer, self.payload_bytes)
+    }
+
+    fn with_room<'a>(&self, peers: impl Iterator<Item = &'a NodeName>) -> Vec<NodeName> {
+        peers.copied().filter(|peer| self.has_room(*peer)).collect()
+    }
+
     fn want(
         &mut self,
         id: PayloadId,
-        peers: impl IntoIterator<Item = NodeName>,
+        peers: &[NodeName],
         now: Time,
         wants: &mut WantsByPeer,
     ) -> Option<NodeName> {
-        let peer = self.requests.choose(&id, self.payload_bytes, peers)?;
+        let peer = self.requests.choose(&id, self.payload_bytes, peers.iter().copied())?;
         self.requests.ask(id, peer, self.payload_bytes, now);
         wants.entry(peer).or_default().push(id);
         Some(peer)
