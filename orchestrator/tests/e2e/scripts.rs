@@ -106,6 +106,9 @@ fn a_fault_that_never_takes_effect_exits_3() {
         (&json!("inconclusive"), &json!("pass"))
     );
     assert!(script["reasons"][0].as_str().unwrap().contains("byzantine-1 never took effect"));
+    let steps = r#"{do = "byzantine", node = "v3", behavior = "withhold-stripes"},
+        {do = "expect-progress", heights = 2},"#;
+    run(&net, steps, "--engine sim").exits(3).says("larger than `stripe_bytes`");
     let steps = r#"{do = "load", rate = 0}, {do = "wait", heights = 9}, {do = "crash", node = "p0", after = "payload", within = "0s"}"#;
     net.write("s.toml", format!("step = [{steps}]\nload.rate = 0"));
     net.run("run s.toml").exits(3).says("the fault took no effect");

@@ -19,6 +19,14 @@ pub struct EffectCriteria {
     pub hits: Option<&'static str>,
     /// What some node must have refused, and from whom.
     pub refusal: Option<(Refusal, Vec<NodeName>)>,
+    /// The likely cause, if there are no hits.
+    pub hint: Option<&'static str>,
+}
+
+impl EffectCriteria {
+    pub fn hits(meaning: &'static str) -> Self {
+        Self { hits: Some(meaning), ..Self::default() }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -130,6 +138,7 @@ impl FaultEffects {
         let effect = |Watched { id, criteria, before, after }: &Watched| {
             let after = after.unwrap_or_else(|| self.counts(id, criteria));
             let [hits, refusals] = [0, 1].map(|k| after[k].saturating_sub(before[k]));
+            let hint = criteria.hint.filter(|_| hits == 0).map(|it| format!("; {it}"));
             let hits = criteria.hits.map(|meaning| (hits, meaning.to_owned()));
             let refusals = criteria
                 .refusal
@@ -141,7 +150,7 @@ impl FaultEffects {
             FaultEffect {
                 id: id.clone(),
                 took_effect: parts.iter().all(|(count, _)| *count > 0),
-                proof: texts.join(", "),
+                proof: texts.join(", ") + &hint.unwrap_or_default(),
             }
         };
         self.watched.iter().map(effect).collect()

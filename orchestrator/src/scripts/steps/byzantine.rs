@@ -141,7 +141,14 @@ impl Action for Byzantine {
             .flat_map(|node| [Some(*node), node.twin.then(|| node.original())])
             .flatten();
         let refusal = self.spec.provokes.map(|refusal| (refusal, blamed.collect()));
-        Some(EffectCriteria { hits: Some("departures from the protocol"), refusal })
+        let hint = (self.spec.needs_stripes && self.spec.role == Role::Validator).then_some(
+            "only payloads larger than `stripe_bytes` spread in stripes, and only on a dense topology",
+        );
+        Some(EffectCriteria {
+            refusal,
+            hint,
+            ..EffectCriteria::hits("departures from the protocol")
+        })
     }
 }
 

@@ -51,6 +51,6 @@ impl Action for SetClock {
 
     fn effect_criteria(&self) -> Option<EffectCriteria> {
         let hits = Some("votes sent with a wrong clock");
-        (self.skew_ms != 0).then_some(EffectCriteria { hits, refusal: None })
+        (self.skew_ms != 0).then_some(EffectCriteria { hits, ..EffectCriteria::default() })
     }
 }

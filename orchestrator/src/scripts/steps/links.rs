@@ -128,7 +128,7 @@ impl Action for AddLinkFault {
             LinkRule::Bandwidth { .. } | LinkRule::Capacity { .. } => "messages paced",
             _ => "messages dropped",
         };
-        Some(EffectCriteria { hits: Some(meaning), refusal: None })
+        Some(EffectCriteria::hits(meaning))
     }
 }
 

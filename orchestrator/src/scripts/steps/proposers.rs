@@ -200,8 +200,8 @@ impl Action for BlockProposer {
 
     fn effect_criteria(&self) -> Option<EffectCriteria> {
         Some(EffectCriteria {
-            hits: None,
             refusal: Some((Refusal::BlockedProposer, self.0.clone())),
+            ..EffectCriteria::default()
         })
     }
 }

@@ -90,7 +90,7 @@ impl Action for Reset {
     }
 
     fn effect_criteria(&self) -> Option<EffectCriteria> {
-        Some(EffectCriteria { hits: Some("connections closed"), refusal: None })
+        Some(EffectCriteria::hits("connections closed"))
     }
 
     async fn perform(&self, controller: &mut Controller) -> Result<String, Failure> {
