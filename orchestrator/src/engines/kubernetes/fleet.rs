@@ -37,8 +37,9 @@ const DELETE_TIME: Duration = Duration::from_secs(30);
 pub struct Fleet {
     kubectl: Kubectl,
     pub run: RunLabel,
-    /// Those that may exist, and those that have been seen to run.
+    /// Those whose pods may exist.
     made: BTreeSet<Tenant>,
+    /// Those that have been seen to run.
     pub pods: BTreeMap<Tenant, Rc<Pod>>,
     /// It is never cancelled, or a pod could come to be after the others have been deleted.
     making: Option<JoinHandle<Result<(), String>>>,

@@ -4,7 +4,9 @@
 mod child;
 mod deployment;
 mod home_settings;
+mod lifecycle;
 mod load_sender;
+mod polling;
 mod ports;
 mod program;
 pub mod rehearsal;
@@ -21,22 +23,16 @@ use amp::{
     types::{Change, EpochNumber, Height, NodeName, Tuning},
 };
 use amp_nodes::{
-    faults::{Crash, FaultStatus, Faults},
-    home::{self, Config},
+    faults::{FaultStatus, Faults},
     node::{ConsensusView, Status, ValidatorsView},
     process::Clock,
 };
 use async_trait::async_trait;
 use futures_util::future::join_all;
-use nix::sys::signal::Signal;
-use reqwest::Method;
 use serde_json::Value;
 
 use self::status_poller::StatusPoller;
-use super::{
-    client::{CallError, Client, call_process},
-    queries, running_clock,
-};
+use super::{client::Client, queries, running_clock};
 use crate::{
     audit::{AuditInput, Checkpoint},
     failure::Failure,
@@ -65,11 +61,6 @@ pub use self::{
     site::{Loss, Site},
     wipe::wipe_home,
 };
-
-/// How long a node gets to stop by itself before it is killed.
-const STOP_TIME: Duration = Duration::from_secs(5);
-/// How often one poll is made before nodes that keep being cut off end the run.
-const POLL_ATTEMPTS: usize = 20;
 
 pub struct LiveEngine {
     /// It goes first, while the run directory is still claimed.
@@ -149,73 +140,6 @@ impl LiveEngine {
     fn fail_if_any_lost(&mut self) -> Result<(), Failure> {
         self.record_losses()?.map_or(Ok(()), |cause| Err(Failure::NoVerdict(cause)))
     }
-
-    /// A node's silence must be its own, or an expectation could fail for a fault in the way to it.
-    async fn poll(&mut self, names: &[NodeName]) -> Result<Vec<Status>, Failure> {
-        let asked: Vec<NodeName> = names.iter().copied().filter(|it| self.is_alive(*it)).collect();
-        for _ in 0..POLL_ATTEMPTS {
-            let nodes = self.deployment.cluster.nodes.iter();
-            let statuses =
-                self.poller.poll(nodes.filter(|it| asked.contains(&it.name)).collect()).await;
-            let answered: Vec<NodeName> = statuses.iter().map(|status| status.name).collect();
-            let was_cut_off = self.site.was_cut_off(&asked, &answered).await;
-            self.fail_if_any_lost()?;
-            if !was_cut_off {
-                return Ok(statuses);
-            }
-            asked.iter().for_each(|name| self.poller.expect_answer(*name));
-        }
-        Err(Failure::no_verdict(
-            "the streams to the nodes break too often for a poll to get through",
-        ))
-    }
-
-    async fn put_faults(
-        &self,
-        name: NodeName,
-        faults: &Faults,
-    ) -> Result<Result<Vec<FaultStatus>, CallError>, Failure> {
-        let node = self.deployment.cluster.node(name)?;
-        let request = self.client.authorized(Method::PUT, &node.http, "/control/faults", faults);
-        Ok(call_process(request, node.pid).await)
-    }
-
-    /// Asks every node to stop, and gives them some time to.
-    async fn stop_nodes(&mut self, names: &[NodeName]) -> Result<(), Failure> {
-        self.deployment.claim.check()?;
-        let mut outcome: Result<(), Failure> = Ok(());
-        for name in names {
-            if self.is_alive(*name) {
-                outcome = outcome.and(self.command(*name, NodeCommand::Stop).await);
-            }
-        }
-        let end = self.now() + STOP_TIME;
-        while names.iter().any(|name| self.is_alive(*name)) && self.now() < end {
-            for (node, Exit { cause, was_killed }) in self.exits().await? {
-                if !was_killed {
-                    self.record_event(Event::Died { node, cause, was_killed })?;
-                }
-            }
-            tokio::time::sleep(Duration::from_millis(2)).await;
-        }
-        outcome
-    }
-
-    async fn post(
-        &self,
-        name: NodeName,
-        path: &str,
-        body: &impl serde::Serialize,
-    ) -> Result<(), Failure> {
-        let node = self.deployment.cluster.node(name)?;
-        let request = self.client.authorized(Method::POST, &node.http, path, body);
-        match call_process::<Value>(request, node.pid).await {
-            // The node may end before it answers, as most of these commands tell it to. The
-            // controller waits to see it end.
-            Ok(_) | Err(CallError::Unanswered { .. }) => Ok(()),
-            Err(refusal) => Err(Failure::no_verdict(format!("{name}: {refusal}"))),
-        }
-    }
 }
 
 pub fn cannot_start(name: NodeName, cause: impl std::fmt::Display) -> Failure {
@@ -257,105 +181,22 @@ impl Engine for LiveEngine {
     }
 
     async fn start(&mut self, nodes: &[Launch], tuning: &Tuning) -> Result<(), Failure> {
-        self.check_can_start(nodes).await?;
-        // A home is otherwise left as it is, with whatever its user has changed in it.
-        self.is_retuned |= *tuning != self.deployment.testnet.tuning;
-        for Launch { name, faults, .. } in nodes {
-            self.deployment.claim.write(|dir| {
-                let home = dir.home(*name);
-                if home.faults()? != *faults {
-                    home.write_faults(faults)?;
-                }
-                if self.is_retuned {
-                    let config = Config { tuning: tuning.clone(), ..home.config()? };
-                    home::write_json(&home.0.join(home::CONFIG), &config)?;
-                }
-                Ok(())
-            })?;
-        }
-        let started = self.site.start(&self.deployment, nodes).await;
-        for Launch { name, release, .. } in nodes {
-            if self.site.runs(*name) {
-                let (pid, pod) = (self.site.pid(*name), self.site.pod(*name));
-                self.edit_entry(*name, |it| {
-                    (it.pid, it.pod, it.release) = (pid, pod.clone(), release.clone())
-                });
-            }
-        }
-        started.and(self.deployment.write_cluster_file())
+        self.start_nodes(nodes, tuning).await
     }
 
     async fn command(&mut self, name: NodeName, command: NodeCommand) -> Result<(), Failure> {
-        self.poller.expect_answer(name);
-        let signal = match (command, self.site.runs(name)) {
-            (NodeCommand::Audited(audited), _) => {
-                // A node that misses one prunes at the next.
-                return self.post(name, "/control/audited", &audited).await.or(Ok(()));
-            }
-            (NodeCommand::Crash(crash), true) if crash == Crash::default() => Signal::SIGKILL,
-            (NodeCommand::Crash(crash), _) => {
-                return self.post(name, "/control/crash", &crash).await;
-            }
-            (NodeCommand::Disk(fault), _) => return self.post(name, "/control/disk", &fault).await,
-            (NodeCommand::Stop, false) => return self.post(name, "/control/stop", &()).await,
-            (NodeCommand::Resume, false) => return Ok(()),
-            (NodeCommand::Pause, false) => {
-                return Err(Failure::no_verdict(format!(
-                    "{name} was started by hand, so it is not ours to pause"
-                )));
-            }
-            (NodeCommand::Stop, true) => {
-                self.site.signal(name, Signal::SIGCONT).await;
-                Signal::SIGTERM
-            }
-            (NodeCommand::Pause, true) => Signal::SIGSTOP,
-            (NodeCommand::Resume, true) => Signal::SIGCONT,
-        };
-        self.site.signal(name, signal).await;
-        Ok(())
+        self.send_command(name, command).await
     }
 
     async fn set_faults(
         &mut self,
         nodes: &[(NodeName, Faults)],
     ) -> Vec<Result<Vec<FaultStatus>, Failure>> {
-        let answers = join_all(nodes.iter().map(|(name, faults)| self.put_faults(*name, faults)));
-        let answers = answers.await;
-        let settle = |((name, faults), answer): (&(NodeName, Faults), Result<_, Failure>)| {
-            self.owed_faults.remove(name);
-            match answer? {
-                Ok(finals) => Ok(finals),
-                // It sends and counts nothing while it is stopped.
-                Err(CallError::Stopped { .. }) => {
-                    self.owed_faults.insert(*name, faults.clone());
-                    Ok(self.poller.take_fault_counts(*name, faults))
-                }
-                Err(cause) => {
-                    Err(Failure::no_verdict(format!("{name} did not take its faults: {cause}")))
-                }
-            }
-        };
-        nodes.iter().zip(answers).map(settle).collect()
+        self.replace_faults(nodes).await
     }
 
     async fn statuses(&mut self, names: &[NodeName]) -> Result<Vec<Status>, Failure> {
-        let mut statuses = self.poll(names).await?;
-        // The status of a node that has just woken still shows its old faults.
-        let have_woken = statuses.extract_if(.., |it| self.owed_faults.contains_key(&it.name));
-        for name in have_woken.map(|status| status.name).collect::<Vec<NodeName>>() {
-            if self.put_faults(name, &self.owed_faults[&name]).await?.is_ok() {
-                self.owed_faults.remove(&name);
-            }
-        }
-        for Status { name, pid, .. } in &statuses {
-            if !self.site.runs(*name) && self.deployment.cluster.node(*name)?.pid != Some(*pid) {
-                self.adopted.retain(|other| other != name);
-                self.adopted.push(*name);
-                self.set_pid(*name, Some(*pid));
-                self.deployment.write_cluster_file()?;
-            }
-        }
-        Ok(statuses)
+        self.read_statuses(names).await
     }
 
     async fn interruptions(&mut self) -> Result<u64, Failure> {
@@ -364,32 +205,7 @@ impl Engine for LiveEngine {
     }
 
     async fn exits(&mut self) -> Result<Vec<(NodeName, Exit)>, Failure> {
-        self.deployment.claim.check()?;
-        let ended = self.site.exits().await?;
-        self.exits.extend(ended);
-        for name in
-            self.adopted.extract_if(.., |name| !self.deployment.dir.home(*name).is_running())
-        {
-            self.exits.push((
-                name,
-                Exit { cause: "ended; it had been started by hand".into(), was_killed: true },
-            ));
-        }
-        for node in self.exits.iter().map(|(name, _)| *name).collect::<Vec<NodeName>>() {
-            self.set_pid(node, None);
-            self.poller.forget(node);
-            self.owed_faults.remove(&node);
-            let transactions = self.site.take_acknowledged(node).await;
-            if !transactions.is_empty() {
-                self.record_event(Event::Acknowledged { node, transactions })?;
-            }
-        }
-        let exits = std::mem::take(&mut self.exits);
-        if exits.is_empty() {
-            Ok(exits)
-        } else {
-            self.deployment.write_cluster_file().map(|()| exits)
-        }
+        self.take_exits().await
     }
 
     async fn accusations(&mut self, validator: NodeName) -> Vec<Accusation> {
@@ -494,23 +310,7 @@ impl Engine for LiveEngine {
     }
 
     async fn shut_down(&mut self) -> Result<(), Failure> {
-        self.set_load(Target { height: self.height, ..Target::IDLE });
-        let names: Vec<NodeName> =
-            self.deployment.cluster.nodes.iter().map(|node| node.name).collect();
-        let stopped = self.stop_nodes(&names).await;
-        let ended = self.site.end_nodes().await;
-        let saved = ended.and(self.record_losses().map(drop));
-        // The site keeps logs that could not be saved, unless there is no directory to save them in.
-        let outcome = match saved {
-            Err(failure) if self.deployment.claim.check().is_ok() => Err(failure.and(&format!(
-                "the pods are kept, and {} tries again",
-                self.deployment.dir.command("down")
-            ))),
-            saved => stopped.and(saved).and(self.site.vacate().await),
-        };
-        self.deployment.cluster.nodes.iter_mut().for_each(|it| (it.pid, it.pod) = (None, None));
-        self.deployment.cluster.orchestrator.pid = None;
-        self.deployment.write_cluster_file().and(outcome)
+        self.end_run().await
     }
 
     async fn collect_logs(&mut self) -> Result<AuditInput, Failure> {
