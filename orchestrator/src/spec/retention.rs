@@ -9,11 +9,13 @@ use amp::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::input::{Field, Problem};
+use super::{
+    input::{Field, Problem},
+    tuning::{FORMAT_1, check_format},
+};
 
 /// The most that `retain` and `snapshot_interval` may be. No sum of heights then overflows.
 const MOST_HEIGHTS: Height = 1_000_000_000;
-const FORMAT_1: &str = "needs format 2, and this chain has format 1";
 
 /// Each is left out of `testnet.json` if it is not there, so that the first release can read it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,16 +42,6 @@ pub struct Chain<'a> {
 pub fn default_snapshot_interval(tuning: &Tuning) -> Height {
     let usual: Height = (10_000 / tuning.block_time.as_millis().max(1) as u64).max(100);
     tuning.retain.map_or(usual, |retain| usual.min(retain.get() / 2).max(2))
-}
-
-/// Names the setting with which a chain of `format` cannot run, if there is one, and says why.
-pub fn check_format(format: Format, tuning: &Tuning) -> Result<(), (&'static str, String)> {
-    let key = match tuning {
-        Tuning { idle_block_time: Some(_), .. } if !format.has_epochs() => "idle_block_time",
-        Tuning { stripe_bytes: Some(_), .. } if !format.has_stripes() => "stripe_bytes",
-        _ => return Ok(()),
-    };
-    Err((key, format!("`{key}` {FORMAT_1}")))
 }
 
 impl Chain<'_> {

@@ -2,9 +2,11 @@
 
 use std::{num::NonZeroU64, time::Duration};
 
-use amp::types::{Broadcast, Tuning};
+use amp::types::{Broadcast, Format, Tuning};
 
 use super::input::{Field, Problem};
+
+pub const FORMAT_1: &str = "needs format 2, and this chain has format 1";
 
 /// What `table` leaves out comes from `base`.
 pub fn read_tuning(table: &Field, base: &Tuning) -> Result<Tuning, Problem> {
@@ -38,4 +40,14 @@ pub fn read_tuning(table: &Field, base: &Tuning) -> Result<Tuning, Problem> {
     };
     tuning.check().map_err(|(key, cause)| table.blame(key).problem(cause))?;
     Ok(tuning)
+}
+
+/// Names the setting with which a chain of `format` cannot run, if there is one, and says why.
+pub fn check_format(format: Format, tuning: &Tuning) -> Result<(), (&'static str, String)> {
+    let key = match tuning {
+        Tuning { idle_block_time: Some(_), .. } if !format.has_epochs() => "idle_block_time",
+        Tuning { stripe_bytes: Some(_), .. } if !format.has_stripes() => "stripe_bytes",
+        _ => return Ok(()),
+    };
+    Err((key, format!("`{key}` {FORMAT_1}")))
 }

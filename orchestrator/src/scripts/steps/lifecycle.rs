@@ -27,9 +27,8 @@ use crate::{
     },
     spec::{
         input::{Document, Field, Problem},
-        retention::check_format,
         testnet::TUNING_KEYS,
-        tuning::read_tuning,
+        tuning::{check_format, read_tuning},
     },
 };
 
